@@ -1,0 +1,1 @@
+"""Large Bayesian vector autoregressions in JAX."""
