@@ -1,0 +1,1 @@
+"""Files, dates, transformations and the bundled data."""

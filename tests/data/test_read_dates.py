@@ -1,0 +1,110 @@
+import pandas as pd
+import pytest
+
+from bvarjax.data.dates import parse_period
+from bvarjax.errors import DataError
+
+
+def table(dates):
+    return "date,a\n" + "".join(f"{date},{n}.5\n" for n, date in enumerate(dates.split("|")))
+
+
+@pytest.mark.parametrize(
+    ("dates", "first", "freq"),
+    [
+        ("1990|1991", "1990", "Y"),
+        ("12/31/1990|12/31/1991", "1990", "Y"),
+        ("1990Q4|1991q1", "1990Q4", "Q"),
+        ("1990-Q4|1991 Q1", "1990Q4", "Q"),
+        ("Q4 1990|Q1 1991", "1990Q4", "Q"),
+        ("1990:4|1991:1", "1990Q4", "Q"),
+        ("1990-03|1990-06", "1990Q1", "Q"),
+        ("9/1/1959|12/1/1959|3/1/1960", "1959Q3", "Q"),
+        ("01/10/1959|01/01/1960|01/04/1960", "1959Q4", "Q"),
+        ("01.03.1959|01.06.1959", "1959Q1", "Q"),
+        ("1990-03-31 00:00:00|1990-06-30T00:00:00Z", "1990Q1", "Q"),
+        ("1990:4|1990:5", "1990-04", "M"),
+        ("1990M01|1990M02", "1990-01", "M"),
+        ("1979m7|1979m8", "1979-07", "M"),
+        ("199012|199101", "1990-12", "M"),
+        ("Jan 1990|February 1990", "1990-01", "M"),
+        ("1990-01-31|1990-02-28|1990-03-30", "1990-01", "M"),
+        ("2020-01-03|2020-01-10", "2020-01-03", "W-FRI"),
+        ("28 Feb 2020|29 Feb 2020", "2020-02-28", "D"),
+    ],
+)
+def test_spellings(read_text, dates, first, freq):
+    expected = pd.period_range(first, periods=dates.count("|") + 1, freq=freq, name="date")
+    pd.testing.assert_index_equal(read_text(table(dates)).index, expected)
+
+
+@pytest.mark.parametrize(
+    ("dates", "option", "value", "first"),
+    [
+        ("1/2/1990|2/2/1990", "date_format", "%d/%m/%Y", "1990-02-01"),
+        ("1/2/1990|2/2/1990", "date_format", "%m/%d/%Y", "1990-01"),
+        ("12/1/68|3/1/69", "date_format", "%m/%d/%y", "1968Q4"),
+        ("Jan-90|Feb-90", "date_format", "%b-%y", "1990-01"),
+        ("1990.4|1991.1", "date_format", "%Y.%q", "1990Q4"),
+        ("32874|32905", "date_format", "excel", "1990-01"),
+        ("1990:1|1990:2", "frequency", "quarterly", "1990Q1"),
+        ("1990:1|1990:2", "frequency", "monthly", "1990-01"),
+    ],
+)
+def test_doubtful_dates_need_an_option(read_text, dates, option, value, first):
+    with pytest.raises(DataError, match=f"line 2.*{option}="):
+        read_text(table(dates))
+    assert str(read_text(table(dates), **{option: value}).index[0]) == first
+
+
+def test_year_and_month_columns(read_text):
+    frame = read_text(";;prices\n1991;January;64.0\n1991;February;64.3\n")
+    assert frame["prices"].to_dict() == {pd.Period("1991-01"): 64.0, pd.Period("1991-02"): 64.3}
+
+
+@pytest.mark.parametrize(
+    ("dates", "message"),
+    [
+        ("2020-01-02|2020-01-03|2020-01-06", r"skip 2020-01-04.*business days"),
+        ("3/1/1959|6/1/1959|12/1/1959|3/1/1960", "skip 1959Q3"),
+        ("13/1/1990|1/14/1990", "line 3 is not written like"),
+    ],
+)
+def test_bad_dates(read_text, dates, message):
+    with pytest.raises(DataError, match=message):
+        read_text(table(dates))
+
+
+@pytest.mark.parametrize(
+    ("text", "freq", "expected"),
+    [
+        ("1990 q3", "Q", "1990Q3"),
+        ("1990Q3", "Q-MAR", "1990Q3"),
+        ("1990:3", "Q", "1990Q3"),
+        ("1990:3", "M", "1990-03"),
+        ("1990-08-15", pd.offsets.QuarterEnd(startingMonth=12), "1990Q3"),
+        ("3/1/1959", "Q", "1959Q1"),
+        ("1979m7", "M", "1979-07"),
+        (1990, "Y", "1990"),
+        (pd.Timestamp("2020-01-01"), "W-FRI", "2020-01-03"),
+        (pd.Period("2020-01-03", "W-FRI"), "W-FRI", "2020-01-03"),
+    ],
+)
+def test_parse_period(text, freq, expected):
+    assert parse_period(text, freq) == pd.Period(expected, freq)
+
+
+@pytest.mark.parametrize(
+    ("text", "freq", "message"),
+    [
+        ("soon", "Q", "not a date.*1990Q3"),
+        ("1990:5", "Q", "not a quarter"),
+        ("1990", "Q", "several periods"),
+        ("1990Q1", "M", "several periods"),
+        ("3/1/1959", "M", "1959-01 or 1959-03"),
+        ("1990Q1", "often", "not a frequency"),
+    ],
+)
+def test_parse_period_refuses(text, freq, message):
+    with pytest.raises(DataError, match=message):
+        parse_period(text, freq)
