@@ -1,0 +1,1 @@
+"""What is computed from draws, once for every model."""

@@ -1,0 +1,68 @@
+"""R-hat and effective sample sizes, and what they mean in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bvarjax.analysis.forecast import batches
+from bvarjax.checks import listing
+from bvarjax.covariance.base import Covariance, Draws
+
+RHAT_LIMIT = 1.05
+# With fewer kept draws a chain, neither statistic means anything.
+MIN_DRAWS = 8
+
+
+def identified_quantities(
+    draws: Draws, covariance: Covariance, regressors: Float[np.ndarray, " regressor"]
+) -> dict[str, Float[np.ndarray, "chain draw series"]]:
+    """Return what does not depend on the factors' order, signs or rotation."""
+    means, variances = np.empty((2, *draws["coefficients"].shape[:3]))
+    for chain, rows, batch in batches(draws):
+        means[chain, rows] = batch["coefficients"] @ regressors
+        variances[chain, rows] = covariance.last_variance(batch)
+    return {"forecast mean": means, "error variance": variances}
+
+
+def mixing_table(values: Float[np.ndarray, "chain draw quantity"], index: pd.Index) -> pd.DataFrame:
+    """Return rank-normalised split R-hat, bulk ESS and tail ESS. A constant has no row."""
+    from arviz_stats.base import array_stats
+
+    varies = values.max(axis=(0, 1)) > values.min(axis=(0, 1))
+    if values.shape[1] < MIN_DRAWS or not varies.any():
+        return pd.DataFrame(columns=["rhat", "ess_bulk", "ess_tail"], index=index[:0], dtype=float)
+    chains = np.moveaxis(values[..., varies], 2, 0)
+    # Only ranks matter, and ArviZ takes anything with a range below 1e-15 for a constant.
+    chains = chains / np.ptp(chains, axis=(1, 2), keepdims=True)
+    half = chains.shape[2] // 2
+    compared = chains if len(values) > 1 else chains[..., : 2 * half].reshape(-1, 2, half)
+    columns = {
+        "rhat": array_stats.rhat(compared),
+        "ess_bulk": array_stats.ess(chains, method="bulk"),
+        "ess_tail": array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
+    }
+    return pd.DataFrame(columns, index=index[varies])
+
+
+def summarise(quantities: Draws, names: Sequence[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([list(quantities), names], names=["quantity", "series"])
+    return mixing_table(np.concatenate(list(quantities.values()), axis=2), index)
+
+
+def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
+    """Say whether the chains agree."""
+    if table.empty:
+        return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws a chain to judge."
+    who = "The chains" if chains > 1 else "The chain's halves"
+    ess = f"median ESS {table.ess_bulk.median():,.0f}, lowest {table.ess_bulk.min():,.0f}"
+    high = table.rhat[~(table.rhat <= RHAT_LIMIT)].sort_values(ascending=False)
+    if high.empty:
+        return True, f"{who} agree: R-hat is at most {table.rhat.max():.2f}; {ess}."
+    worst = listing((f"{name}'s {what} ({r:.2f})" for (what, name), r in high.items()), 3)
+    return False, (
+        f"{who} disagree on {len(high)} of {len(table)} forecast means and error variances "
+        f"(R-hat above {RHAT_LIMIT}): {worst}; {ess}. Do not rely on those series. Run longer "
+        "(raise `warmup` and `thin`), or drop series that are near copies or sums of others."
+    )

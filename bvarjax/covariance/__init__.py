@@ -1,0 +1,1 @@
+"""Error covariances, one a file."""

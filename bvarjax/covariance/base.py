@@ -1,0 +1,67 @@
+"""What a covariance offers to the engines and to the analysis of a fit."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bvarjax.kernels.regression import Regressions
+from bvarjax.spec import Spec
+
+# Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
+Draws = Mapping[str, np.ndarray]
+Residuals = Float[Array, "time series"]
+
+
+class Covariance(Spec):
+    """A law for the errors. It works with priors of the `families` that it lists."""
+
+    families: ClassVar[tuple[str, ...]]
+    # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
+    dims: ClassVar[dict[str, tuple[str, ...]]]
+
+    def for_series(self, series: int) -> "Covariance":
+        """Settle the defaults that depend on the number of series, and refuse what cannot fit."""
+        return self
+
+    @abstractmethod
+    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+        """Return the quantities that change when the errors are multiplied by `scale`."""
+
+    def identify(self, draws: Draws, scale: Float[np.ndarray, " series"], stride: int) -> None:
+        """Fix, in place, what the likelihood leaves open. The axes start with (chain, draw), and
+        paths are there for every `stride`-th draw."""
+
+    @abstractmethod
+    def simulate(
+        self, rng: np.random.Generator, draws: Draws, horizon: int
+    ) -> Float[np.ndarray, "draw horizon series"]:
+        """Draw the errors of the periods after the sample."""
+
+    @abstractmethod
+    def last_variance(self, draws: Draws) -> Float[np.ndarray, "draw series"]:
+        """Return the errors' variances in the last period of the sample."""
+
+
+class GibbsCovariance(Covariance):
+    """A covariance that is updated from residuals, and turns the VAR into regressions."""
+
+    families: ClassVar[tuple[str, ...]] = ("independent",)
+
+    @abstractmethod
+    def init(self, key: PRNGKeyArray, residuals: Residuals) -> Any:
+        """Return a starting state on the scale of the residuals."""
+
+    @abstractmethod
+    def update(self, key: PRNGKeyArray, state: Any, residuals: Residuals) -> Any:
+        """Draw the state given the residuals."""
+
+    @abstractmethod
+    def regressions(self, state: Any, residuals: Residuals) -> Regressions:
+        """Return the likelihood of the coefficients given the state."""
+
+    @abstractmethod
+    def record(self, state: Any) -> dict[str, Array]:
+        """Return what a kept draw stores of the state."""

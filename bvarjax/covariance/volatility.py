@@ -1,0 +1,61 @@
+"""What the covariances with stochastic volatility share: settings, records and futures."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.checks import check_positive, refuse
+from bvarjax.covariance.base import Draws, GibbsCovariance
+from bvarjax.kernels.sv import SVState
+from bvarjax.spec import as_tuple
+
+_PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
+
+
+class VolatilityCovariance(GibbsCovariance):
+    """Log-variances are stationary AR(1) processes.
+
+    Their means are N(0, mean_variance), (persistence + 1) / 2 is Beta(*persistence_prior), and
+    their innovation variances are Gamma(1/2, rate 1 / (2 innovation_scale)).
+    """
+
+    mean_variance: float = eqx.field(default=10.0, kw_only=True)
+    persistence_prior: tuple[float, float] = eqx.field(
+        default=(20.0, 1.5), kw_only=True, converter=as_tuple
+    )
+    innovation_scale: float = eqx.field(default=1.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_positive("mean_variance", self.mean_variance)
+        check_positive("innovation_scale", self.innovation_scale)
+        if not isinstance(self.persistence_prior, tuple) or len(self.persistence_prior) != 2:
+            refuse("persistence_prior", self.persistence_prior, "two positive numbers")
+        for value in self.persistence_prior:
+            check_positive("persistence_prior", value)
+
+
+def volatility_dims(axis: str, prefix: str = "") -> dict[str, tuple[str, ...]]:
+    dims: dict[str, tuple[str, ...]] = {prefix + name: (axis,) for name in _PARAMETERS}
+    return dims | {prefix + "log_variance": ("time", axis)}
+
+
+def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:
+    values = (state.log_variance[-1], state.mean, state.persistence, state.sd, state.log_variance)
+    return dict(zip(volatility_dims("", prefix), values, strict=True))
+
+
+def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dict[str, np.ndarray]:
+    names = ("log_variance", "last_log_variance", "log_variance_mean")
+    return {name: draws[name] + 2 * np.log(scale) for name in names}
+
+
+def simulate_volatility(
+    rng: np.random.Generator, draws: Draws, horizon: int, prefix: str = ""
+) -> Float[np.ndarray, "draw horizon series"]:
+    """Draw the standard deviations of the periods after the sample."""
+    level, mean, persistence, sd = (draws[prefix + name] for name in _PARAMETERS)
+    future = []
+    for _ in range(horizon):
+        level = mean + persistence * (level - mean) + sd * rng.standard_normal(level.shape)
+        future.append(level)
+    return np.exp(np.stack(future, axis=1) / 2)

@@ -1,0 +1,117 @@
+"""Check a table given in Python, and bring it to one form."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.checks import listing
+from bvarjax.data.dates import parse_period
+from bvarjax.errors import DataError
+
+
+def _as_periods(index: pd.Index) -> pd.Index:
+    """Return a PeriodIndex for dates, the index itself for whole numbers, else row numbers."""
+    if index.inferred_type in ("date", "datetime"):
+        index = pd.DatetimeIndex(index)
+    if isinstance(index, pd.DatetimeIndex):
+        for frequency in "YQMW":
+            periods = index.tz_localize(None).to_period(frequency)
+            if periods.is_unique and (np.abs(np.diff(periods.asi8)) == 1).any():
+                return periods
+        days = index.tz_localize(None).to_period("D")
+        if days.is_unique and (np.abs(np.diff(days.asi8)) == 1).all():
+            return days
+        if index.is_unique:  # Trading days and the like: in order, but with no calendar.
+            return pd.Index(index.argsort().argsort())
+        return index
+    if isinstance(index, pd.PeriodIndex) or pd.api.types.is_integer_dtype(index):
+        return index
+    return pd.RangeIndex(len(index))
+
+
+def _check_order(frame: pd.DataFrame) -> pd.DataFrame:
+    index = frame.index
+    if index.hasnans:
+        raise DataError("A row has no date. Give it one, or drop it.")
+    if index.has_duplicates:
+        repeated = listing(index[index.duplicated()].unique())
+        raise DataError(f"The index holds {repeated} more than once. Keep one row a period.")
+    frame = frame.sort_index()
+    if isinstance(index, pd.PeriodIndex):
+        skipped = pd.period_range(index.min(), index.max(), freq=index.freq).difference(index)
+        if len(skipped):
+            raise DataError(
+                f"The dates skip {listing(skipped)}, so lags would span the gap. Add those rows, "
+                "or use `data.reset_index(drop=True)` to treat the rows as consecutive."
+            )
+    return frame
+
+
+def _as_numbers(name: str, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
+        raise DataError(
+            f"Column {name!r} holds {column.dtype} values, not real numbers. Drop it, or make it "
+            f"the index with `data.set_index({name!r})`."
+        )
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    for faulty, what in [
+        (np.isnan(numbers) & column.notna().to_numpy(), "text"),
+        (np.isinf(numbers), "an infinite value"),
+    ]:
+        if faulty.any():
+            row = faulty.argmax()
+            raise DataError(
+                f"Column {name!r} holds {what} at {column.index[row]}: {str(column.iloc[row])!r}. "
+                "Values must be finite numbers, or NaN if missing. Mend it or drop the column."
+            )
+    return numbers
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return float columns with text names, over consecutive periods in rising order."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame("y1" if data.name is None else data.name)
+    if not isinstance(data, pd.DataFrame):
+        array = np.asarray(data, dtype=None if hasattr(data, "shape") else object)
+        if array.ndim != 2:
+            raise DataError(
+                f"The data are a {type(data).__name__} with {array.ndim} dimensions. Give a "
+                "DataFrame or a 2-D array with one row a period; `bvarjax.read` opens files."
+            )
+        data = pd.DataFrame(array, columns=[f"y{i + 1}" for i in range(array.shape[1])])
+    if data.empty:
+        raise DataError(f"Too few rows or columns: the data have the shape {data.shape}.")
+    names = pd.Index([str(name) for name in data.columns])
+    if names.has_duplicates:
+        repeated = listing(map(repr, names[names.duplicated()].unique()))
+        raise DataError(f"Column {repeated} appears more than once. Rename or drop the copy.")
+    columns = {name: _as_numbers(name, data.iloc[:, i]) for i, name in enumerate(names)}
+    return _check_order(pd.DataFrame(columns, index=_as_periods(data.index)))
+
+
+def locate(index: pd.Index, when: Any, argument: str) -> int:
+    """Return the row of a date, or of a label in an index that has no dates."""
+    label = when
+    if isinstance(index, pd.PeriodIndex):
+        label = parse_period(str(when).removesuffix(" 00:00:00"), index.freqstr)
+    elif isinstance(when, str) and when.isdecimal():
+        label = int(when)
+    if not isinstance(label, pd.Period | Integral) or label not in index:
+        raise DataError(
+            f"{argument}={when!r} is not in the data, which run from {index[0]} to {index[-1]}."
+        )
+    return int(index.get_loc(label))
+
+
+def future_index(index: pd.Index, horizon: int) -> pd.Index:
+    """Return the periods that follow the index."""
+    return pd.Index([index[-1] + step for step in range(1, horizon + 1)])
+
+
+def time_labels(index: pd.Index) -> np.ndarray:
+    """Return periods as text, which NetCDF can hold, and row numbers as they are."""
+    if isinstance(index, pd.PeriodIndex):
+        return np.array([str(period) for period in index])
+    return index.to_numpy(np.int64)

@@ -1,0 +1,179 @@
+"""A fitted model: labelled draws, and what can be asked of them."""
+
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bvarjax.analysis import diagnostics
+from bvarjax.analysis.forecast import simulate_forecast
+from bvarjax.checks import check_integer, check_known, listing
+from bvarjax.data.design import Layout
+from bvarjax.data.frames import future_index, time_labels
+from bvarjax.data.sample import Sample
+from bvarjax.errors import InputError, SamplingError
+from bvarjax.files import PathLike
+from bvarjax.forecast import Forecast
+from bvarjax.inference.memory import GB, available_bytes
+from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.spec import from_dict
+from bvarjax.storage import read_fit, write_fit
+
+if TYPE_CHECKING:
+    from bvarjax.model import VAR
+
+MAX_HORIZON = 1000
+
+
+def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
+    """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers."""
+    settings, names = sampled.settings, list(data.columns)
+    variables = {
+        name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
+        for name, dims in sampled.dims.items()
+    }
+    posterior = xr.Dataset(variables)
+    coords = {
+        "chain": np.arange(settings.chains),
+        "draw": np.arange(settings.draws),
+        "path_draw": np.arange(0, settings.draws, settings.path_stride),
+        "equation": names,
+        "series": names,
+        "other_series": names,
+        "regressor": layout.labels(names),
+        "time": time_labels(data.index[layout.lags :]),
+        "factor": np.arange(posterior.sizes.get("factor", 0)) + 1,
+        **sampled.coords,
+    }
+    return posterior.assign_coords({dim: coords[str(dim)] for dim in posterior.dims})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `VAR.fit` returns.
+
+    Attributes:
+        model: The model, with its defaults settled.
+        posterior: Labelled draws, in the data's units.
+        sample: The data used, and the series and periods left out, with reasons.
+        settings: The run's draws, warm-up, chains, thinning, seed and method.
+        log_marginal_likelihood: A float where the model has one in closed form, else None.
+    """
+
+    model: "VAR"
+    posterior: xr.Dataset
+    sample: Sample
+    settings: Settings
+    log_marginal_likelihood: float | None = None
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The data that were fitted, first lags included."""
+        return self.sample.data
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.data.shape[1], self.model.lags)
+
+    @property
+    def _draws(self) -> dict[str, Any]:
+        return {str(name): x.variable for name, x in self.posterior.items() if "draw" in x.dims}
+
+    @cached_property
+    def _identified(self) -> pd.DataFrame:
+        regressors = self._layout.design(self.data.to_numpy())[-1]
+        found = diagnostics.identified_quantities(self._draws, self.model.covariance, regressors)
+        return diagnostics.summarise(found, list(self.data.columns))
+
+    def diagnostics(self, variable: str | None = None) -> pd.DataFrame:
+        """Return R-hat, bulk ESS and tail ESS.
+
+        By default they are of each series' one-step forecast mean and last error variance.
+        Name a variable of `posterior`, such as "coefficients", for each of its elements.
+        """
+        if variable is None:
+            return self._identified.copy()
+        check_known("posterior variable", [variable], map(str, self.posterior))
+        values = self.posterior[variable]
+        labels = [values[dim].values for dim in values.dims[2:]] or [[variable]]
+        index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
+        return diagnostics.mixing_table(values.values.reshape(*values.shape[:2], -1), index)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat of `diagnostics()` is at most 1.05."""
+        return diagnostics.verdict(self._identified, self.settings.chains)[0]
+
+    @property
+    def convergence(self) -> str:
+        """The diagnostics in plain words."""
+        return diagnostics.verdict(self._identified, self.settings.chains)[1]
+
+    def forecast(self, horizon: int = 8, *, seed: int | None = None) -> Forecast:
+        """Simulate `horizon` periods after the sample, once for each draw.
+
+        The same `seed`, by default the fit's, gives the same forecast.
+        """
+        check_integer("horizon", horizon, 1, MAX_HORIZON)
+        seed = self.settings.seed if seed is None else seed
+        check_integer("seed", seed, 0)
+        size = 8 * horizon * self.settings.chains * self.settings.draws * self._layout.series
+        if size > available_bytes():
+            raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
+        paths = simulate_forecast(
+            np.random.default_rng(seed),
+            self._draws,
+            self.model.covariance,
+            self._layout,
+            self.data.to_numpy(),
+            horizon,
+        )
+        broken = ~np.isfinite(paths).all(axis=(0, 1))
+        if broken.any():
+            step = broken.any(axis=1).argmax()
+            raise SamplingError(
+                f"Explosive draws of {listing(self.data.columns[broken[step]])} overflow at "
+                f"horizon {step + 1}. Ask for fewer periods, or make the series stationary."
+            )
+        dates = future_index(self.data.index, horizon)
+        coords = {
+            "chain": self.posterior["chain"].values,
+            "draw": self.posterior["draw"].values,
+            "horizon": np.arange(1, horizon + 1),
+            "variable": list(self.data.columns),
+        }
+        draws = xr.DataArray(paths, coords, tuple(coords), "forecast")
+        return Forecast(draws.assign_coords(date=("horizon", time_labels(dates))), self.data, dates)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a NetCDF file that `bvarjax.load`, xarray and ArviZ open."""
+        details = {
+            "model": self.model.to_dict(),
+            "settings": self.settings.to_dict(),
+            "log_marginal_likelihood": self.log_marginal_likelihood,
+        }
+        write_fit(path, self.posterior, self.sample, details, overwrite)
+
+    def __repr__(self) -> str:
+        run, index = self.settings, self.data.index
+        lines = [
+            repr(self.model),
+            f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "
+            f"({len(index) - self.model.lags} periods after the lags).",
+            *self.sample.describe(),
+            f"{run.chains} x {run.draws:,} draws from the {run.sampler} sampler "
+            f"(warmup={run.warmup}, thin={run.thin}, seed={run.seed}).",
+            self.convergence,
+        ]
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote, with this release or an earlier one."""
+    posterior, sample, details = read_fit(path)
+    model, settings = from_dict(details["model"]), Settings(**details["settings"])
+    return Fit(model, posterior, sample, settings, details["log_marginal_likelihood"])

@@ -1,0 +1,1 @@
+"""Engines that turn a prior, a covariance and data into draws."""

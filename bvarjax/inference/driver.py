@@ -1,0 +1,127 @@
+"""Run the chains of any kernel in compiled chunks, one chain a core."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from bvarjax.inference.compilation import compiled
+from bvarjax.inference.progress import progress_bar
+from bvarjax.inference.settings import Settings
+
+_CHUNK_SECONDS = 0.25
+_CHUNK_BYTES = 16e6
+_CHUNK_DRAWS = 256
+
+
+class Kernel(Protocol):
+    """A pytree with a Markov transition."""
+
+    def init(self, key: PRNGKeyArray) -> Any: ...
+
+    def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]: ...
+
+    def record(self, state: Any) -> dict[str, Array]: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def record_shapes(build: Callable[[], Kernel]) -> dict[str, jax.ShapeDtypeStruct]:
+    """Return the shapes of what a kernel records, without computing anything."""
+
+    def record() -> dict[str, Array]:
+        kernel = build()
+        return kernel.record(kernel.init(jax.random.key(0)))
+
+    return jax.eval_shape(record)
+
+
+@compiled
+def start_chain(kernel: Kernel, seed: Array, chain: Array) -> tuple[PRNGKeyArray, Any]:
+    """Return a chain's key and first state. Neither depends on the number of chains."""
+    root = jax.random.key(seed, impl="threefry2x32")
+    init_key, key = jax.random.split(jax.random.fold_in(root, chain))
+    return key, kernel.init(init_key)
+
+
+@compiled
+def advance(
+    kernel: Kernel, key: PRNGKeyArray, state: Any, done: Array, count: Array, thin: Array, room: int
+) -> tuple[Any, dict[str, Array]]:
+    """Run `count` x `thin` sweeps and record every `thin`-th, in arrays of `room` rows.
+
+    A sweep's key depends on its number alone, so the draws do not depend on the chunking.
+    """
+
+    def sweep(number: Array, state: Any) -> Any:
+        return kernel.step(jax.random.fold_in(key, number), state)[0]
+
+    def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+        first = done + row * thin
+        state = lax.fori_loop(first, first + thin, sweep, carry[0])
+        return state, jax.tree.map(
+            lambda all, x: all.at[row].set(x), carry[1], kernel.record(state)
+        )
+
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), kernel.record(state))
+    return lax.fori_loop(0, count, keep, (state, empty))
+
+
+def run_chains(
+    kernel: Kernel,
+    settings: Settings,
+    draw_bytes: int,
+    write: Callable[[int, int, dict[str, np.ndarray]], None],
+) -> None:
+    """Run every chain, and pass each chunk of kept draws to `write(chain, first draw, chunk)`."""
+    room = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
+    warmup, thin, total = int(settings.warmup), int(settings.thin), settings.sweeps
+    stop = threading.Event()
+
+    def start(chain: int) -> tuple[PRNGKeyArray, Any]:
+        return start_chain(kernel, np.asarray(settings.seed, np.int64), np.asarray(chain))
+
+    def run(key: PRNGKeyArray, state: Any, *counts: int) -> tuple[Any, dict[str, Array]]:
+        arguments = (np.asarray(count, np.int64) for count in counts)
+        return jax.block_until_ready(advance(kernel, key, state, *arguments, room))
+
+    def run_chain(chain: int, report: Callable[[int], None]) -> None:
+        with jax.enable_x64(True):  # The flag belongs to the thread.
+            key, state = start(chain)
+            done, budget = 0, 1
+            while done < total and not stop.is_set():
+                # Count sweeps to the next kept draw, which ends at warmup + (kept + 1) x thin.
+                kept = max(done - warmup, 0) // thin
+                due = warmup + (kept + 1) * thin - done
+                if due == thin <= budget:
+                    count, steps = min(budget // thin, room, (total - done) // thin), thin
+                else:
+                    count, steps = 1, min(budget, due)
+                began = time.perf_counter()
+                state, records = run(key, state, done, count, steps)
+                pace = count * steps / (time.perf_counter() - began)
+                budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
+                if steps == due:
+                    write(chain, kept, {k: np.asarray(v)[:count] for k, v in records.items()})
+                done += count * steps
+                report(count * steps)
+
+    with progress_bar(total * settings.chains, "sweeps", settings.progress) as report:
+        run(*start(0), 0, 0, 0)  # Compile once, before the threads would each do it.
+        with ThreadPoolExecutor(min(settings.chains, cores())) as pool:
+            try:
+                jobs = [pool.submit(run_chain, chain, report) for chain in range(settings.chains)]
+                for job in wait(jobs, return_when=FIRST_EXCEPTION).done:
+                    job.result()
+            finally:
+                stop.set()

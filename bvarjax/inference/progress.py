@@ -1,0 +1,44 @@
+"""A progress bar on standard error, with the time left."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+_LOG_SECONDS = 15
+
+
+@contextmanager
+def progress_bar(total: int, unit: str, show: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function, safe across threads, that counts finished steps."""
+    if not show:
+        yield lambda steps: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    live = console.is_terminal or console.is_jupyter
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TextColumn(f"{unit},"),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+    )
+    with progress.Progress(*columns, console=console, refresh_per_second=2) as bar:
+        task = bar.add_task("Compiling", total=total)
+        logged = -float("inf")
+
+        def advance(steps: int) -> None:
+            nonlocal logged
+            bar.update(task, advance=steps, description="Sampling")
+            state = bar.tasks[0]
+            # A log file cannot redraw a bar, so it gets a line now and then.
+            if not live and state.time_remaining and time.monotonic() - logged > _LOG_SECONDS:
+                logged = time.monotonic()
+                left = timedelta(seconds=state.time_remaining)
+                console.print(f"Sampling {state.completed:.0f}/{total} {unit}, {left} left")
+
+        yield advance

@@ -1,0 +1,63 @@
+"""What a run is asked for, and what an engine returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bvarjax.checks import check_choice, check_flag, check_integer, check_positive
+
+DEFAULT_PATHS = 250
+_MOST_SWEEPS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `VAR.fit` that are not about the data."""
+
+    draws: int
+    warmup: int
+    chains: int
+    thin: int
+    seed: int
+    method: str = "auto"
+    sampler: str = "auto"
+    path_thin: int | None = None
+    memory_gb: float | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_integer("draws", self.draws, 1)
+        check_integer("warmup", self.warmup, 0)
+        check_integer("chains", self.chains, 1)
+        check_integer("thin", self.thin, 1)
+        check_integer("seed", self.seed, 0, 2**63 - 1)
+        check_integer("warmup + draws * thin", self.sweeps, 1, _MOST_SWEEPS)
+        check_choice("sampler", self.sampler, ["auto", "fast", "block"])
+        if self.path_thin is not None:
+            check_integer("path_thin", self.path_thin, 1)
+        check_positive("memory_gb", self.memory_gb, None)
+        check_flag("progress", self.progress)
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.warmup) + int(self.draws) * int(self.thin)
+
+    @property
+    def path_stride(self) -> int:
+        """Paths over time are stored for every so many kept draws."""
+        return self.path_thin or -(-self.draws // DEFAULT_PATHS)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: np.asarray(value).item() for name, value in vars(self).items()}
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Draws in the data's units, with (chain, draw) before the axes that `dims` names."""
+
+    draws: dict[str, np.ndarray]
+    dims: dict[str, tuple[str, ...]]
+    settings: Settings
+    coords: dict[str, Any] = field(default_factory=dict)
+    log_marginal_likelihood: float | None = None

@@ -1,0 +1,31 @@
+"""Pure array functions. They follow their inputs' dtype and work under `jit` and `vmap`."""
+
+from bvarjax.kernels.banded import banded_cholesky, banded_draw, banded_solve
+from bvarjax.kernels.gaussian import draw_observation_form, draw_precision_form, draw_regressions
+from bvarjax.kernels.gig import gig, log_gig
+from bvarjax.kernels.pairing import correlated_orders
+from bvarjax.kernels.scan import Offer, ScanResult, collapsed_scan
+from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
+from bvarjax.kernels.variates import gamma, inverse_gaussian, log_gamma
+
+__all__ = [
+    "Offer",
+    "SVPrior",
+    "SVState",
+    "ScanResult",
+    "banded_cholesky",
+    "banded_draw",
+    "banded_solve",
+    "collapsed_scan",
+    "correlated_orders",
+    "draw_observation_form",
+    "draw_precision_form",
+    "draw_regressions",
+    "gamma",
+    "gig",
+    "inverse_gaussian",
+    "log_gamma",
+    "log_gig",
+    "sv_init",
+    "sv_update",
+]

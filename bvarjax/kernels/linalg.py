@@ -1,0 +1,69 @@
+"""Dense factorisations over a batch, arranged for the platform."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+# Up to this side, elementwise arithmetic across the batch beats one LAPACK call a matrix.
+_SMALL = 12
+
+
+def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Multiply at full precision; float32 would otherwise use TF32 on a GPU."""
+    # The barrier stops XLA folding a transpose into the product, which takes a slow CPU path.
+    left, right = lax.optimization_barrier((left, right))
+    return jnp.matmul(left, right, precision="highest")
+
+
+def map_factorisations(function: Callable[..., Any], *batches: Float[Array, "batch ..."]) -> Any:
+    """Apply a function that factorises a matrix to each element of the leading axis.
+
+    The CPU takes them one at a time: two batched LAPACK calls that run at once can each wait for
+    the thread pool that the other fills. Accelerators take them all at once.
+    """
+    return lax.platform_dependent(
+        *batches,
+        cpu=lambda *arrays: lax.map(lambda row: function(*row), arrays),
+        default=jax.vmap(function),
+    )
+
+
+def draw_canonical(
+    precision: Float[Array, "n n"], shift: Float[Array, " n"], noise: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Turn standard normal `noise` into a draw from N(precision^-1 shift, precision^-1)."""
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
+    half = solve_triangular(root, shift, lower=True)
+    return solve_triangular(root, half + noise, lower=True, trans=1)
+
+
+def draw_canonical_batch(
+    precision: Float[Array, "n n batch"],
+    shift: Float[Array, "n batch"],
+    noise: Float[Array, "n batch"],
+) -> Float[Array, "n batch"]:
+    """`draw_canonical` for many systems, with the batch on the last axis."""
+    size = shift.shape[0]
+    if size > _SMALL:
+        return map_factorisations(draw_canonical, precision.transpose(2, 0, 1), shift.T, noise.T).T
+    index = jnp.arange(size)
+
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
+        matrix, vector = carry
+        scale = lax.rsqrt(matrix[j, j])
+        column = jnp.where(index[:, None] > j, matrix[j] * scale, 0)
+        half = vector[j] * scale
+        return (matrix - column[:, None] * column, vector - column * half), (column, scale, half)
+
+    def substitute(draw: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        j, column, scale, target = row
+        return draw.at[j].set((target - (column * draw).sum(0)) * scale), None
+
+    _, (columns, scales, halves) = lax.scan(eliminate, (precision, shift), index)
+    rows = (index, columns, scales, halves + noise)
+    return lax.scan(substitute, jnp.zeros_like(shift), rows, reverse=True)[0]

@@ -1,0 +1,174 @@
+"""One update of many stochastic volatility processes (Kastner and Frühwirth-Schnatter 2014).
+
+Each column is y_t ~ N(0, exp(h_t)), where h_t = mean + persistence (h_(t-1) - mean) + sd e_t
+starts from its stationary law.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from bvarjax.kernels.banded import banded_draw
+from bvarjax.kernels.random import accepts, normal, split, uniform
+from bvarjax.kernels.variates import log_gamma
+
+Panel = Float[Array, "time series"]
+Row = Float[Array, " series"]
+
+# Weight, mean and variance of the normal mixture for log chi-squared(1), from Omori, Chib,
+# Shephard and Nakajima (2007).
+MIXTURE = (
+    (0.00609, 1.92677, 0.11265),
+    (0.04775, 1.34744, 0.17788),
+    (0.13057, 0.73504, 0.26768),
+    (0.20674, 0.02266, 0.40611),
+    (0.22715, -0.85173, 0.62699),
+    (0.18842, -1.97278, 0.98583),
+    (0.12047, -3.46788, 1.57469),
+    (0.05591, -5.55246, 2.54498),
+    (0.01575, -8.68384, 4.16591),
+    (0.00115, -14.65000, 7.33342),
+)
+# Below this value of x = log(y^2) - h the mixture is far too thin, so the true tail
+# exp(x / 2) / sqrt(2 pi) joins it. That term is log-linear in h, and exact at y = 0.
+TAIL = -23.0
+
+
+class SVPrior(NamedTuple):
+    """mean ~ N(0, mean_variance), where 0 fixes it; (persistence + 1) / 2 ~ Beta(a, b);
+    sd^2 ~ Gamma(1/2, rate 1 / (2 innovation_scale)). Each is a number or one value a series."""
+
+    mean_variance: ArrayLike = 10.0
+    persistence_a: ArrayLike = 20.0
+    persistence_b: ArrayLike = 1.5
+    innovation_scale: ArrayLike = 1.0
+
+
+class SVState(NamedTuple):
+    log_variance: Panel
+    mean: Row
+    persistence: Row
+    sd: Row
+
+
+class _Evidence(NamedTuple):
+    """The likelihood exp(shift h - precision h^2 / 2), for h above `bound`."""
+
+    precision: Panel
+    shift: Panel
+    bound: Panel
+
+    def allows(self, log_variance: Panel) -> Bool[Array, " series"]:
+        return ~(log_variance < self.bound).any(axis=0)
+
+
+def sv_init(level: Row, periods: int) -> SVState:
+    """Start from a constant log-variance."""
+    path = jnp.broadcast_to(level, (periods, *level.shape))
+    return SVState(path, level, jnp.full_like(level, 0.8), jnp.full_like(level, 0.3))
+
+
+def _linearise(key: PRNGKeyArray, log_square: Panel, log_variance: Panel) -> _Evidence:
+    """Draw the mixture's components, given which the likelihood of h is Gaussian."""
+    # Past -40 the true tail has all the probability, to within 1e-10.
+    x = jnp.maximum(log_square - log_variance, -40)
+    logs = [math.log(w / math.sqrt(v)) - (x - m) ** 2 * (0.5 / v) for w, m, v in MIXTURE]
+    # The widest component dominates on both sides, so odds against it cannot overflow.
+    odds = [jnp.exp(value - logs[-1]) for value in logs[:-1]]
+    tail_odds = jnp.where(x < TAIL, jnp.exp(x / 2 - logs[-1]), 0)
+    left = uniform(key, x.shape, x.dtype) * (sum(odds) + 1 + tail_odds)
+    component = jnp.zeros(x.shape, jnp.int32)
+    for part in (*odds, 1):
+        left -= part
+        component += left > 0
+    table = jnp.array([(m, 1 / v) for _, m, v in MIXTURE], x.dtype)
+    mean, precision = (column.at[component].get(mode="clip") for column in table.T)
+    tail = component == len(MIXTURE)
+    return _Evidence(
+        precision=jnp.where(tail, 0, precision),
+        shift=jnp.where(tail, -0.5, precision * (log_square - mean)),
+        bound=jnp.where(tail, log_square - TAIL, -jnp.inf),
+    )
+
+
+def _draw_path(key: PRNGKeyArray, state: SVState, evidence: _Evidence) -> Panel:
+    _, mean, phi, sd = state
+    periods = len(evidence.shift)
+    time = jnp.arange(periods)[:, None]
+    inner = ((time > 0) * 1 + (time < periods - 1) - 1).astype(phi.dtype)
+    diagonal = 1 + inner * phi * phi + sd * sd * evidence.precision
+    bands = jnp.stack([diagonal, jnp.where(time > 0, -phi, 0)], axis=1)
+    shift = sd * (evidence.shift - evidence.precision * mean)
+    path = mean + sd * banded_draw(bands, shift, normal(key, shift.shape, shift.dtype))
+    return jnp.where(evidence.allows(path), path, state.log_variance)
+
+
+def level_evidence(path: Panel, persistence: Row, sd: Row) -> tuple[Row, Row]:
+    """Return the precision and the shift of a path's likelihood for its mean."""
+    start, drift = 1 - persistence**2, 1 - persistence
+    precision = start + (len(path) - 1) * drift**2
+    shift = start * path[0] + drift * (drift * path.sum(0) - path[0] + persistence * path[-1])
+    return precision / sd**2, shift / sd**2
+
+
+def _update_centred(key: PRNGKeyArray, state: SVState, prior: SVPrior) -> SVState:
+    """Update each parameter given the path."""
+    path, mean, phi, sd = state
+    sd_key, phi_key, normal_key, accept_key = split(key, 4)
+    z = normal(normal_key, (3, *mean.shape), mean.dtype)
+    x = path - mean
+    total, lagged = (x * x).sum(0), (x[1:] * x[:-1]).sum(0)
+    inner = total - x[0] ** 2 - x[-1] ** 2
+
+    def squares(phi: Row) -> Row:
+        return total - 2 * phi * lagged + phi * phi * inner
+
+    proposal = squares(phi) / 2 * jnp.exp(-log_gamma(sd_key, jnp.full_like(sd, (len(x) - 1) / 2)))
+    take = accepts(accept_key, (sd * sd - proposal) / (2 * prior.innovation_scale))
+    sd = jnp.where(take, jnp.sqrt(proposal), sd)
+
+    def log_prior(phi: Row) -> Row:
+        """The beta prior times the stationary start's constant; NaN outside (-1, 1)."""
+        a, b = prior.persistence_a, prior.persistence_b
+        return (a - 0.5) * jnp.log1p(phi) + (b - 0.5) * jnp.log1p(-phi)
+
+    # A proposal from the likelihood, then a random walk for short samples, where the prior rules.
+    first_key, second_key = split(phi_key)
+    spread = sd / jnp.sqrt(inner)
+    proposal = lagged / inner + spread * z[0]
+    phi = jnp.where(accepts(first_key, log_prior(proposal) - log_prior(phi)), proposal, phi)
+    proposal = phi + jnp.minimum(spread, 0.15) * z[1]
+    gain = log_prior(proposal) - log_prior(phi) + (squares(phi) - squares(proposal)) / (2 * sd * sd)
+    phi = jnp.where(accepts(second_key, gain), proposal, phi)
+
+    precision, shift = level_evidence(path, phi, sd)
+    variance = prior.mean_variance / (1 + prior.mean_variance * precision)
+    return SVState(path, variance * shift + jnp.sqrt(variance) * z[2], phi, sd)
+
+
+def _update_non_centred(
+    key: PRNGKeyArray, state: SVState, evidence: _Evidence, prior: SVPrior
+) -> SVState:
+    """Redraw mean and sd as a regression on the standardised path; a signed sd is normal."""
+    unit = (state.log_variance - state.mean) / state.sd
+    z = normal(key, (2, *state.mean.shape), unit.dtype)
+    precision, shift, _ = evidence
+    cross, level = (precision * unit).sum(0), shift.sum(0)
+    given = prior.mean_variance / (1 + prior.mean_variance * precision.sum(0))
+    marginal = 1 / (1 / prior.innovation_scale + (precision * unit**2).sum(0) - given * cross**2)
+    sd = marginal * ((shift * unit).sum(0) - given * cross * level) + jnp.sqrt(marginal) * z[0]
+    mean = given * (level - cross * sd) + jnp.sqrt(given) * z[1]
+    moved = SVState(mean + sd * unit, mean, state.persistence, jnp.abs(sd))
+    take = evidence.allows(moved.log_variance)
+    return SVState(*(jnp.where(take, new, old) for new, old in zip(moved, state, strict=True)))
+
+
+def sv_update(key: PRNGKeyArray, state: SVState, residuals: Panel, prior: SVPrior) -> SVState:
+    """Draw the paths, then their parameters by interweaving. It needs three periods or more."""
+    keys = split(key, 4)
+    evidence = _linearise(keys[0], 2 * jnp.log(jnp.abs(residuals)), state.log_variance)
+    state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
+    state = _update_centred(keys[2], state, prior)
+    return _update_non_centred(keys[3], state, evidence, prior)

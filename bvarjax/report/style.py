@@ -1,0 +1,62 @@
+"""What the plots share. Figures are made without pyplot, so they need no display."""
+
+import io
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+BLUE = "#1f5fa8"
+BANDS = (0.05, 0.16, 0.5, 0.84, 0.95)
+BANDS_NOTE = "median, with 68% and 90% bands"
+
+
+class Chart(Figure):
+    """A figure that a notebook shows whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def panels(
+    titles: Sequence[str], heading: str, columns: int = 3, size: tuple[float, float] = (4, 2.4)
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure with one panel a title. Titles are users' text, never mathematics."""
+    columns = min(columns, len(titles))
+    rows = math.ceil(len(titles) / columns)
+    width = max(size[0] * columns, 6.5)
+    figure = Chart(figsize=(width, size[1] * rows + 0.4), layout="constrained", dpi=110)
+    figure.suptitle(heading, fontsize=11, parse_math=False)
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(title, fontsize=10, loc="right", parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+        panel.yaxis.get_offset_text().set_fontsize(8)
+    return figure, axes
+
+
+def label_periods(panel: Axes, periods: pd.Index | Sequence[object], ticks: int = 5) -> None:
+    """Label the positions 0, 1, ... of the x axis with the periods."""
+
+    def label(x: float, _: int) -> str:
+        return str(periods[int(x)]) if 0 <= x < len(periods) else ""
+
+    panel.xaxis.set_major_locator(MaxNLocator(ticks, integer=True))
+    panel.xaxis.set_major_formatter(FuncFormatter(label))
+    panel.margins(x=0.01)
+
+
+def draw_bands(panel: Axes, first: int, quantiles: Float[np.ndarray, "5 time"]) -> None:
+    """Draw the quantiles `BANDS` from position `first` on."""
+    x = first + np.arange(quantiles.shape[1])
+    for low, high in ((0, 4), (1, 3)):
+        panel.fill_between(x, quantiles[low], quantiles[high], color=BLUE, alpha=0.2, linewidth=0)
+    panel.plot(x, quantiles[2], color=BLUE, linewidth=1.3)
