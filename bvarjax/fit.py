@@ -99,7 +99,7 @@ class Fit:
             return self._identified.copy()
         check_known("posterior variable", [variable], map(str, self.posterior))
         values = self.posterior[variable]
-        labels = [values[dim].values for dim in values.dims[2:]] or [[variable]]
+        labels = [values[dim].values for dim in values.dims[2:]] or [np.array([variable])]
         index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
         return diagnostics.mixing_table(values.values.reshape(*values.shape[:2], -1), index)
 

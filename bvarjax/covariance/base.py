@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.spec import Spec
 
@@ -51,11 +52,11 @@ class GibbsCovariance(Covariance):
     families: ClassVar[tuple[str, ...]] = ("independent",)
 
     @abstractmethod
-    def init(self, key: PRNGKeyArray, residuals: Residuals) -> Any:
+    def init(self, key: Key, residuals: Residuals) -> Any:
         """Return a starting state on the scale of the residuals."""
 
     @abstractmethod
-    def update(self, key: PRNGKeyArray, state: Any, residuals: Residuals) -> Any:
+    def update(self, key: Key, state: Any, residuals: Residuals) -> Any:
         """Draw the state given the residuals."""
 
     @abstractmethod

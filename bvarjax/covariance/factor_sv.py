@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from bvarjax.checks import check_choice, check_integer, check_positive, refuse
 from bvarjax.covariance.base import Draws, Residuals
@@ -29,7 +29,7 @@ from bvarjax.kernels.factors import (
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.gig import log_gig
 from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import split
+from bvarjax.kernels.random import Key, split
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.sv import SVPrior, SVState, level_evidence, sv_init, sv_update
 from bvarjax.kernels.variates import log_gamma
@@ -83,7 +83,7 @@ class FactorSV(VolatilityCovariance):
             refuse("factors", self.factors, f"at most the number of series, {series}")
         return self
 
-    def init(self, key: PRNGKeyArray, residuals: Residuals) -> FactorState:
+    def init(self, key: Key, residuals: Residuals) -> FactorState:
         periods, series = residuals.shape
         count = int(self.for_series(series).factors or 0)
         variance = jnp.mean(residuals**2, axis=0)
@@ -93,7 +93,7 @@ class FactorSV(VolatilityCovariance):
         log_variance = jnp.full_like(loadings, math.log(self.loading_variance))
         return FactorState(factors, loadings, log_variance, sv_init(level, periods))
 
-    def update(self, key: PRNGKeyArray, state: FactorState, residuals: Residuals) -> FactorState:
+    def update(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
         count, series = state.loadings.shape
         sv_key, factor_key = split(key)
         shocks = jnp.hstack([residuals - matmul(state.factors, state.loadings), state.factors])
@@ -105,9 +105,7 @@ class FactorSV(VolatilityCovariance):
         state = state._replace(volatility=sv_update(sv_key, state.volatility, shocks, prior))
         return self._update_factors(factor_key, state, residuals) if count else state
 
-    def _update_factors(
-        self, key: PRNGKeyArray, state: FactorState, residuals: Residuals
-    ) -> FactorState:
+    def _update_factors(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
         keys = split(key, 4)
         own, common = _split(state)
         weights = jnp.exp(-own.log_variance)
@@ -127,7 +125,7 @@ class FactorSV(VolatilityCovariance):
         volatility = state.volatility._replace(log_variance=paths)
         return FactorState(factors, unit * scales, log_variance, volatility)
 
-    def _shrink_rows(self, key: PRNGKeyArray, log_variance: Loadings, unit: Loadings) -> Loadings:
+    def _shrink_rows(self, key: Key, log_variance: Loadings, unit: Loadings) -> Loadings:
         row_key, local_key = split(key)
         a = self.loading_a
         rate = self.loading_d + a / 2 * jnp.exp(log_variance).sum(axis=0)

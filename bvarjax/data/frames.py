@@ -10,11 +10,27 @@ from bvarjax.checks import listing
 from bvarjax.data.dates import parse_period
 from bvarjax.errors import DataError
 
+_LABELS = {"Q": r"\d{4}[- ]?[Qq][1-4]", "M": r"\d{4}-(?:0[1-9]|1[0-2])"}
+
+
+def _labels_as_periods(index: pd.Index, frequency: str) -> pd.PeriodIndex | None:
+    """Read labels such as 1990Q1 or 1990-01, which `pandas.read_csv` leaves as text."""
+    if not index.str.fullmatch(_LABELS[frequency]).all():
+        return None
+    return pd.PeriodIndex(index.str.replace(r"[- ]?[Qq]", "Q", regex=True), freq=frequency)
+
 
 def _as_periods(index: pd.Index) -> pd.Index:
     """Return a PeriodIndex for dates, the index itself for whole numbers, else row numbers."""
     if index.inferred_type in ("date", "datetime"):
         index = pd.DatetimeIndex(index)
+    if index.inferred_type == "string":
+        for frequency in "QM":
+            periods = _labels_as_periods(index, frequency)
+            if periods is not None:
+                return periods
+        if index.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
+            index = pd.to_datetime(index, errors="coerce")
     if isinstance(index, pd.DatetimeIndex):
         for frequency in "YQMW":
             periods = index.tz_localize(None).to_period(frequency)

@@ -11,8 +11,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     # A sweep's loops are too short to gain from being split over threads; cores go to chains.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
-    # The older emitters compile a sweep sooner, and into faster loops.
-    "xla_cpu_use_fusion_emitters": False,
 }
 
 

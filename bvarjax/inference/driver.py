@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from bvarjax.inference.compilation import compiled
+from bvarjax.inference.memory import release_freed_memory
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Settings
 
@@ -69,9 +70,7 @@ def advance(
     def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
         first = done + row * thin
         state = lax.fori_loop(first, first + thin, sweep, carry[0])
-        return state, jax.tree.map(
-            lambda all, x: all.at[row].set(x), carry[1], kernel.record(state)
-        )
+        return state, {k: carry[1][k].at[row].set(x) for k, x in kernel.record(state).items()}
 
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), kernel.record(state))
     return lax.fori_loop(0, count, keep, (state, empty))
@@ -118,6 +117,7 @@ def run_chains(
 
     with progress_bar(total * settings.chains, "sweeps", settings.progress) as report:
         run(*start(0), 0, 0, 0)  # Compile once, before the threads would each do it.
+        release_freed_memory()
         with ThreadPoolExecutor(min(settings.chains, cores())) as pool:
             try:
                 jobs = [pool.submit(run_chain, chain, report) for chain in range(settings.chains)]

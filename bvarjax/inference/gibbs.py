@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.data.design import Layout
@@ -15,7 +15,7 @@ from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.kernels.gaussian import draw_regressions
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.pairing import correlated_orders
-from bvarjax.kernels.random import split, uniform
+from bvarjax.kernels.random import Key, split, uniform
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, collapsed_scan
 from bvarjax.priors.base import Design, IndependentPrior
@@ -52,7 +52,7 @@ class GibbsKernel(eqx.Module):
     def _mean(self) -> Grid:
         return jnp.asarray(self.prior.mean(self.design.layout), self.design.targets.dtype)
 
-    def init(self, key: PRNGKeyArray) -> GibbsState:
+    def init(self, key: Key) -> GibbsState:
         """Start the covariance from the residuals of first-order autoregressions."""
         prior_key, covariance_key = split(key)
         layout, targets = self.design.layout, self.design.targets
@@ -66,7 +66,7 @@ class GibbsKernel(eqx.Module):
         covariance = self.covariance.init(covariance_key, self._residuals(beta))
         return GibbsState(beta, self.prior.init(prior_key, self.design), covariance)
 
-    def step(self, key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
+    def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
         covariance_key, coefficient_key = split(key)
         residuals = self._residuals(state.beta)
         covariance = self.covariance.update(covariance_key, state.covariance, residuals)
@@ -78,7 +78,7 @@ class GibbsKernel(eqx.Module):
         return GibbsState(deviations + self._mean(), prior, covariance), info
 
     def _scan(
-        self, key: PRNGKeyArray, state: Any, deviations: Grid, regressions: Regressions
+        self, key: Key, state: Any, deviations: Grid, regressions: Regressions
     ) -> tuple[Any, Grid, dict[str, Array]]:
         keys, design = split(key, 4), self.design
         precision = matmul((design.regressors**2).T, regressions.weights)
@@ -96,7 +96,7 @@ class GibbsKernel(eqx.Module):
         return state, deviations, {"acceptance": result.accepted.mean(dtype=precision.dtype)}
 
     def _block(
-        self, key: PRNGKeyArray, state: Any, deviations: Grid, regressions: Regressions
+        self, key: Key, state: Any, deviations: Grid, regressions: Regressions
     ) -> tuple[Any, Grid, dict[str, Array]]:
         draw_key, prior_key = split(key)
         regressors, (weights, scores) = self.design.regressors, regressions
@@ -116,7 +116,9 @@ class GibbsKernel(eqx.Module):
 
 def gibbs_kernel(problem: Problem, sampler: str) -> GibbsKernel:
     prior = cast(IndependentPrior, problem.prior)
-    design = make_design(problem.targets, problem.regressors, problem.layout)
+    design = make_design(
+        jnp.asarray(problem.targets), jnp.asarray(problem.regressors), problem.layout
+    )
     return GibbsKernel(prior, cast(GibbsCovariance, problem.covariance), design, sampler)
 
 

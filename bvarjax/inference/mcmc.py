@@ -55,7 +55,7 @@ class Problem:
         if np.isfinite(values).all():
             return
         axes = [i + 1 for i, dim in enumerate(self.dims[name]) if dim in ("equation", "series")]
-        culprits = np.unique(np.nonzero(~np.isfinite(values))[axes[0]]) if axes else []
+        culprits = sorted(set(np.nonzero(~np.isfinite(values))[axes[0]])) if axes else []
         where = f" for {listing(self.names[i] for i in culprits)}" if len(culprits) else ""
         raise SamplingError(
             f"A draw of {name} is not finite{where}. This happens when the model can fit a series "

@@ -1,6 +1,8 @@
 """Refuse a run whose draws cannot fit in memory."""
 
+import ctypes
 import dataclasses
+import platform
 from pathlib import Path
 
 from bvarjax.errors import InputError
@@ -22,6 +24,12 @@ def available_bytes() -> float:
         if limit.isdigit():
             free = min(free, int(limit) - psutil.Process().memory_info().rss)
     return float(free)
+
+
+def release_freed_memory() -> None:
+    """Hand back what the compiler freed: glibc otherwise holds hundreds of megabytes of it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def check_memory(settings: Settings, draw_bytes: int, path_bytes: int, working_bytes: int) -> None:

@@ -1,5 +1,6 @@
 """A progress bar on standard error, with the time left."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,15 +30,17 @@ def progress_bar(total: int, unit: str, show: bool) -> Iterator[Callable[[int], 
     )
     with progress.Progress(*columns, console=console, refresh_per_second=2) as bar:
         task = bar.add_task("Compiling", total=total)
-        logged = -float("inf")
+        next_line = math.inf
 
         def advance(steps: int) -> None:
-            nonlocal logged
+            nonlocal next_line
             bar.update(task, advance=steps, description="Sampling")
-            state = bar.tasks[0]
+            state, now = bar.tasks[0], time.monotonic()
+            if next_line == math.inf:
+                next_line = now + 2
             # A log file cannot redraw a bar, so it gets a line now and then.
-            if not live and state.time_remaining and time.monotonic() - logged > _LOG_SECONDS:
-                logged = time.monotonic()
+            if not live and state.time_remaining and now > next_line:
+                next_line = now + _LOG_SECONDS
                 left = timedelta(seconds=state.time_remaining)
                 console.print(f"Sampling {state.completed:.0f}/{total} {unit}, {left} left")
 

@@ -51,3 +51,23 @@ def banded_draw(bands: Bands, shift: Path, noise: Path) -> Path:
     """Turn standard normal `noise` into a draw from N(A^-1 shift, A^-1)."""
     root = banded_cholesky(bands)
     return banded_solve(root, banded_solve(root, shift) + noise, transpose=True)
+
+
+def tridiagonal_draw(
+    diagonal: Path, neighbour: Float[Array, "*batch"], shift: Path, noise: Path
+) -> Path:
+    """`banded_draw` for a tridiagonal A whose off-diagonal is constant, with one division a row."""
+
+    def pivot(inverse: Array, entry: Array) -> tuple[Array, Array]:
+        inverse = 1 / (entry - neighbour * neighbour * inverse)
+        return inverse, inverse
+
+    def recur(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[0] * (row[1] - neighbour * previous)
+        return value, value
+
+    zero = jnp.zeros_like(shift[0])
+    inverses = lax.scan(pivot, zero, diagonal)[1]
+    halves = lax.scan(recur, zero, (inverses, shift))[1]
+    targets = (halves + jnp.sqrt(inverses) * noise) / inverses
+    return lax.scan(recur, zero, (inverses, targets), reverse=True)[1]

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import accepts, normal, split
+from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.variates import log_gamma
 
 Loadings = Float[Array, "factor series"]
@@ -15,7 +15,7 @@ PerFactor = Float[Array, " factor"]
 
 
 def draw_factors(
-    key: PRNGKeyArray,
+    key: Key,
     residuals: Float[Array, "time series"],
     weights: Float[Array, "time series"],
     loadings: Loadings,
@@ -27,7 +27,7 @@ def draw_factors(
 
 
 def draw_level_shift(
-    key: PRNGKeyArray, unit_loadings: Loadings, precision: PerFactor, shift: PerFactor
+    key: Key, unit_loadings: Loadings, precision: PerFactor, shift: PerFactor
 ) -> PerFactor:
     """Deep interweaving: draw d for loadings x exp(d/2), factors x exp(-d/2), log-variances - d.
 
@@ -44,9 +44,7 @@ def draw_level_shift(
     return jnp.where(accepts(keys[3], gain), proposal, d)
 
 
-def leading_components(
-    key: PRNGKeyArray, residuals: Float[Array, "time series"], count: int
-) -> Factors:
+def leading_components(key: Key, residuals: Float[Array, "time series"], count: int) -> Factors:
     """Approximate principal components with unit mean square, by a few power steps from noise."""
 
     def extract(rest: Array, start: Array) -> tuple[Array, Array]:

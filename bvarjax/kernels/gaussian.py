@@ -8,7 +8,7 @@ a scale, so a scale that has underflowed to zero leaves a standard normal.
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from bvarjax.kernels.linalg import (
     draw_canonical,
@@ -16,14 +16,14 @@ from bvarjax.kernels.linalg import (
     map_factorisations,
     matmul,
 )
-from bvarjax.kernels.random import normal, split
+from bvarjax.kernels.random import Key, normal, split
 
 # Up to this many regressors, all the Gram matrices are one product of column pairs and weights.
 _FEW = 64
 
 
 def draw_precision_form(
-    key: PRNGKeyArray,
+    key: Key,
     regressors: Float[Array, "time regressor"],
     targets: Float[Array, "time series"],
     weights: Float[Array, "time series"],
@@ -48,7 +48,7 @@ def draw_precision_form(
 
 
 def draw_observation_form(
-    key: PRNGKeyArray,
+    key: Key,
     regressors: Float[Array, "time regressor"],
     targets: Float[Array, "time series"],
     weights: Float[Array, "time series"],
@@ -71,7 +71,7 @@ def draw_observation_form(
 
 
 def draw_regressions(
-    key: PRNGKeyArray,
+    key: Key,
     regressors: Float[Array, "time regressor"],
     targets: Float[Array, "time series"],
     weights: Float[Array, "time series"],

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from bvarjax.kernels.random import Shape, split, uniform
+from bvarjax.kernels.random import Key, Shape, split, uniform
 from bvarjax.kernels.variates import broadcast_floats, rejection_sample
 
 Batch = Float[Array, "*batch"]
@@ -95,7 +95,7 @@ def _three_piece_hat(p: Batch, log_omega: Batch) -> Attempt:
 
 
 def log_gig(
-    key: PRNGKeyArray,
+    key: Key,
     p: ArrayLike,
     log_a: ArrayLike,
     log_b: ArrayLike,
@@ -125,7 +125,7 @@ def log_gig(
         for method in (_shifted_ratio_of_uniforms, _ratio_of_uniforms, _three_piece_hat)
     ]
 
-    def attempt(key: PRNGKeyArray) -> tuple[Array, Array]:
+    def attempt(key: Key) -> tuple[Array, Array]:
         u, v, w = (uniform(part, p.shape, p.dtype) for part in split(key, 3))
         values, flags = zip(*(method(u, v, w) for method in methods), strict=True)
         return jnp.select(regimes, values[:2], values[2]), jnp.select(regimes, flags[:2], flags[2])
@@ -135,7 +135,7 @@ def log_gig(
 
 
 def gig(
-    key: PRNGKeyArray, p: ArrayLike, a: ArrayLike, b: ArrayLike, shape: Shape | None = None
+    key: Key, p: ArrayLike, a: ArrayLike, b: ArrayLike, shape: Shape | None = None
 ) -> Float[Array, "..."]:
     """Draw x with density proportional to x^(p-1) exp(-(a x + b / x) / 2)."""
     p, a, b = broadcast_floats(shape, p, a, b)

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from bvarjax.kernels.fusion import log
+
 Grid = Float[Array, "regressor series"]
-
-
-def _slab(u: Grid, centre: Grid, width: float) -> Grid:
-    return centre + width * jnp.log(u / (1 - u))
 
 
 def propose_gamma(u: Grid, a: ArrayLike, centre: Grid, width: float) -> Grid:
@@ -16,7 +14,7 @@ def propose_gamma(u: Grid, a: ArrayLike, centre: Grid, width: float) -> Grid:
     The spike has density proportional to g^(a-1) up to 1 + a. The slab is logistic.
     """
     spike = u < 0.5
-    logs = jnp.log(jnp.where(spike, 2 * u, (2 * u - 1) / (2 - 2 * u)))
+    logs = log(jnp.where(spike, 2 * u, (2 * u - 1) / (2 - 2 * u)))
     return jnp.where(spike, jnp.log1p(a) + logs / a, centre + width * logs)
 
 
@@ -27,4 +25,4 @@ def gamma_log_weight(log_g: Grid, a: ArrayLike, centre: Grid, width: float) -> G
     inside = height < 0
     shape = 1 / (width * (1 + jnp.exp(-distance)) ** 2)
     mixture = jnp.where(inside, a + shape * jnp.exp(-height - distance), shape)
-    return jnp.where(inside, 0, height + distance) - jnp.exp(log_g) - jnp.log(mixture)
+    return jnp.where(inside, 0, height + distance) - jnp.exp(log_g) - log(mixture)

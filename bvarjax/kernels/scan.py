@@ -5,17 +5,19 @@ prior variance is then offered its proposal, the two are offered a swap, and the
 drawn jointly at the variances that were kept. Nothing divides by a variance, so zero is harmless.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
+from bvarjax.kernels.fusion import isolated
 from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import normal, split, uniform
+from bvarjax.kernels.random import Key, normal, split, uniform
 
 Grid = Float[Array, "regressor series"]
+Row = Float[Array, " series"]
 Pair = Float[Array, "2 series"]
 BLOCK = 8
 
@@ -45,8 +47,8 @@ class ScanResult(NamedTuple):
 
 
 def _update_pair(
-    own: Pair, cross: Float[Array, " series"], c: Pair, offer: Offer, luck: Array, noise: Pair
-) -> tuple[Pair, Array]:
+    own: Pair, cross: Row, c: list[Row], offer: Offer, luck: Float[Array, "3 series"], noise: Pair
+) -> tuple[Row, Row, Int[Array, " series"]]:
     """Update a pair whose likelihood is exp(c'b - b'Pb / 2), with P from `own` and `cross`.
 
     Returns the coefficients and the three decisions as bits.
@@ -76,11 +78,29 @@ def _update_pair(
     marginal = w * (1 + v * own[0]) / determinant(v, w)
     b = marginal * (c[1] - given * cross * c[0]) + jnp.sqrt(marginal) * noise[1]
     a = given * (c[0] - cross * b) + jnp.sqrt(given) * noise[0]
-    return jnp.stack([a, b]), first * 1 + second * 2 + swap * 4
+    return a, b, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
+
+
+def _visit_pair(
+    gradient: Float[Array, "pair 2 series"],
+    rows: Float[Array, "2 pair 2 series"],
+    cross: Row,
+    local: Pair,
+    old: Pair,
+    own: Pair,
+    offer: Offer,
+    luck: Float[Array, "3 series"],
+    noise: Pair,
+) -> tuple[Float[Array, "pair 2 series"], tuple[Row, Row], Int[Array, " series"]]:
+    """Update a pair, and the block's gradient. `rows` and `local` are the pair's own parts."""
+    c = [local[i] + own[i] * old[i] + cross * old[1 - i] for i in (0, 1)]
+    a, b, decisions = _update_pair(own, cross, c, offer, luck, noise)
+    # Only later pairs read the gradient, so the missing diagonal of the Gram matrix is no loss.
+    return gradient - rows[0] * (a - old[0]) - rows[1] * (b - old[1]), (a, b), decisions
 
 
 def collapsed_scan(
-    key: PRNGKeyArray,
+    key: Key,
     regressors: Float[Array, "time regressor"],
     weights: Float[Array, "time series"],
     scores: Float[Array, "time series"],
@@ -109,25 +129,22 @@ def collapsed_scan(
     later, earlier = np.tril_indices(BLOCK, -1)
     entry = np.zeros((BLOCK, BLOCK), np.int32)
     entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
-    entry = entry.reshape(half, 2, half, 2)
 
-    def visit_block(scores: Array, block: tuple) -> tuple[Array, tuple[Array, Array]]:
+    def visit_block(scores: Array, block: Any) -> tuple[Array, Any]:
         columns, old, *rest = block
         columns = columns.reshape(BLOCK, -1)
         gram = matmul(columns[later] * columns[earlier], weights)
 
-        def visit_pair(gradient: Array, pair: tuple) -> tuple[Array, tuple[Array, Array]]:
+        def visit_pair(gradient: Array, pair: Any) -> tuple[Array, Any]:
             place, rows, old, own, offer, luck, noise = pair
-            cross = gram[rows[0, place, 1]]
-            c = gradient[place] + own * old + cross * old[::-1]
-            new, decisions = _update_pair(own, cross, c, offer, luck, noise)
-            step = new - old
-            # Only later pairs read the gradient, so the missing diagonal of `gram` is no loss.
-            return gradient - gram[rows[0]] * step[0] - gram[rows[1]] * step[1], (new, decisions)
+            inputs = (gram[rows], gram[rows[0, place, 1]], gradient[place], old, own, offer)
+            gradient, new, decisions = isolated(_visit_pair, gradient, *inputs, luck, noise)
+            return gradient, (new, decisions)
 
         gradient = matmul(columns, scores).reshape(half, 2, series)
-        pairs = (jnp.arange(half), entry, old, *rest)
+        pairs = (jnp.arange(half), entry.reshape(half, 2, half, 2), old, *rest)
         _, (new, decisions) = lax.scan(visit_pair, gradient, pairs)
+        new = jnp.stack(new, axis=1)
         change = matmul(columns.T, (new - old).reshape(BLOCK, series))
         return scores - weights * change, (new, decisions)
 
@@ -136,7 +153,7 @@ def collapsed_scan(
         arrange(regressors.T),
         arrange(coefficients),
         arrange(precision),
-        Offer(*(arrange(grid) for grid in offer[:3]), arrange(offer.label, np.iinfo(np.int32).min)),
+        Offer._make(map(arrange, offer, (0, 0, 0, np.iinfo(np.int32).min))),
         uniform(luck_key, (blocks, half, 3, series), dtype),
         normal(noise_key, (blocks, half, 2, series), dtype),
     )

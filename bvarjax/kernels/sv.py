@@ -8,10 +8,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from bvarjax.kernels.banded import banded_draw
-from bvarjax.kernels.random import accepts, normal, split, uniform
+from bvarjax.kernels.banded import tridiagonal_draw
+from bvarjax.kernels.fusion import log
+from bvarjax.kernels.random import Key, accepts, normal, split, uniform
 from bvarjax.kernels.variates import log_gamma
 
 Panel = Float[Array, "time series"]
@@ -40,10 +41,10 @@ class SVPrior(NamedTuple):
     """mean ~ N(0, mean_variance), where 0 fixes it; (persistence + 1) / 2 ~ Beta(a, b);
     sd^2 ~ Gamma(1/2, rate 1 / (2 innovation_scale)). Each is a number or one value a series."""
 
-    mean_variance: ArrayLike = 10.0
-    persistence_a: ArrayLike = 20.0
-    persistence_b: ArrayLike = 1.5
-    innovation_scale: ArrayLike = 1.0
+    mean_variance: float | Row = 10.0
+    persistence_a: float | Row = 20.0
+    persistence_b: float | Row = 1.5
+    innovation_scale: float | Row = 1.0
 
 
 class SVState(NamedTuple):
@@ -70,7 +71,7 @@ def sv_init(level: Row, periods: int) -> SVState:
     return SVState(path, level, jnp.full_like(level, 0.8), jnp.full_like(level, 0.3))
 
 
-def _linearise(key: PRNGKeyArray, log_square: Panel, log_variance: Panel) -> _Evidence:
+def _linearise(key: Key, log_square: Panel, log_variance: Panel) -> _Evidence:
     """Draw the mixture's components, given which the likelihood of h is Gaussian."""
     # Past -40 the true tail has all the probability, to within 1e-10.
     x = jnp.maximum(log_square - log_variance, -40)
@@ -79,13 +80,12 @@ def _linearise(key: PRNGKeyArray, log_square: Panel, log_variance: Panel) -> _Ev
     odds = [jnp.exp(value - logs[-1]) for value in logs[:-1]]
     tail_odds = jnp.where(x < TAIL, jnp.exp(x / 2 - logs[-1]), 0)
     left = uniform(key, x.shape, x.dtype) * (sum(odds) + 1 + tail_odds)
-    component = jnp.zeros(x.shape, jnp.int32)
-    for part in (*odds, 1):
+    mean, precision = jnp.zeros_like(x), jnp.zeros_like(x)
+    for part, (_, centre, variance) in zip([*odds, jnp.ones_like(x)], MIXTURE, strict=True):
+        mean = jnp.where(left > 0, centre, mean)
+        precision = jnp.where(left > 0, 1 / variance, precision)
         left -= part
-        component += left > 0
-    table = jnp.array([(m, 1 / v) for _, m, v in MIXTURE], x.dtype)
-    mean, precision = (column.at[component].get(mode="clip") for column in table.T)
-    tail = component == len(MIXTURE)
+    tail = (left > 0) & (x < TAIL)
     return _Evidence(
         precision=jnp.where(tail, 0, precision),
         shift=jnp.where(tail, -0.5, precision * (log_square - mean)),
@@ -93,15 +93,15 @@ def _linearise(key: PRNGKeyArray, log_square: Panel, log_variance: Panel) -> _Ev
     )
 
 
-def _draw_path(key: PRNGKeyArray, state: SVState, evidence: _Evidence) -> Panel:
+def _draw_path(key: Key, state: SVState, evidence: _Evidence) -> Panel:
     _, mean, phi, sd = state
     periods = len(evidence.shift)
     time = jnp.arange(periods)[:, None]
     inner = ((time > 0) * 1 + (time < periods - 1) - 1).astype(phi.dtype)
     diagonal = 1 + inner * phi * phi + sd * sd * evidence.precision
-    bands = jnp.stack([diagonal, jnp.where(time > 0, -phi, 0)], axis=1)
     shift = sd * (evidence.shift - evidence.precision * mean)
-    path = mean + sd * banded_draw(bands, shift, normal(key, shift.shape, shift.dtype))
+    noise = normal(key, shift.shape, shift.dtype)
+    path = mean + sd * tridiagonal_draw(diagonal, -phi, shift, noise)
     return jnp.where(evidence.allows(path), path, state.log_variance)
 
 
@@ -113,7 +113,7 @@ def level_evidence(path: Panel, persistence: Row, sd: Row) -> tuple[Row, Row]:
     return precision / sd**2, shift / sd**2
 
 
-def _update_centred(key: PRNGKeyArray, state: SVState, prior: SVPrior) -> SVState:
+def _update_centred(key: Key, state: SVState, prior: SVPrior) -> SVState:
     """Update each parameter given the path."""
     path, mean, phi, sd = state
     sd_key, phi_key, normal_key, accept_key = split(key, 4)
@@ -148,9 +148,7 @@ def _update_centred(key: PRNGKeyArray, state: SVState, prior: SVPrior) -> SVStat
     return SVState(path, variance * shift + jnp.sqrt(variance) * z[2], phi, sd)
 
 
-def _update_non_centred(
-    key: PRNGKeyArray, state: SVState, evidence: _Evidence, prior: SVPrior
-) -> SVState:
+def _update_non_centred(key: Key, state: SVState, evidence: _Evidence, prior: SVPrior) -> SVState:
     """Redraw mean and sd as a regression on the standardised path; a signed sd is normal."""
     unit = (state.log_variance - state.mean) / state.sd
     z = normal(key, (2, *state.mean.shape), unit.dtype)
@@ -165,10 +163,10 @@ def _update_non_centred(
     return SVState(*(jnp.where(take, new, old) for new, old in zip(moved, state, strict=True)))
 
 
-def sv_update(key: PRNGKeyArray, state: SVState, residuals: Panel, prior: SVPrior) -> SVState:
+def sv_update(key: Key, state: SVState, residuals: Panel, prior: SVPrior) -> SVState:
     """Draw the paths, then their parameters by interweaving. It needs three periods or more."""
     keys = split(key, 4)
-    evidence = _linearise(keys[0], 2 * jnp.log(jnp.abs(residuals)), state.log_variance)
+    evidence = _linearise(keys[0], 2 * log(jnp.abs(residuals)), state.log_variance)
     state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
     state = _update_centred(keys[2], state, prior)
     return _update_non_centred(keys[3], state, evidence, prior)

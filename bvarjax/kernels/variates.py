@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from bvarjax.kernels.random import Shape, accepts, normal, split, uniform
+from bvarjax.kernels.fusion import log
+from bvarjax.kernels.random import Key, Shape, accepts, normal, split, uniform
 
 
 def broadcast_floats(shape: Shape | None, *values: ArrayLike) -> list[Float[Array, "..."]]:
@@ -19,8 +20,8 @@ def broadcast_floats(shape: Shape | None, *values: ArrayLike) -> list[Float[Arra
 
 
 def rejection_sample(
-    key: PRNGKeyArray,
-    attempt: Callable[[PRNGKeyArray], tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]],
+    key: Key,
+    attempt: Callable[[Key], tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]],
     valid: Bool[Array, "*batch"],
     dtype: DTypeLike,
 ) -> Float[Array, "*batch"]:
@@ -36,22 +37,22 @@ def rejection_sample(
     return lax.while_loop(lambda carry: carry[2].any(), retry, start)[1]
 
 
-def _marsaglia_tsang(key: PRNGKeyArray, alpha: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+def _marsaglia_tsang(key: Key, alpha: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """Draw Gamma(alpha, 1) for alpha >= 1, by rejection from a cubed normal."""
     d = alpha - 1 / 3
     c = lax.rsqrt(9 * d)
 
-    def attempt(key: PRNGKeyArray) -> tuple[Array, Array]:
+    def attempt(key: Key) -> tuple[Array, Array]:
         normal_key, accept_key = split(key)
         z = normal(normal_key, d.shape, d.dtype)
         cube = (1 + c * z) ** 3
-        return d * cube, accepts(accept_key, z * z / 2 + d * (1 - cube + jnp.log(cube)))
+        return d * cube, accepts(accept_key, z * z / 2 + d * (1 - cube + log(cube)))
 
     return rejection_sample(key, attempt, (alpha >= 1) & jnp.isfinite(alpha), d.dtype)
 
 
 def log_gamma(
-    key: PRNGKeyArray, concentration: ArrayLike, shape: Shape | None = None
+    key: Key, concentration: ArrayLike, shape: Shape | None = None
 ) -> Float[Array, "..."]:
     """Draw the logarithm of Gamma(concentration, rate 1).
 
@@ -61,20 +62,18 @@ def log_gamma(
     (alpha,) = broadcast_floats(shape, concentration)
     body_key, boost_key = split(key)
     small = (alpha > 0) & (alpha < 1)
-    body = jnp.log(_marsaglia_tsang(body_key, jnp.where(small, alpha + 1, alpha)))
-    boost = jnp.log(uniform(boost_key, alpha.shape, alpha.dtype)) / alpha
+    body = log(_marsaglia_tsang(body_key, jnp.where(small, alpha + 1, alpha)))
+    boost = log(uniform(boost_key, alpha.shape, alpha.dtype)) / alpha
     return body + jnp.where(small, boost, 0)
 
 
-def gamma(
-    key: PRNGKeyArray, concentration: ArrayLike, shape: Shape | None = None
-) -> Float[Array, "..."]:
+def gamma(key: Key, concentration: ArrayLike, shape: Shape | None = None) -> Float[Array, "..."]:
     """Draw Gamma(concentration, rate 1)."""
     return jnp.exp(log_gamma(key, concentration, shape))
 
 
 def inverse_gaussian(
-    key: PRNGKeyArray, mean: ArrayLike, concentration: ArrayLike, shape: Shape | None = None
+    key: Key, mean: ArrayLike, concentration: ArrayLike, shape: Shape | None = None
 ) -> Float[Array, "..."]:
     """Draw an inverse Gaussian with variance `mean**3 / concentration`.
 

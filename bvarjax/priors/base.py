@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from bvarjax.data.design import Layout
+from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.spec import Spec
@@ -54,19 +55,17 @@ class IndependentPrior(Prior):
         return "fast"
 
     @abstractmethod
-    def init(self, key: PRNGKeyArray, design: Design) -> Any:
+    def init(self, key: Key, design: Design) -> Any:
         """Return a starting state."""
 
     @abstractmethod
-    def offer(
-        self, key: PRNGKeyArray, state: Any, design: Design, precision: Grid
-    ) -> tuple[Offer, Any]:
+    def offer(self, key: Key, state: Any, design: Design, precision: Grid) -> tuple[Offer, Any]:
         """Propose variances to the scan. The second result comes back to `after_scan`."""
 
     @abstractmethod
     def after_scan(
         self,
-        key: PRNGKeyArray,
+        key: Key,
         state: Any,
         proposal: Any,
         result: ScanResult,
@@ -77,7 +76,7 @@ class IndependentPrior(Prior):
         """Take the scan's decisions and update what is shared. Return the state and deviations."""
 
     @abstractmethod
-    def update(self, key: PRNGKeyArray, state: Any, log_size: Grid, design: Design) -> Any:
+    def update(self, key: Key, state: Any, log_size: Grid, design: Design) -> Any:
         """Draw the state given log |deviations|, for the block sampler."""
 
     def record(self, state: Any, design: Design) -> dict[str, Array]:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from bvarjax.checks import check_positive
 from bvarjax.data.design import Layout
+from bvarjax.kernels.fusion import log
 from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.random import split, uniform
+from bvarjax.kernels.random import Key, split, uniform
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scales import gamma_log_weight, propose_gamma
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
@@ -46,21 +47,21 @@ class DirichletLaplace(IndependentPrior):
 
     def _scales(self, log_local: Grid, mixing: Grid, layout: Layout) -> Scales:
         fixed = math.log(self.intercept_variance or 1)
-        log_variance = 2 * log_local + jnp.log(4 * mixing)
+        log_variance = 2 * log_local + log(4 * mixing)
         return Scales(jnp.where(self._shrunk(layout), log_variance, fixed), log_local)
 
-    def init(self, key: PRNGKeyArray, design: Design) -> Scales:
+    def init(self, key: Key, design: Design) -> Scales:
         layout, dtype = design.layout, design.targets.dtype
         log_local = jnp.where(layout.own & (layout.lag == 1), -1.0, -7.0).astype(dtype)
         return self._scales(log_local, jnp.ones_like(log_local), layout)
 
     def offer(
-        self, key: PRNGKeyArray, state: Scales, design: Design, precision: Grid
+        self, key: Key, state: Scales, design: Design, precision: Grid
     ) -> tuple[Offer, Scales]:
         a = self._a(design.layout)
         u, v = (uniform(k, precision.shape, precision.dtype) for k in split(key))
-        centre = -0.5 * jnp.log(precision) + 0.2
-        new = self._scales(propose_gamma(u, a, centre, _WIDTH), -2 * jnp.log(v), design.layout)
+        centre = -0.5 * log(precision) + 0.2
+        new = self._scales(propose_gamma(u, a, centre, _WIDTH), -2 * log(v), design.layout)
         ratio = gamma_log_weight(new.log_local, a, centre, _WIDTH) - gamma_log_weight(
             state.log_local, a, centre, _WIDTH
         )
@@ -69,7 +70,7 @@ class DirichletLaplace(IndependentPrior):
 
     def after_scan(
         self,
-        key: PRNGKeyArray,
+        key: Key,
         state: Scales,
         proposal: Scales,
         result: ScanResult,
@@ -79,7 +80,7 @@ class DirichletLaplace(IndependentPrior):
     ) -> tuple[Scales, Grid]:
         return Scales(*map(result.follow, state, proposal)), result.coefficients
 
-    def update(self, key: PRNGKeyArray, state: Scales, log_size: Grid, design: Design) -> Scales:
+    def update(self, key: Key, state: Scales, log_size: Grid, design: Design) -> Scales:
         first, second = split(key)
         log_local = log_gig(first, self._a(design.layout) - 1, math.log(2), log_size)
         mixing = 1 / inverse_gaussian(second, 2 * jnp.exp(log_local - log_size), 1.0)

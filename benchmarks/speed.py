@@ -1,0 +1,126 @@
+"""Sweep times and effective draws a second on FRED-QD, beside bayesianVARs and SciPy.
+
+Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the method.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import blas, lapack
+
+import bvarjax as bv
+from benchmarks import peer
+from benchmarks.common import hardware, load_panel, show, sweep_ms, timed, worker
+from bvarjax.analysis.diagnostics import mixing_table
+
+WARMUP, DRAWS = 1000, 2000
+# Where bayesianVARs is absent: its sweep in yardsticks and its mixing, from 0.1.8.9000.
+PEER_YARDSTICKS = {1: 2.0, 5: 2.5}
+PEER_MIXING = {"median ESS": 64.0, "10th percentile": 11.0, "% R-hat > 1.05": 40.0}
+# The exact posterior at this `a` has as many active coefficients as the peer's chain at 1/k.
+MATCHING_A = 0.028
+
+
+def model(lags: int, a: float | str = "1/k") -> bv.VAR:
+    return bv.VAR(lags, bv.DirichletLaplace(a), bv.FactorSV(4))
+
+
+def yardstick_ms(data: pd.DataFrame, lags: int) -> float:
+    """Time one time x time cross product and Cholesky factorisation for each series."""
+    periods, series = len(data) - lags, data.shape[1]
+    x = np.asfortranarray(np.random.default_rng(0).normal(size=(periods, series * lags + 1)))
+    start = time.perf_counter()
+    for _ in range(5 * series):
+        system = blas.dsyrk(1.0, x)
+        system.flat[:: periods + 1] += 1
+        lapack.dpotrf(system, overwrite_a=True)
+    return 1000 * (time.perf_counter() - start) / 5
+
+
+def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool) -> dict[str, float]:
+    row = {"bvarjax": sweep_ms(model(lags), data, 500 // lags), "SciPy": yardstick_ms(data, lags)}
+    if with_peer:
+        # Past one lag its regressor x regressor path is several times slower than the other.
+        paths = (False, True) if lags == 1 else (True,)
+        times = [peer.sweep_ms(data, lags, "factor", huge, 4 + 12 // lags) for huge in paths]
+        return row | {"bayesianVARs": min(times)}
+    return row | {"bayesianVARs": PEER_YARDSTICKS[lags] * row["SciPy"]}
+
+
+def start_seconds(path: Path) -> float:
+    """Time a new process that imports, reads, compiles and runs one sweep."""
+    code = (
+        "import sys, bvarjax as bv; "
+        "bv.VAR().fit(bv.read(sys.argv[1]), draws=1, warmup=0, chains=1, progress=False)"
+    )
+    return timed(subprocess.run, [sys.executable, "-W", "ignore", "-c", code, path], check=True)[0]
+
+
+def mixing_row(seconds: float, table: pd.DataFrame) -> dict[str, float]:
+    return {
+        "ms a sweep": 1000 * seconds / (WARMUP + DRAWS),
+        "median ESS": table.ess_bulk.median(),
+        "10th percentile": table.ess_bulk.quantile(0.1),
+        "% R-hat > 1.05": 100 * (table.rhat > 1.05).mean(),
+    }
+
+
+def our_mixing(data: pd.DataFrame) -> dict[str, float]:
+    timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, progress=False)
+    seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, progress=False)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak / 1e9}
+
+
+def peer_mixing(data: pd.DataFrame) -> dict[str, float]:
+    huge = peer.sweep_ms(data, 1, "factor", True, 12) < peer.sweep_ms(data, 1, "factor", False, 12)
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(lambda s: peer.run(data, 1, "factor", huge, WARMUP, DRAWS, s), (1, 2)))
+    seconds, means = zip(*runs, strict=True)
+    return mixing_row(max(seconds), mixing_table(np.stack(means), data.columns))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a FRED-QD file")
+    parser.add_argument("--rounds", type=int, default=3, help="alternating rounds of sweep times")
+    parser.add_argument("--quick", action="store_true", help="skip the peer's 15-minute chains")
+    options = parser.parse_args()
+    data, found = load_panel(options.data), peer.version()
+    print(f"{hardware()}; {data.shape[1]} series, {len(data)} periods")
+    print(f"bayesianVARs {found or 'is not installed: its times are inferred from the yardstick'}")
+
+    with worker(1) as one_core:
+        rows = {}
+        for lags in (1, 5):
+            task = (sweep_round, data, lags, bool(found))
+            jobs = [one_core.submit(*task) for _ in range(options.rounds)]
+            rows[f"lags={lags}"] = pd.DataFrame([job.result() for job in jobs]).median()
+        sweeps = pd.DataFrame(rows).T.eval("ratio = bayesianVARs / bvarjax")
+        show("Milliseconds a sweep, on one core", sweeps)
+        waited = one_core.submit(start_seconds, options.data).result()
+        print(f"\nTo the first sweep: {waited:.1f} s")
+
+    with worker(2) as two_cores:
+        ours = two_cores.submit(our_mixing, data).result()
+    if found and not options.quick:
+        theirs = peer_mixing(data)
+    else:
+        print("\nThe peer's mixing below is an earlier measurement, at the sweep time above.")
+        theirs = {"ms a sweep": sweeps.bayesianVARs.iloc[0], **PEER_MIXING}
+    mixing = pd.DataFrame({"bvarjax": ours, "bayesianVARs": theirs}).T[list(ours)]
+    mixing["ESS a second"] = 1000 * mixing["median ESS"] / mixing["ms a sweep"] / (WARMUP + DRAWS)
+    mixing["ratio"] = mixing["ESS a second"] / mixing["ESS a second"].iloc[1]
+    show("One-step forecast means, two chains side by side", mixing, 3)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""`python -m bvarjax` is the `bvarjax` command."""
+
+from bvarjax.cli import main
+
+main()

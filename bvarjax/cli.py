@@ -1,0 +1,109 @@
+"""The `bvarjax` command."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bvarjax import __version__
+from bvarjax.config import load_config, parse_setting
+from bvarjax.errors import InputError, SamplingError
+from bvarjax.job import run_job
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(text: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=text, show_default=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bvarjax {__version__}")
+        raise typer.Exit
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Show warnings as one line each, and turn a user's mistake into exit status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except (InputError, SamplingError) as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Large Bayesian vector autoregressions."""
+
+
+@app.command()
+def run(
+    source: Annotated[Path, typer.Argument(help="A TOML config, or a data file.")],
+    out: Annotated[Path, _option("The folder for the results.")],
+    data: Annotated[Path | None, _option("A data file to use in place of the config's.")] = None,
+    columns: Annotated[str | None, _option("The series to use, with commas between.")] = None,
+    start: Annotated[str | None, _option("The first period, lags included.")] = None,
+    end: Annotated[str | None, _option("The last period.")] = None,
+    transform: Annotated[bool | None, _option("Whether to apply a FRED file's codes.")] = None,
+    lags: Annotated[int | None, _option("Lags (default 1).")] = None,
+    prior: Annotated[str | None, _option("The prior (default DirichletLaplace).")] = None,
+    covariance: Annotated[str | None, _option("The covariance (default FactorSV).")] = None,
+    factors: Annotated[int | None, _option("Factors of FactorSV (default up to 4).")] = None,
+    draws: Annotated[int | None, _option("Kept draws a chain (default 2000).")] = None,
+    warmup: Annotated[int | None, _option("Sweeps to discard first (default 1000).")] = None,
+    chains: Annotated[int | None, _option("Chains (default 2).")] = None,
+    thin: Annotated[int | None, _option("Sweeps between kept draws (default 1).")] = None,
+    seed: Annotated[int | None, _option("The random seed (default 0).")] = None,
+    sampler: Annotated[str | None, _option("auto, fast or block.")] = None,
+    horizon: Annotated[int | None, _option("Periods to forecast (default 8).")] = None,
+    plot: Annotated[str | None, _option("Series to plot, with commas between, or all.")] = None,
+    progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
+    settings: Annotated[
+        list[str] | None, _option("Any config key, as in model.prior.a=0.5.", "--set")
+    ] = None,
+    overwrite: Annotated[bool, _option("Replace earlier results.", "--overwrite")] = False,
+) -> None:
+    """Fit a VAR, and write the fit, a forecast table and plots."""
+    given = {
+        "data.path": data,
+        "data.columns": _names(columns),
+        "data.start": start,
+        "data.end": end,
+        "data.transform": transform,
+        "model.lags": lags,
+        "model.prior": prior and {"name": prior},
+        "model.covariance": covariance and {"name": covariance},
+        "model.covariance.factors": factors,
+        "fit.draws": draws,
+        "fit.warmup": warmup,
+        "fit.chains": chains,
+        "fit.thin": thin,
+        "fit.seed": seed,
+        "fit.sampler": sampler,
+        "fit.progress": progress,
+        "forecast.horizon": horizon,
+        "forecast.plot": plot if plot == "all" else _names(plot),
+    }
+    with _plain_messages():
+        overrides = {key: value for key, value in given.items() if value is not None}
+        overrides |= dict(map(parse_setting, settings or []))
+        run_job(load_config(source, overrides), out, overwrite, typer.echo)
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def main() -> None:
+    app(prog_name="bvarjax")

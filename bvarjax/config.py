@@ -1,0 +1,133 @@
+"""A run's settings, from a TOML file and from the command line. See docs/command-line.md."""
+
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bvarjax import datasets
+from bvarjax.checks import check_choice, check_flag, check_known, chosen, refuse
+from bvarjax.covariance.base import Covariance
+from bvarjax.data.reader import read
+from bvarjax.errors import InputError
+from bvarjax.model import VAR
+from bvarjax.priors.base import Prior
+from bvarjax.spec import from_dict
+
+DATASETS = {"us_quarterly": datasets.us_quarterly, "us_monthly": datasets.us_monthly}
+Table = dict[str, Any]
+
+
+def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
+    return [name for name in inspect.signature(function).parameters if name not in without]
+
+
+_KEYS = {
+    "data": ["dataset", "start", "end", *_arguments(read)],
+    "model": _arguments(VAR),
+    "fit": _arguments(VAR.fit, "self", "data", "start", "end"),
+    "forecast": ["horizon", "quantiles", "plot"],
+}
+
+
+@dataclass(frozen=True)
+class Config:
+    data: Table
+    model: Table
+    fit: Table
+    forecast: Table
+
+
+def _load_toml(path: Path) -> Table:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
+
+
+def _find_data(name: Any, folder: Path) -> Path:
+    """Look beside the config, then in the folder that BVARJAX_DATA names."""
+    if not isinstance(name, str):
+        refuse("data.path", name, "the name of a file, in quotes")
+    for place in (folder, os.environ.get("BVARJAX_DATA")):
+        if place and (found := Path(place) / Path(name).expanduser()).exists():
+            return found
+    raise InputError(
+        f"The data file {name} is not in {folder}. Put it there, give its path with --data, or set "
+        "BVARJAX_DATA to its folder."
+    )
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Split "fit.draws=500". The value is TOML, or else plain text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or "." not in key:
+        refuse("--set", text, "of the form section.key=value")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _assign(tables: Table, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            refuse(parent, tables, f"a table, to hold {key}")
+    tables[last] = value
+
+
+def load_config(source: Path, overrides: Mapping[str, Any]) -> Config:
+    """Read a TOML file, or start from a data file, and then apply dotted `overrides`."""
+    is_config = source.suffix.lower() == ".toml"
+    tables: Table = _load_toml(source) if is_config else {"data": {"path": source}}
+    for part in ("prior", "covariance"):
+        model = tables.get("model")
+        if isinstance(model, dict) and isinstance(model.get(part), str):
+            model[part] = {"name": model[part]}
+    for key, value in overrides.items():
+        _assign(tables, key, value)
+    check_known("config section", tables, _KEYS)
+    for section, keys in _KEYS.items():
+        if not isinstance(tables.setdefault(section, {}), dict):
+            refuse(section, tables[section], f"a section, written [{section}]")
+        check_known(f"[{section}] key", tables[section], keys)
+    data = tables["data"]
+    if "data.path" in overrides:
+        data.pop("dataset", None)
+    elif is_config and "path" in data:
+        data["path"] = _find_data(data["path"], source.parent)
+    return Config(**tables)
+
+
+def build_model(table: Table) -> VAR:
+    arguments = dict(table)
+    for part, base, default in [
+        ("prior", Prior, "DirichletLaplace"),
+        ("covariance", Covariance, "FactorSV"),
+    ]:
+        if part in table:
+            given = table[part] if isinstance(table[part], dict) else {"name": table[part]}
+            arguments[part] = from_dict({"name": default} | given, base)
+    return VAR(**arguments)
+
+
+def load_data(table: Table) -> pd.DataFrame:
+    options = {key: value for key, value in table.items() if key not in ("start", "end")}
+    if ("path" in options) == ("dataset" in options):
+        raise InputError("[data] needs either `path` or `dataset`, and not both.")
+    if "path" in options:
+        return read(**options)
+    check_known("[data] key for a bundled dataset:", options, ["dataset", "transform", "columns"])
+    check_choice("dataset", options["dataset"], DATASETS)
+    check_flag("transform", options.get("transform", True))
+    frame = DATASETS[options["dataset"]](options.get("transform", True))
+    return frame[chosen(options.get("columns"), frame.columns)]

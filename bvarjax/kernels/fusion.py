@@ -1,0 +1,49 @@
+"""Two workarounds for code that XLA's CPU backend does not vectorise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function so that its arithmetic is not fused with the slices of a loop around it.
+
+    A fusion that slices several arrays by a loop counter runs one element at a time. A branch
+    that is always taken is the one boundary that fusion respects.
+    """
+    shapes = jax.eval_shape(function, *arguments)
+
+    def unused(*_: Any) -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    def guarded(*arguments: Any) -> Any:
+        return lax.cond(lax.optimization_barrier(True), function, unused, *arguments)
+
+    return lax.platform_dependent(*arguments, cpu=guarded, default=function)
+
+
+def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The logarithm, to two units in the last place, with no derivative.
+
+    XLA's float64 logarithm calls the C library once an element. This one splits x into 2^e m
+    with m near 1, and sums the series of log m = 2 atanh((m - 1) / (m + 1)).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square, series = ratio * ratio, jnp.full_like(x, 2 / 19)
+    for power in range(17, 0, -2):
+        series = series * square + 2 / power
+    value = ratio * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
+    return jnp.where((x > 0) & (x < jnp.inf), value, edge)

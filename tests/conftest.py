@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def real_data():
+    folder = os.environ.get("BVARJAX_DATA")
+    if not folder:
+        pytest.skip("set BVARJAX_DATA to a folder with the FRED files")
+    return Path(folder)

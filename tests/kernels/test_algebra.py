@@ -1,0 +1,75 @@
+"""Structured algebra against dense algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bvarjax import kernels
+from bvarjax.kernels.banded import tridiagonal_draw
+from bvarjax.kernels.linalg import draw_canonical_batch
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def banded_problem(width, size=9):
+    root = np.tril(np.triu(np.random.default_rng(width).normal(size=(size, size)), -width))
+    np.fill_diagonal(root, 1 + abs(root.diagonal()))
+    return root, root @ root.T
+
+
+def pack(matrix, width):
+    return np.stack([np.pad(matrix.diagonal(-d), (d, 0)) for d in range(width + 1)], axis=1)
+
+
+@pytest.mark.parametrize("width", [0, 1, 3])
+def test_banded(width):
+    root, matrix = banded_problem(width)
+    found = jax.jit(kernels.banded_cholesky)(pack(matrix, width))
+    np.testing.assert_allclose(found, pack(root, width), atol=1e-12)
+    values = np.random.default_rng(0).normal(size=(9, 2))
+    np.testing.assert_allclose(kernels.banded_solve(found, values), np.linalg.solve(root, values))
+    shift, noise = values.T
+    expected = np.linalg.solve(matrix, shift) + np.linalg.solve(root.T, noise)
+    np.testing.assert_allclose(kernels.banded_draw(pack(matrix, width), shift, noise), expected)
+
+
+def test_an_indefinite_band_is_not_repaired():
+    assert np.isnan(kernels.banded_cholesky(jnp.array([[1.0, 0], [1, 2]]))[1, 0])
+
+
+def test_tridiagonal_draw():
+    rng = np.random.default_rng(0)
+    diagonal, (shift, noise) = 2 + rng.random(7), rng.normal(size=(2, 7))
+    matrix = np.diag(diagonal) - 0.9 * (np.eye(7, k=1) + np.eye(7, k=-1))
+    expected = np.linalg.solve(matrix, shift) + np.linalg.solve(np.linalg.cholesky(matrix).T, noise)
+    np.testing.assert_allclose(tridiagonal_draw(diagonal, -0.9, shift, noise), expected)
+
+
+@pytest.mark.parametrize("size", [1, 4, 15])
+def test_canonical_batch(size):
+    rng = np.random.default_rng(size)
+    half, (shift, noise) = rng.normal(size=(3, size, 20)), rng.normal(size=(2, size, 3))
+    precision = half @ half.swapaxes(1, 2)
+    found = draw_canonical_batch(*map(jnp.asarray, (precision.transpose(1, 2, 0), shift, noise)))
+    for i, matrix in enumerate(precision):
+        spread = np.linalg.solve(np.linalg.cholesky(matrix).T, noise[:, i])
+        np.testing.assert_allclose(found[:, i], np.linalg.solve(matrix, shift[:, i]) + spread)
+
+
+@pytest.mark.parametrize("form", [kernels.draw_precision_form, kernels.draw_observation_form])
+@pytest.mark.parametrize("count", [5, 66])
+def test_gaussian_draws_have_the_dense_moments(form, count):
+    rng, draws = np.random.default_rng(1), 3000
+    x, y = rng.normal(size=(12, count)), rng.normal(size=(12, 2))
+    weights, scales = rng.gamma(2, size=(12, 2)), rng.gamma(1, size=(count, 2))
+    scales[0], weights[0] = 0, 0
+    keys = jax.random.split(jax.random.key(0), draws)
+    units = jax.lax.map(lambda key: form(key, *map(jnp.asarray, (x, y, weights, scales))), keys)
+    for i in range(2):
+        scaled = x * scales[:, i]
+        precision = np.eye(count) + scaled.T @ (weights[:, i, None] * scaled)
+        mean = np.linalg.solve(precision, scaled.T @ (weights[:, i] * y[:, i]))
+        white = (np.asarray(units[..., i]) - mean) @ np.linalg.cholesky(precision)
+        assert abs(white.mean(0)).max() < 4.5 / np.sqrt(draws)
+        assert abs(np.cov(white.T) - np.eye(count)).max() < 6 / np.sqrt(draws)

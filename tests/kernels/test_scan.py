@@ -1,0 +1,64 @@
+"""The collapsed scan against a posterior that can be enumerated."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from bvarjax import kernels
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_spike_and_slab_posterior_matches_enumeration():
+    """Eleven regressors: two blocks, an odd one out, an exact copy and a spike of exactly zero."""
+    rng, count, chains, slab, weight = np.random.default_rng(0), 11, 4000, 0.6, 0.25
+    x = rng.normal(size=(25, count)) + rng.normal(size=(25, 1))
+    x[:, 9] = x[:, 0]
+    w = rng.gamma(3, 0.5, size=25)
+    y = 0.7 * x[:, 0] - 0.5 * x[:, 4] + rng.normal(size=25) / np.sqrt(w)
+
+    models = np.array(list(itertools.product([0, 1], repeat=count)))
+    logs, means, squares = [], [], []
+    for v in models * slab:
+        total = np.diag(1 / w) + (x * v) @ x.T
+        gain = np.linalg.solve(total, x * v).T
+        logs.append(stats.multivariate_normal.logpdf(y, cov=total))
+        means.append(gain @ y)
+        squares.append(v - np.diag(gain @ (x * v)) + means[-1] ** 2)
+    odds = np.exp(np.array(logs) - max(logs)) * (weight / (1 - weight)) ** models.sum(1)
+    expected = [odds @ np.array(values) / odds.sum() for values in (models, means, squares)]
+
+    x, weights = jnp.asarray(x), jnp.tile(w[:, None], chains)
+    orders = kernels.correlated_orders(jax.random.key(0), x, 60)
+
+    def sweep(state, inputs):
+        (beta, included), (flip_key, key), order = state, jax.random.split(inputs[0]), inputs[1]
+        proposed = jax.random.bernoulli(flip_key, 0.5, beta.shape) * 1.0
+        ratio = (proposed - included) * np.log(weight / (1 - weight))
+        offer = kernels.Offer(slab * included, slab * proposed, ratio, jnp.zeros(beta.shape, int))
+        scores = weights * (y[:, None] - x @ beta)
+        result = kernels.collapsed_scan(key, x, weights, scores, beta, offer, order)
+        drift = abs(result.scores - weights * (y[:, None] - x @ result.coefficients)).max()
+        return (result.coefficients, result.follow(included, proposed)), drift
+
+    inputs = (jax.random.split(jax.random.key(1), 60), orders)
+    (beta, included), drift = jax.lax.scan(sweep, (jnp.zeros((count, chains)),) * 2, inputs)
+    assert drift.max() < 1e-10
+    assert ((beta == 0) == (included == 0)).all()
+    for found, truth in zip((included, beta, beta**2), expected, strict=True):
+        assert (abs(found.mean(1) - truth) < 4 * found.std(1) / np.sqrt(chains)).all()
+
+
+def test_orders_are_permutations_that_pair_near_copies():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 9))
+    x[:, 7] = x[:, 2] + 0.1 * rng.normal(size=200)
+    x[:, 5] = 0
+    orders = np.asarray(kernels.correlated_orders(jax.random.key(0), jnp.asarray(x)))
+    assert (np.sort(orders) == np.arange(9)).all()
+    pair = orders.argsort(axis=1) // 2
+    assert (pair[:, 2] == pair[:, 7]).mean() > 0.4

@@ -1,0 +1,29 @@
+"""Small data and fits that several test files use."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bvarjax as bv
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def panel(periods=60, seed=0):
+    """Three series in very different units. The second follows the first."""
+    rng = np.random.default_rng(seed)
+    slopes = np.array([[0.6, 0, 0], [0.7, 0.2, 0], [0, 0, -0.4]])
+    values = rng.normal(size=(periods, 3)) + 0.6 * rng.normal(size=(periods, 1))
+    for t in range(1, periods):
+        values[t] += slopes @ values[t - 1]
+    index = pd.period_range("1990Q1", periods=periods, freq="Q", name="date")
+    return pd.DataFrame(values * [1, 200, 0.01] + [5, -300, 0], index, ["gdp", "cpi", "rate"])
+
+
+def quick_fit(model, data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bv.ConvergenceWarning)
+        return model.fit(data, **({"draws": 60, "warmup": 40, "progress": False} | options))

@@ -1,0 +1,29 @@
+"""Posteriors against bayesianVARs' on eight US series."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bvarjax as bv
+from tests.support import FIXTURES, quick_fit
+
+FOLDER = FIXTURES / "reference"
+MODELS = {"dl_factor": (bv.DirichletLaplace(0.2, intercept_variance=100), bv.FactorSV(1))}
+
+
+@pytest.mark.parametrize("sampler", ["fast", "block"])
+@pytest.mark.parametrize("name", MODELS)
+def test_reference_posterior(name, sampler):
+    data = bv.read(FOLDER / "us9.csv").drop(columns="realgdp")
+    fit = quick_fit(bv.VAR(2, *MODELS[name]), data, draws=8000, warmup=1000, sampler=sampler)
+    expected = pd.read_csv(FOLDER / f"{name}_coefficients.csv", index_col=[0, 1])
+    draws = fit.posterior["coefficients"]
+    mean, sd = (f(("chain", "draw")).to_series()[expected.index] for f in (draws.mean, draws.std))
+    gap, ratio = np.sqrt((((mean - expected["mean"]) / expected.sd) ** 2).mean()), sd / expected.sd
+    print(f"means differ by {gap:.3f} SDs; median ratio of SDs {ratio.median():.3f}")
+    assert gap < 0.06
+    assert abs(ratio - 1).median() < 0.05
+
+    quantiles = pd.read_csv(FOLDER / f"{name}_forecast.csv", index_col=0)
+    found = fit.forecast(1).to_frame().set_index("variable")[quantiles.columns]
+    assert (found - quantiles).div(quantiles.q84 - quantiles.q16, axis=0).abs().max().max() < 0.05
