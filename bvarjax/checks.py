@@ -37,6 +37,17 @@ def check_positive(name: str, value: Any, *others: str | None) -> None:
         refuse(name, value, " or ".join(["a positive number", *map(repr, others)]))
 
 
+def check_positive_pair(name: str, value: Any) -> None:
+    pair = isinstance(value, tuple) and len(value) == 2
+    if not (pair and all(is_number(item) and item > 0 for item in value)):
+        refuse(name, value, "two positive numbers")
+
+
+def check_df(df: Any, tails: str) -> None:
+    if df is not None and not (tails == "student" and is_number(df) and df > 2):
+        refuse("df", df, "None, or a number above 2 together with tails='student'")
+
+
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool):
         refuse(name, value, "True or False")

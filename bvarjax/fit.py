@@ -1,6 +1,7 @@
 """A fitted model: labelled draws, and what can be asked of them."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,9 +12,10 @@ import xarray as xr
 
 from bvarjax.analysis import diagnostics
 from bvarjax.analysis.forecast import simulate_forecast
-from bvarjax.checks import check_integer, check_known, listing
+from bvarjax.analysis.volatility import error_moments
+from bvarjax.checks import check_integer, check_known, chosen, listing
 from bvarjax.data.design import Layout
-from bvarjax.data.frames import future_index, time_labels
+from bvarjax.data.frames import future_index, locate, time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError, SamplingError
 from bvarjax.files import PathLike
@@ -24,9 +26,12 @@ from bvarjax.spec import from_dict
 from bvarjax.storage import read_fit, write_fit
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from bvarjax.model import VAR
 
 MAX_HORIZON = 1000
+Names = str | Sequence[str] | None
 
 
 def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
@@ -49,7 +54,8 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         "factor": np.arange(posterior.sizes.get("factor", 0)) + 1,
         **sampled.coords,
     }
-    return posterior.assign_coords({dim: coords[str(dim)] for dim in posterior.dims})
+    used = {"path_draw", *map(str, posterior.dims)}
+    return posterior.assign_coords({dim: labels for dim, labels in coords.items() if dim in used})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,15 +109,82 @@ class Fit:
         index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
         return diagnostics.mixing_table(values.values.reshape(*values.shape[:2], -1), index)
 
+    @cached_property
+    def _verdict(self) -> tuple[bool, str]:
+        if self.settings.method == "exact":
+            return True, "The draws are exact and independent, so there is nothing to converge."
+        return diagnostics.verdict(self._identified, self.settings.chains)
+
     @property
     def converged(self) -> bool:
-        """Whether every R-hat of `diagnostics()` is at most 1.05."""
-        return diagnostics.verdict(self._identified, self.settings.chains)[0]
+        """Whether every R-hat of `diagnostics()` is at most 1.05, or the draws are exact."""
+        return self._verdict[0]
 
     @property
     def convergence(self) -> str:
         """The diagnostics in plain words."""
-        return diagnostics.verdict(self._identified, self.settings.chains)[1]
+        return self._verdict[1]
+
+    def _variable(self, name: str, needs: str) -> xr.DataArray:
+        if name not in self.posterior or not self.posterior[name].size:
+            raise InputError(f"This needs {needs}, and the fit is of {self.model!r}.")
+        return self.posterior[name]
+
+    @property
+    def inclusion_probabilities(self) -> pd.DataFrame:
+        """Under `SSVS`, each coefficient's probability of the slab, by equation and regressor."""
+        return self._variable("included", "the SSVS prior").mean(("chain", "draw")).to_pandas()
+
+    def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
+        periods = self.data.index[self.model.lags :]
+        several = pd.api.types.is_list_like(time) or time is None
+        dates = periods if time is None else time if several else [time]
+        rows = [locate(periods, date, "time") for date in dates]
+        names, labels = chosen(series, self.data.columns), time_labels(periods)
+        found = error_moments(quantity, self.posterior, self.model.covariance, names, rows, labels)
+        return found if several else found.isel(time=0)
+
+    def volatility(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' standard deviations, with the axes (chain, draw, time, series).
+
+        `time` is a period or a list of them. Only the draws that have paths are there.
+        """
+        return self._moments("volatility", series, time)
+
+    def covariance(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' covariance, like `volatility` with a last axis `other_series`."""
+        return self._moments("covariance", series, time)
+
+    def correlation(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' correlation, like `covariance`."""
+        return self._moments("correlation", series, time)
+
+    def plot_volatility(self, series: Names = None) -> "Figure":
+        """Draw the errors' standard deviations over time, by default of twelve series."""
+        from bvarjax.report.posterior import path_charts
+
+        names = chosen(series, self.data.columns, default=12)
+        return path_charts(self.volatility(names), names, "Standard deviation of the errors")
+
+    def plot_factor_volatility(self) -> "Figure":
+        """Draw the factors' standard deviations over time."""
+        from bvarjax.report.posterior import path_charts
+
+        paths = (self._variable("factor_log_variance", "factors") / 2).pipe(np.exp)
+        titles = [f"Factor {number}" for number in paths["factor"].values]
+        return path_charts(paths, titles, "Standard deviation of the factors")
+
+    def plot_loadings(self) -> "Figure":
+        """Draw each factor's loadings."""
+        from bvarjax.report.posterior import loading_charts
+
+        return loading_charts(self._variable("loadings", "factors"), self.data.std())
+
+    def plot_coefficients(self) -> "Figure":
+        """Draw heat maps of the slopes' medians and interquartile ranges."""
+        from bvarjax.report.posterior import coefficient_maps
+
+        return coefficient_maps(self.posterior["coefficients"], self.data.std(), self.model.lags)
 
     def forecast(self, horizon: int = 8, *, seed: int | None = None) -> Forecast:
         """Simulate `horizon` periods after the sample, once for each draw.
@@ -160,15 +233,18 @@ class Fit:
 
     def __repr__(self) -> str:
         run, index = self.settings, self.data.index
+        source = f" from the {run.sampler} sampler, with warmup={run.warmup} and thin={run.thin}"
+        source = "" if run.method == "exact" else source
         lines = [
             repr(self.model),
             f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "
             f"({len(index) - self.model.lags} periods after the lags).",
             *self.sample.describe(),
-            f"{run.chains} x {run.draws:,} draws from the {run.sampler} sampler "
-            f"(warmup={run.warmup}, thin={run.thin}, seed={run.seed}).",
+            f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
             self.convergence,
         ]
+        if self.log_marginal_likelihood is not None:
+            lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
 
 

@@ -3,7 +3,9 @@
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +17,8 @@ from bvarjax.files import atomic, check_free, write_csv
 from bvarjax.fit import MAX_HORIZON
 from bvarjax.forecast import QUANTILES
 
-OUTPUTS = ("fit.nc", "summary.txt", "diagnostics.csv", "left_out.csv", "forecast.csv")
+TABLES = ("fit.nc", "summary.txt", "diagnostics.csv", "left_out.csv", "forecast.csv")
+PLOTS = ("coefficients.png", "volatility.png", "loadings.png", "factor_volatility.png")
 _PANELS_A_PAGE = 12
 
 
@@ -43,7 +46,7 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
         f"fan_charts_{page + 1:02}.png": plotted[first : first + _PANELS_A_PAGE]
         for page, first in enumerate(range(0, len(plotted), _PANELS_A_PAGE))
     }
-    _prepare_folder(out, [*OUTPUTS, *pages], overwrite)
+    _prepare_folder(out, [*TABLES, *PLOTS, *pages], overwrite)
 
     with warnings.catch_warnings():  # The summary below says the same.
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -51,8 +54,8 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
         fit = model.fit(data, **window, **config.fit)
     say(str(fit))
     fit.save(out / "fit.nc", overwrite=overwrite)
-    with atomic(out / "summary.txt", overwrite) as partial:
-        partial.write_text(f"{fit}\n", encoding="utf-8")
+    with atomic(out / "summary.txt", overwrite) as temporary:
+        temporary.write_text(f"{fit}\n", encoding="utf-8")
     write_csv(fit.diagnostics().reset_index(), out / "diagnostics.csv", overwrite)
     left_out = [("periods", *row) for row in fit.sample.dropped_periods.items()]
     left_out += [("series", *row) for row in fit.sample.dropped_series.items()]
@@ -61,7 +64,14 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
 
     forecast = fit.forecast(horizon)
     forecast.to_csv(out / "forecast.csv", levels, overwrite=overwrite)
-    for name, variables in pages.items():
-        with atomic(out / name, overwrite) as partial:
-            forecast.plot(variables).savefig(partial)
+    plots = {name: partial(forecast.plot, variables) for name, variables in pages.items()}
+    drawn: list[Callable[[], Any]] = [
+        fit.plot_coefficients,
+        partial(fit.plot_volatility, plotted[:_PANELS_A_PAGE]),
+    ]
+    if fit.posterior.sizes.get("factor"):
+        drawn += [fit.plot_loadings, fit.plot_factor_volatility]
+    for name, plot in [*plots.items(), *zip(PLOTS, drawn, strict=False)]:
+        with atomic(out / name, overwrite) as temporary:
+            plot().savefig(temporary)
     say(f"Wrote the fit, the forecasts and the plots to {out}")

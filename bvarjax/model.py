@@ -15,16 +15,22 @@ from bvarjax.data.design import Layout, Units
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.errors import ConvergenceWarning, DataWarning
 from bvarjax.fit import Fit, label_draws
+from bvarjax.inference.exact import has_closed_form, run_known_variances
 from bvarjax.inference.gibbs import run_gibbs
-from bvarjax.inference.mcmc import Problem
+from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.spec import Spec, concrete_classes
 
+
+def _run_independent(problem: Problem, settings: Settings) -> Sampled:
+    return (run_known_variances if has_closed_form(problem) else run_gibbs)(problem, settings)
+
+
 # For each family of priors, its engines by `method`.
 _ENGINES: dict[str, dict[str, Callable[[Problem, Settings], Sampled]]] = {
-    "independent": {"auto": run_gibbs, "gibbs": run_gibbs},
+    "independent": {"auto": _run_independent, "gibbs": run_gibbs},
 }
 
 
@@ -36,7 +42,8 @@ class VAR(Spec):
         prior: The prior on the coefficients.
         covariance: The law of the errors.
         standardize: Whether the sampler sees each series with mean 0 and variance 1. None does so
-            unless the prior adapts to the units itself. Results are in the data's units either way.
+            unless the prior and the covariance both adapt to the units. Results are in the data's
+            units either way.
     """
 
     lags: int = 1
@@ -55,7 +62,8 @@ class VAR(Spec):
 
     def _problem(self, sample: Sample) -> Problem:
         values, names = sample.data.to_numpy(), list(sample.data.columns)
-        standardize = not self.prior.scale_aware if self.standardize is None else self.standardize
+        aware = self.prior.scale_aware and self.covariance.scale_aware
+        standardize = not aware if self.standardize is None else self.standardize
         units = Units.of(values, standardize)
         covariance = self.covariance.for_series(len(names))
         layout = Layout(len(names), int(self.lags))
@@ -88,7 +96,8 @@ class VAR(Spec):
             thin: The sweeps from one kept draw to the next.
             seed: The same seed gives the same draws.
             progress: Whether to show a progress bar on standard error.
-            method: "auto" or "gibbs".
+            method: "auto" draws exactly where the posterior has a closed form, and otherwise is
+                "gibbs".
             sampler: "fast" is the collapsed scan, and "block" draws each equation's coefficients
                 jointly. They have the same posterior. "auto" lets the prior choose.
             start: The first row to use, lags included. By default it is chosen to keep most data.

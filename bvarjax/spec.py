@@ -27,7 +27,7 @@ class Spec(eqx.Module):
     def __repr__(self) -> str:
         changed = (
             f"{item.name}={getattr(self, item.name)!r}"
-            for place, item in enumerate(dataclasses.fields(self))
+            for place, item in enumerate(sorted(dataclasses.fields(self), key=lambda f: f.kw_only))
             if getattr(self, item.name) != item.default or (place == 0 and not item.kw_only)
         )
         return f"{type(self).__name__}({', '.join(changed)})"

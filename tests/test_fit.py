@@ -74,7 +74,7 @@ def test_fifty_factors():
     data = np.random.default_rng(0).normal(size=(30, 52))
     fit = quick_fit(bv.VAR(covariance=bv.FactorSV(50, loadings="normal-gamma")), data, draws=10)
     assert fit.posterior["loadings"].shape == (2, 10, 52, 50)
-    assert 0.7 < fit.forecast(1).draws.std() < 2
+    assert 0.5 < abs(fit.forecast(1).draws).median() < 1  # 0.67 for a standard normal
 
 
 def test_signs_and_order_of_factors_are_identified():

@@ -8,11 +8,21 @@ import bvarjax as bv
 from tests.support import FIXTURES, quick_fit
 
 FOLDER = FIXTURES / "reference"
-MODELS = {"dl_factor": (bv.DirichletLaplace(0.2, intercept_variance=100), bv.FactorSV(1))}
+FLAT = {"intercept_variance": 100}
+MODELS = {
+    "dl_factor": (bv.DirichletLaplace(0.2, **FLAT), bv.FactorSV(1)),
+    "ng_factor": (bv.NormalGamma(0.1, 0.01, 0.01, **FLAT), bv.FactorSV(1)),
+    "horseshoe_factor": (bv.Horseshoe(**FLAT), bv.FactorSV(1)),
+    "r2d2_factor": (bv.R2D2(0.2, 0.5, **FLAT), bv.FactorSV(1)),
+    "horseshoe_cholesky": (bv.Horseshoe(**FLAT), bv.CholeskySV()),
+}
+RUNS = [(name, "fast") for name in MODELS] + [
+    pytest.param(name, "block", marks=[] if name == "dl_factor" else pytest.mark.slow)
+    for name in MODELS
+]
 
 
-@pytest.mark.parametrize("sampler", ["fast", "block"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "sampler"), RUNS)
 def test_reference_posterior(name, sampler):
     data = bv.read(FOLDER / "us9.csv").drop(columns="realgdp")
     fit = quick_fit(bv.VAR(2, *MODELS[name]), data, draws=8000, warmup=1000, sampler=sampler)

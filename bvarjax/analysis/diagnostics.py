@@ -22,7 +22,7 @@ def identified_quantities(
     means, variances = np.empty((2, *draws["coefficients"].shape[:3]))
     for chain, rows, batch in batches(draws):
         means[chain, rows] = batch["coefficients"] @ regressors
-        variances[chain, rows] = covariance.last_variance(batch)
+        variances[chain, rows] = covariance.structure(batch, last=True).variances()[:, 0]
     return {"forecast mean": means, "error variance": variances}
 
 

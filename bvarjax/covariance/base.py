@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.covariance.structure import Structure
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.spec import Spec
@@ -20,6 +21,8 @@ class Covariance(Spec):
     """A law for the errors. It works with priors of the `families` that it lists."""
 
     families: ClassVar[tuple[str, ...]]
+    # Whether its priors adapt to the series' units, so that they need no standardising.
+    scale_aware: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
     dims: ClassVar[dict[str, tuple[str, ...]]]
 
@@ -36,14 +39,18 @@ class Covariance(Spec):
         paths are there for every `stride`-th draw."""
 
     @abstractmethod
+    def structure(self, draws: Draws, last: bool = False) -> Structure:
+        """Return the errors' covariances over the paths in `draws`, or in the last period."""
+
+    @abstractmethod
+    def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
+        """Draw covariances for the periods after the sample, given which the errors are normal."""
+
     def simulate(
         self, rng: np.random.Generator, draws: Draws, horizon: int
     ) -> Float[np.ndarray, "draw horizon series"]:
         """Draw the errors of the periods after the sample."""
-
-    @abstractmethod
-    def last_variance(self, draws: Draws) -> Float[np.ndarray, "draw series"]:
-        """Return the errors' variances in the last period of the sample."""
+        return self.future(rng, draws, horizon).draw(rng, horizon)
 
 
 class GibbsCovariance(Covariance):
@@ -51,9 +58,14 @@ class GibbsCovariance(Covariance):
 
     families: ClassVar[tuple[str, ...]] = ("independent",)
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the covariance is diagonal and never changes."""
+        return False
+
     @abstractmethod
-    def init(self, key: Key, residuals: Residuals) -> Any:
-        """Return a starting state on the scale of the residuals."""
+    def init(self, key: Key, residuals: Residuals, variances: Float[Array, " series"]) -> Any:
+        """Return a starting state. `variances` are those of the series' own autoregressions."""
 
     @abstractmethod
     def update(self, key: Key, state: Any, residuals: Residuals) -> Any:

@@ -5,18 +5,21 @@ import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_choice, check_integer, check_positive, refuse
+from bvarjax.checks import check_choice, check_df, check_flag, check_integer, check_positive, refuse
 from bvarjax.covariance.base import Draws, Residuals
 from bvarjax.covariance.factor_identification import identify_factors
+from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
+    future_variances,
     record_volatility,
     restore_volatility,
-    simulate_volatility,
+    sample_variances,
     volatility_dims,
 )
 from bvarjax.kernels.factors import (
@@ -31,7 +34,16 @@ from bvarjax.kernels.gig import log_gig
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, split
 from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.sv import SVPrior, SVState, level_evidence, sv_init, sv_update
+from bvarjax.kernels.sv import (
+    SVPrior,
+    SVState,
+    constant_state,
+    constant_update,
+    level_evidence,
+    sv_init,
+    sv_update,
+)
+from bvarjax.kernels.tails import draw_log_mixing, update_df
 from bvarjax.kernels.variates import log_gamma
 
 MAX_FACTORS = 50
@@ -41,8 +53,16 @@ class FactorState(NamedTuple):
     factors: Factors
     loadings: Loadings
     log_loading_variance: Loadings
-    # The series' own processes, then the factors'.
-    volatility: SVState
+    own: SVState
+    common: SVState
+    # With Student-t noise: its degrees of freedom, and the logs of the scales of its variances.
+    df: Float[Array, " series"] | None = None
+    log_mixing: Residuals | None = None
+
+    @property
+    def weights(self) -> Residuals:
+        extra = 0 if self.log_mixing is None else self.log_mixing
+        return jnp.exp(-self.own.log_variance - extra)
 
 
 class FactorSV(VolatilityCovariance):
@@ -52,6 +72,10 @@ class FactorSV(VolatilityCovariance):
         factors: From 0 to 50. None takes as many as the series can identify, up to 4.
         loadings: "normal" is N(0, loading_variance). "normal-gamma" shrinks each series' row:
             variances are Gamma(loading_a, rate loading_a v / 2), v ~ Gamma(loading_c, loading_d).
+        factor_volatility: False gives the factors the constant variance 1.
+        series_volatility: False gives each series' noise a constant variance.
+        tails: "normal", or "student" for Student-t noise, which suits samples with 2020 in them.
+        df: Its degrees of freedom, above 2. None learns each series' own, uniform on 2 to 50.
     """
 
     factors: int | None = None
@@ -60,10 +84,15 @@ class FactorSV(VolatilityCovariance):
     loading_a: float = eqx.field(default=0.1, kw_only=True)
     loading_c: float = eqx.field(default=1.0, kw_only=True)
     loading_d: float = eqx.field(default=1.0, kw_only=True)
+    factor_volatility: bool = eqx.field(default=True, kw_only=True)
+    series_volatility: bool = eqx.field(default=True, kw_only=True)
+    tails: str = eqx.field(default="normal", kw_only=True)
+    df: float | None = eqx.field(default=None, kw_only=True)
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "loadings": ("series", "factor"),
         "factors": ("time", "factor"),
+        "df": ("series",),
         **volatility_dims("series"),
         **volatility_dims("factor", "factor_"),
     }
@@ -74,6 +103,10 @@ class FactorSV(VolatilityCovariance):
         check_choice("loadings", self.loadings, ["normal", "normal-gamma"])
         for name in ("loading_variance", "loading_a", "loading_c", "loading_d"):
             check_positive(name, getattr(self, name))
+        check_flag("factor_volatility", self.factor_volatility)
+        check_flag("series_volatility", self.series_volatility)
+        check_choice("tails", self.tails, ["normal", "student"])
+        check_df(self.df, self.tails)
 
     def for_series(self, series: int) -> "FactorSV":
         if self.factors is None:
@@ -83,47 +116,82 @@ class FactorSV(VolatilityCovariance):
             refuse("factors", self.factors, f"at most the number of series, {series}")
         return self
 
-    def init(self, key: Key, residuals: Residuals) -> FactorState:
+    def init(
+        self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
+    ) -> FactorState:
         periods, series = residuals.shape
         count = int(self.for_series(series).factors or 0)
         variance = jnp.mean(residuals**2, axis=0)
         factors = leading_components(key, residuals / jnp.sqrt(variance), count)
         loadings = 0.7 * matmul(factors.T, residuals) / periods
-        level = jnp.pad(jnp.log(variance / 2), (0, count))
+        own, common = (
+            (sv_init if moves else constant_state)(level, periods)
+            for moves, level in [
+                (self.series_volatility, jnp.log(variance / 2)),
+                (self.factor_volatility, jnp.zeros(count, variance.dtype)),
+            ]
+        )
         log_variance = jnp.full_like(loadings, math.log(self.loading_variance))
-        return FactorState(factors, loadings, log_variance, sv_init(level, periods))
+        state = FactorState(factors, loadings, log_variance, own, common)
+        if self.tails == "normal":
+            return state
+        return state._replace(df=jnp.full_like(variance, self.df or 10), log_mixing=0 * residuals)
 
     def update(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
-        count, series = state.loadings.shape
-        sv_key, factor_key = split(key)
-        shocks = jnp.hstack([residuals - matmul(state.factors, state.loadings), state.factors])
-        prior = SVPrior(
-            jnp.pad(jnp.full(series, self.mean_variance, residuals.dtype), (0, count)),
-            *self.persistence_prior,
-            self.innovation_scale,
-        )
-        state = state._replace(volatility=sv_update(sv_key, state.volatility, shocks, prior))
-        return self._update_factors(factor_key, state, residuals) if count else state
+        keys = split(key, 4)
+        noise = residuals - matmul(state.factors, state.loadings)
+        if state.df is not None:
+            squares = noise * noise * jnp.exp(-state.own.log_variance)
+            df = state.df if self.df else update_df(keys[0], state.df, squares)
+            log_mixing = draw_log_mixing(keys[1], df, squares)
+            state = state._replace(df=df, log_mixing=log_mixing)
+            noise *= jnp.exp(-log_mixing / 2)
+        state = self._update_volatility(keys[2], state, noise)
+        return self._update_factors(keys[3], state, residuals) if len(state.loadings) else state
+
+    def _update_volatility(self, key: Key, state: FactorState, noise: Residuals) -> FactorState:
+        """Update the series' and the factors' processes that move, as one batch."""
+        sv_key, constant_key = split(key)
+        if not self.series_volatility:
+            own = constant_update(constant_key, state.own, noise, self.mean_variance)
+            state = state._replace(own=own)
+        parts = {"own": (noise, self.mean_variance)} if self.series_volatility else {}
+        if self.factor_volatility and len(state.loadings):
+            parts["common"] = (state.factors, 0.0)
+        if not parts:
+            return state
+        shocks, variances = zip(*parts.values(), strict=True)
+        widths = [panel.shape[1] for panel in shocks]
+        means = jnp.asarray(np.repeat(variances, widths), noise.dtype)
+        prior = SVPrior(means, *self.persistence_prior, self.innovation_scale)
+        joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
+        updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior)
+        pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
+        return state._replace(**dict(zip(parts, map(SVState._make, pieces), strict=True)))
 
     def _update_factors(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
-        keys = split(key, 4)
-        own, common = _split(state)
-        weights = jnp.exp(-own.log_variance)
-        log_variance = state.log_loading_variance
+        keys, weights = split(key, 4), state.weights
+        log_variance, common = state.log_loading_variance, state.common
         scales = jnp.exp(log_variance / 2)
         unit = draw_precision_form(keys[0], state.factors, residuals, weights, scales)
-        evidence = level_evidence(common.log_variance, common.persistence, common.sd)
-        shift = draw_level_shift(keys[1], unit, *evidence)
+        # Trade size between loadings and factors. The factors are redrawn, not rescaled.
+        if self.factor_volatility:
+            evidence = level_evidence(common.log_variance, common.persistence, common.sd)
+            shift = draw_level_shift(keys[1], unit, *evidence)
+            common = common._replace(log_variance=common.log_variance - shift)
+        else:
+            sizes = jnp.log((unit**2).sum(1)), jnp.log((state.factors**2).sum(0))
+            shift = log_gig(keys[1], (unit.shape[1] - len(residuals)) / 2, *sizes)
         unit *= jnp.exp(shift / 2)[:, None]
-        # The old factors are not rescaled, as they are redrawn before anything reads them.
-        factors = draw_factors(
-            keys[2], residuals, weights, unit * scales, common.log_variance - shift
-        )
+        factors = draw_factors(keys[2], residuals, weights, unit * scales, common.log_variance)
         if self.loadings == "normal-gamma":
             log_variance = self._shrink_rows(keys[3], log_variance, unit)
-        paths = state.volatility.log_variance - jnp.pad(shift, (residuals.shape[1], 0))
-        volatility = state.volatility._replace(log_variance=paths)
-        return FactorState(factors, unit * scales, log_variance, volatility)
+        return state._replace(
+            factors=factors,
+            loadings=unit * scales,
+            log_loading_variance=log_variance,
+            common=common,
+        )
 
     def _shrink_rows(self, key: Key, log_variance: Loadings, unit: Loadings) -> Loadings:
         row_key, local_key = split(key)
@@ -134,16 +202,16 @@ class FactorSV(VolatilityCovariance):
         return log_gig(local_key, a - 0.5, log_row + jnp.log(a / rate), log_square)
 
     def regressions(self, state: FactorState, residuals: Residuals) -> Regressions:
-        weights = jnp.exp(-_split(state)[0].log_variance)
+        weights = state.weights
         return Regressions(weights, weights * (residuals - matmul(state.factors, state.loadings)))
 
     def record(self, state: FactorState) -> dict[str, Array]:
-        own, common = _split(state)
         return {
             "loadings": state.loadings.T,
             "factors": state.factors,
-            **record_volatility(own),
-            **record_volatility(common, "factor_"),
+            **({} if state.df is None else {"df": state.df}),
+            **record_volatility(state.own),
+            **record_volatility(state.common, "factor_"),
         }
 
     def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
@@ -153,20 +221,15 @@ class FactorSV(VolatilityCovariance):
         by_factor = [name for name, dims in self.dims.items() if "factor" in dims]
         identify_factors(draws, by_factor, scale, stride)
 
-    def simulate(
-        self, rng: np.random.Generator, draws: Draws, horizon: int
-    ) -> Float[np.ndarray, "draw horizon series"]:
-        own, common = (simulate_volatility(rng, draws, horizon, p) for p in ("", "factor_"))
-        factors = common * rng.standard_normal(common.shape)
-        return factors @ draws["loadings"].swapaxes(1, 2) + own * rng.standard_normal(own.shape)
+    def structure(self, draws: Draws, last: bool = False) -> Structure:
+        own = sample_variances(draws, last)
+        if self.tails == "student":
+            own *= (draws["df"] / (draws["df"] - 2))[:, None]
+        return Structure(draws["loadings"], sample_variances(draws, last, "factor_"), own)
 
-    def last_variance(self, draws: Draws) -> Float[np.ndarray, "draw series"]:
-        common = draws["loadings"] ** 2 * np.exp(draws["factor_last_log_variance"])[:, None]
-        return common.sum(axis=-1) + np.exp(draws["last_log_variance"])
-
-
-def _split(state: FactorState) -> tuple[SVState, SVState]:
-    """Return the volatility of the series and of the factors."""
-    series = state.loadings.shape[1]
-    own, common = zip(*(jnp.split(part, [series], -1) for part in state.volatility), strict=True)
-    return SVState(*own), SVState(*common)
+    def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
+        own, common = (future_variances(rng, draws, horizon, prefix) for prefix in ("", "factor_"))
+        if self.tails == "student":
+            df = draws["df"][:, None]
+            own *= df / rng.chisquare(df, own.shape)
+        return Structure(draws["loadings"], common, own)

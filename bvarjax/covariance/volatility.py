@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_positive, refuse
+from bvarjax.checks import check_positive, check_positive_pair
 from bvarjax.covariance.base import Draws, GibbsCovariance
 from bvarjax.kernels.sv import SVState
 from bvarjax.spec import as_tuple
@@ -28,10 +28,7 @@ class VolatilityCovariance(GibbsCovariance):
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)
         check_positive("innovation_scale", self.innovation_scale)
-        if not isinstance(self.persistence_prior, tuple) or len(self.persistence_prior) != 2:
-            refuse("persistence_prior", self.persistence_prior, "two positive numbers")
-        for value in self.persistence_prior:
-            check_positive("persistence_prior", value)
+        check_positive_pair("persistence_prior", self.persistence_prior)
 
 
 def volatility_dims(axis: str, prefix: str = "") -> dict[str, tuple[str, ...]]:
@@ -49,13 +46,21 @@ def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dic
     return {name: draws[name] + 2 * np.log(scale) for name in names}
 
 
-def simulate_volatility(
+def sample_variances(
+    draws: Draws, last: bool, prefix: str = ""
+) -> Float[np.ndarray, "draw time series"]:
+    if last:
+        return np.exp(draws[prefix + "last_log_variance"])[:, None]
+    return np.exp(draws[prefix + "log_variance"])
+
+
+def future_variances(
     rng: np.random.Generator, draws: Draws, horizon: int, prefix: str = ""
 ) -> Float[np.ndarray, "draw horizon series"]:
-    """Draw the standard deviations of the periods after the sample."""
+    """Draw the variances of the periods after the sample."""
     level, mean, persistence, sd = (draws[prefix + name] for name in _PARAMETERS)
     future = []
     for _ in range(horizon):
         level = mean + persistence * (level - mean) + sd * rng.standard_normal(level.shape)
         future.append(level)
-    return np.exp(np.stack(future, axis=1) / 2)
+    return np.exp(np.stack(future, axis=1))

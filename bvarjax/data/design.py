@@ -78,3 +78,22 @@ class Units:
         slopes /= np.tile(self.scale, layout.lags)
         restored[..., layout.slopes] += self.centre - slopes @ np.tile(self.centre, layout.lags)
         return restored
+
+
+def ar_variances(
+    values: Float[np.ndarray, "period series"], lags: int
+) -> Float[np.ndarray, " series"]:
+    """Return the mean squared residual of each series' own autoregression, with an intercept.
+
+    It uses the periods after the first `lags`, and at most one lag for every three of them.
+    """
+    periods = len(values) - lags
+    layout = Layout(1, min(lags, max(periods // 3, 1)))
+    variances = []
+    for column in values.T:
+        scale = column.std()
+        used = (column[lags - layout.lags :] - column.mean()) / scale
+        regressors, targets = layout.design(used[:, None])[:-1], used[layout.lags :]
+        residuals = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
+        variances.append(np.mean(residuals**2) * scale**2)
+    return np.array(variances)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from bvarjax.checks import listing
+from bvarjax.data.design import ar_variances
 from bvarjax.data.frames import as_frame, locate
 from bvarjax.errors import DataError
 
@@ -100,6 +101,13 @@ def _check_fittable(data: pd.DataFrame, lags: int) -> None:
         raise DataError(
             f"Column {listing(map(repr, extreme))} has a size outside 1e-100 to 1e100, where "
             "variances overflow. Change its units."
+        )
+    values = data.to_numpy()
+    exact = data.columns[ar_variances(values, lags) < 1e-22 * values.var(axis=0)]
+    if len(exact):
+        raise DataError(
+            f"Column {listing(map(repr, exact))} follows exactly from its own lags, as a trend or "
+            "a counter does, so it has no errors to model. Drop it."
         )
 
 

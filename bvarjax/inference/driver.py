@@ -1,6 +1,5 @@
 """Run the chains of any kernel in compiled chunks, one chain a core."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -14,9 +13,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from bvarjax.inference.compilation import compiled
-from bvarjax.inference.memory import release_freed_memory
+from bvarjax.inference.memory import cores, release_freed_memory
+from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
-from bvarjax.inference.settings import Settings
+from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.store import MemoryStore
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES = 16e6
@@ -33,10 +34,6 @@ class Kernel(Protocol):
     def record(self, state: Any) -> dict[str, Array]: ...
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def record_shapes(build: Callable[[], Kernel]) -> dict[str, jax.ShapeDtypeStruct]:
     """Return the shapes of what a kernel records, without computing anything."""
 
@@ -47,11 +44,14 @@ def record_shapes(build: Callable[[], Kernel]) -> dict[str, jax.ShapeDtypeStruct
     return jax.eval_shape(record)
 
 
+def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
+
+
 @compiled
 def start_chain(kernel: Kernel, seed: Array, chain: Array) -> tuple[PRNGKeyArray, Any]:
     """Return a chain's key and first state. Neither depends on the number of chains."""
-    root = jax.random.key(seed, impl="threefry2x32")
-    init_key, key = jax.random.split(jax.random.fold_in(root, chain))
+    init_key, key = jax.random.split(chain_key(seed, chain))
     return key, kernel.init(init_key)
 
 
@@ -76,14 +76,11 @@ def advance(
     return lax.fori_loop(0, count, keep, (state, empty))
 
 
-def run_chains(
-    kernel: Kernel,
-    settings: Settings,
-    draw_bytes: int,
-    write: Callable[[int, int, dict[str, np.ndarray]], None],
-) -> None:
-    """Run every chain, and pass each chunk of kept draws to `write(chain, first draw, chunk)`."""
-    room = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
+def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings) -> Sampled:
+    """Run every chain of the kernel that `build` makes, once it is clear that its draws fit."""
+    store = MemoryStore(record_shapes(build), problem, settings)
+    kernel = build()
+    room = int(np.clip(_CHUNK_BYTES // store.draw_bytes, 1, _CHUNK_DRAWS))
     warmup, thin, total = int(settings.warmup), int(settings.thin), settings.sweeps
     stop = threading.Event()
 
@@ -111,7 +108,7 @@ def run_chains(
                 pace = count * steps / (time.perf_counter() - began)
                 budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
                 if steps == due:
-                    write(chain, kept, {k: np.asarray(v)[:count] for k, v in records.items()})
+                    store.write(chain, kept, {k: np.asarray(v)[:count] for k, v in records.items()})
                 done += count * steps
                 report(count * steps)
 
@@ -125,3 +122,4 @@ def run_chains(
                     job.result()
             finally:
                 stop.set()
+    return store.finish()

@@ -10,14 +10,15 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.data.design import Layout
-from bvarjax.inference.mcmc import Problem, sample_chains
+from bvarjax.inference.driver import run_chains
+from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.kernels.gaussian import draw_regressions
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.pairing import correlated_orders
 from bvarjax.kernels.random import Key, split, uniform
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid, collapsed_scan
+from bvarjax.kernels.regression import Panel, Regressions
+from bvarjax.kernels.scan import Grid, ScanResult, collapsed_scan, partners
 from bvarjax.priors.base import Design, IndependentPrior
 
 
@@ -33,9 +34,13 @@ class GibbsState(NamedTuple):
 
 @eqx.filter_jit
 def make_design(
-    targets: Float[Array, "time series"], regressors: Float[Array, "time regressor"], layout: Layout
+    targets: Panel,
+    regressors: Float[Array, "time regressor"],
+    variances: Float[Array, " series"],
+    layout: Layout,
 ) -> Design:
-    return Design(targets, regressors, correlated_orders(jax.random.key(0), regressors), layout)
+    orders = correlated_orders(jax.random.key(0), regressors)
+    return Design(targets, regressors, variances, orders, layout)
 
 
 class GibbsKernel(eqx.Module):
@@ -49,8 +54,9 @@ class GibbsKernel(eqx.Module):
     def _residuals(self, beta: Grid) -> Float[Array, "time series"]:
         return self.design.targets - matmul(self.design.regressors, beta)
 
-    def _mean(self) -> Grid:
-        return jnp.asarray(self.prior.mean(self.design.layout), self.design.targets.dtype)
+    def _mean(self) -> Grid | float:
+        mean = self.prior.mean(self.design.layout)
+        return jnp.asarray(mean, self.design.targets.dtype) if mean.any() else 0.0
 
     def init(self, key: Key) -> GibbsState:
         """Start the covariance from the residuals of first-order autoregressions."""
@@ -63,48 +69,66 @@ class GibbsKernel(eqx.Module):
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
         beta = jnp.eye(*layout.shape, dtype=targets.dtype) * slope
         beta = beta.at[layout.slopes].set((targets - lagged * slope).mean(axis=0))
-        covariance = self.covariance.init(covariance_key, self._residuals(beta))
+        if self.prior.degenerate:
+            beta = jnp.zeros_like(beta) + self._mean()
+        residuals = self._residuals(beta)
+        covariance = self.covariance.init(covariance_key, residuals, self.design.variances)
         return GibbsState(beta, self.prior.init(prior_key, self.design), covariance)
 
     def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
-        covariance_key, coefficient_key = split(key)
+        keys, design = split(key, 3), self.design
         residuals = self._residuals(state.beta)
-        covariance = self.covariance.update(covariance_key, state.covariance, residuals)
+        covariance = self.covariance.update(keys[0], state.covariance, residuals)
+        if self.prior.degenerate:
+            return state._replace(covariance=covariance), {}
         regressions = self.covariance.regressions(covariance, residuals)
+        precision = matmul((design.regressors**2).T, regressions.weights)
         update = self._scan if self.sampler == "fast" else self._block
-        prior, deviations, info = update(
-            coefficient_key, state.prior, state.beta - self._mean(), regressions
+        prior, deviations, regressions, info = update(
+            keys[1], state.prior, state.beta - self._mean(), regressions, precision
+        )
+        prior, deviations = self.prior.update_shared(
+            keys[2], prior, deviations, design, regressions, precision
         )
         return GibbsState(deviations + self._mean(), prior, covariance), info
 
     def _scan(
-        self, key: Key, state: Any, deviations: Grid, regressions: Regressions
-    ) -> tuple[Any, Grid, dict[str, Array]]:
-        keys, design = split(key, 4), self.design
-        precision = matmul((design.regressors**2).T, regressions.weights)
+        self, key: Key, state: Any, deviations: Grid, regressions: Regressions, precision: Grid
+    ) -> tuple[Any, Grid, Regressions, dict[str, Array]]:
+        keys, design = split(key, 3), self.design
         offer, proposal = self.prior.offer(keys[0], state, design, precision)
-        order = design.orders[
-            (uniform(keys[1], (), precision.dtype) * len(design.orders)).astype(int)
-        ]
-        result = collapsed_scan(
-            keys[2], design.regressors, *regressions, deviations, offer, order, precision
+        choice = uniform(keys[1], (), precision.dtype) * len(design.orders)
+        order = design.orders[choice.astype(int)]
+
+        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
+            old, offer, own = inputs
+            new = collapsed_scan(key, design.regressors, weights, scores, old, offer, order, own)
+            return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
+
+        inputs = (deviations, offer, precision)
+        regressions, (new, accepted, swapped) = regressions.update_equations(
+            keys[2], update, inputs
         )
-        regressions = regressions._replace(scores=result.scores)
-        state, deviations = self.prior.after_scan(
-            keys[3], state, proposal, result, design, regressions, precision
-        )
-        return state, deviations, {"acceptance": result.accepted.mean(dtype=precision.dtype)}
+        result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
+        info = {"acceptance": accepted.mean(dtype=precision.dtype)}
+        return self.prior.after_scan(state, proposal, result), new, regressions, info
 
     def _block(
-        self, key: Key, state: Any, deviations: Grid, regressions: Regressions
-    ) -> tuple[Any, Grid, dict[str, Array]]:
-        draw_key, prior_key = split(key)
-        regressors, (weights, scores) = self.design.regressors, regressions
-        targets = scores / weights + matmul(regressors, deviations)
+        self, key: Key, state: Any, deviations: Grid, regressions: Regressions, precision: Grid
+    ) -> tuple[Any, Grid, Regressions, dict[str, Array]]:
+        (draw_key, prior_key), regressors = split(key), self.design.regressors
+
+        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Grid]:
+            old, scales = inputs
+            fitted = matmul(regressors, old)
+            unit = draw_regressions(key, regressors, scores / weights + fitted, weights, scales)
+            return matmul(regressors, unit * scales) - fitted, unit
+
         scales = jnp.exp(state.log_variance / 2)
-        unit = draw_regressions(draw_key, regressors, targets, weights, scales)
+        regressions, unit = regressions.update_equations(draw_key, update, (deviations, scales))
         log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
-        return self.prior.update(prior_key, state, log_size, self.design), unit * scales, {}
+        state = self.prior.draw_local(prior_key, state, log_size, self.design)
+        return state, unit * scales, regressions, {}
 
     def record(self, state: GibbsState) -> dict[str, Array]:
         return {
@@ -116,9 +140,8 @@ class GibbsKernel(eqx.Module):
 
 def gibbs_kernel(problem: Problem, sampler: str) -> GibbsKernel:
     prior = cast(IndependentPrior, problem.prior)
-    design = make_design(
-        jnp.asarray(problem.targets), jnp.asarray(problem.regressors), problem.layout
-    )
+    targets, regressors = jnp.asarray(problem.targets), jnp.asarray(problem.regressors)
+    design = make_design(targets, regressors, jnp.asarray(problem.variances), problem.layout)
     return GibbsKernel(prior, cast(GibbsCovariance, problem.covariance), design, sampler)
 
 
@@ -127,4 +150,4 @@ def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
     if sampler == "auto":
         sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.layout)
     settings = dataclasses.replace(settings, method="gibbs", sampler=sampler)
-    return sample_chains(lambda: gibbs_kernel(problem, sampler), problem, settings)
+    return run_chains(lambda: gibbs_kernel(problem, sampler), problem, settings)

@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import os
 import platform
 from pathlib import Path
 
@@ -12,6 +13,10 @@ GB = 1e9
 # The compiler, and the temporary arrays of forecasts and diagnostics.
 _OVERHEAD = 0.5 * GB
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def available_bytes() -> float:

@@ -1,15 +1,80 @@
-"""Weighted regressions: what a covariance makes of a VAR, and what a prior's moves act on."""
+"""Weighted regressions: what a covariance makes of a VAR, and what the samplers act on."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
+
+from bvarjax.kernels.fusion import isolated
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, split
+
+Panel = Float[Array, "time series"]
+# Takes (key, weights, scores, inputs); returns the rise in the fitted values, and outputs.
+Update = Callable[[Key, Panel, Panel, Any], tuple[Panel, Any]]
 
 
 class Regressions(NamedTuple):
     """The Gaussian likelihood of the residuals, around their current values.
 
-    If the fitted values rise by d, the log likelihood rises by sum(scores d - weights d^2 / 2).
+    `weights` is the diagonal of each period's precision, and `scores` is that precision times the
+    residuals. The equations are independent unless `root` is given. Then the precision of period t
+    is root diag(precisions[t]) root', and `scores` stops short of the last product with `root`.
     """
 
-    weights: Float[Array, "time series"]
-    scores: Float[Array, "time series"]
+    weights: Panel
+    scores: Panel
+    root: Float[Array, "series series"] | None = None
+    precisions: Panel | None = None
+
+    @classmethod
+    def coupled(
+        cls, residuals: Panel, root: Float[Array, "series series"], precisions: Panel
+    ) -> "Regressions":
+        weights = matmul(precisions, (root * root).T)
+        return cls(weights, precisions * matmul(residuals, root), root, precisions)
+
+    def _rotate(self, rise: Panel) -> tuple[Panel, Panel]:
+        if self.root is None or self.precisions is None:
+            return rise, self.weights
+        return matmul(rise, self.root), self.precisions
+
+    def expansion(self, rise: Panel) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
+        """Return (g, h): if the fitted values gain s x rise, the log likelihood gains the sum of
+        s g - s^2 h / 2. Each term belongs to one equation where they are independent."""
+        rise, precisions = self._rotate(rise)
+        return (self.scores * rise).sum(0), (precisions * rise * rise).sum(0)
+
+    def after(self, rise: Panel) -> "Regressions":
+        """Return the likelihood once the fitted values have risen."""
+        rise, precisions = self._rotate(rise)
+        return self._replace(scores=self.scores - precisions * rise)
+
+    def update_equations(self, key: Key, update: Update, inputs: Any) -> tuple["Regressions", Any]:
+        """Update every equation: all at once if they are independent, else one after another.
+
+        The arrays in `inputs` and in the outputs have the series on their last axis. An equation's
+        regression uses the whole precision, so it accounts for every equation that its residuals
+        enter, as the corrected triangular algorithm requires.
+        """
+        if self.root is None or self.precisions is None:
+            rise, outputs = update(key, self.weights, self.scores, inputs)
+            return self.after(rise), outputs
+        precisions = self.precisions
+
+        def lower(scores: Panel, precisions: Panel, rise: Array, row: Array) -> Panel:
+            return scores - precisions * rise * row
+
+        def visit(carry: tuple[Key, Panel], equation: Any) -> tuple[tuple[Key, Panel], Any]:
+            (key, own_key), scores = split(carry[0]), carry[1]
+            row, weights, own = equation
+            rise, outputs = update(own_key, weights, matmul(scores, row)[:, None], own)
+            return (key, isolated(lower, scores, precisions, rise, row)), outputs
+
+        columns = jax.tree.map(lambda x: x.T[..., None], (self.weights, inputs))
+        start = (split(key, 1)[0], self.scores)
+        (_, scores), outputs = lax.scan(visit, start, (self.root, *columns))
+        return self._replace(scores=scores), jax.tree.map(lambda x: jnp.squeeze(x, -1).T, outputs)

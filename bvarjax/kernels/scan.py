@@ -32,6 +32,15 @@ class Offer(NamedTuple):
     # Two coefficients may swap scales if their labels are equal, which says their priors are.
     label: Int[Array, "regressor series"]
 
+    @classmethod
+    def unchanged(cls, log_variance: Grid) -> "Offer":
+        """Offer nothing, so that the scan only draws the coefficients."""
+        variance, label = (
+            jnp.exp(log_variance),
+            lax.broadcasted_iota(np.int32, log_variance.shape, 0),
+        )
+        return cls(variance, variance, jnp.zeros_like(variance), label)
+
 
 class ScanResult(NamedTuple):
     coefficients: Grid
@@ -44,6 +53,15 @@ class ScanResult(NamedTuple):
         """Apply the scan's decisions to any quantity that travels with the variances."""
         kept = jnp.where(self.accepted, proposed, current)
         return jnp.where(self.swapped, kept[self.partner], kept)
+
+
+def _places(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+
+
+def partners(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
+    """Return each regressor's pair. The odd one out is its own."""
+    return order[jnp.minimum(_places(order) ^ 1, len(order) - 1)]
 
 
 def _update_pair(
@@ -158,12 +176,12 @@ def collapsed_scan(
         normal(noise_key, (blocks, half, 2, series), dtype),
     )
     scores, (new, decisions) = lax.scan(visit_block, scores, inputs)
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))
+    place = _places(order)
     decisions = decisions.reshape(-1, series)[place // 2]
     return ScanResult(
         coefficients=new.reshape(-1, series)[place],
         scores=scores,
         accepted=(decisions & (1 + place % 2)[:, None]) > 0,
         swapped=decisions >= 4,
-        partner=jnp.minimum(slots[place ^ 1], count - 1),
+        partner=partners(order),
     )

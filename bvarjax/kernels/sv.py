@@ -170,3 +170,17 @@ def sv_update(key: Key, state: SVState, residuals: Panel, prior: SVPrior) -> SVS
     state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
     state = _update_centred(keys[2], state, prior)
     return _update_non_centred(keys[3], state, evidence, prior)
+
+
+def constant_update(key: Key, state: SVState, residuals: Panel, mean_variance: float) -> SVState:
+    """Update log-variances that are constant at their means, proposing from the likelihood."""
+    gamma_key, accept_key = split(key)
+    shape = jnp.full_like(state.mean, len(residuals) / 2)
+    proposal = jnp.log((residuals**2).sum(0) / 2) - log_gamma(gamma_key, shape)
+    take = accepts(accept_key, (state.mean**2 - proposal**2) / (2 * mean_variance))
+    return constant_state(jnp.where(take, proposal, state.mean), len(residuals))
+
+
+def constant_state(level: Row, periods: int) -> SVState:
+    zero = jnp.zeros_like(level)
+    return sv_init(level, periods)._replace(persistence=zero, sd=zero)

@@ -8,11 +8,20 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bvarjax.checks import check_number, refuse
 from bvarjax.data.design import Layout
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
-from bvarjax.spec import Spec
+from bvarjax.spec import Spec, as_tuple
+
+# The value of a hyperparameter that is to be learnt from the data.
+LEARNT = "learnt"
+
+
+def learnable(value: Any) -> Any:
+    """Accept both spellings of LEARNT."""
+    return LEARNT if isinstance(value, str) and value == "learned" else as_tuple(value)
 
 
 class Design(eqx.Module):
@@ -20,64 +29,93 @@ class Design(eqx.Module):
 
     targets: Float[Array, "time series"]
     regressors: Float[Array, "time regressor"]
+    # The residual variance of each series' own autoregression.
+    variances: Float[Array, " series"]
     orders: Int[Array, "order regressor"]
     layout: Layout = eqx.field(static=True)
 
 
 class Prior(Spec):
-    """A prior on the coefficients. Its `family` names the engine that fits it."""
+    """A prior on the coefficients. Its `family` names the engines that fit it.
 
+    Subclasses have a field `own_mean`: the prior mean of each series' own first lag, as one number
+    or one a series. Every other coefficient has mean zero.
+    """
+
+    own_mean: eqx.AbstractVar[float | tuple[float, ...]]
     family: ClassVar[str]
     # Whether the prior adapts to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw).
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
 
-    @abstractmethod
-    def mean(self, layout: Layout) -> Float[np.ndarray, "regressor series"]:
-        """Return the coefficients' prior mean."""
+    def __check_init__(self) -> None:
+        for value in self.own_mean if isinstance(self.own_mean, tuple) else [self.own_mean]:
+            check_number("own_mean", value)
 
+    def mean(self, layout: Layout) -> Float[np.ndarray, "regressor series"]:
+        if isinstance(self.own_mean, tuple) and len(self.own_mean) != layout.series:
+            refuse(
+                "own_mean", self.own_mean, f"one number, or {layout.series}: one a series fitted"
+            )
+        return np.eye(*layout.shape) * np.asarray(self.own_mean)
+
+    @abstractmethod
     def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
         """Return the labels of any axes that only this prior records."""
-        return {}
 
 
 class IndependentPrior(Prior):
     """Coefficients are independent normals given a state, which has a `log_variance` grid.
 
-    Every method sees the coefficients as deviations from the prior mean.
+    Every method sees the coefficients as deviations from the prior mean. A sweep updates the local
+    variances, through `offer` and `after_scan` or else `draw_local`, then calls `update_shared`.
+    The defaults suit a prior with no local variances.
     """
 
     family: ClassVar[str] = "independent"
+    # Whether every variance is zero.
+    degenerate: ClassVar[bool] = False
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the state never changes."""
+        return False
 
     def default_sampler(self, layout: Layout) -> str:
         """Return "fast" or "block", whichever gives more effective draws a second."""
         return "fast"
 
+    def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
+        return {}
+
     @abstractmethod
     def init(self, key: Key, design: Design) -> Any:
         """Return a starting state."""
 
-    @abstractmethod
     def offer(self, key: Key, state: Any, design: Design, precision: Grid) -> tuple[Offer, Any]:
         """Propose variances to the scan. The second result comes back to `after_scan`."""
+        return Offer.unchanged(state.log_variance), None
 
-    @abstractmethod
-    def after_scan(
+    def after_scan(self, state: Any, proposal: Any, result: ScanResult) -> Any:
+        """Take the scan's decisions."""
+        return state
+
+    def draw_local(self, key: Key, state: Any, log_size: Grid, design: Design) -> Any:
+        """Draw the local variances given log |deviations|, for the block sampler."""
+        return state
+
+    def update_shared(
         self,
         key: Key,
         state: Any,
-        proposal: Any,
-        result: ScanResult,
+        deviations: Grid,
         design: Design,
         regressions: Regressions,
         precision: Grid,
     ) -> tuple[Any, Grid]:
-        """Take the scan's decisions and update what is shared. Return the state and deviations."""
-
-    @abstractmethod
-    def update(self, key: Key, state: Any, log_size: Grid, design: Design) -> Any:
-        """Draw the state given log |deviations|, for the block sampler."""
+        """Update what the coefficients share. A move may rescale the deviations too."""
+        return state, deviations
 
     def record(self, state: Any, design: Design) -> dict[str, Array]:
         """Return what a kept draw stores of the state."""

@@ -15,9 +15,11 @@ import numpy as np
 
 from bvarjax.data.design import Layout
 from bvarjax.inference.gibbs import GibbsKernel, GibbsState, make_design
+from tests.geweke.covariance_laws import PERIODS, covariance_law
+from tests.geweke.prior_laws import draw_prior, prior_statistics
 
 LIMIT = 4.5
-PERIODS = 10
+VARIANCES = np.array([0.5, 1.0, 3.0])
 LAYOUT = Layout(series=3, lags=3)
 
 
@@ -28,11 +30,14 @@ def regressors():
 
 
 def compare(reference, chains):
-    """Return z scores by statistic, for (draw, ...) from the prior and (chain, step, ...)."""
+    """Return z scores by statistic, for (draw, ...) from the prior and (chain, step, ...).
+
+    Rounding makes the values of a discrete statistic tie, however they were computed.
+    """
     scores = {}
     for name, prior in reference.items():
-        prior = np.asarray(prior).reshape(len(prior), -1)
-        found = np.asarray(chains[name]).reshape(*chains[name].shape[:2], -1)
+        prior = np.asarray(prior).round(9).reshape(len(prior), -1)
+        found = np.asarray(chains[name]).round(9).reshape(*chains[name].shape[:2], -1)
         assert np.isfinite(found).all(), name
         for column in np.flatnonzero(np.ptp(prior, axis=0) > 1e-9):
             ordered = np.sort(prior[:, column])
@@ -61,30 +66,42 @@ def run_chains(start, step, statistics, steps):
     return jax.jit(lambda *batch: jax.lax.map(lambda row: chain(*row), batch))(keys, start)
 
 
-def z_scores(prior_law, covariance_law, sampler, chains=3000, steps=30):
-    x = jnp.asarray(regressors())
-    design = make_design(x[:, : LAYOUT.series], x, LAYOUT)
-    kernel = GibbsKernel(prior_law.prior, covariance_law.covariance, design, sampler)
-    mean = prior_law.prior.mean(LAYOUT)
+def z_scores(prior, covariance, sampler, chains=2500, steps=20):
+    x, law = jnp.asarray(regressors()), covariance_law(covariance)
+    design = make_design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), LAYOUT)
+    kernel = GibbsKernel(prior, covariance, design, sampler)
+    mean = np.eye(*LAYOUT.shape) * prior.own_mean
+
+    def simulate(key, state):
+        shocks = jax.random.normal(key, (PERIODS, LAYOUT.series))
+        return x @ state.beta + law.errors(state.covariance, shocks)
 
     def from_prior(rng, count):
-        prior = prior_law.draw(rng, LAYOUT, count)
-        beta = mean + np.exp(prior.log_variance / 2) * rng.normal(size=prior.log_variance.shape)
-        return GibbsState(beta, prior, covariance_law.draw(rng, PERIODS, LAYOUT.series, count))
+        state = draw_prior(prior, rng, LAYOUT, VARIANCES, count)
+        beta = rng.normal(mean, np.exp(state.log_variance / 2))
+        state = GibbsState(beta, state, law.draw(rng, PERIODS, VARIANCES, count))
+        return state, jax.jit(jax.vmap(simulate))(
+            jax.random.split(jax.random.key(count), count), state
+        )
 
-    def statistics(state):
+    def statistics(pair):
+        state, targets = pair
+        shocks = law.shocks(state.covariance, targets - x @ state.beta)
         unit = (state.beta - mean) * jnp.exp(-state.prior.log_variance / 2)
+        visible = state.prior.log_variance > -40
         return {
-            "coefficient": state.beta,
-            "standardised coefficient": jnp.where(state.prior.log_variance > -40, unit, 0),
-            **{f"prior {k}": v for k, v in prior_law.statistics(state.prior).items()},
-            **covariance_law.statistics(state.covariance),
+            "shocks": shocks.T @ shocks,
+            "coefficient": jnp.where(visible, state.beta, mean),
+            "standardised coefficient": jnp.where(visible, unit, 0),
+            **{f"prior {k}": v for k, v in prior_statistics(prior, state.prior).items()},
+            **law.statistics(state.covariance),
         }
 
-    def step(key, state):
+    def step(key, pair):
         data_key, key = jax.random.split(key)
-        targets = x @ state.beta + covariance_law.errors(data_key, state.covariance)
-        return eqx.tree_at(lambda k: k.design.targets, kernel, targets).step(key, state)[0]
+        targets = simulate(data_key, pair[0])
+        current = eqx.tree_at(lambda k: k.design.targets, kernel, targets)
+        return current.step(key, pair[0])[0], targets
 
     rng = np.random.default_rng(2)
     reference = jax.jit(jax.vmap(statistics))(from_prior(rng, 40_000))

@@ -1,6 +1,6 @@
-"""From a kernel to stored draws in the data's units."""
+"""A model and its data, as the engines get them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +8,11 @@ from jaxtyping import Float
 
 from bvarjax.checks import listing
 from bvarjax.covariance.base import Covariance
-from bvarjax.data.design import Layout, Units
+from bvarjax.data.design import Layout, Units, ar_variances
 from bvarjax.errors import SamplingError
-from bvarjax.inference.driver import Kernel, cores, record_shapes, run_chains
-from bvarjax.inference.memory import check_memory
-from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.store import MemoryStore, draw_sizes
+from bvarjax.inference.memory import available_bytes, check_memory
+from bvarjax.inference.settings import Settings
 from bvarjax.priors.base import Prior
-
-# A running chain holds about this many arrays the size of a draw.
-_WORKING_COPIES = 40
 
 
 @dataclass(frozen=True)
@@ -38,6 +33,16 @@ class Problem:
     @property
     def regressors(self) -> Float[np.ndarray, "time regressor"]:
         return self.layout.design(self.values)[:-1]
+
+    @property
+    def variances(self) -> Float[np.ndarray, " series"]:
+        return ar_variances(self.values, self.layout.lags)
+
+    def check_room(self, settings: Settings) -> None:
+        """Before a costly set-up, refuse a run whose coefficients alone cannot be held."""
+        size = 8 * self.layout.regressors * self.layout.series
+        if size * settings.chains * settings.draws > available_bytes():
+            check_memory(settings, size + 8 * self.layout.series**2, 0, 0)
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -62,22 +67,3 @@ class Problem:
             "exactly, so that its variance collapses: a copy or sum of other series, a trend, or a "
             "long run of one value. Drop or transform such series."
         )
-
-
-def sample_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings) -> Sampled:
-    """Run the kernel that `build` makes, once it is clear that its draws fit in memory."""
-    shapes, dims = record_shapes(build), problem.dims
-    draw_bytes, path_bytes = draw_sizes(shapes, dims)
-    working = _WORKING_COPIES * (draw_bytes + path_bytes) * min(settings.chains, cores())
-    check_memory(settings, draw_bytes, path_bytes, working)
-    store = MemoryStore(shapes, dims, settings)
-
-    def write(chain: int, first: int, chunk: dict[str, np.ndarray]) -> None:
-        store.write(chain, first, problem.restore(chunk))
-
-    run_chains(build(), settings, draw_bytes + path_bytes, write)
-    problem.covariance.identify(store.draws, problem.units.scale, settings.path_stride)
-    coords = problem.prior.coords(problem.layout, problem.names)
-    return Sampled(
-        store.draws, {name: dims[name] for name in dims if name in shapes}, settings, coords
-    )

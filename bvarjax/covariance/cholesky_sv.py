@@ -1,0 +1,151 @@
+"""Cholesky stochastic volatility (Carriero, Clark and Marcellino 2019, with its corrigendum)."""
+
+import itertools
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.checks import check_choice, check_positive
+from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.volatility import (
+    VolatilityCovariance,
+    future_variances,
+    record_volatility,
+    restore_volatility,
+    sample_variances,
+    volatility_dims,
+)
+from bvarjax.kernels.gaussian import draw_precision_form
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, accepts, normal, split
+from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.scales import draw_cauchy_square
+from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
+from bvarjax.kernels.wishart import Square
+
+
+class CholeskyState(NamedTuple):
+    # The strictly upper triangular part of U.
+    upper: Square
+    # Its prior variances are exp(log_local + log_global).
+    log_local: Square
+    log_global: Float[Array, ""]
+    volatility: SVState
+
+
+class CholeskySV(VolatilityCovariance):
+    """The errors' precision is U D_t^-1 U', with U unit upper triangular and D_t volatilities.
+
+    The results depend on the order of the series.
+
+    Args:
+        shrinkage: None gives U's free entries the prior N(0, triangle_variance). "horseshoe"
+            shrinks them, which large systems need.
+    """
+
+    shrinkage: str | None = eqx.field(default=None, kw_only=True)
+    triangle_variance: float = eqx.field(default=1.0, kw_only=True)
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "triangle": ("series", "other_series"),
+        **volatility_dims("series"),
+    }
+
+    def __check_init__(self) -> None:
+        check_choice("shrinkage", self.shrinkage, [None, "horseshoe"])
+        check_positive("triangle_variance", self.triangle_variance)
+
+    def init(
+        self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
+    ) -> CholeskyState:
+        periods, series = residuals.shape
+        zeros = jnp.zeros((series, series), residuals.dtype)
+        start = 1 / series**2 if self.shrinkage else self.triangle_variance
+        log_global = jnp.asarray(math.log(start), residuals.dtype)
+        level = jnp.log(jnp.mean(residuals**2, axis=0))
+        return CholeskyState(zeros, zeros, log_global, sv_init(level, periods))
+
+    def update(self, key: Key, state: CholeskyState, residuals: Residuals) -> CholeskyState:
+        sv_key, triangle_key, scale_key = split(key, 3)
+        prior = SVPrior(self.mean_variance, *self.persistence_prior, self.innovation_scale)
+        shocks = residuals + matmul(residuals, state.upper)
+        state = state._replace(volatility=sv_update(sv_key, state.volatility, shocks, prior))
+        if residuals.shape[1] == 1:
+            return state
+        weights = jnp.exp(-state.volatility.log_variance)
+        scales = jnp.triu(jnp.exp((state.log_local + state.log_global) / 2), 1)
+        state = state._replace(
+            upper=scales * _draw_columns(triangle_key, residuals, weights, scales)
+        )
+        return _shrink(scale_key, state, residuals, weights) if self.shrinkage else state
+
+    def regressions(self, state: CholeskyState, residuals: Residuals) -> Regressions:
+        precisions = jnp.exp(-state.volatility.log_variance)
+        return Regressions.coupled(residuals, _triangle(state), precisions)
+
+    def record(self, state: CholeskyState) -> dict[str, Array]:
+        return {"triangle": _triangle(state), **record_volatility(state.volatility)}
+
+    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+        triangle = draws["triangle"] * (scale / scale[:, None])
+        return restore_volatility(draws, scale) | {"triangle": triangle}
+
+    def structure(self, draws: Draws, last: bool = False) -> Structure:
+        return Structure(_impact(draws), sample_variances(draws, last))
+
+    def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
+        return Structure(_impact(draws), future_variances(rng, draws, horizon))
+
+
+def _triangle(state: CholeskyState) -> Square:
+    return state.upper + jnp.eye(len(state.upper), dtype=state.upper.dtype)
+
+
+def _impact(draws: Draws) -> Float[np.ndarray, "draw series series"]:
+    from scipy.linalg.lapack import dtrtri
+
+    return np.stack([dtrtri(triangle.T, lower=1, unitdiag=1)[0] for triangle in draws["triangle"]])
+
+
+def _draw_columns(key: Key, residuals: Residuals, weights: Residuals, scales: Square) -> Square:
+    """Regress each residual on the earlier ones. Early columns factorise smaller matrices."""
+    series, parts = len(scales), 1 if len(scales) < 48 else 3
+    edges = [round(series * (part / parts) ** 0.7) for part in range(parts + 1)]
+    blocks = []
+    for part, (first, stop) in zip(split(key, parts), itertools.pairwise(edges), strict=True):
+        own = slice(first, stop)
+        block = draw_precision_form(
+            part, residuals[:, :stop], -residuals[:, own], weights[:, own], scales[:stop, own]
+        )
+        blocks.append(jnp.pad(block, ((0, series - stop), (0, 0))))
+    return jnp.hstack(blocks)
+
+
+def _shrink(
+    key: Key, state: CholeskyState, residuals: Residuals, weights: Residuals
+) -> CholeskyState:
+    """Update the horseshoe's scales given U, then the global one given U's ratio to it."""
+    keys, series = split(key, 4), len(state.upper)
+    log_square = 2 * jnp.log(jnp.abs(state.upper))
+    log_local = draw_cauchy_square(keys[0], state.log_local, log_square - state.log_global)
+    log_local = jnp.triu(log_local, 1)
+    log_total = jnp.log(jnp.exp(log_square - log_local).sum())
+    log_global = draw_cauchy_square(keys[1], state.log_global, log_total, math.comb(series, 2))
+
+    part = matmul(residuals, state.upper)
+    curvature = (weights * part * part).sum()
+    ratio = -(weights * part * residuals).sum() / curvature
+    ratio += normal(keys[2], (), ratio.dtype) * lax.rsqrt(curvature)
+    proposal = log_global + 2 * jnp.log(jnp.abs(ratio))
+    take = accepts(keys[3], jnp.logaddexp(0, log_global) - jnp.logaddexp(0, proposal))
+    upper, log_global = (
+        jnp.where(take, ratio, 1) * state.upper,
+        jnp.where(take, proposal, log_global),
+    )
+    return CholeskyState(upper, log_local, log_global, state.volatility)

@@ -1,0 +1,41 @@
+"""The one form in which every covariance hands its matrices to the analysis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+
+class Structure(NamedTuple):
+    """In each period the covariance is loadings diag(common) loadings' + diag(own).
+
+    A time axis of length 1 stands for every period.
+    """
+
+    loadings: Float[np.ndarray, "draw series shock"]
+    common: Float[np.ndarray, "draw time shock"]
+    own: Float[np.ndarray, "draw time series"] | None = None
+
+    def select(self, series: list[int]) -> "Structure":
+        own = None if self.own is None else self.own[..., series]
+        return Structure(self.loadings[:, series], self.common, own)
+
+    def variances(self) -> Float[np.ndarray, "draw time series"]:
+        shared = self.common @ (self.loadings**2).swapaxes(1, 2)
+        return shared if self.own is None else shared + self.own
+
+    def matrices(self) -> Float[np.ndarray, "draw time series series"]:
+        loadings = self.loadings[:, None]
+        shared = (loadings * self.common[:, :, None]) @ loadings.swapaxes(2, 3)
+        if self.own is None:
+            return shared
+        return shared + self.own[..., None] * np.eye(self.own.shape[-1])
+
+    def draw(self, rng: np.random.Generator, periods: int) -> Float[np.ndarray, "draw time series"]:
+        """Draw normal errors with these covariances."""
+        count, series, shocks = self.loadings.shape
+        shared = np.sqrt(self.common) * rng.standard_normal((count, periods, shocks))
+        errors = shared @ self.loadings.swapaxes(1, 2)
+        if self.own is None:
+            return errors
+        return errors + np.sqrt(self.own) * rng.standard_normal((count, periods, series))

@@ -1,0 +1,108 @@
+"""Independent draws from a posterior that is known in closed form."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.inference.driver import chain_key
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.progress import progress_bar
+from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.store import MemoryStore
+from bvarjax.kernels.linalg import map_factorisations, matmul
+from bvarjax.kernels.random import normal
+from bvarjax.kernels.ridge import Ridge, ridge
+from bvarjax.priors.base import Design, IndependentPrior
+
+_BATCH_BYTES = 32e6
+_BATCH_DRAWS = 250
+# Takes a key and a count; returns that many draws of each quantity.
+Draw = Callable[[PRNGKeyArray, int], dict[str, Any]]
+
+
+def sample_exactly(
+    draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
+) -> Sampled:
+    """Store independent draws. The marginal likelihood is of the data in the sampler's units."""
+    settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
+    first = draw(jax.random.key(0), 1)
+    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in first.items()}
+    store = MemoryStore(shapes, problem, settings)
+    size = int(np.clip(_BATCH_BYTES // store.draw_bytes, 1, _BATCH_DRAWS))
+    with progress_bar(settings.chains * settings.draws, "draws", settings.progress) as report:
+        for chain in range(settings.chains):
+            root = chain_key(settings.seed, chain)
+            for done in range(0, settings.draws, size):
+                count = min(size, settings.draws - done)
+                batch = draw(jax.random.fold_in(root, done), size)
+                store.write(chain, done, {k: np.asarray(x)[:count] for k, x in batch.items()})
+                report(count)
+    if log_marginal_likelihood is not None:
+        jacobian = len(problem.targets) * np.log(problem.units.scale).sum()
+        log_marginal_likelihood = float(log_marginal_likelihood - jacobian)
+    return dataclasses.replace(store.finish(), log_marginal_likelihood=log_marginal_likelihood)
+
+
+class _Equations(NamedTuple):
+    """Independent regressions, with the series on every first axis."""
+
+    mean: Float[Array, "series regressor"]
+    scales: Float[Array, "series regressor"]
+    posterior: Ridge
+    covariance: dict[str, Array]
+
+
+@eqx.filter_jit
+def _solve_equations(
+    prior: IndependentPrior, covariance: GibbsCovariance, design: Design
+) -> tuple[_Equations, Float[Array, ""]]:
+    key, regressors = jax.random.key(0), design.regressors
+    mean = jnp.asarray(prior.mean(design.layout))
+    scales = jnp.exp(prior.init(key, design).log_variance / 2).T
+    residuals = design.targets - matmul(regressors, mean)
+    state = covariance.init(key, residuals, design.variances)
+    roots = jnp.sqrt(covariance.regressions(state, residuals).weights)
+
+    def solve(root: Array, scale: Array, residual: Array) -> tuple[Ridge, Array]:
+        posterior, white = ridge(regressors * scale * root[:, None], (root * residual)[:, None])
+        return posterior, posterior.log_determinant + (white * white).sum()
+
+    posterior, deviance = map_factorisations(solve, roots.T, scales, residuals.T)
+    evidence = jnp.log(roots / np.sqrt(2 * np.pi)).sum() - deviance.sum() / 2
+    return _Equations(mean.T, scales, posterior, covariance.record(state)), evidence
+
+
+@eqx.filter_jit
+def _draw_equations(equations: _Equations, key: PRNGKeyArray, count: int) -> dict[str, Array]:
+    mean, scales, posterior, covariance = equations
+    noise = normal(key, (*mean.shape, count), mean.dtype)
+    unit = jnp.moveaxis(posterior.mean + jax.vmap(Ridge.spread)(posterior, noise), 2, 0)
+    repeated = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in covariance.items()}
+    return {"coefficients": mean + scales * unit, **repeated}
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Whether the prior is one Gaussian and the errors' variances are known."""
+    prior = cast(IndependentPrior, problem.prior)
+    return prior.is_gaussian and cast(GibbsCovariance, problem.covariance).is_known
+
+
+def run_known_variances(problem: Problem, settings: Settings) -> Sampled:
+    """Fit the original Minnesota model, equation by equation."""
+    problem.check_room(settings)
+    arrays = map(jnp.asarray, (problem.targets, problem.regressors, problem.variances))
+    design = Design(*arrays, orders=jnp.zeros((0, 0), int), layout=problem.layout)  # type: ignore[misc]
+    equations, evidence = _solve_equations(problem.prior, problem.covariance, design)  # type: ignore[arg-type]
+    return sample_exactly(
+        lambda key, count: _draw_equations(equations, key, count),
+        problem,
+        settings,
+        float(evidence),
+    )

@@ -1,0 +1,33 @@
+"""Coefficients that are not estimated: the FSV benchmarks of Kastner and Huber."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from bvarjax.kernels.random import Key
+from bvarjax.kernels.scan import Grid
+from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.spec import as_tuple
+
+
+class FixedState(NamedTuple):
+    log_variance: Grid
+
+
+class Fixed(IndependentPrior):
+    """Each series' own first lag is `own_mean`, and every other coefficient is zero.
+
+    The series are standardised by default, so they revert to their sample means.
+    """
+
+    own_mean: float | tuple[float, ...] = eqx.field(default=0.0, converter=as_tuple)
+
+    degenerate: ClassVar[bool] = True
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    def init(self, key: Key, design: Design) -> FixedState:
+        return FixedState(jnp.full(design.layout.shape, -jnp.inf, design.targets.dtype))

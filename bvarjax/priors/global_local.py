@@ -1,0 +1,227 @@
+"""What the global-local priors share.
+
+A coefficient's variance is global x local^power x mixing. The global variance and the local
+scales' concentration `a` belong to its group. The mixing variable is Exp(rate 1/2), or absent.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.checks import check_choice, check_positive
+from bvarjax.data.design import Layout
+from bvarjax.kernels.fusion import log
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, accepts, split, uniform
+from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.scan import Grid, Offer, ScanResult
+from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.groups import GROUPINGS, Groups
+from bvarjax.spec import as_tuple
+
+PerGroup = Float[Array, " group"]
+# The slab proposes log(variance x precision of the likelihood) around this value.
+_SLAB_CENTRE = 1.9
+
+
+class Scales(NamedTuple):
+    log_variance: Grid
+    log_local: Grid
+    log_global: PerGroup
+    a: PerGroup
+
+
+def _as_groupings(value: Any) -> Any:
+    listed = as_tuple(value)
+    return () if value is None else listed if isinstance(listed, tuple) else (value,)
+
+
+class GlobalLocal(IndependentPrior):
+    """The base of the global-local priors.
+
+    Args:
+        intercept_variance: The intercepts' prior variance. None shrinks them like the slopes.
+        groups: "own_cross", "lag", "equation" or several of them. Each cell of those groupings
+            learns its own shrinkage.
+        own_mean: The prior mean of each series' own first lag: 1 suits data in levels.
+    """
+
+    intercept_variance: float | None = eqx.field(default=None, kw_only=True)
+    groups: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_as_groupings)
+    own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
+
+    power: ClassVar[int] = 1
+    mixed: ClassVar[bool] = False
+    learns_global: ClassVar[bool] = True
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"global_variance": ("group",), "a": ("group",)}
+
+    def __check_init__(self) -> None:
+        check_positive("intercept_variance", self.intercept_variance, None)
+        for name in self.groups:
+            check_choice("groups", name, GROUPINGS)
+
+    @property
+    def learns_a(self) -> bool:
+        return False
+
+    @abstractmethod
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+        """Return the first log global variance and `a`, which stay unless they are learnt."""
+
+    @abstractmethod
+    def propose(self, u: Grid, a: Grid, centre: Grid) -> Grid:
+        """Turn uniforms into log local scales, from the spike or from a slab at `centre`."""
+
+    @abstractmethod
+    def log_weight(self, log_local: Grid, a: Grid, centre: Grid) -> Grid:
+        """Return log(prior / proposal) for `propose`, up to a constant."""
+
+    @abstractmethod
+    def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:
+        """Return the joint log density of each group's log local scales."""
+
+    @abstractmethod
+    def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
+        """Return the log density of (log global, log a), as far as they are learnt."""
+
+    @abstractmethod
+    def update_given_variances(self, key: Key, state: Scales, groups: Groups) -> Scales:
+        """Update the groups' parameters while every variance stays where it is."""
+
+    def grouping(self, layout: Layout) -> Groups:
+        return Groups(layout, self.groups, self.intercept_variance is None)
+
+    def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
+        return {"group": self.grouping(layout).labels(names)}
+
+    def with_locals(
+        self, state: Scales, groups: Groups, log_local: Grid, mixing: Grid | None = None
+    ) -> Scales:
+        log_variance = groups.spread(state.log_global) + self.power * log_local
+        if mixing is not None:
+            log_variance += log(mixing)
+        log_variance = jnp.where(
+            groups.shrunk, log_variance, math.log(self.intercept_variance or 1)
+        )
+        return state._replace(log_variance=log_variance, log_local=log_local)
+
+    def with_global(self, state: Scales, groups: Groups, log_global: PerGroup) -> Scales:
+        """Change the global variances, and let the local scales make up for it."""
+        change = groups.spread(log_global - state.log_global) / self.power
+        log_local = state.log_local - jnp.where(groups.shrunk, change, 0)
+        return state._replace(log_local=log_local, log_global=log_global)
+
+    def init(self, key: Key, design: Design) -> Scales:
+        layout, dtype = design.layout, design.targets.dtype
+        groups = self.grouping(layout)
+        log_global, a = (jnp.full(groups.count, x, dtype) for x in self.start(layout, groups))
+        apart = 2 * uniform(key, (2, groups.count), dtype) - 1
+        log_global += self.learns_global * apart[0]
+        a *= jnp.exp(self.learns_a * apart[1])
+        log_variance = jnp.where(jnp.eye(*layout.shape, dtype=bool), -1, -12).astype(dtype)
+        log_local = (log_variance - groups.spread(log_global)) / self.power
+        return self.with_locals(Scales(log_variance, log_local, log_global, a), groups, log_local)
+
+    def offer(
+        self, key: Key, state: Scales, design: Design, precision: Grid
+    ) -> tuple[Offer, Scales]:
+        groups = self.grouping(design.layout)
+        u, v = (uniform(part, precision.shape, precision.dtype) for part in split(key))
+        a = groups.spread(state.a)
+        centre = (_SLAB_CENTRE - log(precision) - groups.spread(state.log_global)) / self.power
+        mixing = -2 * log(v) if self.mixed else None
+        new = self.with_locals(state, groups, self.propose(u, a, centre), mixing)
+        after, before = (self.log_weight(x.log_local, a, centre) for x in (new, state))
+        ratio = jnp.where(groups.shrunk, after - before, -jnp.inf)
+        variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
+        return Offer(*variances, ratio, groups.swap_labels()), new
+
+    def after_scan(self, state: Scales, proposal: Scales, result: ScanResult) -> Scales:
+        return state._replace(
+            log_variance=result.follow(state.log_variance, proposal.log_variance),
+            log_local=result.follow(state.log_local, proposal.log_local),
+        )
+
+    def update_shared(
+        self,
+        key: Key,
+        state: Scales,
+        deviations: Grid,
+        design: Design,
+        regressions: Regressions,
+        precision: Grid,
+    ) -> tuple[Scales, Grid]:
+        if not (self.learns_global or self.learns_a):
+            return state, deviations
+        groups, (first, second) = self.grouping(design.layout), split(key)
+        state = self.update_given_variances(first, state, groups)
+        return self._interweave(second, state, deviations, design, regressions, precision)
+
+    def _interweave(
+        self,
+        key: Key,
+        state: Scales,
+        deviations: Grid,
+        design: Design,
+        regressions: Regressions,
+        precision: Grid,
+    ) -> tuple[Scales, Grid]:
+        """Move a group's global variance or `a`, and carry its weak coefficients along.
+
+        A coefficient is weak if x = log(variance x precision) < 0: the data say little about it.
+        Held fixed, thousands of weak variances would pin the group's parameters down. Here x
+        moves as the prior would move it, by maps of x < 0 onto itself, and the coefficient keeps
+        its size in prior SDs. Strong coefficients stay, so the likelihood barely changes.
+        """
+        groups, dtype = self.grouping(design.layout), deviations.dtype
+        pick_key, step_key, accept_key = split(key, 3)
+        pick = uniform(pick_key, (2,), dtype)
+        chosen = (pick[0] > np.cumsum(groups.sizes)[:-1] / groups.sizes.sum()).sum()
+        # Independent equations have separate likelihoods, so their groups can move at once.
+        at_once = "equation" in self.groups and regressions.root is None
+        kind = groups.lag * 2 + groups.cross if at_once else np.arange(groups.count)
+        moving = kind == jnp.asarray(kind)[chosen]
+
+        x = state.log_variance + log(precision)
+        weak = (x < 0) & groups.shrunk
+        strong = groups.sizes.astype(dtype) - groups.totals(weak.astype(dtype))
+        step = (2 * uniform(step_key, strong.shape, dtype) - 1) * moving / jnp.sqrt(4 + strong)
+        on_a = pick[1] < (0.5 if self.learns_global else 1) * self.learns_a
+        a_step, global_step = jnp.where(on_a, 4 * step, 0), jnp.where(on_a, 0, 6 * step)
+
+        stretched = x * groups.spread(jnp.exp(-a_step))
+        squeeze = log(1 + groups.spread(jnp.expm1(global_step)) * jnp.exp(stretched))
+        change = jnp.where(weak, stretched - x + groups.spread(global_step) - squeeze, 0)
+        jacobian = groups.totals(jnp.where(weak, -squeeze - groups.spread(a_step), 0))
+
+        def moved(share: PerGroup) -> tuple[Scales, Grid]:
+            shift = change * groups.spread(share)
+            scales = Scales(
+                state.log_variance + shift,
+                state.log_local + shift / self.power,
+                state.log_global,
+                state.a * jnp.exp(share * a_step),
+            )
+            scales = self.with_global(scales, groups, state.log_global + share * global_step)
+            return scales, jnp.where(deviations == 0, 0, deviations * jnp.exp(shift / 2))
+
+        def log_prior(state: Scales) -> PerGroup:
+            local = self.log_local_density(state, groups)
+            return local + self.log_hyperprior(state.log_global, state.a)
+
+        proposal, rescaled = moved(jnp.ones_like(step))
+        slope, curvature = regressions.expansion(matmul(design.regressors, rescaled - deviations))
+        gain = slope - curvature / 2
+        gain = gain[groups.equation] if at_once else gain.sum()
+        gain += log_prior(proposal) - log_prior(state) + jacobian
+        return moved(accepts(accept_key, gain).astype(dtype))
+
+    def record(self, state: Scales, design: Design) -> dict[str, Array]:
+        found = {"global_variance": jnp.exp(state.log_global)} if self.learns_global else {}
+        return found | ({"a": state.a} if self.learns_a else {})

@@ -1,0 +1,56 @@
+"""Groups of coefficients that share their shrinkage."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.data.design import Layout
+from bvarjax.kernels.scan import Grid
+
+GROUPINGS = ("own_cross", "lag", "equation")
+
+
+class Groups:
+    """The cells of the chosen groupings. A shrunk intercept goes with the first cross lags."""
+
+    def __init__(self, layout: Layout, by: Sequence[str], shrink_intercept: bool) -> None:
+        self.by = by
+        self.shrunk = (layout.lag > 0) | shrink_intercept
+        parts = {
+            "own_cross": ~layout.own,
+            "lag": np.maximum(layout.lag - 1, 0),
+            "equation": np.arange(layout.series),
+        }
+        self._extent = (2, layout.lags, layout.series)
+        keys = [np.broadcast_to(parts[name] * (name in by), layout.shape) for name in GROUPINGS]
+        cell = np.ravel_multi_index(keys, self._extent)
+        cells, self.sizes = np.unique(cell[self.shrunk[:, 0]], return_counts=True)
+        self.count = len(cells)
+        self.cross, self.lag, self.equation = np.unravel_index(cells, self._extent)
+        # Coefficients that are not shrunk have the number after the last group's.
+        self.index = np.where(self.shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
+
+    def totals(self, values: Grid) -> Float[Array, " group"]:
+        if self.count == 1:
+            return jnp.where(self.shrunk, values, 0).sum()[None]
+        return jax.ops.segment_sum(values.ravel(), self.index.ravel(), self.count)
+
+    def spread(self, values: Float[Array, " group"]) -> Grid:
+        """Give each coefficient its group's value; with one group, that is one number."""
+        return values[0] if self.count == 1 else values.at[self.index].get(mode="clip")
+
+    def swap_labels(self) -> Array:
+        rows = self.index[:, :1] if self.count == 1 else self.index
+        return jnp.broadcast_to(rows, self.index.shape)
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        words = {
+            "equation": [names[i] for i in self.equation],
+            "own_cross": ["cross" if cross else "own" for cross in self.cross],
+            "lag": [f"L{lag + 1}" for lag in self.lag],
+        }
+        used = [column for name, column in words.items() if name in self.by]
+        return [".".join(row) for row in zip(*used, strict=True)] or ["all"]

@@ -1,0 +1,54 @@
+"""The horseshoe prior of Carvalho, Polson and Scott (2010)."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from bvarjax.data.design import Layout
+from bvarjax.kernels.random import Key, accepts, normal, split
+from bvarjax.kernels.scales import (
+    cauchy_log_density,
+    cauchy_log_weight,
+    draw_cauchy_square,
+    propose_cauchy,
+)
+from bvarjax.kernels.scan import Grid
+from bvarjax.priors.base import Design
+from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
+from bvarjax.priors.groups import Groups
+
+
+class Horseshoe(GlobalLocal):
+    """Coefficients are N(0, tau^2 c^2), with standard half-Cauchy local c and global tau.
+
+    The recorded global variance is tau^2. `GlobalLocal` describes the arguments.
+    """
+
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+        return -2 * np.log(2 * layout.regressors), 1.0
+
+    def propose(self, u: Grid, a: Grid, centre: Grid) -> Grid:
+        return propose_cauchy(u, centre)
+
+    def log_weight(self, log_local: Grid, a: Grid, centre: Grid) -> Grid:
+        return cauchy_log_weight(log_local, centre)
+
+    def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:
+        return groups.totals(cauchy_log_density(state.log_local))
+
+    def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
+        return cauchy_log_density(log_global)
+
+    def update_given_variances(self, key: Key, state: Scales, groups: Groups) -> Scales:
+        step_key, accept_key = split(key)
+        old = state.log_global
+        width = (6 / np.sqrt(1 + groups.sizes)).astype(old.dtype)
+        new = old + width * normal(step_key, old.shape, old.dtype)
+        gain = cauchy_log_density(new) - cauchy_log_density(old)
+        gain += self.log_local_density(self.with_global(state, groups, new), groups)
+        gain -= self.log_local_density(state, groups)
+        return self.with_global(state, groups, jnp.where(accepts(accept_key, gain), new, old))
+
+    def draw_local(self, key: Key, state: Scales, log_size: Grid, design: Design) -> Scales:
+        groups = self.grouping(design.layout)
+        log_square = 2 * log_size - groups.spread(state.log_global)
+        return self.with_locals(state, groups, draw_cauchy_square(key, state.log_local, log_square))

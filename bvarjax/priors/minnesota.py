@@ -1,0 +1,116 @@
+"""The Minnesota prior, with independent coefficients."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.checks import check_flag, check_number, check_positive
+from bvarjax.data.design import Layout
+from bvarjax.kernels.gig import log_gig
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, accepts, normal, split
+from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.scan import Grid
+from bvarjax.priors.base import LEARNT, Design, IndependentPrior, learnable
+from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.spec import as_tuple
+
+_DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
+
+
+class MinnesotaState(NamedTuple):
+    log_variance: Grid
+    log_levels: Float[Array, " 3"]
+
+
+def _kinds(layout: Layout) -> np.ndarray:
+    """Return each coefficient's place in `_DEFAULTS`."""
+    return np.where(layout.lag == 0, 2, 1 - layout.own).astype(np.int8)
+
+
+class Minnesota(IndependentPrior):
+    """Lag l of series j in equation i has variance own / l^decay if j is i, and otherwise
+    cross s_i^2 / (l^decay s_j^2). s^2 is the residual variance of a series' own autoregression.
+
+    Args:
+        own, cross, intercept: A variance, or "learnt": exponential, with the default as its mean.
+        decay: The power of the lag.
+        own_mean: The prior mean of each series' own first lag: 1 suits data in levels.
+        relative_intercept: Whether `intercept` is in units of s_i^2. Chan's chapter has it
+            absolute, which makes the results depend on the data's units.
+    """
+
+    own: float | str = eqx.field(default=OWN, converter=learnable)
+    cross: float | str = eqx.field(default=CROSS, converter=learnable)
+    intercept: float | str = eqx.field(default=INTERCEPT, converter=learnable)
+    decay: float = eqx.field(default=2.0, kw_only=True)
+    own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
+    relative_intercept: bool = eqx.field(default=True, kw_only=True)
+
+    scale_aware: ClassVar[bool] = True
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {f"{name}_variance": () for name in _DEFAULTS}
+
+    def __check_init__(self) -> None:
+        for name in _DEFAULTS:
+            check_positive(name, getattr(self, name), LEARNT)
+        check_number("decay", self.decay)
+        check_flag("relative_intercept", self.relative_intercept)
+
+    @property
+    def _learnt(self) -> list[tuple[int, str]]:
+        return [(i, name) for i, name in enumerate(_DEFAULTS) if getattr(self, name) == LEARNT]
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not self._learnt
+
+    def default_sampler(self, layout: Layout) -> str:
+        return "block"
+
+    def init(self, key: Key, design: Design) -> MinnesotaState:
+        given = {name: getattr(self, name) for name in _DEFAULTS}
+        levels = [_DEFAULTS[name] if value == LEARNT else value for name, value in given.items()]
+        log_levels = jnp.log(jnp.array(levels, design.targets.dtype))
+        pattern = log_lag_pattern(design, self.decay)
+        pattern = jnp.where((design.layout.lag > 0) | self.relative_intercept, pattern, 0)
+        return MinnesotaState(pattern + log_levels[_kinds(design.layout)], log_levels)
+
+    def update_shared(
+        self,
+        key: Key,
+        state: MinnesotaState,
+        deviations: Grid,
+        design: Design,
+        regressions: Regressions,
+        precision: Grid,
+    ) -> tuple[MinnesotaState, Grid]:
+        """Draw each learnt variance given its coefficients, then given their ratios to its root."""
+        log_variance, log_levels = state
+        for place, name in self._learnt:
+            key, gig_key, normal_key, accept_key = split(key, 4)
+            member, mean = _kinds(design.layout) == place, _DEFAULTS[name]
+            part, old = jnp.where(member, deviations, 0), log_levels[place]
+            log_squares = jnp.log((part * part * jnp.exp(-log_variance)).sum()) + old
+            new = log_gig(gig_key, 1 - int(member.sum()) / 2, math.log(2 / mean), log_squares)
+
+            # The coefficients and their SD are multiplied by a ratio with a Gaussian likelihood.
+            rise = matmul(design.regressors, part)
+            slope, curvature = (terms.sum() for terms in regressions.expansion(rise))
+            total = curvature + 2 * jnp.exp(new) / mean
+            noise = normal(normal_key, (), new.dtype)
+            ratio = (slope + curvature) / total + noise * lax.rsqrt(total)
+            ratio = jnp.where(accepts(accept_key, jnp.log(jnp.abs(ratio))), ratio, 1)
+            new += 2 * jnp.log(jnp.abs(ratio))
+            deviations += (ratio - 1) * part
+            regressions = regressions.after((ratio - 1) * rise)
+            log_variance += jnp.where(member, new - old, 0)
+            log_levels = log_levels.at[place].set(new)
+        return MinnesotaState(log_variance, log_levels), deviations
+
+    def record(self, state: MinnesotaState, design: Design) -> dict[str, Array]:
+        return {f"{name}_variance": jnp.exp(state.log_levels[i]) for i, name in self._learnt}

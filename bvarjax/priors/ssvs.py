@@ -1,0 +1,127 @@
+"""Stochastic search variable selection (George, Sun and Ni 2008)."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.nn import sigmoid
+from jaxtyping import Array, Bool, Float
+
+from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.kernels.random import Key, uniform
+from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.variates import log_gamma
+from bvarjax.priors.base import LEARNT, Design, IndependentPrior, learnable
+from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.spec import as_tuple
+
+# Always proposing a flip would make indicators that the data ignore alternate.
+_FLIP = 0.8
+
+
+class SSVSState(NamedTuple):
+    log_variance: Grid
+    included: Bool[Array, "regressor series"]
+    log_odds: Float[Array, ""]
+
+
+class SSVS(IndependentPrior):
+    """A slope is N(0, slab) with probability `weight`, and otherwise N(0, spike).
+
+    Args:
+        spike: A small variance, or "minnesota" for the default Minnesota variances, as in Chan.
+        slab: A large variance.
+        weight: A probability, or "learnt", with the prior Beta(*weight_prior).
+        intercept_variance: The variance of the intercepts, which are always included.
+        own_mean: The prior mean of each series' own first lag.
+    """
+
+    spike: float | str = 1e-5
+    slab: float = 0.25
+    weight: float | str = eqx.field(default=LEARNT, converter=learnable)
+    weight_prior: tuple[float, float] = eqx.field(
+        default=(1.0, 1.0), kw_only=True, converter=as_tuple
+    )
+    intercept_variance: float = eqx.field(default=INTERCEPT, kw_only=True)
+    own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "included": ("equation", "regressor"),
+        "inclusion_weight": (),
+    }
+
+    def __check_init__(self) -> None:
+        check_positive("spike", self.spike, "minnesota")
+        check_positive("slab", self.slab)
+        check_positive("intercept_variance", self.intercept_variance)
+        check_positive_pair("weight_prior", self.weight_prior)
+        if not isinstance(self.spike, str) and self.spike >= self.slab:
+            refuse("spike", self.spike, f"below slab={self.slab}")
+        if self.weight != LEARNT and not (is_number(self.weight) and 0 < float(self.weight) < 1):
+            refuse("weight", self.weight, f"between 0 and 1, or {LEARNT!r}")
+
+    def _log_spike(self, design: Design) -> Grid:
+        if isinstance(self.spike, str):
+            levels = jnp.where(design.layout.own, math.log(OWN), math.log(CROSS))
+            return log_lag_pattern(design, 2) + levels
+        return jnp.full(design.layout.shape, math.log(self.spike), design.targets.dtype)
+
+    def _state(self, included: Array, log_odds: Array, design: Design) -> SSVSState:
+        slope = design.layout.lag > 0
+        log_variance = jnp.where(included, math.log(self.slab), self._log_spike(design))
+        log_variance = jnp.where(slope, log_variance, math.log(self.intercept_variance))
+        return SSVSState(log_variance, included | ~slope, log_odds)
+
+    def init(self, key: Key, design: Design) -> SSVSState:
+        weight = 1 / design.layout.regressors if self.weight == LEARNT else float(self.weight)
+        log_odds = jnp.asarray(math.log(weight / (1 - weight)), design.targets.dtype)
+        return self._state(jnp.eye(*design.layout.shape, dtype=bool), log_odds, design)
+
+    def offer(
+        self, key: Key, state: SSVSState, design: Design, precision: Grid
+    ) -> tuple[Offer, SSVSState]:
+        flip = uniform(key, precision.shape, precision.dtype) < _FLIP
+        new = self._state(state.included ^ flip, state.log_odds, design)
+        ratio = state.log_odds * (new.included.astype(precision.dtype) - state.included)
+        offer = Offer.unchanged(state.log_variance)
+        if not isinstance(self.spike, str):  # Slopes with one spike may swap their indicators.
+            offer = offer._replace(label=jnp.where(design.layout.lag > 0, -1, offer.label))
+        return offer._replace(proposed=jnp.exp(new.log_variance), log_ratio=ratio), new
+
+    def after_scan(self, state: SSVSState, proposal: SSVSState, result: ScanResult) -> SSVSState:
+        return state._replace(
+            log_variance=result.follow(state.log_variance, proposal.log_variance),
+            included=result.follow(state.included, proposal.included),
+        )
+
+    def draw_local(self, key: Key, state: SSVSState, log_size: Grid, design: Design) -> SSVSState:
+        def log_density(log_variance: Grid | float) -> Grid:
+            return -(log_variance + jnp.exp(2 * log_size - log_variance)) / 2
+
+        evidence = log_density(math.log(self.slab)) - log_density(self._log_spike(design))
+        included = uniform(key, log_size.shape, log_size.dtype) < sigmoid(state.log_odds + evidence)
+        return self._state(included, state.log_odds, design)
+
+    def update_shared(
+        self,
+        key: Key,
+        state: SSVSState,
+        deviations: Grid,
+        design: Design,
+        regressions: Regressions,
+        precision: Grid,
+    ) -> tuple[SSVSState, Grid]:
+        if self.weight != LEARNT:
+            return state, deviations
+        slopes = state.included[: design.layout.slopes]
+        count, (a, b) = slopes.sum(dtype=deviations.dtype), self.weight_prior
+        logs = log_gamma(key, jnp.stack([a + count, b + slopes.size - count]))
+        return state._replace(log_odds=logs[0] - logs[1]), deviations
+
+    def record(self, state: SSVSState, design: Design) -> dict[str, Array]:
+        found = {"included": state.included.T.astype(jnp.int8)}
+        if self.weight == LEARNT:
+            found["inclusion_weight"] = sigmoid(state.log_odds)
+        return found

@@ -1,0 +1,76 @@
+"""Plots of loadings, volatilities and coefficients, after Kastner and Huber's Figures 1 and 2."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axis import Axis
+from matplotlib.colors import PowerNorm, SymLogNorm
+from matplotlib.figure import Figure
+
+from bvarjax.report.style import BANDS, BANDS_NOTE, BLUE, draw_bands, label_periods, panels
+
+_MOST_DRAWS = 1000
+
+
+def _name_ticks(axis: Axis, names: np.ndarray, most: int) -> None:
+    places = np.arange(0, len(names), math.ceil(len(names) / most))
+    angle = 90 if axis.axis_name == "x" else 0
+    size = 8 if len(places) < 30 else 6
+    axis.set_ticks(places, list(names[places]), rotation=angle, fontsize=size, parse_math=False)
+
+
+def path_charts(paths: xr.DataArray, titles: list[str], heading: str) -> Figure:
+    """Draw bands over time for each element of the last axis of (chain, draw, time, ...)."""
+    quantiles = np.quantile(paths.values, BANDS, axis=(0, 1))
+    wide = len(titles) <= 4
+    figure, axes = panels(titles, f"{heading}: {BANDS_NOTE}", *((1, (9, 2)) if wide else ()))
+    for place, panel in enumerate(axes):
+        draw_bands(panel, 0, quantiles[..., place])
+        label_periods(panel, pd.Index(paths["time"].values), 9 if wide else 4)
+        panel.set_ylim(bottom=0)
+    return figure
+
+
+def loading_charts(loadings: xr.DataArray, sd: pd.Series) -> Figure:
+    """Draw each factor's loadings on the standardised series."""
+    low, middle, high = np.quantile(loadings.values, (0.05, 0.5, 0.95), axis=(0, 1))
+    titles = [f"Factor {number}" for number in loadings["factor"].values]
+    heading = "Loadings on standardised series: median and 90% interval"
+    figure, axes = panels(titles, heading, 1, (min(5 + len(sd) / 8, 20), 2.4))
+    x, scale = np.arange(len(sd)), sd.to_numpy()
+    for place, panel in enumerate(axes):
+        panel.axhline(0, color="grey", linewidth=0.6)
+        panel.vlines(x, low[:, place] / scale, high[:, place] / scale, color=BLUE, alpha=0.5)
+        panel.plot(x, middle[:, place] / scale, ".", color=BLUE, markersize=4)
+        panel.set(xlim=(-1, len(sd)), xticks=[])
+    _name_ticks(axes[-1].xaxis, sd.index.to_numpy(), 220)
+    return figure
+
+
+def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Figure:
+    """Draw heat maps of the standardised slopes' medians and interquartile ranges."""
+    series, scale = len(sd), sd.to_numpy()
+    stride = math.ceil(coefficients.shape[0] * coefficients.shape[1] / _MOST_DRAWS)
+    rows = (coefficients[:, ::stride, row, : series * lags].values for row in range(series))
+    quartiles = np.stack([np.quantile(row, (0.25, 0.5, 0.75), axis=(0, 1)) for row in rows], 1)
+    low, median, high = quartiles * np.tile(scale, lags) / scale[:, None]
+    side = min(3.5 + series / 15, 7.5)
+    layout = (2, (side + 1, side)) if lags == 1 else (1, (min(side * lags, 15), 0.8 * side))
+    titles = ["Posterior median", "Interquartile range"]
+    figure, axes = panels(titles, "Slopes of standardised series: one row an equation", *layout)
+    size, width = max(abs(median).max(), 0.1), max((high - low).max(), 0.1)
+    maps = [
+        (median, "RdBu_r", SymLogNorm(0.1, vmin=-size, vmax=size)),
+        (high - low, "Greys", PowerNorm(0.5, 0, width)),
+    ]
+    for panel, (values, colours, norm) in zip(axes, maps, strict=True):
+        image = panel.imshow(values, colours, norm, aspect="auto", interpolation="nearest")
+        bar = figure.colorbar(image, ax=panel, shrink=0.7, format="%g")
+        bar.ax.tick_params(labelsize=8)
+        _name_ticks(panel.yaxis, sd.index.to_numpy(), 45)
+        _name_ticks(panel.xaxis, coefficients["regressor"].values[: series * lags], 45)
+        for lag in range(1, lags):
+            panel.axvline(lag * series - 0.5, color="black", linewidth=0.5)
+    return figure

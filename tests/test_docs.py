@@ -1,0 +1,54 @@
+"""Run the Python examples of the README and the docs, with short chains."""
+
+import re
+import shlex
+import warnings
+
+import pytest
+from typer.testing import CliRunner
+
+import bvarjax as bv
+from bvarjax.cli import app
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def short_runs(monkeypatch, tmp_path):
+    full = bv.VAR.fit
+
+    def fit(self, data, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bv.ConvergenceWarning)
+            return full(self, data, **(options | {"draws": 20, "warmup": 20, "progress": False}))
+
+    monkeypatch.setattr(bv.VAR, "fit", fit)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert "bv" in names
+
+
+def test_command_line_examples(tmp_path):
+    page = ROOT / "docs" / "command-line.md"
+    bv.datasets.us_quarterly()[["GDPC1", "CPIAUCSL", "FEDFUNDS"]].to_csv("us.csv")
+    (tmp_path / "run.toml").write_text(blocks(page, "toml")[0])
+    for line in blocks(page, "sh")[0].splitlines():
+        result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
