@@ -16,9 +16,9 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 import bvarjax as bv
-from bvarjax.data.design import Layout, ar_variances
+from bvarjax.data.design import Layout
 from bvarjax.inference.compilation import compiled
-from bvarjax.inference.gibbs import GibbsKernel, make_design
+from bvarjax.inference.gibbs import GibbsKernel, with_orders
 from bvarjax.inference.memory import cores
 from bvarjax.priors.base import Design, IndependentPrior
 
@@ -75,8 +75,8 @@ def cells(periods: int, series: int, options: argparse.Namespace) -> dict[tuple,
         if periods > layout.regressors:
             estimates["OLS", ""] = np.linalg.pinv(regressors) @ targets
         with jax.enable_x64(True):
-            variances = np.stack([ar_variances(y, 1) for y in values])
-            designs = eqx.filter_vmap(make_design)(targets, regressors, variances, layout)
+            each = [with_orders(Design.of(y, layout)) for y in values]
+            designs = jax.tree.map(lambda *arrays: jnp.stack(arrays), *each)
             counts = np.asarray(options.warmup), np.asarray(options.draws)
             for (family, label), value in hyperparameters(layout).items():
                 means = posterior_means(FAMILIES[family], np.asarray(value), designs, *counts)

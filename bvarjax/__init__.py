@@ -4,27 +4,36 @@ from bvarjax import datasets, kernels
 from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.data.reader import read
 from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputError, SamplingError
+from bvarjax.favar import FAVAR
 from bvarjax.fit import Fit, load
 from bvarjax.forecast import Forecast
 from bvarjax.model import VAR
+from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
+from bvarjax.priors.hierarchical import Hierarchical
 from bvarjax.priors.horseshoe import Horseshoe
 from bvarjax.priors.minnesota import Minnesota
+from bvarjax.priors.natural_conjugate import NaturalConjugate
 from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
+from bvarjax.priors.subspace import Subspace
+from bvarjax.selection import select_lags
 from bvarjax.simulation import Simulation, simulate
 from bvarjax.storage import package_version
 
 __version__ = package_version()
 
 __all__ = [
+    "FAVAR",
     "R2D2",
     "SSVS",
     "VAR",
+    "AsymmetricConjugate",
     "CholeskySV",
     "Constant",
     "ConvergenceWarning",
@@ -35,15 +44,20 @@ __all__ = [
     "Fit",
     "Fixed",
     "Forecast",
+    "Hierarchical",
     "Horseshoe",
     "InputError",
+    "Kronecker",
     "Minnesota",
+    "NaturalConjugate",
     "NormalGamma",
     "SamplingError",
     "Simulation",
+    "Subspace",
     "datasets",
     "kernels",
     "load",
     "read",
+    "select_lags",
     "simulate",
 ]

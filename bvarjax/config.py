@@ -15,6 +15,7 @@ from bvarjax.checks import check_choice, check_flag, check_known, chosen, refuse
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.reader import read
 from bvarjax.errors import InputError
+from bvarjax.favar import FAVAR
 from bvarjax.model import VAR
 from bvarjax.priors.base import Prior
 from bvarjax.spec import from_dict
@@ -29,7 +30,7 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
 
 _KEYS = {
     "data": ["dataset", "start", "end", *_arguments(read)],
-    "model": _arguments(VAR),
+    "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
     "fit": _arguments(VAR.fit, "self", "data", "start", "end"),
     "forecast": ["horizon", "quantiles", "plot"],
 }
@@ -108,8 +109,9 @@ def load_config(source: Path, overrides: Mapping[str, Any]) -> Config:
     return Config(**tables)
 
 
-def build_model(table: Table) -> VAR:
-    arguments = dict(table)
+def build_model(table: Table) -> VAR | FAVAR:
+    arguments = {"name": "VAR"} | table
+    check_choice("model.name", arguments["name"], ["VAR", "FAVAR"])
     for part, base, default in [
         ("prior", Prior, "DirichletLaplace"),
         ("covariance", Covariance, "FactorSV"),
@@ -117,7 +119,7 @@ def build_model(table: Table) -> VAR:
         if part in table:
             given = table[part] if isinstance(table[part], dict) else {"name": table[part]}
             arguments[part] = from_dict({"name": default} | given, base)
-    return VAR(**arguments)
+    return from_dict(arguments)
 
 
 def load_data(table: Table) -> pd.DataFrame:

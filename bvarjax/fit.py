@@ -28,8 +28,10 @@ from bvarjax.storage import read_fit, write_fit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bvarjax.favar import FAVAR
     from bvarjax.model import VAR
 
+_COUNTED = ("factor", "order", "grid_factors")
 MAX_HORIZON = 1000
 Names = str | Sequence[str] | None
 
@@ -41,7 +43,7 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
         for name, dims in sampled.dims.items()
     }
-    posterior = xr.Dataset(variables)
+    posterior = xr.Dataset(variables | sampled.summaries)
     coords = {
         "chain": np.arange(settings.chains),
         "draw": np.arange(settings.draws),
@@ -51,7 +53,7 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         "other_series": names,
         "regressor": layout.labels(names),
         "time": time_labels(data.index[layout.lags :]),
-        "factor": np.arange(posterior.sizes.get("factor", 0)) + 1,
+        **{dim: np.arange(posterior.sizes.get(dim, 0)) + 1 for dim in _COUNTED},
         **sampled.coords,
     }
     used = {"path_draw", *map(str, posterior.dims)}
@@ -70,7 +72,7 @@ class Fit:
         log_marginal_likelihood: A float where the model has one in closed form, else None.
     """
 
-    model: "VAR"
+    model: "VAR | FAVAR"
     posterior: xr.Dataset
     sample: Sample
     settings: Settings
@@ -103,7 +105,8 @@ class Fit:
         """
         if variable is None:
             return self._identified.copy()
-        check_known("posterior variable", [variable], map(str, self.posterior))
+        sampled = [str(name) for name, x in self.posterior.items() if "chain" in x.dims]
+        check_known("posterior variable", [variable], sampled)
         values = self.posterior[variable]
         labels = [values[dim].values for dim in values.dims[2:]] or [np.array([variable])]
         index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
@@ -134,6 +137,23 @@ class Fit:
     def inclusion_probabilities(self) -> pd.DataFrame:
         """Under `SSVS`, each coefficient's probability of the slab, by equation and regressor."""
         return self._variable("included", "the SSVS prior").mean(("chain", "draw")).to_pandas()
+
+    def predictive(self) -> Any:
+        """Return the exact Student-t law of the next period, as SciPy's `multivariate_t`."""
+        from scipy.stats import multivariate_t
+
+        needs = "NaturalConjugate, or Hierarchical at its mode, with Constant()"
+        location, shape, df = (
+            self._variable(f"predictive_{name}", needs).values
+            for name in ("location", "shape", "df")
+        )
+        return multivariate_t(location, shape, float(df))
+
+    def plot_grid(self) -> "Figure":
+        """Under `Subspace`, draw the posterior over (q, omega, theta)."""
+        from bvarjax.report.grid import grid_charts
+
+        return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
 
     def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
         periods = self.data.index[self.model.lags :]

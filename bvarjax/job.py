@@ -5,20 +5,25 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from bvarjax.checks import check_integer, check_quantiles, chosen
 from bvarjax.config import Config, Table, build_model, load_data
-from bvarjax.data.sample import select_sample
 from bvarjax.errors import ConvergenceWarning, DataWarning, InputError
 from bvarjax.files import atomic, check_free, write_csv
 from bvarjax.fit import MAX_HORIZON
 from bvarjax.forecast import QUANTILES
 
 TABLES = ("fit.nc", "summary.txt", "diagnostics.csv", "left_out.csv", "forecast.csv")
-PLOTS = ("coefficients.png", "volatility.png", "loadings.png", "factor_volatility.png")
+# Each plot of a fit, and the variable of the posterior that it needs.
+PLOTS = {
+    "coefficients": "coefficients",
+    "volatility": "coefficients",
+    "loadings": "loadings",
+    "factor_volatility": "loadings",
+    "grid": "grid_probability",
+}
 _PANELS_A_PAGE = 12
 
 
@@ -36,7 +41,7 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
     """Check everything that can be checked, and only then sample."""
     model, data = build_model(config.model), load_data(config.data)
     window: Table = {key: config.data.get(key) for key in ("start", "end")}
-    names = select_sample(data, model.lags, **window).data.columns
+    names = model.sample(data, **window).data.columns
     horizon = config.forecast.get("horizon", 8)
     check_integer("horizon", horizon, 1, MAX_HORIZON)
     levels = check_quantiles(config.forecast.get("quantiles", QUANTILES))
@@ -46,7 +51,7 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
         f"fan_charts_{page + 1:02}.png": plotted[first : first + _PANELS_A_PAGE]
         for page, first in enumerate(range(0, len(plotted), _PANELS_A_PAGE))
     }
-    _prepare_folder(out, [*TABLES, *PLOTS, *pages], overwrite)
+    _prepare_folder(out, [*TABLES, *(f"{name}.png" for name in PLOTS), *pages], overwrite)
 
     with warnings.catch_warnings():  # The summary below says the same.
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -65,13 +70,11 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Callable[[str], Non
     forecast = fit.forecast(horizon)
     forecast.to_csv(out / "forecast.csv", levels, overwrite=overwrite)
     plots = {name: partial(forecast.plot, variables) for name, variables in pages.items()}
-    drawn: list[Callable[[], Any]] = [
-        fit.plot_coefficients,
-        partial(fit.plot_volatility, plotted[:_PANELS_A_PAGE]),
-    ]
-    if fit.posterior.sizes.get("factor"):
-        drawn += [fit.plot_loadings, fit.plot_factor_volatility]
-    for name, plot in [*plots.items(), *zip(PLOTS, drawn, strict=False)]:
+    for name, needed in PLOTS.items():
+        if needed in fit.posterior and fit.posterior[needed].size:
+            shown = [plotted[:_PANELS_A_PAGE]] if name == "volatility" else []
+            plots[f"{name}.png"] = partial(getattr(fit, f"plot_{name}"), *shown)
+    for name, plot in plots.items():
         with atomic(out / name, overwrite) as temporary:
             plot().savefig(temporary)
     say(f"Wrote the fit, the forecasts and the plots to {out}")

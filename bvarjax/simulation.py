@@ -66,10 +66,30 @@ def _kastner_huber(
     return coefficients, data
 
 
+def _factor_model(rng: np.random.Generator, series: int, periods: int, factors: int = 1) -> Drawn:
+    """Huber and Koop's section 3. It leaves the noise open; this takes an SD of 0.1."""
+    loadings = np.vstack([np.eye(factors), rng.standard_normal((series - factors, factors))])
+    dynamics = 0.95 * np.eye(factors, factors + 1)
+    paths = _recurse(dynamics, rng.normal(0, 0.1, (periods, factors)))
+    return None, lambda: paths @ loadings.T + rng.normal(0, 0.1, (periods, series))
+
+
+def _persistent_var(rng: np.random.Generator, series: int, periods: int) -> Drawn:
+    """Huber and Koop's section 3. Their cross slopes' SD of 0.1 explodes, so this takes 0.01."""
+    coefficients = np.pad(rng.normal(0, 0.01, (series, series)), ((0, 0), (0, 1)))
+    np.fill_diagonal(coefficients, 0.8)
+    root = np.tril(rng.normal(0, 0.01, (series, series)), -1) + 0.01 * np.eye(series)
+    return coefficients, lambda: _recurse(
+        coefficients, rng.standard_normal((periods, series)) @ root.T
+    )
+
+
 _DESIGNS: dict[str, Callable[..., Drawn]] = {
     "sparse": partial(_kastner_huber, 0.01, 0.3, 0.3),
     "intermediate": partial(_kastner_huber, 0.1, 0.15, 0.1),
     "dense": partial(_kastner_huber, 0.8, 0.15, 0.01),
+    "factor": _factor_model,
+    "var": _persistent_var,
 }
 
 
@@ -80,26 +100,33 @@ def simulate(
     seed: int = 0,
     *,
     stable: bool = True,
+    factors: int | None = None,
 ) -> Simulation:
     """Simulate a panel.
 
     Args:
-        design: "sparse", "intermediate" or "dense", from Kastner and Huber (2020).
+        design: "sparse", "intermediate" or "dense", from Kastner and Huber (2020), or "factor"
+            or "var", from Huber and Koop (2023).
         series: The number of series.
         periods: The number of rows.
         seed: The same seed gives the same panel.
         stable: Whether to redraw explosive coefficients. At about 100 series the intermediate and
             dense designs are almost always explosive; then the last of 200 draws is scaled to a
             spectral radius of 0.98.
+        factors: The factors of the "factor" design, by default 1.
     """
     check_choice("design", design, _DESIGNS)
     check_integer("series", series, 1)
     check_integer("periods", periods, 1)
     check_integer("seed", seed, 0)
     check_flag("stable", stable)
+    options = {} if factors is None else {"factors": factors}
+    if options:
+        check_choice("design, with `factors`,", design, ["factor"])
+        check_integer("factors", factors, 1, series)
     rng = np.random.default_rng(seed)
     for _ in range(_ATTEMPTS):
-        truth, data = _DESIGNS[design](rng, series, periods + _BURN_IN)
+        truth, data = _DESIGNS[design](rng, series, periods + _BURN_IN, **options)
         if truth is None or not stable:
             break
         radius = abs(np.linalg.eigvals(truth[:, :-1])).max()

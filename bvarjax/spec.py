@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from bvarjax.checks import check_known, refuse
+from bvarjax.errors import InputError
 
 _CLASSES: dict[str, type["Spec"]] = {}
 
@@ -48,7 +49,13 @@ def as_tuple(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def concrete_classes(base: type[Spec]) -> dict[str, type[Spec]]:
+def as_listed(value: Any) -> tuple[Any, ...]:
+    """Freeze None, one value or several as a tuple."""
+    frozen = as_tuple(value.to_list() if hasattr(value, "to_list") else value)
+    return () if value is None else frozen if isinstance(frozen, tuple) else (frozen,)
+
+
+def concrete_classes(base: type[Spec]) -> dict[str, Any]:
     return {
         name: cls
         for name, cls in _CLASSES.items()
@@ -68,4 +75,8 @@ def from_dict(settings: Mapping[str, Any], base: type[Spec] = Spec) -> Any:
     for key, value in arguments.items():
         if isinstance(value, Mapping):
             arguments[key] = from_dict(value)
+    for item in dataclasses.fields(classes[name]):
+        required = item.default is item.default_factory is dataclasses.MISSING
+        if required and item.name not in arguments:
+            raise InputError(f"{name} needs the key {item.name!r}.")
     return classes[name](**arguments)

@@ -11,18 +11,8 @@ from scipy import stats
 import bvarjax as bv
 from bvarjax.data.design import Layout
 from tests.geweke.prior_laws import minnesota_variances
+from tests.oracles import regression
 from tests.support import panel, quick_fit
-
-
-def regression(data, lags):
-    """Return the targets, the regressors and each series' AR residual variance."""
-    y = data.to_numpy()
-    x = np.hstack(
-        [*(y[lags - lag : -lag] for lag in range(1, lags + 1)), np.ones((len(y) - lags, 1))]
-    )
-    own = [x[:, [*range(i, x.shape[1] - 1, y.shape[1]), -1]] for i in range(y.shape[1])]
-    squares = [np.linalg.lstsq(z, column)[1][0] for z, column in zip(own, y[lags:].T, strict=True)]
-    return y[lags:], x, np.array(squares) / len(x)
 
 
 @pytest.mark.parametrize(("periods", "series"), [(60, 3), (14, 8)])

@@ -17,9 +17,16 @@ PRIORS = [
     bv.Fixed(0.0),
 ]
 COVARIANCES = [bv.FactorSV(1), bv.CholeskySV(), bv.Constant(), bv.Constant(fixed=True)]
+CONJUGATE = [bv.NaturalConjugate(), bv.Hierarchical(own_mean=0), bv.Subspace("Minn0")]
+KRONECKER = bv.Kronecker(True, "student", "ma", pandemic=["2001Q1", "2001Q2", "2030Q1"])
 PAIRS = [(prior, covariance) for prior in PRIORS for covariance in COVARIANCES] + [
     (bv.Minnesota("learnt", "learnt"), bv.CholeskySV(shrinkage="horseshoe")),
     (bv.Fixed(0.8), bv.FactorSV(1, tails="student", factor_volatility=False)),
+    *((prior, covariance) for prior in CONJUGATE for covariance in (bv.Constant(), KRONECKER)),
+    (bv.Hierarchical(own_mean=0, integrate=True), bv.Constant()),
+    (bv.Subspace("Flat0", focus=["gdp", "cpi"]), bv.Constant()),
+    (bv.AsymmetricConjugate(), bv.Constant()),
+    (bv.AsymmetricConjugate(subspace=True), bv.Constant()),
 ]
 DATA = panel(120)
 

@@ -91,7 +91,7 @@ def test_groups_are_the_cells_of_their_groupings():
         (lambda: bv.Minnesota(own="auto"), "own='auto'"),
         (lambda: bv.FactorSV(df=5), "df=5.*tails='student'"),
         (lambda: bv.VAR(1, bv.Fixed([1, 0])).fit(DATA), "own_mean=.* 3"),
-        (lambda: bv.VAR(covariance=bv.Constant(df=2)).fit(DATA), "df=2.*above 2"),
+        (lambda: bv.VAR(covariance=bv.Constant(wishart_df=2)).fit(DATA), "df=2.*above 2"),
         (lambda: bv.VAR().fit(DATA.assign(trend=np.arange(120))), "'trend' follows exactly"),
         (lambda: bv.simulate("thick"), "design='thick'"),
     ],

@@ -21,7 +21,7 @@ def identified_quantities(
     """Return what does not depend on the factors' order, signs or rotation."""
     means, variances = np.empty((2, *draws["coefficients"].shape[:3]))
     for chain, rows, batch in batches(draws):
-        means[chain, rows] = batch["coefficients"] @ regressors
+        means[chain, rows] = batch["coefficients"] @ regressors + covariance.expected_error(batch)
         variances[chain, rows] = covariance.structure(batch, last=True).variances()[:, 0]
     return {"forecast mean": means, "error variance": variances}
 

@@ -23,8 +23,17 @@ class Covariance(Spec):
     families: ClassVar[tuple[str, ...]]
     # Whether its priors adapt to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
     dims: ClassVar[dict[str, tuple[str, ...]]]
+
+    @property
+    def named_periods(self) -> tuple[str, ...]:
+        """The periods that the covariance treats apart."""
+        return ()
+
+    def works_with(self, family: str) -> bool:
+        return family in self.families
 
     def for_series(self, series: int) -> "Covariance":
         """Settle the defaults that depend on the number of series, and refuse what cannot fit."""
@@ -45,6 +54,10 @@ class Covariance(Spec):
     @abstractmethod
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
         """Draw covariances for the periods after the sample, given which the errors are normal."""
+
+    def expected_error(self, draws: Draws) -> Float[np.ndarray, "draw series"] | float:
+        """Return the mean of the first error after the sample."""
+        return 0.0
 
     def simulate(
         self, rng: np.random.Generator, draws: Draws, horizon: int

@@ -9,9 +9,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_flag, check_positive, refuse
+from bvarjax.checks import check_flag
 from bvarjax.covariance.base import Draws, GibbsCovariance, Residuals
 from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
@@ -25,22 +26,20 @@ class ConstantState(NamedTuple):
     scale: Float[Array, " series"]
 
 
-class Constant(GibbsCovariance):
+class Constant(WishartCovariance, GibbsCovariance):
     """The errors' covariance is inverse-Wishart(df, scale matrix), or fixed at that matrix.
 
     Args:
         fixed: Whether to fix the covariance. With `Minnesota` that is the original Minnesota
             model, whose draws are exact.
-        df: The degrees of freedom. None is the number of series plus 3.
-        scale: A number times the identity. None is diag(s^2), the residual variances of the
-            series' own autoregressions.
+
+    `WishartCovariance` describes the other arguments.
     """
 
     fixed: bool = eqx.field(default=False, kw_only=True)
-    df: float | None = eqx.field(default=None, kw_only=True)
-    scale: float | None = eqx.field(default=None, kw_only=True)
 
-    scale_aware: ClassVar[bool] = True
+    is_constant: ClassVar[bool] = True
+    families: ClassVar[tuple[str, ...]] = ("independent", "conjugate", "asymmetric")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "covariance_root": ("series", "other_series"),
         "error_sd": ("series",),
@@ -48,22 +47,24 @@ class Constant(GibbsCovariance):
 
     def __check_init__(self) -> None:
         check_flag("fixed", self.fixed)
-        check_positive("df", self.df, None)
-        check_positive("scale", self.scale, None)
 
     @property
     def is_known(self) -> bool:
         return self.fixed
 
-    def for_series(self, series: int) -> "Constant":
-        if self.df is not None and self.df <= series - 1:
-            refuse("df", self.df, f"above {series - 1}, the number of series less one")
-        return self
+    def works_with(self, family: str) -> bool:
+        if family == "asymmetric":  # That prior has its own law for the covariance.
+            return self == Constant()
+        return family == "independent" or not self.fixed
 
     def init(
         self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
     ) -> ConstantState:
-        scale = variances if self.scale is None else jnp.full_like(variances, self.scale)
+        scale = (
+            variances
+            if self.wishart_scale is None
+            else jnp.full_like(variances, self.wishart_scale)
+        )
         return ConstantState(jnp.diag(jnp.sqrt(scale)), scale)
 
     def update(self, key: Key, state: ConstantState, residuals: Residuals) -> ConstantState:
@@ -71,7 +72,7 @@ class Constant(GibbsCovariance):
             return state
         periods, series = residuals.shape
         scatter = jnp.diag(state.scale) + matmul(residuals.T, residuals)
-        df = (self.df or series + 3) + periods
+        df = (self.wishart_df or series + 3) + periods
         return state._replace(root=inverse_wishart_root(key, df, lax.linalg.cholesky(scatter)))
 
     def regressions(self, state: ConstantState, residuals: Residuals) -> Regressions:

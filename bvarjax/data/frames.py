@@ -1,6 +1,6 @@
 """Check a table given in Python, and bring it to one form."""
 
-from numbers import Integral
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -107,18 +107,28 @@ def as_frame(data: Any) -> pd.DataFrame:
     return _check_order(pd.DataFrame(columns, index=_as_periods(data.index)))
 
 
+def _label(index: pd.Index, when: Any) -> Any:
+    if isinstance(index, pd.PeriodIndex):
+        return parse_period(str(when).removesuffix(" 00:00:00"), index.freqstr)
+    if not str(when).isdecimal():
+        raise DataError(f"{when!r} is not a row number, and the data have no dates.")
+    return int(when)
+
+
 def locate(index: pd.Index, when: Any, argument: str) -> int:
     """Return the row of a date, or of a label in an index that has no dates."""
-    label = when
-    if isinstance(index, pd.PeriodIndex):
-        label = parse_period(str(when).removesuffix(" 00:00:00"), index.freqstr)
-    elif isinstance(when, str) and when.isdecimal():
-        label = int(when)
-    if not isinstance(label, pd.Period | Integral) or label not in index:
+    label = _label(index, when)
+    if label not in index:
         raise DataError(
             f"{argument}={when!r} is not in the data, which run from {index[0]} to {index[-1]}."
         )
     return int(index.get_loc(label))
+
+
+def locate_all(index: pd.Index, dates: Iterable[str], argument: str) -> dict[str, int]:
+    """Return the rows of dates, in order, by label. Dates after the index are left out."""
+    rows = {locate(index, x, argument) for x in dates if not _label(index, x) > index[-1]}
+    return {str(index[row]): row for row in sorted(rows)}
 
 
 def future_index(index: pd.Index, horizon: int) -> pd.Index:

@@ -32,7 +32,7 @@ def sample_exactly(
 ) -> Sampled:
     """Store independent draws. The marginal likelihood is of the data in the sampler's units."""
     settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
-    first = draw(jax.random.key(0), 1)
+    first = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
     shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in first.items()}
     store = MemoryStore(shapes, problem, settings)
     size = int(np.clip(_BATCH_BYTES // store.draw_bytes, 1, _BATCH_DRAWS))
@@ -45,7 +45,7 @@ def sample_exactly(
                 store.write(chain, done, {k: np.asarray(x)[:count] for k, x in batch.items()})
                 report(count)
     if log_marginal_likelihood is not None:
-        jacobian = len(problem.targets) * np.log(problem.units.scale).sum()
+        jacobian = (len(problem.values) - problem.layout.lags) * np.log(problem.units.scale).sum()
         log_marginal_likelihood = float(log_marginal_likelihood - jacobian)
     return dataclasses.replace(store.finish(), log_marginal_likelihood=log_marginal_likelihood)
 
@@ -88,18 +88,12 @@ def _draw_equations(equations: _Equations, key: PRNGKeyArray, count: int) -> dic
     return {"coefficients": mean + scales * unit, **repeated}
 
 
-def has_closed_form(problem: Problem) -> bool:
-    """Whether the prior is one Gaussian and the errors' variances are known."""
-    prior = cast(IndependentPrior, problem.prior)
-    return prior.is_gaussian and cast(GibbsCovariance, problem.covariance).is_known
-
-
 def run_known_variances(problem: Problem, settings: Settings) -> Sampled:
     """Fit the original Minnesota model, equation by equation."""
     problem.check_room(settings)
-    arrays = map(jnp.asarray, (problem.targets, problem.regressors, problem.variances))
-    design = Design(*arrays, orders=jnp.zeros((0, 0), int), layout=problem.layout)  # type: ignore[misc]
-    equations, evidence = _solve_equations(problem.prior, problem.covariance, design)  # type: ignore[arg-type]
+    prior = cast(IndependentPrior, problem.prior)
+    covariance = cast(GibbsCovariance, problem.covariance)
+    equations, evidence = _solve_equations(prior, covariance, problem.design())
     return sample_exactly(
         lambda key, count: _draw_equations(equations, key, count),
         problem,

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.data.design import Layout
 from bvarjax.inference.driver import run_chains
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
@@ -33,14 +32,9 @@ class GibbsState(NamedTuple):
 
 
 @eqx.filter_jit
-def make_design(
-    targets: Panel,
-    regressors: Float[Array, "time regressor"],
-    variances: Float[Array, " series"],
-    layout: Layout,
-) -> Design:
-    orders = correlated_orders(jax.random.key(0), regressors)
-    return Design(targets, regressors, variances, orders, layout)
+def with_orders(design: Design) -> Design:
+    orders = correlated_orders(jax.random.key(0), design.regressors)
+    return dataclasses.replace(design, orders=orders)
 
 
 class GibbsKernel(eqx.Module):
@@ -97,6 +91,7 @@ class GibbsKernel(eqx.Module):
     ) -> tuple[Any, Grid, Regressions, dict[str, Array]]:
         keys, design = split(key, 3), self.design
         offer, proposal = self.prior.offer(keys[0], state, design, precision)
+        assert design.orders is not None
         choice = uniform(keys[1], (), precision.dtype) * len(design.orders)
         order = design.orders[choice.astype(int)]
 
@@ -140,8 +135,8 @@ class GibbsKernel(eqx.Module):
 
 def gibbs_kernel(problem: Problem, sampler: str) -> GibbsKernel:
     prior = cast(IndependentPrior, problem.prior)
-    targets, regressors = jnp.asarray(problem.targets), jnp.asarray(problem.regressors)
-    design = make_design(targets, regressors, jnp.asarray(problem.variances), problem.layout)
+    scans = sampler == "fast" and not prior.degenerate
+    design = with_orders(problem.design()) if scans else problem.design()
     return GibbsKernel(prior, cast(GibbsCovariance, problem.covariance), design, sampler)
 
 

@@ -61,3 +61,5 @@ class Sampled:
     settings: Settings
     coords: dict[str, Any] = field(default_factory=dict)
     log_marginal_likelihood: float | None = None
+    # Results that have no draw axis: name -> (axes, values).
+    summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_number, refuse
-from bvarjax.data.design import Layout
+from bvarjax.data.design import Layout, ar_variances
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
@@ -31,8 +32,16 @@ class Design(eqx.Module):
     regressors: Float[Array, "time regressor"]
     # The residual variance of each series' own autoregression.
     variances: Float[Array, " series"]
-    orders: Int[Array, "order regressor"]
     layout: Layout = eqx.field(static=True)
+    # For the scan alone.
+    orders: Int[Array, "order regressor"] | None = None
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, "period series"], layout: Layout) -> "Design":
+        """Lay out data whose first rows are the first lags."""
+        targets, regressors = values[layout.lags :], layout.design(values)[:-1]
+        variances = jnp.asarray(ar_variances(values, layout.lags))
+        return cls(jnp.asarray(targets), jnp.asarray(regressors), variances, layout)
 
 
 class Prior(Spec):
@@ -52,6 +61,10 @@ class Prior(Spec):
     def __check_init__(self) -> None:
         for value in self.own_mean if isinstance(self.own_mean, tuple) else [self.own_mean]:
             check_number("own_mean", value)
+
+    @property
+    def constant_covariance_only(self) -> bool:
+        return False
 
     def mean(self, layout: Layout) -> Float[np.ndarray, "regressor series"]:
         if isinstance(self.own_mean, tuple) and len(self.own_mean) != layout.series:

@@ -23,7 +23,7 @@ from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.priors.base import Design, IndependentPrior
 from bvarjax.priors.groups import GROUPINGS, Groups
-from bvarjax.spec import as_tuple
+from bvarjax.spec import as_listed, as_tuple
 
 PerGroup = Float[Array, " group"]
 # The slab proposes log(variance x precision of the likelihood) around this value.
@@ -37,11 +37,6 @@ class Scales(NamedTuple):
     a: PerGroup
 
 
-def _as_groupings(value: Any) -> Any:
-    listed = as_tuple(value)
-    return () if value is None else listed if isinstance(listed, tuple) else (value,)
-
-
 class GlobalLocal(IndependentPrior):
     """The base of the global-local priors.
 
@@ -53,7 +48,7 @@ class GlobalLocal(IndependentPrior):
     """
 
     intercept_variance: float | None = eqx.field(default=None, kw_only=True)
-    groups: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_as_groupings)
+    groups: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_listed)
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
 
     power: ClassVar[int] = 1

@@ -68,6 +68,8 @@ def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Fi
     for panel, (values, colours, norm) in zip(axes, maps, strict=True):
         image = panel.imshow(values, colours, norm, aspect="auto", interpolation="nearest")
         bar = figure.colorbar(image, ax=panel, shrink=0.7, format="%g")
+        ticks = [x * sign for x in (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10) for sign in (-1, 1)]
+        bar.set_ticks([x for x in [0, *ticks] if norm.vmin <= x <= norm.vmax])
         bar.ax.tick_params(labelsize=8)
         _name_ticks(panel.yaxis, sd.index.to_numpy(), 45)
         _name_ticks(panel.xaxis, coefficients["regressor"].values[: series * lags], 45)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.data.design import Layout
-from bvarjax.inference.gibbs import GibbsKernel, GibbsState, make_design
+from bvarjax.inference.gibbs import GibbsKernel, GibbsState, with_orders
+from bvarjax.priors.base import Design
 from tests.geweke.covariance_laws import PERIODS, covariance_law
 from tests.geweke.prior_laws import draw_prior, prior_statistics
 
@@ -68,7 +69,7 @@ def run_chains(start, step, statistics, steps):
 
 def z_scores(prior, covariance, sampler, chains=2500, steps=20):
     x, law = jnp.asarray(regressors()), covariance_law(covariance)
-    design = make_design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), LAYOUT)
+    design = with_orders(Design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), LAYOUT))
     kernel = GibbsKernel(prior, covariance, design, sampler)
     mean = np.eye(*LAYOUT.shape) * prior.own_mean
 

@@ -1,0 +1,278 @@
+"""Errors with the covariance Sigma x Omega (Chan 2019, section 3)."""
+
+import re
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from bvarjax.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
+from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.wishart import WishartCovariance
+from bvarjax.kernels import serial
+from bvarjax.kernels.common_volatility import CommonVolatility, update_common_volatility
+from bvarjax.kernels.gig import log_gig
+from bvarjax.kernels.pandemic import Pandemic, update_pandemic
+from bvarjax.kernels.random import Key, accepts, normal, split
+from bvarjax.kernels.tails import draw_log_mixing, update_df
+from bvarjax.kernels.wishart import Square
+from bvarjax.spec import as_listed, as_tuple
+
+Path = Float[Array, " time"]
+Rows = Int[Array, " period"]
+_MAX_ORDER = 8
+
+
+class Omega(NamedTuple):
+    """The parts of the covariance over time. A part that is not in the model is None."""
+
+    volatility: CommonVolatility | None = None
+    log_mixing: Path | None = None
+    df: Float[Array, ""] | None = None
+    serial: Float[Array, " order"] | None = None
+    pandemic: Pandemic | None = None
+
+
+def _as_periods(value: Any) -> tuple[str, ...]:
+    return tuple(map(str, as_listed(value)))
+
+
+class Kronecker(WishartCovariance):
+    """One covariance matrix, scaled over time and serially correlated. The parts combine freely.
+
+    Args:
+        volatility: Whether one stochastic volatility scales every series.
+        tails: "normal", "student" or "laplace".
+        serial: None, "ar" for AR(1), "ma" for MA(1), or "ma(q)" with q up to 8. The coefficients
+            are standard normal on the stationary or invertible region.
+        df: Student-t degrees of freedom. None learns them, uniform on 2 to 50.
+        pandemic: Periods, such as ["2020Q1", "2020Q2", "2020Q3"], that each get their own scale.
+            Those after the sample are ignored.
+        pandemic_decay: Whether the last of those scales fades, rather than ending at once.
+        persistence_prior: The mean and SD of the volatility's truncated normal persistence.
+        variance_prior: The shape and scale of its inverse gamma innovation variance.
+    """
+
+    volatility: bool = True
+    tails: str = "normal"
+    serial: str | None = None
+    df: float | None = eqx.field(default=None, kw_only=True)
+    pandemic: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_as_periods)
+    pandemic_decay: bool = eqx.field(default=True, kw_only=True)
+    persistence_prior: tuple[float, float] = eqx.field(
+        default=(0.9, 0.2), kw_only=True, converter=as_tuple
+    )
+    variance_prior: tuple[float, float] = eqx.field(
+        default=(5.0, 0.04), kw_only=True, converter=as_tuple
+    )
+
+    families: ClassVar[tuple[str, ...]] = ("conjugate",)
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "covariance_root": ("series", "other_series"),
+        "log_scale": ("time",),
+        "last_log_scale": (),
+        "common_log_variance": ("time",),
+        "last_common_log_variance": (),
+        "common_persistence": (),
+        "common_innovation_sd": (),
+        "common_df": (),
+        "serial": ("order",),
+        "carried_error": ("order", "series"),
+        "pandemic_scale": ("pandemic_period",),
+        "pandemic_decay": (),
+        "last_pandemic_scale": (),
+    }
+
+    def __check_init__(self) -> None:
+        check_flag("volatility", self.volatility)
+        check_choice("tails", self.tails, ["normal", "student", "laplace"])
+        check_df(self.df, self.tails)
+        check_flag("pandemic_decay", self.pandemic_decay)
+        check_positive_pair("persistence_prior", self.persistence_prior)
+        check_positive_pair("variance_prior", self.variance_prior)
+        pattern = rf"ar|ar\(1\)|ma|ma\([1-{_MAX_ORDER}]\)"
+        if self.serial is not None and not re.fullmatch(pattern, str(self.serial)):
+            refuse("serial", self.serial, f"None, 'ar', 'ma', or 'ma(1)' to 'ma({_MAX_ORDER})'")
+
+    @property
+    def named_periods(self) -> tuple[str, ...]:
+        return self.pandemic
+
+    @property
+    def _moving_average(self) -> bool:
+        return str(self.serial).startswith("ma")
+
+    def init(self, targets: Residuals, rows: Rows) -> Omega:
+        zeros, one = jnp.zeros_like(targets[:, 0]), jnp.ones((), targets.dtype)
+        order = int(self.serial[3]) if self.serial and "(" in self.serial else 1
+        pandemic = Pandemic(one * jnp.ones_like(rows), one * 0.5 * self.pandemic_decay)
+        return Omega(
+            CommonVolatility(zeros, 0.9 * one, 0.05 * one) if self.volatility else None,
+            None if self.tails == "normal" else zeros,
+            one * (self.df or 10) if self.tails == "student" else None,
+            jnp.zeros(order, targets.dtype) if self.serial else None,
+            pandemic if len(rows) else None,
+        )
+
+    def _log_variances(self, omega: Omega, rows: Rows, zeros: Path, *without: str) -> Path:
+        """Return the innovations' log variances relative to Sigma, less the parts named."""
+        parts = {
+            "volatility": omega.volatility and omega.volatility.path,
+            "tails": omega.log_mixing,
+        }
+        if omega.serial is not None:
+            parts["start"] = serial.log_start_variances(
+                omega.serial, self._moving_average, len(zeros)
+            )
+        if omega.pandemic is not None:
+            parts["pandemic"] = 2 * omega.pandemic.path(rows, len(zeros))
+        return sum((x for name, x in parts.items() if x is not None and name not in without), zeros)
+
+    def _innovations(self, omega: Omega, values: Residuals) -> Residuals:
+        if omega.serial is None:
+            return values
+        return serial.innovations(values, omega.serial, self._moving_average)
+
+    def whiten(self, omega: Omega, rows: Rows, values: Residuals) -> Residuals:
+        """Multiply by an inverse square root of Omega."""
+        logs = self._log_variances(omega, rows, jnp.zeros_like(values[:, 0]))
+        return self._innovations(omega, values) * jnp.exp(-logs / 2)[:, None]
+
+    def update(
+        self, key: Key, omega: Omega, rows: Rows, residuals: Residuals, root: Square
+    ) -> Omega:
+        """Draw each part of Omega given the rest, the residuals and Sigma's Cholesky factor."""
+        keys, size = split(key, 5), len(root)
+        white = solve_triangular(root, residuals.T, lower=True).T
+        if omega.serial is None:
+            raw = (white * white).sum(1)
+        else:
+            omega, raw = self._update_serial(keys[0], omega, rows, white)
+
+        def squares(part: str) -> Path:
+            return raw * jnp.exp(-self._log_variances(omega, rows, jnp.zeros_like(raw), part))
+
+        if omega.pandemic is not None:
+            arguments = (omega.pandemic, rows, squares("pandemic"), size, self.pandemic_decay)
+            omega = omega._replace(pandemic=update_pandemic(keys[1], *arguments))
+        if omega.volatility is not None:
+            priors = (self.persistence_prior, self.variance_prior)
+            new = update_common_volatility(
+                keys[2], omega.volatility, squares("volatility"), size, *priors
+            )
+            omega = omega._replace(volatility=new)
+        if omega.df is not None:
+            df = omega.df if self.df else update_df(keys[3], omega.df, squares("tails"), size)
+            omega = omega._replace(
+                df=df, log_mixing=draw_log_mixing(keys[4], df, squares("tails"), size)
+            )
+        elif self.tails == "laplace":
+            logs = jnp.log(squares("tails"))
+            omega = omega._replace(
+                log_mixing=log_gig(keys[4], 1 - size / 2, float(np.log(2)), logs)
+            )
+        return omega
+
+    def _update_serial(
+        self, key: Key, omega: Omega, rows: Rows, white: Residuals
+    ) -> tuple[Omega, Path]:
+        """Take a random-walk step, and return the innovations' squared lengths too."""
+        assert omega.serial is not None
+        step_key, accept_key = split(key)
+        width = 2 / (white.size * len(omega.serial)) ** 0.5
+        proposal = omega.serial + width * normal(step_key, omega.serial.shape, white.dtype)
+
+        def evaluate(coefficients: Array) -> tuple[Array, Path]:
+            trial = omega._replace(serial=coefficients)
+            raw = (self._innovations(trial, white) ** 2).sum(1)
+            logs = self._log_variances(trial, rows, jnp.zeros_like(raw))
+            deviance = (white.shape[1] * logs + raw * jnp.exp(-logs)).sum() + (
+                coefficients**2
+            ).sum()
+            return -deviance / 2, raw
+
+        both = jnp.stack([omega.serial, proposal])
+        densities, raws = lax.map(evaluate, both)
+        take = accepts(accept_key, densities[1] - densities[0]) & serial.is_admissible(proposal)
+        return omega._replace(serial=both[take * 1]), raws[take * 1]
+
+    def record(
+        self, omega: Omega, rows: Rows, residuals: Residuals, root: Square
+    ) -> dict[str, Array]:
+        found, zeros = {"covariance_root": root}, jnp.zeros_like(residuals[:, 0])
+        if omega.volatility is not None or omega.pandemic is not None:
+            path = self._log_variances(omega, rows, zeros, "tails", "start")
+            found |= {"log_scale": path, "last_log_scale": path[-1]}
+        if omega.volatility is not None:
+            path, persistence, variance = omega.volatility
+            found |= {"common_log_variance": path, "last_common_log_variance": path[-1]}
+            found |= {"common_persistence": persistence, "common_innovation_sd": jnp.sqrt(variance)}
+        if omega.df is not None:
+            found["common_df"] = omega.df
+        if omega.serial is not None:
+            shocks = self._innovations(omega, residuals)
+            carried = serial.carried(residuals, shocks, omega.serial, self._moving_average)
+            found |= {"serial": omega.serial, "carried_error": carried}
+        if omega.pandemic is not None:
+            found["pandemic_scale"] = jnp.exp(omega.pandemic.log_scales)
+            found["pandemic_decay"] = omega.pandemic.decay
+            found["last_pandemic_scale"] = jnp.exp(omega.pandemic.path(rows, len(zeros))[-1])
+        return found
+
+    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+        found = {"covariance_root": draws["covariance_root"] * scale[:, None]}
+        return found | ({"carried_error": draws["carried_error"] * scale} if self.serial else {})
+
+    def structure(self, draws: Draws, last: bool = False) -> Structure:
+        root = draws["covariance_root"]
+        logs = draws.get("last_log_scale" if last else "log_scale", np.zeros(len(root)))
+        variance = np.exp(logs).reshape(len(root), -1)
+        if self.tails == "student":
+            variance *= (draws["common_df"] / (draws["common_df"] - 2))[:, None]
+        return _scaled(root, variance)
+
+    def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
+        root = draws["covariance_root"]
+        variance = np.ones((len(root), horizon))
+        if self.volatility:
+            level = draws["last_common_log_variance"]
+            for step in range(horizon):
+                noise = draws["common_innovation_sd"] * rng.standard_normal(len(root))
+                level = draws["common_persistence"] * level + noise
+                variance[:, step] = np.exp(level)
+        if self.tails == "student":
+            df = draws["common_df"][:, None]
+            variance *= df / rng.chisquare(df, variance.shape)
+        elif self.tails == "laplace":
+            variance *= rng.standard_exponential(variance.shape)
+        if "pandemic_decay" in draws:
+            fading = draws["pandemic_decay"][:, None] ** np.arange(1, horizon + 1)
+            variance *= (1 + (draws["last_pandemic_scale"][:, None] - 1) * fading) ** 2
+        return _scaled(root, variance)
+
+    def expected_error(self, draws: Draws) -> Float[np.ndarray, "draw series"] | float:
+        return draws["carried_error"][:, 0] if self.serial else 0.0
+
+    def simulate(
+        self, rng: np.random.Generator, draws: Draws, horizon: int
+    ) -> Float[np.ndarray, "draw horizon series"]:
+        shocks = super().simulate(rng, draws, horizon)
+        if not self.serial:
+            return shocks
+        errors, coefficients = shocks.copy(), draws["serial"]
+        order = coefficients.shape[1]
+        errors[:, :order] += draws["carried_error"][:, :horizon]
+        source = shocks if self._moving_average else errors
+        for step in range(1, horizon):
+            for lag in range(1, min(step, order) + 1):
+                errors[:, step] += coefficients[:, lag - 1, None] * source[:, step - lag]
+        return errors
+
+
+def _scaled(root: np.ndarray, variance: Float[np.ndarray, "draw time"]) -> Structure:
+    return Structure(root, np.repeat(variance[..., None], root.shape[1], axis=2))

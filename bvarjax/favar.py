@@ -1,0 +1,75 @@
+"""The factor-augmented VAR that Huber and Koop use as a benchmark."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from bvarjax.checks import check_integer, chosen, refuse
+from bvarjax.covariance.base import Covariance
+from bvarjax.data.sample import Sample, select_sample
+from bvarjax.errors import DataError
+from bvarjax.fit import Fit
+from bvarjax.model import VAR, warn_of_left_out
+from bvarjax.priors.base import Prior
+from bvarjax.priors.subspace import Subspace
+from bvarjax.spec import Spec, as_listed
+
+
+class FAVAR(Spec):
+    """A VAR in the `focus` series and principal components of the rest, named PC1, PC2, ...
+
+    Args:
+        focus: The names of the series to forecast.
+        lags: The number of lags.
+        factors: The number of components. None keeps those of the standardised series whose
+            standard deviation is above 1.
+        prior: By default the paper's Minnesota prior, averaged over its grid of tightness.
+        covariance: As for `VAR`.
+    """
+
+    focus: tuple[str, ...] = eqx.field(converter=as_listed)
+    lags: int = 2
+    factors: int | None = None
+    prior: Prior = eqx.field(default_factory=lambda: Subspace("Minn0", omega=0.0))
+    covariance: Covariance = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self.covariance = VAR(self.lags, self.prior, self.covariance).covariance
+
+    def __check_init__(self) -> None:
+        if not self.focus:
+            refuse("focus", self.focus, "the names of one series or more")
+        if self.factors is not None:
+            check_integer("factors", self.factors, 1)
+
+    def sample(self, data: Any, start: Any = None, end: Any = None) -> Sample:
+        """Return the focus series and the components, as `fit` would use them."""
+        sample = select_sample(data, self.lags, start, end)
+        for name in set(self.focus) & set(sample.dropped_series):
+            raise DataError(
+                f"The focus series {name!r} is incomplete, {sample.dropped_series[name]}."
+            )
+        focus = sample.data[chosen(self.focus, sample.data.columns)]
+        rest = sample.data.drop(columns=focus.columns)
+        if rest.shape[1] < (self.factors or 1):
+            refuse("factors", self.factors, f"at most {rest.shape[1]}, the series outside `focus`")
+        left, values, right = np.linalg.svd((rest - rest.mean()) / rest.std(), full_matrices=False)
+        count = self.factors or max(1, int((values > np.sqrt(len(rest) - 1)).sum()))
+        signs = np.sign(right[np.arange(len(right)), np.abs(right).argmax(axis=1)])
+        scores = (left * values * signs)[:, :count]
+        names = [f"PC{number + 1}" for number in range(scores.shape[1])]
+        components = pd.DataFrame(scores, focus.index, names)
+        return dataclasses.replace(sample, data=pd.concat([focus, components], axis=1))
+
+    def fit(
+        self, data: Any, *arguments: Any, start: Any = None, end: Any = None, **options: Any
+    ) -> Fit:
+        """Draw from the posterior, with the arguments of `VAR.fit`."""
+        sample = self.sample(data, start, end)
+        warn_of_left_out(sample)
+        fit = VAR(self.lags, self.prior, self.covariance).fit(sample.data, *arguments, **options)
+        model = dataclasses.replace(self, covariance=fit.model.covariance)
+        return dataclasses.replace(fit, model=model, sample=sample)

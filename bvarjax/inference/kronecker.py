@@ -1,0 +1,109 @@
+"""The Gibbs sweep for a conjugate prior with Kronecker errors (Chan 2019, section 3.4)."""
+
+import dataclasses
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.covariance.kronecker import Kronecker, Omega, Rows
+from bvarjax.inference.conjugate import make_setting
+from bvarjax.inference.driver import run_chains
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.kernels.conjugate import Coefficients, Posterior
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.optimise import Point
+from bvarjax.kernels.random import Key, accepts, split
+from bvarjax.kernels.wishart import Square
+from bvarjax.priors.conjugate import ConjugatePrior, Setting
+
+
+class KroneckerState(NamedTuple):
+    beta: Coefficients
+    root: Square
+    point: Point
+    omega: Omega
+
+    @property
+    def coefficients(self) -> Float[Array, "series regressor"]:
+        return self.beta.mT
+
+
+class KroneckerKernel(eqx.Module):
+    """Given Omega the model is conjugate. So the hyperparameters move with the coefficients and
+    Sigma integrated out, those two are drawn exactly, and then Omega is updated."""
+
+    prior: ConjugatePrior
+    covariance: Kronecker
+    setting: Setting
+    rows: Rows
+    start: Point
+    tuning: Any
+
+    def _residuals(self, beta: Coefficients) -> Float[Array, "time series"]:
+        return self.setting.design.targets - matmul(self.setting.design.regressors, beta)
+
+    def init(self, key: Key) -> KroneckerState:
+        design = self.setting.design
+        beta = jnp.zeros(design.layout.shape, design.targets.dtype)
+        omega = self.covariance.init(design.targets, self.rows)
+        return KroneckerState(beta, jnp.diag(jnp.sqrt(design.variances)), self.start, omega)
+
+    def step(self, key: Key, state: KroneckerState) -> tuple[KroneckerState, dict[str, Array]]:
+        keys, design, point = split(key, 4), self.setting.design, state.point
+        data = jnp.hstack([design.regressors, design.targets])
+        white = self.covariance.whiten(state.omega, self.rows, data)
+
+        def solve(point: Point) -> tuple[Posterior, Array]:
+            prior = self.prior.given(point, self.setting)
+            posterior = prior.update(*jnp.split(white, [design.layout.regressors], axis=1))
+            density = posterior.log_marginal_likelihood + self.prior.log_hyperprior(
+                point, self.setting
+            )
+            return posterior, density
+
+        if len(point):
+            points = jnp.stack([point, self.prior.propose(keys[0], point, self.tuning)])
+            both, densities = lax.map(solve, points)
+            take = accepts(keys[1], densities[1] - densities[0]) * 1
+            point, posterior = jax.tree.map(lambda x: x[take], (points, both))
+        else:
+            posterior = solve(point)[0]
+        beta, root = posterior.draw(keys[2])
+        omega = self.covariance.update(keys[3], state.omega, self.rows, self._residuals(beta), root)
+        return KroneckerState(beta, root, point, omega), {}
+
+    def record(self, state: KroneckerState) -> dict[str, Array]:
+        residuals = self._residuals(state.beta)
+        return {
+            "coefficients": state.coefficients,
+            **self.prior.record(state.point, self.setting),
+            **self.covariance.record(state.omega, self.rows, residuals, state.root),
+        }
+
+
+def kronecker_kernel(problem: Problem, covariance: Kronecker) -> KroneckerKernel:
+    """Chains start from the hyperparameters that are best under a constant covariance."""
+    prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
+    points, probabilities, *_ = prior.explore(setting, problem.names)
+    start = jnp.asarray(points[probabilities.argmax()])
+    rows = jnp.array(list(problem.named_rows.values()), int)
+    return KroneckerKernel(prior, covariance, setting, rows, start, prior.tune(start, setting))
+
+
+def run_kronecker(problem: Problem, settings: Settings) -> Sampled:
+    """A constant covariance runs as the Kronecker one with no parts."""
+    problem.check_room(settings)
+    covariance = problem.covariance
+    kernel = kronecker_kernel(
+        problem, covariance if isinstance(covariance, Kronecker) else Kronecker(volatility=False)
+    )
+    settings = dataclasses.replace(settings, method="gibbs", sampler="block")
+    sampled = run_chains(lambda: kernel, problem, settings)
+    return dataclasses.replace(
+        sampled, coords=sampled.coords | {"pandemic_period": list(problem.named_rows)}
+    )

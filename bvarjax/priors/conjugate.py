@@ -1,0 +1,160 @@
+"""What the natural conjugate priors share."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.data.design import Layout
+from bvarjax.errors import ConvergenceWarning, SamplingError
+from bvarjax.kernels.conjugate import NormalInverseWishart, Scalar
+from bvarjax.kernels.optimise import Maximum, Point
+from bvarjax.kernels.random import Key
+from bvarjax.priors.base import Design, Prior
+
+# Labelled results that have no draw axis: name -> (axes, values).
+Summaries = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+class Setting(eqx.Module):
+    """The data, the covariance's own choices for its inverse-Wishart, and the prior's set-up."""
+
+    design: Design
+    wishart_df: float | None = None
+    wishart_scale: float | None = None
+    prepared: Any = None
+
+    def wishart(self, df: float, scale: Float[Array, " series"]) -> tuple[float, Array]:
+        """Return a prior's usual degrees of freedom and scales, unless the covariance has some."""
+        chosen = scale if self.wishart_scale is None else jnp.full_like(scale, self.wishart_scale)
+        return self.wishart_df or df, chosen
+
+
+class Candidates(NamedTuple):
+    """The hyperparameters' posterior with a constant covariance, as weighted points."""
+
+    points: Float[np.ndarray, "point hyperparameter"]
+    probabilities: Float[np.ndarray, " point"]
+    log_marginal_likelihood: float | None
+    summaries: Summaries
+
+
+class ConjugatePrior(Prior):
+    """Normal-inverse-Wishart given a vector of hyperparameters, which may be empty."""
+
+    family: ClassVar[str] = "conjugate"
+    scale_aware: ClassVar[bool] = True
+
+    @property
+    def needs_mcmc(self) -> bool:
+        """Whether the hyperparameters are sampled even with a constant covariance."""
+        return False
+
+    def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
+        return {}
+
+    def prepare(self, design: Design) -> Any:
+        """Return arrays that depend on the data alone."""
+        return None
+
+    @abstractmethod
+    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
+        """Return the prior at one value of the hyperparameters."""
+
+    def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
+        point = jnp.zeros(0, setting.design.targets.dtype)
+        return self.single(point, setting)
+
+    def single(self, point: Point, setting: Setting) -> Candidates:
+        evidence = float(_evidence(self, point, setting))
+        return Candidates(np.asarray(point)[None], np.ones(1), evidence, {})
+
+    def tune(self, point: Point, setting: Setting) -> Any:
+        """Return what `propose` needs to take good steps from near `point`."""
+        return None
+
+    def propose(self, key: Key, point: Point, tuning: Any) -> Point:
+        """Take a symmetric random step."""
+        return point
+
+    def log_hyperprior(self, point: Point, setting: Setting) -> Scalar:
+        return jnp.zeros((), point.dtype)
+
+    def record(self, point: Point, setting: Setting) -> dict[str, Array]:
+        return {}
+
+
+@eqx.filter_jit
+def _evidence(prior: ConjugatePrior, point: Point, setting: Setting) -> Scalar:
+    design = setting.design
+    return (
+        prior.given(point, setting)
+        .update(design.regressors, design.targets)
+        .log_marginal_likelihood
+    )
+
+
+def checked(maximum: Maximum) -> Point:
+    """Return the point, and say so if the search did not reach a mode."""
+    if not np.isfinite(maximum.point).all():
+        raise SamplingError("The search for the hyperparameters' mode left the finite numbers.")
+    if not maximum.slope < 0.1:
+        message = (
+            "The search for the hyperparameters' mode stopped where the log posterior's slope is "
+            f"still {float(maximum.slope):.2g}. The fit uses the best values found."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return maximum.point
+
+
+def lag_sds(
+    layout: Layout,
+    variances: Float[Array, " series"],
+    tightness: Scalar | float,
+    decay: float,
+    intercept: float,
+) -> Float[Array, " regressor"]:
+    """Return tightness / (lag^(decay / 2) s_j) for the lags, then the intercept's SD."""
+    lags = layout.lag[: layout.slopes, 0].astype(variances.dtype)
+    slopes = tightness / jnp.sqrt(lags**decay * jnp.tile(variances, layout.lags))
+    return jnp.pad(slopes, (0, layout.regressors - layout.slopes), constant_values=intercept**0.5)
+
+
+def level_dummies(
+    design: Design,
+    levels: Float[Array, " series"],
+    sum_of_coefficients: Scalar | float | None,
+    initial_observation: Scalar | float | None,
+) -> tuple[Float[Array, "dummy regressor"], Float[Array, "dummy series"]]:
+    """Return the regressors and targets of observations that say series stay at `levels`.
+
+    The sum-of-coefficients rows say so for each series alone, and the initial-observation row for
+    all at once. A larger hyperparameter is looser.
+    """
+    layout = design.layout
+    targets, constants = [levels[None][:0]], [levels[:0]]
+    if sum_of_coefficients is not None:
+        targets.append(jnp.diag(levels) / sum_of_coefficients)
+        constants.append(jnp.zeros_like(levels))
+    if initial_observation is not None:
+        targets.append(levels[None] / initial_observation)
+        constants.append(jnp.ones_like(levels[:1]) / initial_observation)
+    rows = jnp.vstack(targets)
+    regressors = jnp.column_stack([jnp.tile(rows, layout.lags), jnp.concatenate(constants)])
+    return jnp.pad(regressors, ((0, 0), (0, layout.regressors - layout.slopes - 1))), rows
+
+
+def initial_levels(design: Design) -> Float[Array, " series"]:
+    """Return each series' mean over the first lags."""
+    return design.regressors[0, : design.layout.slopes].reshape(design.layout.lags, -1).mean(0)
+
+
+def gamma_by_mode(mode: float, sd: float) -> tuple[float, float]:
+    """Return the shape and the scale of the gamma with this mode and SD."""
+    scale = ((mode * mode + 4 * sd * sd) ** 0.5 - mode) / 2
+    return mode / scale + 1, scale

@@ -1,0 +1,145 @@
+"""The hierarchical Minnesota prior of Giannone, Lenza and Primiceri (2015)."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.checks import check_flag, check_number, check_positive, check_positive_pair
+from bvarjax.kernels.conjugate import NormalInverseWishart, Scalar
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.optimise import Maximum, Point, maximise
+from bvarjax.kernels.random import Key, normal
+from bvarjax.priors.base import Design
+from bvarjax.priors.conjugate import (
+    Candidates,
+    ConjugatePrior,
+    Setting,
+    checked,
+    gamma_by_mode,
+    initial_levels,
+    lag_sds,
+    level_dummies,
+)
+from bvarjax.spec import as_tuple
+
+_DUMMIES = ("sum_of_coefficients", "initial_observation")
+# The shape and the scale of the inverse gamma prior on each learnt residual variance.
+_SCALE_PRIOR = 0.02**2
+
+
+class Hierarchical(ConjugatePrior):
+    """`NaturalConjugate` with its hyperparameters learnt from the marginal likelihood.
+
+    As in the paper, s^2 comes from first-order autoregressions, and the inverse-Wishart has
+    series + 2 degrees of freedom.
+
+    Args:
+        integrate: False fixes the hyperparameters at their posterior mode, so the draws are exact.
+            True samples them. With `Kronecker` errors they are always sampled.
+        own_mean: The prior mean of each series' own first lag: 0 suits growth rates.
+        sum_of_coefficients, initial_observation: Whether to add those dummy observations. Their
+            looseness is gamma with mode 1 and SD 1.
+        learn_scales: Whether s^2 is learnt too. Its prior suits series in logs, not per cent.
+        tightness_prior: The mode and SD of the tightness's gamma prior.
+    """
+
+    integrate: bool = eqx.field(default=False, kw_only=True)
+    own_mean: float | tuple[float, ...] = eqx.field(default=1.0, kw_only=True, converter=as_tuple)
+    sum_of_coefficients: bool = eqx.field(default=False, kw_only=True)
+    initial_observation: bool = eqx.field(default=False, kw_only=True)
+    learn_scales: bool = eqx.field(default=False, kw_only=True)
+    intercept_variance: float = eqx.field(default=1e7, kw_only=True)
+    decay: float = eqx.field(default=2.0, kw_only=True)
+    tightness_prior: tuple[float, float] = eqx.field(
+        default=(0.2, 0.4), kw_only=True, converter=as_tuple
+    )
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "tightness": (),
+        **dict.fromkeys(_DUMMIES, ()),
+        "prior_scale": ("series",),
+    }
+
+    def __check_init__(self) -> None:
+        for name in ("integrate", "learn_scales", *_DUMMIES):
+            check_flag(name, getattr(self, name))
+        check_positive("intercept_variance", self.intercept_variance)
+        check_number("decay", self.decay)
+        check_positive_pair("tightness_prior", self.tightness_prior)
+
+    @property
+    def needs_mcmc(self) -> bool:
+        return self.integrate
+
+    @property
+    def _gammas(self) -> dict[str, tuple[float, float]]:
+        """The mode and SD of each hyperparameter. A point holds their logs, then any scales'."""
+        dummies = {name: (1.0, 1.0) for name in _DUMMIES if getattr(self, name)}
+        return {"tightness": self.tightness_prior} | dummies
+
+    def prepare(self, design: Design) -> Float[Array, " series"]:
+        before, after = (part - part.mean(0) for part in (design.targets[:-1], design.targets[1:]))
+        residuals = after - before * (before * after).sum(0) / (before * before).sum(0)
+        return (residuals**2).sum(0) / (len(residuals) - 2)
+
+    def record(self, point: Point, setting: Setting) -> dict[str, Array]:
+        values, count = jnp.exp(point), len(self._gammas)
+        found = dict(zip(self._gammas, values[:count], strict=True))
+        return found | ({"prior_scale": values[count:]} if self.learn_scales else {})
+
+    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
+        design, layout, values = setting.design, setting.design.layout, self.record(point, setting)
+        mean = jnp.asarray(self.mean(layout), point.dtype)
+        variances = values.get("prior_scale", setting.prepared)
+        sd = lag_sds(layout, variances, values["tightness"], self.decay, self.intercept_variance)
+        rows, targets = level_dummies(design, initial_levels(design), *map(values.get, _DUMMIES))
+        df, scale = setting.wishart(layout.series + 2, variances)
+        return NormalInverseWishart(
+            mean, sd, df + len(rows), scale, rows, targets - matmul(rows, mean)
+        )
+
+    def log_hyperprior(self, point: Point, setting: Setting) -> Scalar:
+        scales = point[len(self._gammas) :]
+        density = -_SCALE_PRIOR * (scales + jnp.exp(-scales)).sum()
+        for place, moments in enumerate(self._gammas.values()):
+            shape, scale = gamma_by_mode(*moments)
+            density += shape * point[place] - jnp.exp(point[place]) / scale
+        return density
+
+    def _log_posterior(self, point: Point, setting: Setting) -> Scalar:
+        """The density of the hyperparameters themselves, not of their logs, as in the paper."""
+        design = setting.design
+        posterior = self.given(point, setting).update(design.regressors, design.targets)
+        return posterior.log_marginal_likelihood + self.log_hyperprior(point, setting) - point.sum()
+
+    @eqx.filter_jit
+    def _mode(self, setting: Setting) -> Maximum:
+        start = jnp.array(
+            [math.log(mode) for mode, _ in self._gammas.values()], setting.prepared.dtype
+        )
+        if self.learn_scales:
+            start = jnp.append(start, jnp.log(setting.prepared))
+        return maximise(lambda point: self._log_posterior(point, setting), start)
+
+    def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
+        return self.single(checked(self._mode(setting)), setting)
+
+    @eqx.filter_jit
+    def tune(self, point: Point, setting: Setting) -> Float[Array, "n n"]:
+        """Shape the steps like the normal approximation at the mode, with no SD above 1."""
+        gradient, step = jax.grad(self._log_posterior), 1e-3
+        nudges = step * jnp.eye(len(point), dtype=point.dtype)
+        slopes = lax.map(lambda x: gradient(x, setting), point + jnp.vstack([nudges, -nudges]))
+        values, vectors = jnp.linalg.eigh(
+            (slopes[len(point) :] - slopes[: len(point)]) / (2 * step)
+        )
+        return vectors * lax.rsqrt(jnp.maximum(values, 1)) * 2.4 / len(point) ** 0.5
+
+    def propose(self, key: Key, point: Point, tuning: Float[Array, "n n"]) -> Point:
+        return point + matmul(tuning, normal(key, point.shape, point.dtype))
