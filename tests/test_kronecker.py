@@ -46,8 +46,10 @@ def simulated(variances, ma=(), ar=0.0, seed=0):
     return pd.DataFrame(values, pd.period_range("1900Q1", periods=len(values), freq="Q"))
 
 
-def fitted(covariance, data):
-    fit = quick_fit(bv.VAR(1, bv.NaturalConjugate(1.0), covariance), data, draws=1500, warmup=500)
+def fitted(covariance, data, tightness=1.0):
+    fit = quick_fit(
+        bv.VAR(1, bv.NaturalConjugate(tightness), covariance), data, draws=1500, warmup=500
+    )
     assert_covers(fit.posterior["coefficients"][..., 1, 0].values.ravel(), 0.5, 0.08)
     return fit
 
@@ -60,7 +62,9 @@ def test_volatility_student_errors_and_a_moving_average_are_recovered():
     rng = np.random.default_rng(1)
     path = signal.lfilter([0.2], [1, -0.95], rng.normal(size=600))
     data = simulated(np.exp(path) * 6 / rng.chisquare(6, 600), ma=[0.4, -0.2])
-    fit = fitted(bv.Kronecker(True, "student", "ma(2)"), data)
+    # The prior ties Sigma's size to the slopes'. A tightness that contradicts the true ones would
+    # move that size, and leave the volatility to make up for it with a persistence near 1.
+    fit = fitted(bv.Kronecker(True, "student", "ma(2)"), data, tightness=0.25)
     assert_covers(stacked(fit, "serial"), [0.4, -0.2], 0.05)
     assert_covers(stacked(fit, "common_df"), 6, 1.5)
     assert_covers(stacked(fit, "common_persistence"), 0.95, 0.03)

@@ -36,7 +36,9 @@ def draw_omega(spec, rng, count):
     parts = {}
     if spec.volatility:
         mean, sd = spec.persistence_prior
-        rho = stats.truncnorm.rvs((-1 - mean) / sd, (1 - mean) / sd, mean, sd, count, rng)
+        rho = stats.truncnorm.rvs(
+            (-1 - mean) / sd, (1 - mean) / sd, mean, sd, count, random_state=rng
+        )
         variance = spec.variance_prior[1] / rng.gamma(spec.variance_prior[0], size=count)
         path = [rng.normal(0, np.sqrt(variance / (1 - rho**2)))]
         for _ in range(PERIODS - 1):
