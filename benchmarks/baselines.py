@@ -1,8 +1,11 @@
 """The papers' algorithms in plain SciPy, written with care: BLAS, LAPACK and banded solves."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
-from scipy import signal, special
+from scipy import optimize, signal, special
 from scipy.linalg import blas, lapack
 
 from bvarjax.data.design import Layout, ar_variances
@@ -68,8 +71,29 @@ def _draw_path(
             return new if np.log(rng.random()) < max(excess(new), 0) - max(excess(h), 0) else h
 
 
-def csv_t_ma(values: np.ndarray, lags: int, draws: int) -> list[dict]:
-    """Chan's CSV-t-MA sampler, with random-walk steps where he searches for a mode, as ours has."""
+def _metropolis(
+    rng: np.random.Generator,
+    density: Callable[[float], float],
+    old: float,
+    bounds: tuple[float, float],
+    step: float | None,
+) -> float:
+    """Take a random-walk `step` or, with None, propose from the normal fitted at the mode."""
+    if step is None:
+        options = {"bounds": bounds, "method": "bounded", "options": {"xatol": 1e-3}}
+        best = optimize.minimize_scalar(lambda x: -density(x), **options)
+        curvature = -(density(best.x + 1e-3) + density(best.x - 1e-3) + 2 * best.fun) / 1e-6
+        new = rng.normal(best.x, max(curvature, 1e-2) ** -0.5)
+        tilt = max(curvature, 1e-2) * ((new - best.x) ** 2 - (old - best.x) ** 2) / 2
+    else:
+        new, tilt = rng.normal(old, step), 0.0
+    inside = bounds[0] < new < bounds[1]
+    return new if inside and np.log(rng.random()) < density(new) - density(old) + tilt else old
+
+
+def csv_t_ma(values: np.ndarray, lags: int, draws: int, walk: bool) -> list[dict]:
+    """Chan's CSV-t-MA sampler. With `walk`, it takes our random-walk steps for the MA coefficient
+    and the degrees of freedom, in place of his searches for their modes."""
     rng, (y, x, variances, pattern) = np.random.default_rng(0), _regression(values, lags)
     (periods, n), k = y.shape, x.shape[1]
     data, prior = np.hstack([x, y]), np.diag(np.r_[pattern / 0.04, 0.01, variances])
@@ -86,9 +110,15 @@ def csv_t_ma(values: np.ndarray, lags: int, draws: int) -> list[dict]:
     def start(psi: float) -> np.ndarray:
         return np.r_[1 + psi**2, np.ones(periods - 1)]
 
-    def df_density(df: float, squares: np.ndarray) -> float:
+    def innovation_squares(errors: np.ndarray, psi: float) -> np.ndarray:
+        return (signal.lfilter([1], [1, psi], errors) ** 2).sum(0) / start(psi)
+
+    def psi_density(lengths: Callable, scale: np.ndarray, psi: float) -> float:
+        return -(n * np.log1p(psi**2) + (lengths(psi) / scale).sum() + psi**2) / 2
+
+    def df_density(squares: np.ndarray, df: float) -> float:
         constant = special.gammaln((df + n) / 2) - special.gammaln(df / 2) - n / 2 * np.log(df)
-        return periods * constant - (df + n) / 2 * np.log1p(squares / df).sum() + np.log(df - 2)
+        return periods * constant - (df + n) / 2 * np.log1p(squares / df).sum()
 
     for _ in range(draws):
         scale = np.exp(h) * mixing
@@ -100,15 +130,11 @@ def csv_t_ma(values: np.ndarray, lags: int, draws: int) -> list[dict]:
         half = root[k:, :k].T + rng.standard_normal((k, n)) @ sigma.T
         beta = blas.dtrsm(1.0, root[:k, :k], half, lower=1, trans_a=1)
 
-        errors, tries = blas.dtrsm(1.0, sigma, (y - x @ beta).T, lower=1), []
-        for value in (psi, psi + 2 * rng.standard_normal() / np.sqrt(y.size)):
-            raw = (signal.lfilter([1], [1, value], errors) ** 2).sum(0) / start(value)
-            tries.append(
-                (-(n * np.log1p(value**2) + (raw / scale).sum() + value**2) / 2, value, raw)
-            )
-        _, psi, raw = tries[
-            int(np.log(rng.random()) < tries[1][0] - tries[0][0] and abs(value) < 1)
-        ]
+        errors = blas.dtrsm(1.0, sigma, (y - x @ beta).T, lower=1)
+        lengths = functools.cache(functools.partial(innovation_squares, errors))
+        density = functools.partial(psi_density, lengths, scale)
+        psi = _metropolis(rng, density, psi, (-1, 1), 2 / np.sqrt(y.size) if walk else None)
+        raw = lengths(psi)
 
         h = _draw_path(rng, h, raw / mixing, n, rho, var)
         total = (1 - rho**2) * h[0] ** 2 + ((h[1:] - rho * h[:-1]) ** 2).sum()
@@ -117,9 +143,10 @@ def csv_t_ma(values: np.ndarray, lags: int, draws: int) -> list[dict]:
         new = rng.normal((22.5 + h[1:] @ h[:-1] / var) / precision, precision**-0.5)
         rho = new if rng.random() ** 2 * (1 - rho**2) < 1 - new**2 else rho
 
-        squares, new = raw * np.exp(-h), 2 + (df - 2) * np.exp(0.2 * rng.standard_normal())
-        if new < 50 and np.log(rng.random()) < df_density(new, squares) - df_density(df, squares):
-            df = new
+        squares = raw * np.exp(-h)
+        df = _metropolis(
+            rng, functools.partial(df_density, squares), df, (2, 50), 2 if walk else None
+        )
         mixing = (df + squares) / rng.chisquare(df + n, periods)
         kept.append({"beta": beta, "sigma": sigma, "h": h, "psi": psi, "df": df})
     return kept

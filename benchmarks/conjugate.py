@@ -12,7 +12,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks import baselines
-from benchmarks.common import hardware, show, timed, worker
+from benchmarks.common import hardware, show, sweep_ms, timed, worker
 from bvarjax.data.design import Layout
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import Setting
@@ -38,16 +38,12 @@ def grid_round() -> dict[str, float]:
 def kronecker_round() -> dict[str, float]:
     data = bv.datasets.us_quarterly().iloc[:218, :100:5]
     model = bv.VAR(4, bv.NaturalConjugate(), bv.Kronecker(True, "student", "ma"))
-    options = {"warmup": 0, "chains": 1, "progress": False}
-    timed(model.fit, data, draws=10, **options)
-    seconds, fit = timed(model.fit, data, draws=6000, **options)
-    slow, draws = timed(baselines.csv_t_ma, data.to_numpy(), 4, 2000)
-    rates = {"bvarjax": 6000 / seconds, "SciPy": 2000 / slow}
-    return rates | {
-        "ratio": rates["bvarjax"] / rates["SciPy"],
-        "MA, bvarjax": float(fit.posterior["serial"][:, 500:].mean()),
-        "MA, SciPy": np.mean([draw["psi"] for draw in draws[500:]]),
-    }
+    row = {"bvarjax": 1000 / sweep_ms(model, data, 6000)}
+    for label, walk in [("SciPy, Chan's steps", False), ("SciPy, our steps", True)]:
+        seconds, draws = timed(baselines.csv_t_ma, data.to_numpy(), 4, 1500, walk)
+        row[label] = 1500 / seconds
+    ours = timed(model.fit, data, progress=False)[1].posterior["serial"].mean()
+    return row | {"gap in MA": float(ours) - np.mean([draw["psi"] for draw in draws[500:]])}
 
 
 def hierarchical_round(series: int) -> dict[str, float]:

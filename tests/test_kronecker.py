@@ -30,6 +30,14 @@ def test_whitening_inverts_the_dense_covariance(kind, values):
     np.testing.assert_allclose(white @ dense @ white.T, np.eye(7), atol=1e-12)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("values", [[0.97], [0.5, -0.3, 0.2]])
+def test_the_blocked_filter_agrees_with_scipy(values):
+    panel = np.random.default_rng(0).normal(size=(101, 40))
+    found = serial.innovations(jnp.asarray(panel), jnp.array(values), True)
+    np.testing.assert_allclose(found, signal.lfilter([1], [1, *values], panel, axis=0), atol=1e-12)
+
+
 def test_invertibility_agrees_with_the_roots():
     for values in np.random.default_rng(0).normal(0, 0.7, (40, 3)):
         expected = abs(np.roots([1, *values])).max() < 1

@@ -1,6 +1,7 @@
 """Exact draws under the conjugate priors, with a constant covariance."""
 
 import dataclasses
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -30,11 +31,6 @@ def make_setting(problem: Problem) -> Setting:
 
 
 @eqx.filter_jit
-def _solve(prior: ConjugatePrior, setting: Setting, point: Array) -> Posterior:
-    return prior.given(point, setting).update(setting.design.regressors, setting.design.targets)
-
-
-@eqx.filter_jit
 def _draw_mixture(
     prior: ConjugatePrior,
     setting: Setting,
@@ -56,14 +52,14 @@ def _draw_mixture(
     def draw(carry: tuple[Int[Array, ""], Posterior], row: Any) -> tuple[Any, dict[str, Array]]:
         (solved, posterior), (choice, key) = carry, row
         if len(points) > 1:
-            again = lambda: jax.tree.map(jnp.asarray, _solve(prior, setting, points[choice]))  # noqa: E731
-            posterior = lax.cond(choice == solved, lambda: posterior, again)
+            again = partial(prior.posterior, points[choice], setting)
+            posterior = lax.cond(choice == solved, partial(lambda x: x, posterior), again)
         coefficients, root = posterior.draw(key)
         found = {"coefficients": coefficients.T, "covariance_root": root}
         return (choice, posterior), found | prior.record(points[choice], setting)
 
     rows = (choices[order], jax.random.split(key, count))
-    draws = lax.scan(draw, (first, jax.tree.map(jnp.asarray, best)), rows)[1]
+    draws = lax.scan(draw, (first, best), rows)[1]
     return draws if len(points) == 1 else jax.tree.map(lambda x: x[order.argsort()], draws)
 
 
@@ -85,7 +81,7 @@ def run_conjugate(problem: Problem, settings: Settings) -> Sampled:
     prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
     points, probabilities, evidence, summaries = prior.explore(setting, problem.names)
     problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
-    best = _solve(prior, setting, jnp.asarray(points[probabilities.argmax()]))
+    best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), setting)
     if len(points) == 1:
         summaries = summaries | _predictive(best, problem)
     arrays = jnp.asarray(points), jnp.asarray(probabilities)

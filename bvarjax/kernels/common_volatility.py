@@ -3,7 +3,6 @@
 `squares[t]` is the squared length of `size` standardised errors whose variance is exp(h_t).
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,6 @@ from bvarjax.kernels.variates import gamma
 
 Path = Float[Array, " time"]
 Scalar = Float[Array, ""]
-# The proposal is scaled to this multiple of the target at the mode.
-_LOG_COVER = math.log(2)
 _NEWTON_STEPS = 100
 _ATTEMPTS = 30
 
@@ -51,15 +48,16 @@ def _draw_whole_path(key: Key, state: CommonVolatility, squares: Path, size: int
         return path + jnp.clip(target - path, -2, 2), count + 1, jnp.abs(target - path).max()
 
     # The search does not start from the current path, so the proposal cannot depend on it.
+    # It can stop early: Newton's error squares at each step, and the proposal takes one more.
     start = (jnp.log(squares / size + 0.05), jnp.zeros((), int), jnp.ones_like(neighbour))
-    mode = lax.while_loop(lambda c: (c[1] < _NEWTON_STEPS) & (c[2] > 1e-2), newton, start)[0]
+    mode = lax.while_loop(lambda c: (c[1] < _NEWTON_STEPS) & (c[2] > 0.2), newton, start)[0]
     curvature = squares * jnp.exp(-mode) / 2
     shift = curvature * (1 + mode) - size / 2
 
     def excess(path: Path) -> Scalar:
-        """log(target / scaled proposal): what the second-order expansion leaves out."""
+        """log(target / proposal): what the second-order expansion leaves out."""
         gap = path - mode
-        return -(curvature * (jnp.exp(-gap) - 1 + gap - gap * gap / 2)).sum() - _LOG_COVER
+        return -(curvature * (jnp.exp(-gap) - 1 + gap - gap * gap / 2)).sum()
 
     def attempt(carry: tuple[Key, Path, Array, Array]) -> tuple[Key, Path, Array, Array]:
         key, noise_key, accept_key = split(carry[0], 3)

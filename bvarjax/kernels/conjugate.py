@@ -8,6 +8,7 @@ instead, which cannot fail. Everything here is differentiable.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -24,17 +25,34 @@ Regressors = Float[Array, "time regressor"]
 Targets = Float[Array, "time series"]
 
 
+@jax.custom_jvp
 def gram_root(rows: Float[Array, "row n"], diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
     """Return the lower Cholesky factor of rows' rows + diag(diagonal), whose entries are > 0."""
-    gram = matmul(rows.T, rows) + jnp.diag(diagonal)
-    # A pivot keeps at least the share diagonal / gram of its entry, and rounding costs eps / share.
-    safe = (diagonal / jnp.diag(gram)).min() > 1e9 * jnp.finfo(gram.dtype).eps
+    half = len(diagonal) // 2
+    # The factorisation reads the lower triangle alone, so a quarter of the product is skipped.
+    left, corner = matmul(rows.T, rows[:, :half]), matmul(rows.T[half:], rows[:, half:])
+    gram = jnp.hstack([left, jnp.pad(corner, ((half, 0), (0, 0)))]) + jnp.diag(diagonal)
+    root = lax.linalg.cholesky(gram, symmetrize_input=False)
+    # Rounding costs a pivot eps x its entry. One that failed is NaN, which is not safe either.
+    safe = (jnp.diag(root) ** 2 > jnp.finfo(gram.dtype).eps ** 0.375 * jnp.diag(gram)).all()
 
     def from_rows() -> Array:
         root = jnp.linalg.qr(jnp.vstack([rows, jnp.diag(jnp.sqrt(diagonal))]), mode="r").T
         return root * jnp.sign(jnp.diag(root))
 
-    return lax.cond(safe, lambda: lax.linalg.cholesky(gram, symmetrize_input=False), from_rows)
+    return lax.cond(safe, lambda: root, from_rows)
+
+
+@gram_root.defjvp
+def _gram_root_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """dL = L x the lower half of L^-1 dG L^-T, again without forming the cross product G."""
+    root = gram_root(*primals)
+    inverse = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    change = matmul(matmul(inverse, primals[0].T), matmul(tangents[0], inverse.T))
+    change += change.T + matmul(inverse * tangents[1], inverse.T)
+    return root, matmul(root, jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2)
 
 
 def log_determinant(root: Float[Array, "n n"]) -> Scalar:
@@ -121,7 +139,8 @@ class NormalInverseWishart(NamedTuple):
             before[1],
             log_determinant(regression.scale_root),
         )
-        return Posterior(regression, self.mean, self.sd, self.df + len(targets), evidence)
+        df = jnp.asarray(self.df + len(targets), evidence.dtype)
+        return Posterior(regression, self.mean, self.sd, df, evidence)
 
 
 def log_evidence(
@@ -139,7 +158,7 @@ class Posterior(NamedTuple):
     regression: Regression
     prior_mean: Coefficients
     sd: Float[Array, " regressor"]
-    df: Scalar | float
+    df: Scalar
     log_marginal_likelihood: Scalar
 
     @property
@@ -157,6 +176,6 @@ class Posterior(NamedTuple):
     def predictive(self, row: Float[Array, " regressor"]) -> tuple[Array, Square, Scalar]:
         """Return the location, scale matrix and degrees of freedom of the next Student-t row."""
         root = self.regression.scale_root
-        df = jnp.asarray(self.df - len(root) + 1, root.dtype)
+        df = self.df - len(root) + 1
         width = (1 + self.regression.leverage(row * self.sd)) / df
         return matmul(row, self.mean), width * matmul(root, root.T), df

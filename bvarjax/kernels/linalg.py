@@ -16,7 +16,7 @@ _SMALL = 12
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
     """Multiply at full precision; float32 would otherwise use TF32 on a GPU."""
     # The barrier stops XLA folding a transpose into the product, which takes a slow CPU path.
-    left, right = lax.optimization_barrier((left, right))
+    left, right = lax.optimization_barrier(left), lax.optimization_barrier(right)
     return jnp.matmul(left, right, precision="highest")
 
 

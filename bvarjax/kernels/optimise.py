@@ -3,42 +3,58 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 Point = Float[Array, " hyperparameter"]
-_STEPS = 200
+Scalar = Float[Array, ""]
+_EVALUATIONS = 500
+_LONGEST_STEP = 2.0
 
 
 class Maximum(NamedTuple):
     point: Point
     # The largest element of the gradient there. The caller judges whether that is small enough.
-    slope: Float[Array, ""]
+    slope: Scalar
 
 
-def maximise(function: Callable[[Point], Float[Array, ""]], start: Point) -> Maximum:
-    """Run L-BFGS until the gradient vanishes or rounding stops the ascent."""
+class _Search(NamedTuple):
+    point: Point
+    value: Scalar
+    gradient: Point
+    step: Point
+    memory: Any
+    count: Array
+
+
+def maximise(function: Callable[[Point], Scalar], start: Point) -> Maximum:
+    """Run L-BFGS until the gradient vanishes or rounding stops the ascent.
+
+    Optax gives the directions. The backtracking is in the same loop, so that the function and its
+    gradient are compiled once; Optax's own line search takes several times as long to compile.
+    """
     import optax
 
-    def loss(point: Point) -> Array:
-        return -function(point)
+    directions = optax.scale_by_lbfgs()
 
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+    def advance(search: _Search) -> _Search:
+        point = search.point + search.step
+        value, gradient = jax.value_and_grad(function)(point)
+        descent, memory = directions.update(-gradient, search.memory, point)
+        step = jnp.where(descent @ gradient < 0, -descent, gradient)
+        step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
+        moved = _Search(point, value, gradient, step, memory, search.count + 1)
+        shortened = search._replace(step=search.step / 3, count=search.count + 1)
+        better = value >= search.value + 1e-4 * search.step @ search.gradient
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, shortened)
 
-    def step(carry: tuple[Point, Any, Array, Array]) -> tuple[Point, Any, Array, Array]:
-        point, state, count, _ = carry
-        value, grad = value_and_grad(point, state=state)
-        update, state = solver.update(grad, state, point, value=value, grad=grad, value_fn=loss)
-        return point + update, state, count + 1, jnp.abs(update).max()
+    def unfinished(search: _Search) -> Array:
+        moving = (jnp.abs(search.gradient).max() > 1e-5) & (jnp.abs(search.step).max() > 1e-7)
+        return (search.count == 0) | (moving & (search.count < _EVALUATIONS))
 
-    def slope(state: Any) -> Array:
-        return jnp.abs(optax.tree.get(state, "grad")).max()
-
-    def unfinished(carry: tuple[Point, Any, Array, Array]) -> Array:
-        _, state, count, moved = carry
-        return (count == 0) | ((count < _STEPS) & (slope(state) > 1e-5) & (moved > 1e-8))
-
-    first = (start, solver.init(start), jnp.zeros((), int), jnp.zeros((), start.dtype))
-    point, state, *_ = lax.while_loop(unfinished, step, first)
-    return Maximum(point, slope(state))
+    lowest, unknown = jnp.full((), -jnp.inf, start.dtype), jnp.ones_like(start)
+    first = _Search(start, lowest, unknown, 0 * start, directions.init(start), jnp.zeros((), int))
+    found = lax.while_loop(unfinished, advance, first)
+    return Maximum(found.point, jnp.abs(found.gradient).max())

@@ -9,18 +9,46 @@ from jaxtyping import Array, Bool, Float
 
 Panel = Float[Array, "time column"]
 Coefficients = Float[Array, " order"]
+_BLOCK = 16
+_BLOCKED_FROM = 64
+
+
+def _recursion(values: Float[Array, "time ..."], coefficients: Coefficients) -> Array:
+    def step(recent: list[Array], row: Array) -> tuple[list[Array], Array]:
+        row = row - sum(psi * old for psi, old in zip(coefficients, recent, strict=True))
+        return [row, *recent[:-1]], row
+
+    return lax.scan(step, [jnp.zeros_like(values[0])] * len(coefficients), values)[1]
 
 
 def innovations(values: Panel, coefficients: Coefficients, moving_average: bool) -> Panel:
     """Undo the serial correlation, in time linear in the sample."""
     if not moving_average:
         return values - coefficients[0] * jnp.pad(values[:-1], ((1, 0), (0, 0)))
+    periods, width = values.shape
+    order = len(coefficients)
+    if periods < _BLOCKED_FROM or width < 2 * _BLOCK:
+        return _recursion(values, coefficients)
+    # Filter all blocks of periods at once, as if each began the sample. Then pass each block's
+    # last innovations on through their known responses. That takes a tenth of the loop steps.
+    blocks = jnp.pad(values, ((0, -periods % _BLOCK), (0, 0))).reshape(-1, _BLOCK, width)
+    alone = _recursion(blocks.swapaxes(0, 1), coefficients).swapaxes(0, 1)
+    pushes = jnp.stack(
+        [jnp.pad(-coefficients[j:], (0, _BLOCK - order + j)) for j in range(order)], 1
+    )
+    responses = _recursion(pushes, coefficients)
 
-    def step(recent: list[Array], row: Array) -> tuple[list[Array], Array]:
-        row = row - sum(psi * old for psi, old in zip(coefficients, recent, strict=True))
-        return [row, *recent[:-1]], row
+    def inherit(alone: Array, newest: Array, rows: slice) -> Array:
+        return sum(
+            (responses[rows, j, None] * newest[..., j, None, :] for j in range(order)), alone
+        )
 
-    return lax.scan(step, [jnp.zeros_like(values[0])] * len(coefficients), values)[1]
+    def pass_on(newest: Array, ends: Array) -> tuple[Array, Array]:
+        return inherit(ends, newest, last), newest
+
+    last = slice(None, -order - 1, -1)
+    inherited = lax.scan(pass_on, jnp.zeros_like(values[:order]), alone[:, last])[1]
+    return inherit(alone, inherited, slice(None)).reshape(-1, width)[:periods]
 
 
 def log_start_variances(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.data.design import Layout
 from bvarjax.errors import ConvergenceWarning, SamplingError
-from bvarjax.kernels.conjugate import NormalInverseWishart, Scalar
+from bvarjax.kernels.conjugate import NormalInverseWishart, Posterior, Scalar
 from bvarjax.kernels.optimise import Maximum, Point
 from bvarjax.kernels.random import Key
 from bvarjax.priors.base import Design, Prior
@@ -66,12 +66,17 @@ class ConjugatePrior(Prior):
     def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
         """Return the prior at one value of the hyperparameters."""
 
+    @eqx.filter_jit
+    def posterior(self, point: Point, setting: Setting) -> Posterior:
+        """Return the posterior at one value of the hyperparameters, with a constant covariance."""
+        return self.given(point, setting).update(setting.design.regressors, setting.design.targets)
+
     def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
         point = jnp.zeros(0, setting.design.targets.dtype)
         return self.single(point, setting)
 
     def single(self, point: Point, setting: Setting) -> Candidates:
-        evidence = float(_evidence(self, point, setting))
+        evidence = float(self.posterior(point, setting).log_marginal_likelihood)
         return Candidates(np.asarray(point)[None], np.ones(1), evidence, {})
 
     def tune(self, point: Point, setting: Setting) -> Any:
@@ -87,16 +92,6 @@ class ConjugatePrior(Prior):
 
     def record(self, point: Point, setting: Setting) -> dict[str, Array]:
         return {}
-
-
-@eqx.filter_jit
-def _evidence(prior: ConjugatePrior, point: Point, setting: Setting) -> Scalar:
-    design = setting.design
-    return (
-        prior.given(point, setting)
-        .update(design.regressors, design.targets)
-        .log_marginal_likelihood
-    )
 
 
 def checked(maximum: Maximum) -> Point:

@@ -114,8 +114,7 @@ class Hierarchical(ConjugatePrior):
 
     def _log_posterior(self, point: Point, setting: Setting) -> Scalar:
         """The density of the hyperparameters themselves, not of their logs, as in the paper."""
-        design = setting.design
-        posterior = self.given(point, setting).update(design.regressors, design.targets)
+        posterior = self.posterior(point, setting)
         return posterior.log_marginal_likelihood + self.log_hyperprior(point, setting) - point.sum()
 
     @eqx.filter_jit

@@ -7,6 +7,7 @@ import pytest
 
 from bvarjax import kernels
 from bvarjax.kernels.banded import tridiagonal_draw
+from bvarjax.kernels.conjugate import gram_root, log_determinant
 from bvarjax.kernels.linalg import draw_canonical_batch
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -73,3 +74,18 @@ def test_gaussian_draws_have_the_dense_moments(form, count):
         white = (np.asarray(units[..., i]) - mean) @ np.linalg.cholesky(precision)
         assert abs(white.mean(0)).max() < 4.5 / np.sqrt(draws)
         assert abs(np.cov(white.T) - np.eye(count)).max() < 6 / np.sqrt(draws)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-9])
+def test_gram_root_keeps_its_digits_and_has_the_right_derivative(noise):
+    """With noise 1e-9, the cross product is singular in floating point."""
+    rng = np.random.default_rng(0)
+    rows = jnp.asarray(rng.normal(size=(20, 1)) / noise + rng.normal(size=(20, 5)))
+    values = np.linalg.svd(rows, compute_uv=False)
+
+    def size(scale):
+        return log_determinant(gram_root(rows * scale, jnp.full(5, 2 / scale)))
+
+    value, slope = jax.value_and_grad(size)(1.0)
+    assert value == pytest.approx(np.log(values**2 + 2).sum(), abs=1e-5)
+    assert slope == pytest.approx(((2 * values**2 - 2) / (values**2 + 2)).sum(), abs=1e-5)
