@@ -5,10 +5,11 @@ from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.kronecker import Kronecker
+from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
 from bvarjax.data.reader import read
 from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputError, SamplingError
 from bvarjax.favar import FAVAR
-from bvarjax.fit import Fit, load
+from bvarjax.fit import Fit
 from bvarjax.forecast import Forecast
 from bvarjax.model import VAR
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
@@ -22,6 +23,7 @@ from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
+from bvarjax.runs import extend, load, resume
 from bvarjax.selection import select_lags
 from bvarjax.simulation import Simulation, simulate
 from bvarjax.storage import package_version
@@ -55,9 +57,14 @@ __all__ = [
     "Simulation",
     "Subspace",
     "datasets",
+    "extend",
     "kernels",
     "load",
     "read",
+    "remove_outliers",
+    "resume",
     "select_lags",
     "simulate",
+    "to_quarterly",
+    "transform",
 ]

@@ -11,7 +11,7 @@ import typer
 from bvarjax import __version__
 from bvarjax.config import load_config, parse_setting
 from bvarjax.errors import InputError, SamplingError
-from bvarjax.job import run_job
+from bvarjax.job import continue_job, run_job
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -27,7 +27,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @contextmanager
-def _plain_messages() -> Iterator[None]:
+def _plain_messages(out: Path) -> Iterator[None]:
     """Show warnings as one line each, and turn a user's mistake into exit status 2."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
@@ -36,6 +36,9 @@ def _plain_messages() -> Iterator[None]:
         except (InputError, SamplingError) as error:
             typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt:
+            typer.echo(f"Stopped. If sampling had begun, `bvarjax resume {out}` goes on.", err=True)
+            raise typer.Exit(130) from None
 
 
 @app.callback()
@@ -67,6 +70,7 @@ def run(
     seed: Annotated[int | None, _option("The random seed (default 0).")] = None,
     sampler: Annotated[str | None, _option("auto, fast or block.")] = None,
     horizon: Annotated[int | None, _option("Periods to forecast (default 8).")] = None,
+    units: Annotated[str | None, _option("Of forecasts: fitted, levels or annualised.")] = None,
     plot: Annotated[str | None, _option("Series to plot, with commas between, or all.")] = None,
     progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
     settings: Annotated[
@@ -93,12 +97,33 @@ def run(
         "fit.sampler": sampler,
         "fit.progress": progress,
         "forecast.horizon": horizon,
+        "forecast.units": units,
         "forecast.plot": plot if plot == "all" else _names(plot),
     }
-    with _plain_messages():
+    with _plain_messages(out):
         overrides = {key: value for key, value in given.items() if value is not None}
         overrides |= dict(map(parse_setting, settings or []))
         run_job(load_config(source, overrides), out, overwrite, typer.echo)
+
+
+Out = Annotated[Path, typer.Argument(help="The --out folder of an earlier run.")]
+Progress = Annotated[bool, _option("Whether to show a progress bar.")]
+
+
+@app.command()
+def resume(out: Out, progress: Progress = True) -> None:
+    """Finish a run that was stopped, and write its results."""
+    with _plain_messages(out):
+        continue_job(out, 0, progress, typer.echo)
+
+
+@app.command()
+def extend(
+    out: Out, draws: Annotated[int, _option("More kept draws a chain.")], progress: Progress = True
+) -> None:
+    """Add draws to a run, and replace its results."""
+    with _plain_messages(out):
+        continue_job(out, draws, progress, typer.echo)
 
 
 def _names(text: str | None) -> list[str] | None:

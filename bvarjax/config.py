@@ -31,8 +31,8 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
 _KEYS = {
     "data": ["dataset", "start", "end", *_arguments(read)],
     "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
-    "fit": _arguments(VAR.fit, "self", "data", "start", "end"),
-    "forecast": ["horizon", "quantiles", "plot"],
+    "fit": _arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume"),
+    "forecast": ["horizon", "quantiles", "plot", "units"],
 }
 
 

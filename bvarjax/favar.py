@@ -11,14 +11,13 @@ from bvarjax.checks import check_integer, chosen, refuse
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.errors import DataError
-from bvarjax.fit import Fit
-from bvarjax.model import VAR, warn_of_left_out
+from bvarjax.model import Model, missing_rule
 from bvarjax.priors.base import Prior
 from bvarjax.priors.subspace import Subspace
-from bvarjax.spec import Spec, as_listed
+from bvarjax.spec import as_listed
 
 
-class FAVAR(Spec):
+class FAVAR(Model):
     """A VAR in the `focus` series and principal components of the rest, named PC1, PC2, ...
 
     Args:
@@ -27,17 +26,15 @@ class FAVAR(Spec):
         factors: The number of components. None keeps those of the standardised series whose
             standard deviation is above 1.
         prior: By default the paper's Minnesota prior, averaged over its grid of tightness.
-        covariance: As for `VAR`.
+        covariance, standardize: As for `VAR`.
     """
 
-    focus: tuple[str, ...] = eqx.field(converter=as_listed)
+    focus: tuple[str, ...] = eqx.field(default=(), converter=as_listed)
     lags: int = 2
     factors: int | None = None
-    prior: Prior = eqx.field(default_factory=lambda: Subspace("Minn0", omega=0.0))
+    prior: Prior = eqx.field(default_factory=lambda: Subspace("Minn0", omega=(0.0,)))
     covariance: Covariance = None  # type: ignore[assignment]
-
-    def __post_init__(self) -> None:
-        self.covariance = VAR(self.lags, self.prior, self.covariance).covariance
+    standardize: bool | None = None
 
     def __check_init__(self) -> None:
         if not self.focus:
@@ -45,9 +42,17 @@ class FAVAR(Spec):
         if self.factors is not None:
             check_integer("factors", self.factors, 1)
 
-    def sample(self, data: Any, start: Any = None, end: Any = None) -> Sample:
-        """Return the focus series and the components, as `fit` would use them."""
-        sample = select_sample(data, self.lags, start, end)
+    def sample(
+        self,
+        data: Any,
+        start: Any = None,
+        end: Any = None,
+        missing: str = "auto",
+        exogenous: Any = None,
+    ) -> Sample:
+        """Return the focus series and the components. In ragged rows the components are nowcast."""
+        missing = missing_rule(missing, can_sample=False)
+        sample = select_sample(data, self.lags, start, end, missing, exogenous)
         for name in set(self.focus) & set(sample.dropped_series):
             raise DataError(
                 f"The focus series {name!r} is incomplete, {sample.dropped_series[name]}."
@@ -62,14 +67,6 @@ class FAVAR(Spec):
         scores = (left * values * signs)[:, :count]
         names = [f"PC{number + 1}" for number in range(scores.shape[1])]
         components = pd.DataFrame(scores, focus.index, names)
-        return dataclasses.replace(sample, data=pd.concat([focus, components], axis=1))
-
-    def fit(
-        self, data: Any, *arguments: Any, start: Any = None, end: Any = None, **options: Any
-    ) -> Fit:
-        """Draw from the posterior, with the arguments of `VAR.fit`."""
-        sample = self.sample(data, start, end)
-        warn_of_left_out(sample)
-        fit = VAR(self.lags, self.prior, self.covariance).fit(sample.data, *arguments, **options)
-        model = dataclasses.replace(self, covariance=fit.model.covariance)
-        return dataclasses.replace(fit, model=model, sample=sample)
+        fitted = pd.concat([focus, components], axis=1)
+        ragged = sample.ragged[focus.columns].reindex(columns=fitted.columns)
+        return dataclasses.replace(sample, data=fitted, ragged=ragged)

@@ -24,17 +24,30 @@ def check_free(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a message that names the file."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(
+            f"Cannot write {path}: {cause}. What was saved before is unchanged."
+        ) from error
+
+
+@contextmanager
 def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary name, and give its file the real name once it is complete."""
+    """Yield a temporary name, and give its file the real name once it is whole and on the disk."""
     target = Path(path).expanduser()
     check_free(target, overwrite)
     partial = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        partial.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+        with writing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
+            partial.replace(target)
     finally:
         if partial.exists():
             partial.unlink()

@@ -1,7 +1,7 @@
 """A fitted model: labelled draws, and what can be asked of them."""
 
+import dataclasses
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,30 +10,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax import limits
 from bvarjax.analysis import diagnostics
-from bvarjax.analysis.forecast import simulate_forecast
-from bvarjax.analysis.volatility import error_moments
-from bvarjax.checks import check_integer, check_known, chosen, listing
+from bvarjax.analysis.forecast import Origin, simulate_forecast
+from bvarjax.checks import check_integer, check_known
 from bvarjax.data.design import Layout
-from bvarjax.data.frames import future_index, locate, time_labels
+from bvarjax.data.frames import future_index, time_labels
+from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.data.sample import Sample
-from bvarjax.errors import InputError, SamplingError
+from bvarjax.errors import InputError
 from bvarjax.files import PathLike
 from bvarjax.forecast import Forecast
 from bvarjax.inference.memory import GB, available_bytes
 from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.spec import from_dict
-from bvarjax.storage import read_fit, write_fit
+from bvarjax.storage import write_fit
+from bvarjax.views import PosteriorViews
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from bvarjax.favar import FAVAR
-    from bvarjax.model import VAR
+    from bvarjax.model import Model
 
 _COUNTED = ("factor", "order", "grid_factors")
-MAX_HORIZON = 1000
-Names = str | Sequence[str] | None
 
 
 def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
@@ -56,12 +52,20 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         **{dim: np.arange(posterior.sizes.get(dim, 0)) + 1 for dim in _COUNTED},
         **sampled.coords,
     }
+    if "missing" in posterior.dims:
+        rows, columns = np.nonzero(data.isna().to_numpy())
+        cells = {
+            "missing_time": time_labels(data.index)[rows],
+            "missing_series": np.array(names)[columns],
+        }
+        posterior = posterior.assign_coords({name: ("missing", x) for name, x in cells.items()})
+        coords["missing"] = np.arange(len(rows))
     used = {"path_draw", *map(str, posterior.dims)}
     return posterior.assign_coords({dim: labels for dim, labels in coords.items() if dim in used})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(PosteriorViews):
     """What `VAR.fit` returns.
 
     Attributes:
@@ -70,22 +74,19 @@ class Fit:
         sample: The data used, and the series and periods left out, with reasons.
         settings: The run's draws, warm-up, chains, thinning, seed and method.
         log_marginal_likelihood: A float where the model has one in closed form, else None.
+        interrupted: Whether the run stopped before it had all the draws that were asked for.
     """
 
-    model: "VAR | FAVAR"
+    model: "Model"
     posterior: xr.Dataset
     sample: Sample
     settings: Settings
     log_marginal_likelihood: float | None = None
+    interrupted: bool = False
 
-    @property
-    def data(self) -> pd.DataFrame:
-        """The data that were fitted, first lags included."""
-        return self.sample.data
-
-    @property
-    def _layout(self) -> Layout:
-        return Layout(self.data.shape[1], self.model.lags)
+    def _origin(self, extra: pd.DataFrame) -> Origin:
+        layout = Layout(self.data.shape[1], self.model.lags, tuple(extra.columns))
+        return Origin(layout, self.data.to_numpy(), extra.to_numpy(float))
 
     @property
     def _draws(self) -> dict[str, Any]:
@@ -93,8 +94,8 @@ class Fit:
 
     @cached_property
     def _identified(self) -> pd.DataFrame:
-        regressors = self._layout.design(self.data.to_numpy())[-1]
-        found = diagnostics.identified_quantities(self._draws, self.model.covariance, regressors)
+        origin = self._origin(self.model.extra_regressors(self.sample, 0).iloc[-1:])
+        found = diagnostics.identified_quantities(self._draws, self.model.covariance, origin)
         return diagnostics.summarise(found, list(self.data.columns))
 
     def diagnostics(self, variable: str | None = None) -> pd.DataFrame:
@@ -128,119 +129,48 @@ class Fit:
         """The diagnostics in plain words."""
         return self._verdict[1]
 
-    def _variable(self, name: str, needs: str) -> xr.DataArray:
-        if name not in self.posterior or not self.posterior[name].size:
-            raise InputError(f"This needs {needs}, and the fit is of {self.model!r}.")
-        return self.posterior[name]
-
-    @property
-    def inclusion_probabilities(self) -> pd.DataFrame:
-        """Under `SSVS`, each coefficient's probability of the slab, by equation and regressor."""
-        return self._variable("included", "the SSVS prior").mean(("chain", "draw")).to_pandas()
-
-    def predictive(self) -> Any:
-        """Return the exact Student-t law of the next period, as SciPy's `multivariate_t`."""
-        from scipy.stats import multivariate_t
-
-        needs = "NaturalConjugate, or Hierarchical at its mode, with Constant()"
-        location, shape, df = (
-            self._variable(f"predictive_{name}", needs).values
-            for name in ("location", "shape", "df")
+    def _future_regressors(self, steps: int, exogenous: Any) -> pd.DataFrame:
+        known = self.sample.exogenous
+        if exogenous is not None:
+            given = as_exogenous(exogenous, future_index(self.sample.history.index, 1), list(known))
+            check_known("exogenous series", given.columns, known.columns)
+            known = given.combine_first(known)[known.columns]
+        extra = self.model.extra_regressors(
+            dataclasses.replace(self.sample, exogenous=known), steps
         )
-        return multivariate_t(location, shape, float(df))
+        check_complete(extra.iloc[-steps:], "Give its future values with `exogenous`.")
+        return extra.iloc[-steps:]
 
-    def plot_grid(self) -> "Figure":
-        """Under `Subspace`, draw the posterior over (q, omega, theta)."""
-        from bvarjax.report.grid import grid_charts
+    def forecast(
+        self, horizon: int = 8, *, exogenous: Any = None, seed: int | None = None
+    ) -> Forecast:
+        """Simulate `horizon` periods after the newest row of the data, once for each draw.
 
-        return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
-
-    def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
-        periods = self.data.index[self.model.lags :]
-        several = pd.api.types.is_list_like(time) or time is None
-        dates = periods if time is None else time if several else [time]
-        rows = [locate(periods, date, "time") for date in dates]
-        names, labels = chosen(series, self.data.columns), time_labels(periods)
-        found = error_moments(quantity, self.posterior, self.model.covariance, names, rows, labels)
-        return found if several else found.isel(time=0)
-
-    def volatility(self, series: Names = None, time: Any = None) -> xr.DataArray:
-        """Return the errors' standard deviations, with the axes (chain, draw, time, series).
-
-        `time` is a period or a list of them. Only the draws that have paths are there.
+        Args:
+            exogenous: Future values of the exogenous series, if the fit was not given them.
+            seed: The same seed, by default the fit's, gives the same forecast.
         """
-        return self._moments("volatility", series, time)
-
-    def covariance(self, series: Names = None, time: Any = None) -> xr.DataArray:
-        """Return the errors' covariance, like `volatility` with a last axis `other_series`."""
-        return self._moments("covariance", series, time)
-
-    def correlation(self, series: Names = None, time: Any = None) -> xr.DataArray:
-        """Return the errors' correlation, like `covariance`."""
-        return self._moments("correlation", series, time)
-
-    def plot_volatility(self, series: Names = None) -> "Figure":
-        """Draw the errors' standard deviations over time, by default of twelve series."""
-        from bvarjax.report.posterior import path_charts
-
-        names = chosen(series, self.data.columns, default=12)
-        return path_charts(self.volatility(names), names, "Standard deviation of the errors")
-
-    def plot_factor_volatility(self) -> "Figure":
-        """Draw the factors' standard deviations over time."""
-        from bvarjax.report.posterior import path_charts
-
-        paths = (self._variable("factor_log_variance", "factors") / 2).pipe(np.exp)
-        titles = [f"Factor {number}" for number in paths["factor"].values]
-        return path_charts(paths, titles, "Standard deviation of the factors")
-
-    def plot_loadings(self) -> "Figure":
-        """Draw each factor's loadings."""
-        from bvarjax.report.posterior import loading_charts
-
-        return loading_charts(self._variable("loadings", "factors"), self.data.std())
-
-    def plot_coefficients(self) -> "Figure":
-        """Draw heat maps of the slopes' medians and interquartile ranges."""
-        from bvarjax.report.posterior import coefficient_maps
-
-        return coefficient_maps(self.posterior["coefficients"], self.data.std(), self.model.lags)
-
-    def forecast(self, horizon: int = 8, *, seed: int | None = None) -> Forecast:
-        """Simulate `horizon` periods after the sample, once for each draw.
-
-        The same `seed`, by default the fit's, gives the same forecast.
-        """
-        check_integer("horizon", horizon, 1, MAX_HORIZON)
+        check_integer("horizon", horizon, 1, limits.HORIZON)
         seed = self.settings.seed if seed is None else seed
         check_integer("seed", seed, 0)
-        size = 8 * horizon * self.settings.chains * self.settings.draws * self._layout.series
+        released = self.sample.history.to_numpy()[len(self.data) :]
+        recent = self.sample.unsettled_rows
+        size = 8 * (horizon + len(released) + recent) * self.data.shape[1]
+        size *= self.settings.chains * self.settings.draws
         if size > available_bytes():
             raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
-        paths = simulate_forecast(
-            np.random.default_rng(seed),
-            self._draws,
-            self.model.covariance,
-            self._layout,
-            self.data.to_numpy(),
-            horizon,
-        )
-        broken = ~np.isfinite(paths).all(axis=(0, 1))
-        if broken.any():
-            step = broken.any(axis=1).argmax()
-            raise SamplingError(
-                f"Explosive draws of {listing(self.data.columns[broken[step]])} overflow at "
-                f"horizon {step + 1}. Ask for fewer periods, or make the series stationary."
-            )
-        dates = future_index(self.data.index, horizon)
-        coords = {
-            "chain": self.posterior["chain"].values,
-            "draw": self.posterior["draw"].values,
-            "horizon": np.arange(1, horizon + 1),
-            "variable": list(self.data.columns),
-        }
-        draws = xr.DataArray(paths, coords, tuple(coords), "forecast")
-        return Forecast(draws.assign_coords(date=("horizon", time_labels(dates))), self.data, dates)
+        origin = self._origin(self._future_regressors(len(released) + horizon, exogenous))
+        rng, covariance = np.random.default_rng(seed), self.model.covariance
+        paths = simulate_forecast(rng, self._draws, covariance, origin, released, horizon, recent)
+        return Forecast.of(paths, self.sample.history, horizon)
+
+    def extend(self, draws: int, *, progress: bool = True) -> "Fit":
+        """Return the fit with `draws` more kept draws a chain. It needs a run with a `folder`."""
+        if self.settings.folder is None:
+            raise InputError("Only a run that was given a `folder` keeps the state to go on from.")
+        from bvarjax.runs import extend
+
+        return extend(self.settings.folder, draws, progress=progress)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `bvarjax.load`, xarray and ArviZ open."""
@@ -266,10 +196,3 @@ class Fit:
         if self.log_marginal_likelihood is not None:
             lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
-
-
-def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, with this release or an earlier one."""
-    posterior, sample, details = read_fit(path)
-    model, settings = from_dict(details["model"]), Settings(**details["settings"])
-    return Fit(model, posterior, sample, settings, details["log_marginal_likelihood"])

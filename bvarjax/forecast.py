@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.checks import check_quantiles, chosen
+from bvarjax.analysis.levels import to_levels
+from bvarjax.checks import check_known, check_quantiles, chosen, listing
+from bvarjax.data.frames import as_frame, future_index, time_labels
+from bvarjax.data.transforms import Codes, as_codes
+from bvarjax.errors import DataError, SamplingError
 from bvarjax.files import PathLike, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QUANTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
+_A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52, "D": 365}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,14 +27,49 @@ class Forecast:
     """Draws from the predictive distribution, in the data's units.
 
     Attributes:
-        draws: Axes (chain, draw, horizon, variable). Horizon 1 is the period after the sample.
-        history: The data that the model was fitted on.
-        dates: The period of each horizon.
+        paths: Axes (chain, draw, horizon, variable). Horizon 0 is the newest row of the data, and
+            the paths reach back over the rows that have values still to be released.
+        history: The data up to that row.
     """
 
-    draws: xr.DataArray
+    paths: xr.DataArray
     history: pd.DataFrame
-    dates: pd.Index
+
+    @classmethod
+    def of(cls, values: np.ndarray, history: pd.DataFrame, horizon: int) -> "Forecast":
+        """Label paths that end `horizon` periods after the history, and refuse any not finite."""
+        steps = np.arange(horizon + 1 - values.shape[2], horizon + 1)
+        broken = ~np.isfinite(values).all(axis=(0, 1))
+        if broken.any():
+            step = broken.any(axis=1).argmax()
+            raise SamplingError(
+                f"Explosive draws of {listing(history.columns[broken[step]])} overflow at horizon "
+                f"{steps[step]}. Ask for fewer periods, or make the series stationary."
+            )
+        coords = {
+            "chain": np.arange(len(values)),
+            "draw": np.arange(values.shape[1]),
+            "horizon": steps,
+            "variable": list(history.columns),
+        }
+        dates = time_labels(pd.Index([history.index[-1] + int(step) for step in steps]))
+        paths = xr.DataArray(values, coords, tuple(coords), "forecast")
+        return cls(paths.assign_coords(date=("horizon", dates)), history)
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """Axes (chain, draw, horizon, variable). Horizon 1 is the period after the newest data."""
+        return self.paths.sel(horizon=slice(1, None))
+
+    @property
+    def nowcast(self) -> xr.DataArray:
+        """Like `draws`, for the ragged rows at horizons up to 0. Released values are constant."""
+        return self.paths.sel(horizon=slice(None, 0))
+
+    @property
+    def dates(self) -> pd.Index:
+        """The period of each horizon of `draws`."""
+        return future_index(self.history.index, self.draws.sizes["horizon"])
 
     def mean(self) -> pd.DataFrame:
         """Return the mean of the draws, by date and variable."""
@@ -39,30 +79,97 @@ class Forecast:
         """Return quantiles, with the axes (quantile, horizon, variable)."""
         return self.draws.quantile(check_quantiles(levels), ("chain", "draw"), skipna=False)
 
-    def to_frame(self, levels: Sequence[float] = QUANTILES) -> pd.DataFrame:
-        """Return one row a variable and horizon, with the mean and quantiles such as `q05`."""
-        horizons, count = self.draws.shape[2:]
+    def to_frame(
+        self, levels: Sequence[float] = QUANTILES, *, nowcast: bool = False
+    ) -> pd.DataFrame:
+        """Return one row a variable and horizon, with the mean and quantiles such as `q05`.
+
+        With `nowcast`, the rows are the unreleased values of the ragged rows instead.
+        """
+        draws, levels = self.nowcast if nowcast else self.draws, check_quantiles(levels)
+        horizons, count = draws.shape[2:]
         table = {
             "variable": np.repeat(self.history.columns.to_numpy(), horizons),
-            "horizon": np.tile(self.draws["horizon"].values, count),
-            "date": np.tile(self.draws["date"].values, count),
-            "mean": self.mean().to_numpy().T.ravel(),
+            "horizon": np.tile(draws["horizon"].values, count),
+            "date": np.tile(draws["date"].values, count),
+            "mean": draws.values.mean(axis=(0, 1)).T.ravel(),
         }
-        for values in self.quantiles(levels):
-            table[f"q{100 * float(values['quantile']):02g}"] = values.values.T.ravel()
-        return pd.DataFrame(table)
+        for level, values in zip(levels, np.quantile(draws.values, levels, (0, 1)), strict=True):
+            table[f"q{100 * level:02g}"] = values.T.ravel()
+        if not nowcast:
+            return pd.DataFrame(table)
+        unreleased = self.history.tail(horizons).isna().to_numpy().T.ravel()
+        return pd.DataFrame(table)[unreleased].reset_index(drop=True)
 
     def to_csv(
         self, path: PathLike, levels: Sequence[float] = QUANTILES, *, overwrite: bool = False
     ) -> None:
         write_csv(self.to_frame(levels), path, overwrite)
 
+    def _published(self, levels: Any, codes: Codes | None) -> tuple[pd.DataFrame, dict[str, int]]:
+        frame, attrs = as_frame(levels), getattr(levels, "attrs", {})
+        if attrs.get("transformed"):
+            raise DataError("These are not levels. Read the data again with transform=False.")
+        names = [name for name in self.history.columns if name in frame]
+        check_known("series of the levels", self.history.columns[: not names], frame.columns)
+        known = attrs.get("transform_codes", {}) | as_codes(codes or {}, names)
+        return frame[names], {name: known.get(name, 1) for name in names}
+
+    def in_levels(self, levels: Any, codes: Codes | None = None) -> "Forecast":
+        """Undo the transformations, draw by draw, for the series that `levels` holds.
+
+        Args:
+            levels: The untransformed data, as `read(path, transform=False)` gives them.
+            codes: The transformations, where `levels` does not carry them.
+        """
+        frame, known = self._published(levels, codes)
+        steps = self.paths["horizon"].values
+        periods = pd.Index([self.history.index[-1] + int(step) for step in steps])
+        with np.errstate(all="ignore"):
+            columns = [
+                to_levels(
+                    self.paths.sel(variable=name).values,
+                    periods,
+                    self.history[name],
+                    frame[name],
+                    code,
+                )
+                for name, code in known.items()
+            ]
+        for name, values in zip(known, columns, strict=True):
+            if np.isnan(values[..., 0]).all():
+                raise DataError(f"The levels of {name!r} are missing just before {periods[0]}.")
+        return Forecast.of(np.stack(columns, -1), frame.reindex(self.history.index), int(steps[-1]))
+
+    def annualised(self, levels: Any, codes: Codes | None = None) -> "Forecast":
+        """Return growth in per cent at an annual, compounded rate, draw by draw.
+
+        It takes the arguments of `in_levels`, and keeps the series with codes 4 to 7.
+        """
+        frame, known = self._published(levels, codes)
+        names = [name for name, code in known.items() if code >= 4]
+        if not names or not isinstance(frame.index, pd.PeriodIndex):
+            raise DataError("Annualised rates need dates, and a series in logs or growth rates.")
+        forecast, times = (
+            self.in_levels(frame[names], {n: known[n] for n in names}),
+            _A_YEAR[frame.index.freqstr[0]],
+        )
+        values, steps = forecast.paths.values, forecast.paths["horizon"].values
+        last = frame[names].reindex([self.history.index[-1] + int(steps[0]) - 1]).to_numpy()
+        previous = np.concatenate(
+            [np.broadcast_to(last, values[:, :, :1].shape), values[:, :, :-1]], 2
+        )
+        history = 100 * ((frame[names] / frame[names].shift()) ** times - 1)
+        with np.errstate(all="ignore"):
+            rates = 100 * ((values / previous) ** times - 1)
+        return Forecast.of(rates, history.reindex(self.history.index), int(steps[-1]))
+
     def plot(self, variables: str | Sequence[str] | None = None, *, history: int = 20) -> "Figure":
         """Draw fan charts of `variables`, by default the first twelve, after `history` periods."""
         from bvarjax.report.fan import fan_charts
 
         names = chosen(variables, self.history.columns, default=12)
-        return fan_charts(self.draws.sel(variable=names), self.history[names], self.dates, history)
+        return fan_charts(self.paths.sel(variable=names), self.history[names], self.dates, history)
 
     def __repr__(self) -> str:
         chains, draws, _, count = self.draws.shape

@@ -1,54 +1,33 @@
 """The model: lags, a prior and a covariance."""
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from typing import Any
 
 import equinox as eqx
 import jax
+import pandas as pd
 
+from bvarjax import limits
 from bvarjax.checks import check_choice, check_flag, check_integer, refuse
 from bvarjax.covariance.base import Covariance
-from bvarjax.covariance.constant import Constant
-from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.data import regressors
 from bvarjax.data.design import Layout, Units
-from bvarjax.data.frames import locate_all
+from bvarjax.data.frames import as_texts, future_index, locate_all
+from bvarjax.data.hazards import find_hazards
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.errors import ConvergenceWarning, DataWarning, InputError
+from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
-from bvarjax.inference.conjugate import run_asymmetric, run_conjugate
-from bvarjax.inference.exact import run_known_variances
-from bvarjax.inference.gibbs import run_gibbs
-from bvarjax.inference.kronecker import run_kronecker
+from bvarjax.inference.engines import FAMILIES, check_pair
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.settings import Settings
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
+from bvarjax.run_folder import opened_run
 from bvarjax.spec import Spec, concrete_classes
-
-Engine = Callable[[Problem, Settings], Sampled]
-
-
-class _Family(NamedTuple):
-    """How the priors of a family are fitted."""
-
-    usual_covariance: Callable[[], Covariance]
-    exact: Engine
-    gibbs: Engine | None
-    # Whether a prior and a covariance have a posterior in closed form.
-    is_exact: Callable[[Any, Any], bool]
-
-
-_FAMILIES = {
-    "independent": _Family(
-        FactorSV, run_known_variances, run_gibbs, lambda p, c: p.is_gaussian and c.is_known
-    ),
-    "conjugate": _Family(
-        Constant, run_conjugate, run_kronecker, lambda p, c: c.is_constant and not p.needs_mcmc
-    ),
-    "asymmetric": _Family(Constant, run_asymmetric, None, lambda p, c: True),
-}
 
 
 def warn_of_left_out(sample: Sample) -> None:
@@ -56,73 +35,90 @@ def warn_of_left_out(sample: Sample) -> None:
         warnings.warn(" ".join(sample.describe()), DataWarning, stacklevel=3)
 
 
-class VAR(Spec):
-    """A vector autoregression with an intercept.
+def missing_rule(missing: str, can_sample: bool) -> str:
+    """Turn the `missing` argument of `fit` into that of `select_sample`."""
+    check_choice("missing", missing, ["auto", "drop"])
+    return "drop" if missing == "drop" else "sample" if can_sample else "ragged"
+
+
+class Model(Spec):
+    """What is fitted as a VAR. Subclasses have a field for each abstract variable.
 
     Args:
-        lags: The number of lags.
-        prior: The prior on the coefficients.
-        covariance: The law of the errors. None is `Constant()` for a conjugate prior, and
-            otherwise `FactorSV()`.
-        standardize: Whether the sampler sees each series with mean 0 and variance 1. None does so
-            unless the prior and the covariance both adapt to the units. Results are in the data's
-            units either way.
+        trend: Whether each equation has a linear trend.
+        seasonal: Whether it has dummies for the quarters or months after the first.
+        dummies: Periods that each get a dummy: "2020Q2", a span "2020Q2..2020Q4", or "2008Q4.."
+            for a step that lasts.
     """
 
-    lags: int = 1
-    prior: Prior = eqx.field(default_factory=DirichletLaplace)
-    covariance: Covariance = None  # type: ignore[assignment]
-    standardize: bool | None = None
+    lags: eqx.AbstractVar[int]
+    prior: eqx.AbstractVar[Prior]
+    covariance: eqx.AbstractVar[Covariance]
+    standardize: eqx.AbstractVar[bool | None]
+    trend: bool = eqx.field(default=False, kw_only=True)
+    seasonal: bool = eqx.field(default=False, kw_only=True)
+    dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
 
     def __post_init__(self) -> None:
         if self.covariance is None and isinstance(self.prior, Prior):
-            self.covariance = _FAMILIES[self.prior.family].usual_covariance()
+            self.covariance = FAMILIES[self.prior.family].usual_covariance()
 
     def __check_init__(self) -> None:
-        check_integer("lags", self.lags, 1)
+        check_integer("lags", self.lags, 1, limits.LAGS)
+        check_flag("trend", self.trend)
+        check_flag("seasonal", self.seasonal)
         if self.standardize is not None:
             check_flag("standardize", self.standardize)
         for name, base in (("prior", Prior), ("covariance", Covariance)):
             if not isinstance(getattr(self, name), base):
                 kinds = ", ".join(f"{kind}(...)" for kind in concrete_classes(base))
                 refuse(name, getattr(self, name), f"one of {kinds}")
-        self._check_pair()
-
-    def _check_pair(self) -> None:
-        prior, covariance = self.prior, self.covariance
-        allowed = covariance.is_constant or not prior.constant_covariance_only
-        if allowed and covariance.works_with(prior.family):
-            return
-        covariances = [
-            f"{name}()"
-            for name, kind in concrete_classes(Covariance).items()
-            if prior.family in kind.families
-            and (kind.is_constant or not prior.constant_covariance_only)
-        ]
-        priors = [k for k, x in concrete_classes(Prior).items() if covariance.works_with(x.family)]
-        raise InputError(
-            f"{prior!r} cannot be paired with {covariance!r}. That prior works with "
-            f"{', '.join(covariances)}, and that covariance with {', '.join(priors)}."
-        )
+        check_pair(self.prior, self.covariance)
 
     @property
     def is_exact(self) -> bool:
         """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
-        return _FAMILIES[self.prior.family].is_exact(self.prior, self.covariance)
+        return FAMILIES[self.prior.family].is_exact(self.prior, self.covariance)
 
-    def sample(self, data: Any, start: Any = None, end: Any = None) -> Sample:
+    @abstractmethod
+    def sample(
+        self,
+        data: Any,
+        start: Any = None,
+        end: Any = None,
+        missing: str = "auto",
+        exogenous: Any = None,
+    ) -> Sample:
         """Return the series and periods that `fit` would use."""
-        return select_sample(data, self.lags, start, end)
+
+    def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
+        """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
+        index = sample.data.index.append(future_index(sample.data.index, ahead))
+        terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
+        return regressors.join_regressors(terms, sample.exogenous).iloc[self.lags :]
 
     def _problem(self, sample: Sample) -> Problem:
         values, names = sample.data.to_numpy(), list(sample.data.columns)
         aware = self.prior.scale_aware and self.covariance.scale_aware
-        standardize = not aware if self.standardize is None else self.standardize
-        units = Units.of(values, standardize)
+        units = Units.of(values, not aware if self.standardize is None else self.standardize)
+        extra = self.extra_regressors(sample, 1)
+        regressors.check_fittable(extra.iloc[:-1])
+        if extra.size and self.prior.degenerate:
+            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
+        extra_units = Units.of(extra.to_numpy(float)[:-1], standardize=True)
         covariance = self.covariance.for_series(len(names))
-        layout = Layout(len(names), int(self.lags))
-        rows = locate_all(sample.data.index[self.lags :], covariance.named_periods, "pandemic")
-        return Problem(self.prior, covariance, layout, units.apply(values), units, names, rows)
+        return Problem(
+            self.prior,
+            covariance,
+            Layout(len(names), int(self.lags), tuple(extra.columns)),
+            units.apply(values),
+            units,
+            extra_units.apply(extra.to_numpy(float)),
+            extra_units,
+            names,
+            locate_all(sample.data.index[self.lags :], covariance.named_periods, "pandemic"),
+            find_hazards(sample.data) if covariance.can_collapse else [],
+        )
 
     def fit(
         self,
@@ -138,10 +134,15 @@ class VAR(Spec):
         sampler: str = "auto",
         start: Any = None,
         end: Any = None,
+        missing: str = "auto",
+        exogenous: Any = None,
         path_thin: int | None = None,
         memory_gb: float | None = None,
+        folder: PathLike | None = None,
+        resume: bool = False,
+        checkpoint_seconds: float = 10.0,
     ) -> Fit:
-        """Draw from the posterior.
+        """Draw from the posterior. Ctrl-C returns the draws so far, with a warning.
 
         Args:
             data: A DataFrame or a 2-D array, with one row a period.
@@ -157,29 +158,88 @@ class VAR(Spec):
                 jointly. They have the same posterior. "auto" lets the prior choose.
             start: The first row to use, lags included. By default it is chosen to keep most data.
             end: The last row to use, likewise.
+            missing: "auto" samples missing values under `FactorSV`, and otherwise conditions
+                forecasts on the ragged newest rows. "drop" uses a complete block and no more.
+            exogenous: A table of exogenous series, or names of columns of `data`. Its rows after
+                the sample serve in forecasts.
             path_thin: Paths over time are stored for every so many kept draws. By default, for
                 up to 250 a chain.
             memory_gb: The memory that the run may take. By default, what is free.
+            folder: Where to stream the draws and keep checkpoints, in place of memory.
+            resume: Whether to go on with the same run, if `folder` already holds it.
+            checkpoint_seconds: The time between a chain's checkpoints.
         """
+        if not isinstance(folder, str | os.PathLike | None):
+            refuse("folder", folder, "the path of a folder")
+        check_flag("resume", resume)
         settings = Settings(
-            draws, warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress
+            *(draws, warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress),
+            checkpoint_seconds=checkpoint_seconds,
+            folder=None if folder is None else os.fspath(folder),
         )
-        family = _FAMILIES[self.prior.family]
-        engines = {"auto": family.exact if self.is_exact else family.gibbs, "gibbs": family.gibbs}
-        available = {name: engine for name, engine in engines.items() if engine}
-        check_choice("method", method, available)
-        sample = self.sample(data, start, end)
+        sample = self.sample(data, start, end, missing, exogenous)
         warn_of_left_out(sample)
+        return self.fit_sample(sample, settings, resume)
+
+    def check(self, sample: Sample, **options: Any) -> None:
+        """Raise what `fit` would for this sample and these run settings, without sampling."""
+        settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **options)
+        FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
+        self.prior.mean(self._problem(sample).layout)
+
+    def fit_sample(self, sample: Sample, settings: Settings, resume: bool = False) -> Fit:
+        """The second half of `fit`, which `resume` and `extend` share."""
+        engine = FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
         problem = self._problem(sample)
-        with jax.enable_x64(True):
-            sampled = available[method](problem, settings)
+        if problem.hazards:
+            message = f"Error variances may collapse to zero: {'; '.join(problem.hazards)}."
+            warnings.warn(message, DataWarning, stacklevel=3)
+        with opened_run(self, sample, settings, resume) as settings, jax.enable_x64(True):
+            sampled = engine(problem, settings)
         fit = Fit(
             dataclasses.replace(self, covariance=problem.covariance),
             label_draws(sampled, sample.data, problem.layout),
             sample,
             sampled.settings,
             sampled.log_marginal_likelihood,
+            sampled.interrupted,
         )
-        if not fit.converged:
-            warnings.warn(fit.convergence, ConvergenceWarning, stacklevel=2)
+        if fit.interrupted:
+            more = f" bvarjax.resume({settings.folder!r}) goes on." if settings.folder else ""
+            message = f"The run stopped after {fit.settings.draws} of {settings.draws} draws.{more}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif not fit.converged:
+            warnings.warn(fit.convergence, ConvergenceWarning, stacklevel=3)
         return fit
+
+
+class VAR(Model):
+    """A vector autoregression with an intercept.
+
+    Args:
+        lags: The number of lags.
+        prior: The prior on the coefficients.
+        covariance: The law of the errors. None is `Constant()` for a conjugate prior, and
+            otherwise `FactorSV()`.
+        standardize: Whether the sampler sees each series with mean 0 and variance 1. None does so
+            unless the prior and the covariance both adapt to the units. Results are in the data's
+            units either way.
+
+    `Model` describes `trend`, `seasonal` and `dummies`.
+    """
+
+    lags: int = 1
+    prior: Prior = eqx.field(default_factory=DirichletLaplace)
+    covariance: Covariance = None  # type: ignore[assignment]
+    standardize: bool | None = None
+
+    def sample(
+        self,
+        data: Any,
+        start: Any = None,
+        end: Any = None,
+        missing: str = "auto",
+        exogenous: Any = None,
+    ) -> Sample:
+        missing = missing_rule(missing, self.covariance.samples_missing)
+        return select_sample(data, self.lags, start, end, missing, exogenous)

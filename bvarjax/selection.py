@@ -7,25 +7,28 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.checks import check_integer
-from bvarjax.data.sample import select_sample
 from bvarjax.errors import InputError
-from bvarjax.model import VAR, warn_of_left_out
+from bvarjax.inference.settings import Settings
+from bvarjax.model import Model, warn_of_left_out
 
 
-def select_lags(model: VAR, data: Any, max_lags: int) -> pd.DataFrame:
+def select_lags(model: Model, data: Any, max_lags: int, *, exogenous: Any = None) -> pd.DataFrame:
     """Compare 1 to `max_lags` lags of a model, each explaining the same periods.
 
     Returns:
         The log marginal likelihood and the posterior probability under equal odds, by lags.
     """
     check_integer("max_lags", max_lags, 1)
-    sample = select_sample(data, max_lags)
+    sample = dataclasses.replace(model, lags=max_lags).sample(
+        data, missing="drop", exogenous=exogenous
+    )
     warn_of_left_out(sample)
     logs = {}
     for lags in range(1, max_lags + 1):
         candidate, fit = dataclasses.replace(model, lags=lags), None
         if candidate.is_exact:
-            fit = candidate.fit(sample.data.iloc[max_lags - lags :], 1, chains=1, progress=False)
+            common = dataclasses.replace(sample, data=sample.data.iloc[max_lags - lags :])
+            fit = candidate.fit_sample(common, Settings(1, 0, 1, 1, 0))
         if fit is None or fit.log_marginal_likelihood is None:
             raise InputError(
                 f"{model!r} has no marginal likelihood in closed form. Choose the lags with "

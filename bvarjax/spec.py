@@ -9,7 +9,6 @@ import equinox as eqx
 import numpy as np
 
 from bvarjax.checks import check_known, refuse
-from bvarjax.errors import InputError
 
 _CLASSES: dict[str, type["Spec"]] = {}
 
@@ -28,7 +27,9 @@ class Spec(eqx.Module):
     def __repr__(self) -> str:
         changed = (
             f"{item.name}={getattr(self, item.name)!r}"
-            for place, item in enumerate(sorted(dataclasses.fields(self), key=lambda f: f.kw_only))
+            for place, item in enumerate(
+                sorted(dataclasses.fields(self), key=lambda f: bool(f.kw_only))
+            )
             if getattr(self, item.name) != item.default or (place == 0 and not item.kw_only)
         )
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -63,7 +64,7 @@ def concrete_classes(base: type[Spec]) -> dict[str, Any]:
     }
 
 
-def from_dict(settings: Mapping[str, Any], base: type[Spec] = Spec) -> Any:
+def from_dict(settings: Mapping[str, Any], base: Any = Spec) -> Any:
     """Rebuild what `Spec.to_dict` described."""
     classes = concrete_classes(base)
     arguments = dict(settings)
@@ -75,8 +76,4 @@ def from_dict(settings: Mapping[str, Any], base: type[Spec] = Spec) -> Any:
     for key, value in arguments.items():
         if isinstance(value, Mapping):
             arguments[key] = from_dict(value)
-    for item in dataclasses.fields(classes[name]):
-        required = item.default is item.default_factory is dataclasses.MISSING
-        if required and item.name not in arguments:
-            raise InputError(f"{name} needs the key {item.name!r}.")
     return classes[name](**arguments)

@@ -12,8 +12,10 @@ from bvarjax.data.frames import time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike, atomic
+from bvarjax.inference.memory import available_bytes
 
 FORMAT_VERSION = 1
+_BLOCK_BYTES = 64_000_000
 
 
 def package_version() -> str:
@@ -23,35 +25,80 @@ def package_version() -> str:
         return "unknown"
 
 
+def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
+    index = table.index
+    dated = isinstance(index, pd.PeriodIndex)
+    attrs = {
+        "frequency": index.freqstr if dated else None,
+        "first_ordinal": int(index[0].ordinal) if dated else None,
+        "name": None if index.name is None else str(index.name),
+    }
+    coords = {"period": time_labels(index), "series": list(table.columns)}
+    return xr.Dataset(
+        {"data": (tuple(coords), table.to_numpy())}, coords, {"index": json.dumps(attrs)}
+    )
+
+
+def write_table(file: Path, table: pd.DataFrame) -> None:
+    with atomic(file, overwrite=True) as partial:
+        _as_dataset(table).to_netcdf(partial, engine="h5netcdf")
+
+
+def read_table(file: Path, group: str | None = None) -> pd.DataFrame:
+    stored = xr.load_dataset(file, group=group, engine="h5netcdf")
+    attrs, index = json.loads(stored.attrs["index"]), pd.Index(stored["period"].values)
+    if attrs["frequency"]:
+        first = pd.Period(ordinal=attrs["first_ordinal"], freq=attrs["frequency"])
+        index = pd.period_range(first, periods=len(index))
+    names = [str(name) for name in stored["series"].values]
+    return pd.DataFrame(stored["data"].values, index.rename(attrs["name"]), names)
+
+
+def _append_in_blocks(path: Path, large: list[xr.DataArray]) -> None:
+    """Add variables to the posterior without ever holding one whole."""
+    import h5netcdf
+
+    with h5netcdf.File(path, "a") as file:
+        for values in large:
+            stored = file["posterior"].create_variable(values.name, values.dims, values.dtype)
+            block = max(1, _BLOCK_BYTES // values[0, 0].nbytes)
+            for chain in range(len(values)):
+                for first in range(0, values.shape[1], block):
+                    rows = slice(first, first + block)
+                    stored[chain, rows] = values[chain, rows].values
+
+
 def write_fit(
     path: PathLike, posterior: xr.Dataset, sample: Sample, details: dict[str, Any], overwrite: bool
 ) -> None:
-    data, index = sample.data, sample.data.index
-    dated = isinstance(index, pd.PeriodIndex)
     details = details | {
         "dropped_series": sample.dropped_series,
         "dropped_periods": sample.dropped_periods,
-        "frequency": index.freqstr if dated else None,
-        "first_ordinal": int(index[0].ordinal) if dated else None,
-        "index_name": None if index.name is None else str(index.name),
+        "ragged_rows": len(sample.ragged),
+        "exogenous": bool(sample.exogenous.size),
     }
     header = {
         "bvarjax_format": FORMAT_VERSION,
         "bvarjax_version": package_version(),
         "details": json.dumps(details),
     }
-    observed = xr.Dataset(
-        {"data": (("period", "series"), data.to_numpy())},
-        {"period": time_labels(index), "series": list(data.columns)},
-    )
+    large = [x for x in posterior.values() if "chain" in x.dims and x.nbytes > _BLOCK_BYTES]
+    groups = {"observed_data": _as_dataset(sample.history)}
+    groups["posterior"] = posterior.drop_vars([values.name for values in large])
+    if details["exogenous"]:
+        groups["constant_data"] = _as_dataset(sample.exogenous)
     with atomic(path, overwrite) as partial:
         xr.Dataset(attrs=header).to_netcdf(partial, engine="h5netcdf")
-        for group, content in (("observed_data", observed), ("posterior", posterior)):
+        for group, content in groups.items():
             content.to_netcdf(partial, mode="a", group=group, engine="h5netcdf")
+        _append_in_blocks(partial, large)
 
 
 def read_fit(path: PathLike) -> tuple[xr.Dataset, Sample, dict[str, Any]]:
-    """Return the posterior, the sample and the details that `write_fit` was given."""
+    """Return the posterior, the sample and the details that `write_fit` was given.
+
+    A file larger than a quarter of the free memory stays on disk, and is read as it is used.
+    """
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"There is no file {file}. Give the path of a saved fit.")
@@ -63,17 +110,24 @@ def read_fit(path: PathLike) -> tuple[xr.Dataset, Sample, dict[str, Any]]:
                 f"{file} has format {found}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade bvarjax."
             )
-        details = json.loads(header["details"])
-        observed = xr.load_dataset(file, group="observed_data", engine="h5netcdf")["data"]
-        posterior = xr.load_dataset(file, group="posterior", engine="h5netcdf")
+        details, history = json.loads(header["details"]), read_table(file, "observed_data")
+        exogenous = (
+            read_table(file, "constant_data") if details["exogenous"] else history.iloc[:, :0]
+        )
+        if file.stat().st_size > available_bytes() / 4:
+            posterior = xr.open_dataset(file, group="posterior", engine="h5netcdf", cache=False)
+        else:
+            posterior = xr.load_dataset(file, group="posterior", engine="h5netcdf")
     except (OSError, KeyError, json.JSONDecodeError) as error:
         raise InputError(
             f"{file} is not a fit saved by bvarjax, or it is damaged or cut short ({error})."
         ) from error
-    index = pd.Index(observed["period"].values)
-    if details["frequency"]:
-        first = pd.Period(ordinal=details["first_ordinal"], freq=details["frequency"])
-        index = pd.period_range(first, periods=len(index))
-    names = [str(name) for name in observed["series"].values]
-    data = pd.DataFrame(observed.values, index.rename(details["index_name"]), names)
-    return posterior, Sample(data, details["dropped_series"], details["dropped_periods"]), details
+    stop, dropped = len(history) - details["ragged_rows"], ("dropped_series", "dropped_periods")
+    sample = Sample(
+        history.iloc[:stop],
+        details[dropped[0]],
+        details[dropped[1]],
+        history.iloc[stop:],
+        exogenous,
+    )
+    return posterior, sample, details

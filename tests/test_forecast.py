@@ -81,7 +81,7 @@ def test_labels_tables_and_seeds():
 def test_the_fan_starts_at_the_last_observation_and_follows_the_median():
     forecast = known_fit(draws=500).forecast(3)
     (axes,) = forecast.plot("b", history=5).axes
-    past, median = axes.lines
+    median, past = axes.lines
     np.testing.assert_array_equal(past.get_ydata(), forecast.history["b"].iloc[-5:])
     assert list(median.get_xdata()) == [4, 5, 6, 7]
     expected = forecast.quantiles([0.5]).sel(variable="b").values[0]

@@ -88,7 +88,8 @@ def test_volatility_student_errors_and_a_moving_average_are_recovered():
         for k, x in draw.items()
         if "time" not in x.dims
     }
-    future = fit.model.covariance.simulate(np.random.default_rng(0), many, 4)
+    covariance = fit.model.covariance
+    future = covariance.serial_filter(many, 4).apply(covariance.future(rng, many, 4).draw(rng, 4))
     expected = [psi @ last, psi[1] * last[0], 0 * last[0], 0 * last[0]]
     assert (abs(future.mean(0) - expected) < 4.5 * future.std(0) / 100_000**0.5).all()
     names = ("last_common_log_variance", "common_persistence", "common_innovation_sd", "common_df")

@@ -87,6 +87,6 @@ def test_usual_forms_of_a_frame_give_the_same_sample(form):
 
 
 def test_the_papers_panel(real_data):
-    data = select_sample(bv.read(real_data / "fred_qd_2015.csv"), 1).data
+    data = bv.VAR().sample(bv.read(real_data / "fred_qd_2015.csv"), missing="drop").data
     assert data.shape == (224, 215)
     assert list(data.index[[0, -1]].astype(str)) == ["1959Q3", "2015Q2"]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.analysis.forecast import batches
+from bvarjax.analysis.forecast import Origin, batches
 from bvarjax.checks import listing
 from bvarjax.covariance.base import Covariance, Draws
 
@@ -16,12 +16,15 @@ MIN_DRAWS = 8
 
 
 def identified_quantities(
-    draws: Draws, covariance: Covariance, regressors: Float[np.ndarray, " regressor"]
+    draws: Draws, covariance: Covariance, origin: Origin
 ) -> dict[str, Float[np.ndarray, "chain draw series"]]:
     """Return what does not depend on the factors' order, signs or rotation."""
     means, variances = np.empty((2, *draws["coefficients"].shape[:3]))
     for chain, rows, batch in batches(draws):
-        means[chain, rows] = batch["coefficients"] @ regressors + covariance.expected_error(batch)
+        errors = (
+            np.zeros_like(means[chain, rows, None]) + covariance.serial_filter(batch, 1).carried
+        )
+        means[chain, rows] = origin.run(batch, errors)[:, 0]
         variances[chain, rows] = covariance.structure(batch, last=True).variances()[:, 0]
     return {"forecast mean": means, "error variance": variances}
 
@@ -38,8 +41,10 @@ def mixing_table(values: Float[np.ndarray, "chain draw quantity"], index: pd.Ind
     chains = chains / np.ptp(chains, axis=(1, 2), keepdims=True)
     half = chains.shape[2] // 2
     compared = chains if len(values) > 1 else chains[..., : 2 * half].reshape(-1, 2, half)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rhat = array_stats.rhat(compared)
     columns = {
-        "rhat": array_stats.rhat(compared),
+        "rhat": np.where(np.isnan(rhat), np.inf, rhat),  # Chains stuck on a few values.
         "ess_bulk": array_stats.ess(chains, method="bulk"),
         "ess_tail": array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
     }
@@ -57,7 +62,7 @@ def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
         return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws a chain to judge."
     who = "The chains" if chains > 1 else "The chain's halves"
     ess = f"median ESS {table.ess_bulk.median():,.0f}, lowest {table.ess_bulk.min():,.0f}"
-    high = table.rhat[~(table.rhat <= RHAT_LIMIT)].sort_values(ascending=False)
+    high = table.rhat[table.rhat > RHAT_LIMIT].sort_values(ascending=False)
     if high.empty:
         return True, f"{who} agree: R-hat is at most {table.rhat.max():.2f}; {ess}."
     worst = listing((f"{name}'s {what} ({r:.2f})" for (what, name), r in high.items()), 3)

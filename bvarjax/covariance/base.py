@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.spec import Spec
@@ -24,6 +24,9 @@ class Covariance(Spec):
     # Whether its priors adapt to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
     is_constant: ClassVar[bool] = False
+    # Whether the sampler can draw missing values, and whether a series' variance can fall to zero.
+    samples_missing: ClassVar[bool] = False
+    can_collapse: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
     dims: ClassVar[dict[str, tuple[str, ...]]]
 
@@ -55,15 +58,9 @@ class Covariance(Spec):
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
         """Draw covariances for the periods after the sample, given which the errors are normal."""
 
-    def expected_error(self, draws: Draws) -> Float[np.ndarray, "draw series"] | float:
-        """Return the mean of the first error after the sample."""
-        return 0.0
-
-    def simulate(
-        self, rng: np.random.Generator, draws: Draws, horizon: int
-    ) -> Float[np.ndarray, "draw horizon series"]:
-        """Draw the errors of the periods after the sample."""
-        return self.future(rng, draws, horizon).draw(rng, horizon)
+    def serial_filter(self, draws: Draws, horizon: int) -> Serial:
+        """Return how the shocks that `future` describes become the errors."""
+        return Serial(np.eye(horizon)[None], np.zeros((1, horizon, 1)))
 
 
 class GibbsCovariance(Covariance):

@@ -54,7 +54,7 @@ class Constant(WishartCovariance, GibbsCovariance):
 
     def works_with(self, family: str) -> bool:
         if family == "asymmetric":  # That prior has its own law for the covariance.
-            return self == Constant()
+            return bool(self == Constant())
         return family == "independent" or not self.fixed
 
     def init(

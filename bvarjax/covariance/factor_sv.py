@@ -89,6 +89,7 @@ class FactorSV(VolatilityCovariance):
     tails: str = eqx.field(default="normal", kw_only=True)
     df: float | None = eqx.field(default=None, kw_only=True)
 
+    samples_missing: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "loadings": ("series", "factor"),
         "factors": ("time", "factor"),
@@ -167,7 +168,10 @@ class FactorSV(VolatilityCovariance):
         joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
         updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior)
         pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
-        return state._replace(**dict(zip(parts, map(SVState._make, pieces), strict=True)))
+        found = dict(zip(parts, map(SVState._make, pieces), strict=True))
+        return state._replace(
+            own=found.get("own", state.own), common=found.get("common", state.common)
+        )
 
     def _update_factors(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
         keys, weights = split(key, 4), state.weights

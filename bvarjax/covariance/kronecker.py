@@ -1,7 +1,7 @@
 """Errors with the covariance Sigma x Omega (Chan 2019, section 3)."""
 
 import re
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
 from bvarjax.covariance.base import Draws, Residuals
-from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.covariance.wishart import WishartCovariance
+from bvarjax.data.frames import as_texts
 from bvarjax.kernels import serial
 from bvarjax.kernels.common_volatility import CommonVolatility, update_common_volatility
 from bvarjax.kernels.gig import log_gig
@@ -21,7 +22,7 @@ from bvarjax.kernels.pandemic import Pandemic, update_pandemic
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.tails import draw_log_mixing, update_df
 from bvarjax.kernels.wishart import Square
-from bvarjax.spec import as_listed, as_tuple
+from bvarjax.spec import as_tuple
 
 Path = Float[Array, " time"]
 Rows = Int[Array, " period"]
@@ -36,10 +37,6 @@ class Omega(NamedTuple):
     df: Float[Array, ""] | None = None
     serial: Float[Array, " order"] | None = None
     pandemic: Pandemic | None = None
-
-
-def _as_periods(value: Any) -> tuple[str, ...]:
-    return tuple(map(str, as_listed(value)))
 
 
 class Kronecker(WishartCovariance):
@@ -62,7 +59,7 @@ class Kronecker(WishartCovariance):
     tails: str = "normal"
     serial: str | None = None
     df: float | None = eqx.field(default=None, kw_only=True)
-    pandemic: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=_as_periods)
+    pandemic: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
     pandemic_decay: bool = eqx.field(default=True, kw_only=True)
     persistence_prior: tuple[float, float] = eqx.field(
         default=(0.9, 0.2), kw_only=True, converter=as_tuple
@@ -255,23 +252,20 @@ class Kronecker(WishartCovariance):
             variance *= (1 + (draws["last_pandemic_scale"][:, None] - 1) * fading) ** 2
         return _scaled(root, variance)
 
-    def expected_error(self, draws: Draws) -> Float[np.ndarray, "draw series"] | float:
-        return draws["carried_error"][:, 0] if self.serial else 0.0
-
-    def simulate(
-        self, rng: np.random.Generator, draws: Draws, horizon: int
-    ) -> Float[np.ndarray, "draw horizon series"]:
-        shocks = super().simulate(rng, draws, horizon)
+    def serial_filter(self, draws: Draws, horizon: int) -> Serial:
+        found = super().serial_filter(draws, horizon)
         if not self.serial:
-            return shocks
-        errors, coefficients = shocks.copy(), draws["serial"]
-        order = coefficients.shape[1]
-        errors[:, :order] += draws["carried_error"][:, :horizon]
-        source = shocks if self._moving_average else errors
-        for step in range(1, horizon):
-            for lag in range(1, min(step, order) + 1):
-                errors[:, step] += coefficients[:, lag - 1, None] * source[:, step - lag]
-        return errors
+            return found
+        coefficients, carried = draws["serial"], draws["carried_error"][:, :horizon]
+        gaps = np.subtract.outer(*[np.arange(horizon)] * 2)
+        if self._moving_average:
+            responses = np.pad(coefficients, ((0, 0), (1, horizon)))
+            responses[:, 0] = 1
+            carried = np.pad(carried, ((0, 0), (0, horizon - carried.shape[1]), (0, 0)))
+        else:
+            responses = coefficients ** np.arange(horizon)
+            carried = responses[..., None] * carried
+        return Serial(np.where(gaps >= 0, responses[:, np.maximum(gaps, 0)], 0), carried)
 
 
 def _scaled(root: np.ndarray, variance: Float[np.ndarray, "draw time"]) -> Structure:

@@ -39,3 +39,15 @@ class Structure(NamedTuple):
         if self.own is None:
             return errors
         return errors + np.sqrt(self.own) * rng.standard_normal((count, periods, series))
+
+
+class Serial(NamedTuple):
+    """The errors after the sample are weights @ shocks + what the sample carries over."""
+
+    weights: Float[np.ndarray, "#draw horizon horizon"]
+    carried: Float[np.ndarray, "#draw horizon #series"]
+
+    def apply(
+        self, shocks: Float[np.ndarray, "draw horizon series"]
+    ) -> Float[np.ndarray, "draw horizon series"]:
+        return self.weights @ shocks + self.carried

@@ -1,5 +1,7 @@
 """What the covariances with stochastic volatility share: settings, records and futures."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,6 +26,8 @@ class VolatilityCovariance(GibbsCovariance):
         default=(20.0, 1.5), kw_only=True, converter=as_tuple
     )
     innovation_scale: float = eqx.field(default=1.0, kw_only=True)
+
+    can_collapse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)

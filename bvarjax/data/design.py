@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+Values = Float[np.ndarray, "period series"]
+Extra = Float[np.ndarray, "time extra"]
+
 
 @dataclass(frozen=True)
 class Layout:
-    """The regressors are every series at lag 1, then at lag 2 and so on, then the intercept."""
+    """The regressors are every series at lag 1, then at lag 2 and so on, then the intercept, and
+    then the `extra` ones: exogenous series and deterministic terms."""
 
     series: int
     lags: int
+    extra: tuple[str, ...] = ()
 
     @property
     def slopes(self) -> int:
@@ -20,7 +25,7 @@ class Layout:
 
     @property
     def regressors(self) -> int:
-        return self.slopes + 1
+        return self.slopes + 1 + len(self.extra)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,60 +45,64 @@ class Layout:
 
     def labels(self, names: Sequence[str]) -> list[str]:
         lagged = [f"{name}.L{lag}" for lag in range(1, self.lags + 1) for name in names]
-        return [*lagged, "const"]
+        return [*lagged, "const", *self.extra]
 
     def design(
-        self, values: Float[np.ndarray, "period series"]
+        self, values: Values, extra: Extra | None = None
     ) -> Float[np.ndarray, "time regressor"]:
         """Return the regressors of each period after the first `lags`, and of the next one."""
         rows = len(values) - self.lags + 1
         lagged = [values[self.lags - lag :][:rows] for lag in range(1, self.lags + 1)]
-        return np.hstack([*lagged, np.ones((rows, 1))])
+        return np.hstack([*lagged, np.ones((rows, 1)), *([] if extra is None else [extra])])
 
 
 @dataclass(frozen=True)
 class Units:
-    """The data are centre + scale x what the sampler sees."""
+    """Columns are centre + scale x what the sampler sees."""
 
-    centre: Float[np.ndarray, " series"]
-    scale: Float[np.ndarray, " series"]
+    centre: Float[np.ndarray, " column"]
+    scale: Float[np.ndarray, " column"]
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "period series"], standardize: bool) -> "Units":
+    def of(cls, values: Values, standardize: bool) -> "Units":
         if not standardize:
             return cls(np.zeros(values.shape[1]), np.ones(values.shape[1]))
-        return cls(values.mean(axis=0), values.std(axis=0, ddof=1))
+        return cls(np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1))
 
-    def apply(
-        self, values: Float[np.ndarray, "period series"]
-    ) -> Float[np.ndarray, "period series"]:
+    def apply(self, values: Values) -> Values:
         return (values - self.centre) / self.scale
 
     def restore(
-        self, coefficients: Float[np.ndarray, "*draw series regressor"], layout: Layout
+        self,
+        coefficients: Float[np.ndarray, "*draw series regressor"],
+        layout: Layout,
+        extra: "Units | None" = None,
     ) -> Float[np.ndarray, "*draw series regressor"]:
-        """Express coefficients in the data's units."""
+        """Express coefficients in the units of the series and of the `extra` regressors."""
+        extra = extra or Units(np.zeros(0), np.ones(0))
         restored = coefficients * self.scale[:, None]
-        slopes = restored[..., : layout.slopes]
-        slopes /= np.tile(self.scale, layout.lags)
-        restored[..., layout.slopes] += self.centre - slopes @ np.tile(self.centre, layout.lags)
+        restored /= np.r_[np.tile(self.scale, layout.lags), 1, extra.scale]
+        centres = np.r_[np.tile(self.centre, layout.lags), 0, extra.centre]
+        # Unlike BLAS, einsum adds in the same order however the draws are batched or aligned.
+        restored[..., layout.slopes] += self.centre - np.einsum("...k,k", restored, centres)
         return restored
 
 
-def ar_variances(
-    values: Float[np.ndarray, "period series"], lags: int
-) -> Float[np.ndarray, " series"]:
+def ar_variances(values: Values, lags: int) -> Float[np.ndarray, " series"]:
     """Return the mean squared residual of each series' own autoregression, with an intercept.
 
-    It uses the periods after the first `lags`, and at most one lag for every three of them.
+    It uses the complete periods after the first `lags`, and at most one lag for three of them.
     """
-    periods = len(values) - lags
-    layout = Layout(1, min(lags, max(periods // 3, 1)))
     variances = []
     for column in values.T:
-        scale = column.std()
-        used = (column[lags - layout.lags :] - column.mean()) / scale
-        regressors, targets = layout.design(used[:, None])[:-1], used[layout.lags :]
-        residuals = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
+        scale = np.nanstd(column)
+        unit = (column - np.nanmean(column)) / scale
+        for order in range(lags, -1, -1):
+            rows = np.lib.stride_tricks.sliding_window_view(unit[lags - order :], order + 1)
+            rows = rows[~np.isnan(rows).any(axis=1)]
+            if 3 * order <= len(rows):
+                break
+        regressors = np.column_stack([rows[:, :-1], np.ones(len(rows))])
+        residuals = rows[:, -1] - regressors @ np.linalg.lstsq(regressors, rows[:, -1])[0]
         variances.append(np.mean(residuals**2) * scale**2)
     return np.array(variances)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax import limits
 from bvarjax.checks import listing
 from bvarjax.data.dates import parse_period
 from bvarjax.errors import DataError
@@ -103,11 +104,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     if names.has_duplicates:
         repeated = listing(map(repr, names[names.duplicated()].unique()))
         raise DataError(f"Column {repeated} appears more than once. Rename or drop the copy.")
+    if data.size > limits.CELLS:
+        raise DataError(f"The data have {data.size:,} values, and the limit is {limits.CELLS:,}.")
     columns = {name: _as_numbers(name, data.iloc[:, i]) for i, name in enumerate(names)}
     return _check_order(pd.DataFrame(columns, index=_as_periods(data.index)))
 
 
-def _label(index: pd.Index, when: Any) -> Any:
+def as_label(index: pd.Index, when: Any) -> Any:
     if isinstance(index, pd.PeriodIndex):
         return parse_period(str(when).removesuffix(" 00:00:00"), index.freqstr)
     if not str(when).isdecimal():
@@ -117,7 +120,7 @@ def _label(index: pd.Index, when: Any) -> Any:
 
 def locate(index: pd.Index, when: Any, argument: str) -> int:
     """Return the row of a date, or of a label in an index that has no dates."""
-    label = _label(index, when)
+    label = as_label(index, when)
     if label not in index:
         raise DataError(
             f"{argument}={when!r} is not in the data, which run from {index[0]} to {index[-1]}."
@@ -127,13 +130,19 @@ def locate(index: pd.Index, when: Any, argument: str) -> int:
 
 def locate_all(index: pd.Index, dates: Iterable[str], argument: str) -> dict[str, int]:
     """Return the rows of dates, in order, by label. Dates after the index are left out."""
-    rows = {locate(index, x, argument) for x in dates if not _label(index, x) > index[-1]}
+    rows = {locate(index, x, argument) for x in dates if not as_label(index, x) > index[-1]}
     return {str(index[row]): row for row in sorted(rows)}
+
+
+def as_texts(dates: Any) -> tuple[str, ...]:
+    """Freeze None, one date or several as text."""
+    several = pd.api.types.is_list_like(dates)
+    return () if dates is None else tuple(map(str, dates if several else [dates]))
 
 
 def future_index(index: pd.Index, horizon: int) -> pd.Index:
     """Return the periods that follow the index."""
-    return pd.Index([index[-1] + step for step in range(1, horizon + 1)])
+    return pd.Index([index[-1] + step for step in range(1, horizon + 1)], index.dtype)
 
 
 def time_labels(index: pd.Index) -> np.ndarray:

@@ -14,7 +14,14 @@ DATE_NAME = re.compile(
 )
 
 
-def find_header(above: list[Row], width: int, column: int | None) -> Row | None:
+def _most_like_names(rows: list[Row]) -> list[Row]:
+    """Of stacked header rows, prefer distinct cells to repeated units, and codes to titles."""
+    cells = {row.line: [cell for cell in row.cells if cell] for row in rows}
+    distinct = [row for row in rows if len(set(cells[row.line])) == len(cells[row.line])]
+    return [row for row in distinct if all(map(str.isidentifier, cells[row.line]))] or distinct
+
+
+def find_header(above: list[Row], width: int, column: int | None, notes: list[str]) -> Row | None:
     """Return the row that names the most columns. Titles and notes fill fewer."""
 
     def count(row: Row) -> int:
@@ -28,6 +35,14 @@ def find_header(above: list[Row], width: int, column: int | None) -> Row | None:
     titled = [row for row in rivals if DATE_NAME.fullmatch(row.cell(column or 0))]
     titled = [row for row in titled if len(row.cells) >= width]
     rivals = titled if len(titled) == 1 else [row for row in rivals if count(row) == most]
+    if len(rivals) > 1 and not any(row.cell(column or 0) for row in rivals):
+        best = _most_like_names(rivals)
+        if len(best) == 1:
+            others = " or ".join(f"header={row.line}" for row in rivals if row is not best[0])
+            notes.append(
+                f"the names were taken from line {best[0].line}. For others, set {others}."
+            )
+            rivals = best
     values = [
         row
         for row in above

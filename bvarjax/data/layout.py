@@ -59,7 +59,7 @@ def find_table(
     above = [row for row in above if row is not codes and not _labelled(row, _FACTORS, column)]
     width = mode(len(row.cells) for row in body)
     if header is None:
-        named = find_header(above, width, column)
+        named = find_header(above, width, column, notes)
     if named and len(named.cells) == width - 1 and lacks_corner(named, body, column):
         named = Row(named.line, ["", *named.cells])
     dates, used = _dates(body, named, column)

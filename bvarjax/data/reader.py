@@ -12,11 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax import limits
+from bvarjax.checks import is_number
 from bvarjax.data.cells import DASHES, find_decimal, is_text, read_column, suspect_value, to_number
 from bvarjax.data.layout import Table, find_table
 from bvarjax.data.periods import FREQUENCIES, read_periods
-from bvarjax.data.text import Row, load_text, split_rows
-from bvarjax.data.transforms import DIFFERENCES, apply_codes
+from bvarjax.data.prepare import remove_outliers, to_quarterly
+from bvarjax.data.sources import load_rows
+from bvarjax.data.text import Row
+from bvarjax.data.transforms import Codes, apply_codes, as_codes
 from bvarjax.errors import DataError, DataWarning
 
 
@@ -24,7 +28,7 @@ def read(
     path: str | os.PathLike[str],
     *,
     transform: bool = True,
-    codes: Mapping[str, int] | None = None,
+    codes: Codes | None = None,
     columns: Sequence[str] | None = None,
     missing: Sequence[str | float] | None = None,
     header: int | None = None,
@@ -32,13 +36,17 @@ def read(
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
+    quarterly: bool = False,
+    outliers: float | None = None,
 ) -> pd.DataFrame:
-    """Read a FRED-QD or FRED-MD file, or a CSV file with a row a period and a column a series.
+    """Read a FRED-QD or FRED-MD file, or any table with a row a period and a column a series.
 
     Args:
-        path: The file.
+        path: A CSV, TSV, Excel or Parquet file.
         transform: Whether to apply the transformation codes. False keeps the levels.
-        codes: Codes from 1 to 7 by series, which replace or add to those in the file.
+        codes: Transformations, each a code from 1 to 7 or a name such as "log-diff": one for all
+            series, or some by series. They replace those in the file.
         columns: The series to read, in the order wanted.
         missing: Further texts or numbers that mark a missing value.
         header: The line of the names, counted from 1, or 0 if the file has none.
@@ -46,6 +54,10 @@ def read(
         date_format: A `strptime` format, in which `%q` is a quarter, or "excel".
         decimal: The decimal mark, "." or ",".
         encoding: The file's encoding, such as "cp1252".
+        sheet: The name of a workbook's sheet, if several hold tables.
+        quarterly: Whether to average monthly levels by quarter, before they are transformed.
+        outliers: Makes values missing that lie more than this many interquartile ranges from
+            their series' median, after transforming. FRED-MD's rule is 10.
 
     Returns:
         Float columns, oldest row first, with a `PeriodIndex` named "date", or a `RangeIndex` if
@@ -56,24 +68,30 @@ def read(
     """
     _check_options(locals())
     try:
-        text, trusted = load_text(Path(path).expanduser(), encoding)
-        rows, separator = split_rows(text, decimal)
+        rows, separator, trusted = load_rows(Path(path).expanduser(), sheet, encoding, decimal)
         table = _blank(find_table(rows, header, date_format, frequency), missing or ())
         if not trusted:
             _check_encoding(table, columns)
-        known = _codes(table, codes or {})
+        known = _codes(table, {} if codes is None else codes)
         body, index = _index(table, date_format, frequency)
         names = _select(table.names, columns)
-        decimal = decimal or find_decimal(
-            ((row.line, row.cells[i]) for row in body for i in names), separator
-        )
-        frame = _values(body, index, names, decimal, missing or ())
+        if separator is not None and decimal is None:
+            decimal = find_decimal(
+                ((row.line, row.cells[i]) for row in body for i in names), separator
+            )
+        if len(names) > limits.SERIES:
+            raise DataError(
+                f"it has {len(names):,} series, and the limit is {limits.SERIES:,}. Set `columns`."
+            )
+        frame = _values(body, index, names, decimal or ".", missing or ())
         notes = table.notes + _suspects(frame, body, names)
         frame.attrs = {
             "transform_codes": {name: known[name] for name in frame if name in known},
             "transformed": False,
             "left_out": {},
         }
+        if quarterly:
+            frame = to_quarterly(frame)
         if transform and (known or table.codes):
             frame = apply_codes(frame, known)
             notes += _left_out(frame)
@@ -81,7 +99,7 @@ def read(
         raise DataError(f"{path}: {error}") from None
     for note in notes:
         warnings.warn(f"{path}: {note}", DataWarning, stacklevel=2)
-    return frame
+    return frame if outliers is None else remove_outliers(frame, outliers)
 
 
 def _check_options(given: Mapping[str, Any]) -> None:
@@ -95,12 +113,9 @@ def _check_options(given: Mapping[str, Any]) -> None:
     rules: dict[str, tuple[Any, str]] = {
         "path": (lambda v: isinstance(v, str | os.PathLike), "the path of a file"),
         "transform": (lambda v: isinstance(v, bool), "true or false"),
-        "codes": (
-            lambda v: (
-                isinstance(v, Mapping) and all(whole(c) and c in DIFFERENCES for c in v.values())
-            ),
-            'a code from 1 to 7 for each name, like {"GDPC1": 5}',
-        ),
+        "quarterly": (lambda v: isinstance(v, bool), "true or false"),
+        "outliers": (lambda v: is_number(v) and v > 0, "a number of interquartile ranges, like 10"),
+        "sheet": (lambda v: isinstance(v, str), "the name of a sheet"),
         "columns": (lambda v: list_of(v, str) and len(v), 'a list of names, like ["GDPC1"]'),
         "missing": (
             lambda v: isinstance(v, list | tuple) and list_of(v, str | Real),
@@ -163,14 +178,15 @@ def _select(names: dict[int, str], columns: Sequence[str] | None) -> dict[int, s
     return {position[name]: name for name in wanted}
 
 
-def _codes(table: Table, codes: Mapping[str, int]) -> dict[str, int]:
+def _codes(table: Table, given: Codes) -> dict[str, int]:
+    codes = as_codes(given, table.names.values())
     _require("codes", list(codes), list(table.names.values()))
     found = dict.fromkeys(table.names.values(), 1) if codes and not table.codes else {}
     for i, name in table.names.items():
         code = to_number(table.codes.cell(i).replace(",", "."), ".") if table.codes else None
         if code is not None and code.is_integer():
             found[name] = int(code)
-    return found | {name: int(code) for name, code in codes.items()}
+    return found | codes
 
 
 def _index(

@@ -1,4 +1,4 @@
-"""From a user's table to a complete sample, with a record of what was left out."""
+"""From a user's table to the sample that is fitted, with a record of what was left out."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -6,27 +6,44 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from bvarjax.checks import listing
-from bvarjax.data.design import ar_variances
 from bvarjax.data.frames import as_frame, locate
+from bvarjax.data.hazards import check_fittable, check_size
+from bvarjax.data.regressors import split_exogenous
+from bvarjax.data.window import complete_window, sampled_window
 from bvarjax.errors import DataError
-
-# Periods needed after the lags.
-MIN_PERIODS = 8
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The data that a model was fitted on, first lags included, and the reasons for the rest."""
+    """The data that a model uses, and the reasons for the rest.
+
+    Attributes:
+        data: The rows that are fitted, first lags included. Any missing values are sampled.
+        dropped_series, dropped_periods: The reason for each one left out.
+        ragged: Later, incomplete rows. Forecasts are conditioned on their released values.
+        exogenous: The exogenous series, with any future values that were given.
+    """
 
     data: pd.DataFrame
     dropped_series: dict[str, str] = field(default_factory=dict)
     dropped_periods: dict[str, str] = field(default_factory=dict)
+    ragged: pd.DataFrame = field(default_factory=pd.DataFrame)
+    exogenous: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The fitted rows, then the ragged ones."""
+        return pd.concat([self.data, self.ragged]) if len(self.ragged) else self.data
+
+    @property
+    def unsettled_rows(self) -> int:
+        """How many of the newest fitted rows each lack a value, up to twelve."""
+        return int(self.data.isna().any(axis=1).iloc[::-1].cumprod().head(12).sum())
 
     def describe(self) -> list[str]:
-        """Say what was left out, in a few lines."""
+        """Say what was left out or filled in, in a few lines."""
         lines = [f"Left out {span}: {why}." for span, why in self.dropped_periods.items()]
         by_cause = defaultdict(list)
         for name, why in self.dropped_series.items():
@@ -34,6 +51,16 @@ class Sample:
             by_cause[cause].append(f"{name} ({detail})" if detail else name)
         for cause, names in by_cause.items():
             lines.append(f"Left out {len(names)} series, {cause}: {listing(names, 4)}.")
+        for rows, text in [
+            (self.data, "Sampled {count} missing values of {names}."),
+            (self.ragged, "Forecasts use what is released for {span}, and nowcast {names}."),
+        ]:
+            gaps = rows.isna()
+            if gaps.any(axis=None):
+                which = listing(rows.columns[gaps.any()], 4)
+                lines.append(
+                    text.format(count=gaps.sum().sum(), names=which, span=_span(rows.index))
+                )
         return lines
 
 
@@ -42,32 +69,7 @@ def _span(index: pd.Index) -> str:
 
 
 def _rows_a_year(index: pd.Index) -> int:
-    if not isinstance(index, pd.PeriodIndex):
-        return 4
-    return max(2, round(365 / (index[0].end_time - index[0].start_time).ceil("D").days / 4) * 4)
-
-
-def _best_window(
-    missing: Bool[np.ndarray, "period series"], move_start: bool, end_slack: int
-) -> tuple[int, int]:
-    """Return the rows [first, stop) that maximise complete series x periods squared.
-
-    The square favours periods, which large VARs lack, over series, which they do not. Of starts
-    within 1% of the best, the earliest wins.
-    """
-    rows = len(missing)
-    filled = np.flatnonzero(~missing.all(axis=1))
-    newest = filled[-1] + 1 if end_slack and len(filled) else rows
-    last_gap = np.maximum.accumulate(np.where(missing, np.arange(rows)[:, None], -1), axis=0)
-    best = (0, 0, rows)
-    for stop in range(newest, max(newest - end_slack, 1) - 1, -1):
-        starts = np.sort(last_gap[stop - 1] + 1)
-        if not move_start:
-            starts = starts[starts == 0]
-        scores = np.arange(1, len(starts) + 1) * (stop - starts) ** 2
-        if len(scores) and scores.max() > best[0]:
-            best = (scores.max(), starts[scores >= 0.99 * scores.max()][0], stop)
-    return int(best[1]), best[2]
+    return {"Y": 1, "M": 12, "W": 26, "D": 31}.get(getattr(index, "freqstr", "Q")[0], 4)
 
 
 def _why_incomplete(column: pd.Series) -> str:
@@ -77,71 +79,57 @@ def _why_incomplete(column: pd.Series) -> str:
         return "with no value in the sample"
     if missing[seen[0] : seen[-1]].any():
         return f"with a gap: {column.index[seen[0] + missing[seen[0] :].argmax()]}"
-    if missing[-1]:
+    if seen[0] < len(column) - 1 - seen[-1]:
         return f"ending early: {column.index[seen[-1]]}"
     return f"starting late: {column.index[seen[0]]}"
 
 
-def _check_fittable(data: pd.DataFrame, lags: int) -> None:
-    if len(data) < lags + MIN_PERIODS:
-        raise DataError(
-            f"Too few rows: {listing(data.columns)} have {len(data)} complete periods, and "
-            f"lags={lags} needs at least {lags + MIN_PERIODS}. Give more data or use fewer lags."
-        )
-    fitted = data.iloc[lags:]
-    constant = data.columns[fitted.max() == fitted.min()]
-    if len(constant):
-        raise DataError(
-            f"Column {listing(map(repr, constant))} is constant over {_span(fitted.index)}, so it "
-            "has no variance to model. Drop it; the model has its own intercept."
-        )
-    size = data.abs().max()
-    extreme = data.columns[(size > 1e100) | (size < 1e-100)]
-    if len(extreme):
-        raise DataError(
-            f"Column {listing(map(repr, extreme))} has a size outside 1e-100 to 1e100, where "
-            "variances overflow. Change its units."
-        )
-    values = data.to_numpy()
-    exact = data.columns[ar_variances(values, lags) < 1e-22 * values.var(axis=0)]
-    if len(exact):
-        raise DataError(
-            f"Column {listing(map(repr, exact))} follows exactly from its own lags, as a trend or "
-            "a counter does, so it has no errors to model. Drop it."
-        )
+def select_sample(
+    data: Any,
+    lags: int,
+    start: Any = None,
+    end: Any = None,
+    missing: str = "drop",
+    exogenous: Any = None,
+) -> Sample:
+    """Choose the series and periods. `start` and `end` pin the first and last rows.
 
-
-def select_sample(data: Any, lags: int, start: Any = None, end: Any = None) -> Sample:
-    """Choose complete series and periods. `start` and `end` pin the first and last rows."""
-    frame = as_frame(data)
-    first = 0 if start is None else locate(frame.index, start, "start")
-    stop = len(frame) if end is None else locate(frame.index, end, "end") + 1
-    if first >= stop:
+    `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
+    and "sample" to keep the gaps of series that have at least half their values.
+    """
+    frame, outside = split_exogenous(as_frame(data), exogenous)
+    check_size(frame, lags)
+    offset = 0 if start is None else locate(frame.index, start, "start")
+    limit = len(frame) if end is None else locate(frame.index, end, "end") + 1
+    if offset >= limit:
         raise DataError(f"start={start!r} is after end={end!r}. Swap them.")
-    missing = frame.isna()
-    slack = _rows_a_year(frame.index) if end is None else 0
-    window = _best_window(missing.to_numpy()[first:stop], start is None, slack)
-    first, stop = first + window[0], first + window[1]
-    inside = frame.iloc[first:stop]
-    complete = inside.notna().all()
-    if not complete.any():
+    gaps = frame.isna()
+    inside = gaps.to_numpy()[offset:limit]
+    if missing == "sample":
+        window = sampled_window(inside, start is None)
+    else:
+        pinned = missing == "drop" and end is not None
+        window = complete_window(inside, start is None, 0 if pinned else _rows_a_year(frame.index))
+    first, stop, kept = offset + window.first, offset + window.stop, window.kept
+    newest = stop if missing == "drop" else offset + window.newest
+    fitted = frame.iloc[first:stop]
+    if not kept.any():
         raise DataError(
-            f"No series is complete over {_span(inside.index)}: {listing(frame.columns)} all have "
-            "missing values. Fill them, or choose other dates with `start` and `end`."
+            f"No series is complete enough over {_span(fitted.index)}: {listing(frame.columns)} "
+            "lack too many values. Fill them, or choose other dates with `start` and `end`."
         )
-    _check_fittable(inside.loc[:, complete], lags)
+    check_fittable(fitted.loc[:, kept], lags)
 
-    series = {name: _why_incomplete(inside[name]) for name in frame.columns[~complete]}
+    series = {name: _why_incomplete(fitted[name]) for name in frame.columns[~kept]}
     for name, why in getattr(data, "attrs", {}).get("left_out", {}).items():
         if name not in frame.columns:
             series[name] = f"when the file was read: {why}"
     periods = {}
-    for rows, pinned, why in [
-        (missing.iloc[:first], start, "before `start`"),
-        (missing.iloc[stop:], end, "after `end`"),
+    for rows, pin, why in [
+        (gaps.iloc[:first], start, "before `start`"),
+        (gaps.iloc[newest:], end, "after `end`"),
     ]:
         if len(rows):
-            gaps = frame.columns[rows.any() & complete]
-            lacking = f"values are missing for {listing(gaps, 4)}"
-            periods[_span(rows.index)] = lacking if pinned is None else why
-    return Sample(inside.loc[:, complete], series, periods)
+            lacking = f"values are missing for {listing(frame.columns[rows.any() & kept], 4)}"
+            periods[_span(rows.index)] = lacking if pin is None else why
+    return Sample(fitted.loc[:, kept], series, periods, frame.iloc[stop:newest, kept], outside)

@@ -5,7 +5,6 @@ import csv
 import io
 import re
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 from bvarjax.data.cells import is_number
@@ -17,12 +16,6 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
-}
-_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x1f\x8b": "a gzip archive",
 }
 _SEPARATORS = ",\t;| "
 
@@ -43,23 +36,14 @@ class Row(NamedTuple):
         return repr(", ".join(cell for cell in self.cells if cell)[:60])
 
 
-def load_text(path: Path, encoding: str | None) -> tuple[str, bool]:
+def decode_text(raw: bytes, encoding: str | None) -> tuple[str, bool]:
     """Return a file's text, and whether its characters outside ASCII can be trusted."""
-    if path.is_dir():
-        raise DataError("this is a directory. Give the path of a CSV file.")
-    try:
-        raw = path.read_bytes()
-    except FileNotFoundError:
-        raise DataError(f"there is no such file. The working directory is {Path.cwd()}.") from None
-    except OSError as error:
-        raise DataError(f"the file cannot be opened: {error.strerror}.") from None
-    for signature, kind in _FORMATS.items():
-        if raw.startswith(signature):
-            raise DataError(f"this is {kind}, and only text is read. Save the table as CSV.")
+    if raw.startswith(b"\x1f\x8b"):
+        raise DataError("this is a gzip archive. Unpack it first.")
     text, trusted = _decode(raw, encoding or _marked_encoding(raw))
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text):
-        raise DataError("this is a binary file, and only text is read. Save the table as CSV.")
+        raise DataError("this is a binary file. Save the table as CSV, Excel or Parquet.")
     if not text.strip():
         raise DataError("the file is empty. It needs one row a period and one column a series.")
     if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):

@@ -1,6 +1,8 @@
 """The seven transformation codes of FRED-MD and FRED-QD (McCracken and Ng)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,23 @@ from bvarjax.errors import DataError
 
 # How many times each code differences the level (1-3), its logarithm (4-6) or its growth (7).
 DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}
+NAMES = {"level": 1, "diff": 2, "diff2": 3, "log": 4, "log-diff": 5, "log-diff2": 6, "pct-diff": 7}
+Codes = Mapping[str, int | str] | int | str
+
+
+def as_codes(given: Codes, series: Iterable[str]) -> dict[str, int]:
+    """Turn codes or their names, for all series or for some, into codes by series."""
+    pairs = given if isinstance(given, Mapping) else dict.fromkeys(series, given)
+    codes: dict[str, int] = {}
+    for name, value in pairs.items():
+        code: Any = NAMES.get(value) if isinstance(value, str) else value
+        if isinstance(code, bool) or not isinstance(code, Integral) or code not in DIFFERENCES:
+            raise DataError(
+                f"codes={given!r} is not valid. {value!r} must be a code from 1 to 7, or one of "
+                f"{', '.join(NAMES)}."
+            )
+        codes[name] = int(code)
+    return codes
 
 
 def apply_codes(levels: pd.DataFrame, codes: Mapping[str, int]) -> pd.DataFrame:

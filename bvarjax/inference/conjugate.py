@@ -64,7 +64,10 @@ def _draw_mixture(
 
 
 def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
-    row, units = jnp.asarray(problem.layout.design(problem.values)[-1]), problem.units
+    row, units = (
+        jnp.asarray(problem.layout.design(problem.values, problem.extra)[-1]),
+        problem.units,
+    )
     location, shape, df = map(np.asarray, eqx.filter_jit(Posterior.predictive)(posterior, row))
     return {
         "predictive_location": (("series",), units.centre + units.scale * location),
@@ -77,12 +80,11 @@ def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
 
 
 def run_conjugate(problem: Problem, settings: Settings) -> Sampled:
-    problem.check_room(settings)
     prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
     points, probabilities, evidence, summaries = prior.explore(setting, problem.names)
     problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
     best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), setting)
-    if len(points) == 1:
+    if len(points) == 1 and np.isfinite(problem.extra[-1]).all():
         summaries = summaries | _predictive(best, problem)
     arrays = jnp.asarray(points), jnp.asarray(probabilities)
 
@@ -119,7 +121,6 @@ def _draw_structural(
 
 
 def run_asymmetric(problem: Problem, settings: Settings) -> Sampled:
-    problem.check_room(settings)
     equations, summaries = cast(AsymmetricConjugate, problem.prior).solve(problem.design())
     mean = jnp.asarray(problem.prior.mean(problem.layout))
     evidence = float(equations.log_marginal_likelihood.sum())

@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from bvarjax.inference.compilation import compiled
+from bvarjax.inference.disk import open_store
 from bvarjax.inference.memory import cores, release_freed_memory
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.store import MemoryStore
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES = 16e6
@@ -34,14 +34,15 @@ class Kernel(Protocol):
     def record(self, state: Any) -> dict[str, Array]: ...
 
 
-def record_shapes(build: Callable[[], Kernel]) -> dict[str, jax.ShapeDtypeStruct]:
-    """Return the shapes of what a kernel records, without computing anything."""
+def shapes_of(build: Callable[[], Kernel]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
+    """Return the shapes of a kernel's state and of what it records, without computing anything."""
 
-    def record() -> dict[str, Array]:
+    def start() -> tuple[Any, dict[str, Array]]:
         kernel = build()
-        return kernel.record(kernel.init(jax.random.key(0)))
+        state = kernel.init(jax.random.key(0))
+        return state, kernel.record(state)
 
-    return jax.eval_shape(record)
+    return jax.eval_shape(start)
 
 
 def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:
@@ -77,8 +78,16 @@ def advance(
 
 
 def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings) -> Sampled:
-    """Run every chain of the kernel that `build` makes, once it is clear that its draws fit."""
-    store = MemoryStore(record_shapes(build), problem, settings)
+    """Run every chain of the kernel that `build` makes, from its checkpoint if it has one.
+
+    Ctrl-C lets each chain finish its chunk, and returns the draws so far.
+    """
+    like, shapes = shapes_of(build)
+    store = open_store(shapes, problem, settings)
+    saved = [store.saved(chain, like) for chain in range(settings.chains)]
+    left = sum(settings.sweeps - (found[0] if found else 0) for found in saved)
+    if settings.read_only or not left:
+        return store.finish()
     kernel = build()
     room = int(np.clip(_CHUNK_BYTES // store.draw_bytes, 1, _CHUNK_DRAWS))
     warmup, thin, total = int(settings.warmup), int(settings.thin), settings.sweeps
@@ -94,8 +103,9 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
     def run_chain(chain: int, report: Callable[[int], None]) -> None:
         with jax.enable_x64(True):  # The flag belongs to the thread.
             key, state = start(chain)
-            done, budget = 0, 1
-            while done < total and not stop.is_set():
+            (done, state), budget = saved[chain] or (0, state), 1
+            stopping = stop.is_set()
+            while done < total and not stopping:
                 # Count sweeps to the next kept draw, which ends at warmup + (kept + 1) x thin.
                 kept = max(done - warmup, 0) // thin
                 due = warmup + (kept + 1) * thin - done
@@ -110,16 +120,22 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
                 if steps == due:
                     store.write(chain, kept, {k: np.asarray(v)[:count] for k, v in records.items()})
                 done += count * steps
+                stopping = stop.is_set()
+                store.checkpoint(chain, done, state, due=done == total or stopping)
                 report(count * steps)
 
-    with progress_bar(total * settings.chains, "sweeps", settings.progress) as report:
+    with progress_bar(left, "sweeps", settings.progress) as report:
         run(*start(0), 0, 0, 0)  # Compile once, before the threads would each do it.
         release_freed_memory()
+        jobs = []
         with ThreadPoolExecutor(min(settings.chains, cores())) as pool:
             try:
-                jobs = [pool.submit(run_chain, chain, report) for chain in range(settings.chains)]
-                for job in wait(jobs, return_when=FIRST_EXCEPTION).done:
-                    job.result()
+                jobs += [pool.submit(run_chain, chain, report) for chain in range(settings.chains)]
+                wait(jobs, return_when=FIRST_EXCEPTION)
+            except KeyboardInterrupt:
+                pass
             finally:
                 stop.set()
+    for job in jobs:
+        job.result()
     return store.finish()

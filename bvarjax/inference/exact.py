@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -11,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.inference.disk import open_store
 from bvarjax.inference.driver import chain_key
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.store import MemoryStore
 from bvarjax.kernels.linalg import map_factorisations, matmul
 from bvarjax.kernels.random import normal
 from bvarjax.kernels.ridge import Ridge, ridge
@@ -32,18 +33,24 @@ def sample_exactly(
 ) -> Sampled:
     """Store independent draws. The marginal likelihood is of the data in the sampler's units."""
     settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
-    first = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
-    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in first.items()}
-    store = MemoryStore(shapes, problem, settings)
+    one = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
+    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in one.items()}
+    store = open_store(shapes, problem, settings)
     size = int(np.clip(_BATCH_BYTES // store.draw_bytes, 1, _BATCH_DRAWS))
-    with progress_bar(settings.chains * settings.draws, "draws", settings.progress) as report:
-        for chain in range(settings.chains):
+    for chain in range(settings.chains):
+        store.saved(chain, {})
+    left = 0 if settings.read_only else settings.chains * settings.draws - sum(store.kept)
+    with progress_bar(left, "draws", settings.progress) as report, suppress(KeyboardInterrupt):
+        for chain in range(settings.chains if left else 0):
             root = chain_key(settings.seed, chain)
-            for done in range(0, settings.draws, size):
-                count = min(size, settings.draws - done)
-                batch = draw(jax.random.fold_in(root, done), size)
-                store.write(chain, done, {k: np.asarray(x)[:count] for k, x in batch.items()})
-                report(count)
+            while (done := store.kept[chain]) < settings.draws:
+                # Batches are always whole and aligned, so a longer run starts with the same draws.
+                first, stop = done - done % size, min(done - done % size + size, settings.draws)
+                batch = draw(jax.random.fold_in(root, first), size)
+                rows = slice(done - first, stop - first)
+                store.write(chain, done, {k: np.asarray(x)[rows] for k, x in batch.items()})
+                store.checkpoint(chain, stop, {}, due=stop == settings.draws)
+                report(stop - done)
     if log_marginal_likelihood is not None:
         jacobian = (len(problem.values) - problem.layout.lags) * np.log(problem.units.scale).sum()
         log_marginal_likelihood = float(log_marginal_likelihood - jacobian)
@@ -90,7 +97,6 @@ def _draw_equations(equations: _Equations, key: PRNGKeyArray, count: int) -> dic
 
 def run_known_variances(problem: Problem, settings: Settings) -> Sampled:
     """Fit the original Minnesota model, equation by equation."""
-    problem.check_room(settings)
     prior = cast(IndependentPrior, problem.prior)
     covariance = cast(GibbsCovariance, problem.covariance)
     equations, evidence = _solve_equations(prior, covariance, problem.design())

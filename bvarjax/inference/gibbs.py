@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.inference.driver import run_chains
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.kernels.gaussian import draw_regressions
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.pairing import correlated_orders
@@ -138,11 +136,3 @@ def gibbs_kernel(problem: Problem, sampler: str) -> GibbsKernel:
     scans = sampler == "fast" and not prior.degenerate
     design = with_orders(problem.design()) if scans else problem.design()
     return GibbsKernel(prior, cast(GibbsCovariance, problem.covariance), design, sampler)
-
-
-def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
-    sampler = settings.sampler
-    if sampler == "auto":
-        sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.layout)
-    settings = dataclasses.replace(settings, method="gibbs", sampler=sampler)
-    return run_chains(lambda: gibbs_kernel(problem, sampler), problem, settings)

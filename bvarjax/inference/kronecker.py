@@ -97,7 +97,6 @@ def kronecker_kernel(problem: Problem, covariance: Kronecker) -> KroneckerKernel
 
 def run_kronecker(problem: Problem, settings: Settings) -> Sampled:
     """A constant covariance runs as the Kronecker one with no parts."""
-    problem.check_room(settings)
     covariance = problem.covariance
     kernel = kronecker_kernel(
         problem, covariance if isinstance(covariance, Kronecker) else Kronecker(volatility=False)

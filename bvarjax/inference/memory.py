@@ -60,5 +60,5 @@ def check_memory(settings: Settings, draw_bytes: int, path_bytes: int, working_b
         factor += 1 + factor // 100
     raise InputError(
         f"{problem} Use thin={settings.thin * factor} with draws={max(draws // factor, 1)}, which "
-        "runs as long and fits."
+        "runs as long and fits, or stream the draws to a `folder`."
     )

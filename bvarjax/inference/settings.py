@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bvarjax import limits
 from bvarjax.checks import check_choice, check_flag, check_integer, check_positive
 
 DEFAULT_PATHS = 250
@@ -25,11 +26,16 @@ class Settings:
     path_thin: int | None = None
     memory_gb: float | None = None
     progress: bool = False
+    checkpoint_seconds: float = 10.0
+    # A streamed run's folder, the digest of its model and data, and whether it is only being read.
+    folder: str | None = None
+    fingerprint: str | None = None
+    read_only: bool = False
 
     def __post_init__(self) -> None:
         check_integer("draws", self.draws, 1)
         check_integer("warmup", self.warmup, 0)
-        check_integer("chains", self.chains, 1)
+        check_integer("chains", self.chains, 1, limits.CHAINS)
         check_integer("thin", self.thin, 1)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         check_integer("warmup + draws * thin", self.sweeps, 1, _MOST_SWEEPS)
@@ -37,6 +43,7 @@ class Settings:
         if self.path_thin is not None:
             check_integer("path_thin", self.path_thin, 1)
         check_positive("memory_gb", self.memory_gb, None)
+        check_positive("checkpoint_seconds", self.checkpoint_seconds)
         check_flag("progress", self.progress)
 
     @property
@@ -49,7 +56,11 @@ class Settings:
         return self.path_thin or -(-self.draws // DEFAULT_PATHS)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: np.asarray(value).item() for name, value in vars(self).items()}
+        """Return what a file stores, which is all but where the run was kept."""
+        stored = {
+            k: x for k, x in vars(self).items() if k not in ("folder", "fingerprint", "read_only")
+        }
+        return {name: np.asarray(value).item() for name, value in stored.items()}
 
 
 @dataclass(frozen=True)
@@ -63,3 +74,4 @@ class Sampled:
     log_marginal_likelihood: float | None = None
     # Results that have no draw axis: name -> (axes, values).
     summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    interrupted: bool = False

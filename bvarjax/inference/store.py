@@ -1,11 +1,15 @@
-"""Where kept draws go."""
+"""Where kept draws go: the base of the stores, and the one in memory."""
 
+import dataclasses
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
+from bvarjax.errors import InputError
 from bvarjax.inference.memory import check_memory, cores
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
@@ -15,36 +19,75 @@ Shapes = Mapping[str, jax.ShapeDtypeStruct]
 _WORKING_COPIES = 40
 
 
-class MemoryStore:
-    """Arrays for the whole run, filled chunk by chunk. Paths over time are thinned further."""
+class Store(ABC):
+    """Takes each chain's draws in order. Paths over time are thinned further."""
 
     def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.shapes, self.problem, self.settings = shapes, problem, settings
         self.dims = {name: dims for name, dims in problem.dims.items() if name in shapes}
-        is_path = {name: "time" in dims for name, dims in self.dims.items()}
-        sizes = [0, 0]
-        for name, shape in shapes.items():
-            sizes[is_path[name]] += math.prod(shape.shape) * shape.dtype.itemsize
-        self.draw_bytes = sum(sizes)
-        working = _WORKING_COPIES * self.draw_bytes * min(settings.chains, cores())
-        check_memory(settings, sizes[0], sizes[1], working)
-        self.strides = {name: settings.path_stride if is_path[name] else 1 for name in shapes}
-        self.draws = {
-            name: np.empty(
-                (settings.chains, -(-settings.draws // self.strides[name]), *x.shape), x.dtype
-            )
-            for name, x in shapes.items()
-        }
+        self.strides = {k: settings.path_stride if "time" in x else 1 for k, x in self.dims.items()}
+        self.sizes = {name: math.prod(x.shape) * x.dtype.itemsize for name, x in shapes.items()}
+        self.draw_bytes = sum(self.sizes.values())
+        self.kept = [0] * settings.chains
+
+    def check_memory(self, held: Mapping[str, int]) -> None:
+        """Refuse the run unless the quantities in `held` fit for every draw."""
+        paths = sum(size for name, size in held.items() if "time" in self.dims[name])
+        working = _WORKING_COPIES * self.draw_bytes * min(self.settings.chains, cores())
+        check_memory(self.settings, sum(held.values()) - paths, paths, working)
+
+    def rows(self, name: str, draws: int) -> int:
+        return -(-draws // self.strides[name])
+
+    @abstractmethod
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def array(self, name: str, chains: int, rows: int) -> Any:
+        """Return the first rows of the first chains. It is writable if it has a factor axis."""
+
+    def saved(self, chain: int, like: Any) -> tuple[int, Any] | None:
+        """Return the steps that a chain had taken at its checkpoint, and its state then."""
+        return None
+
+    def checkpoint(self, chain: int, done: int, state: Any, due: bool) -> None:  # noqa: B027
+        """Make the draws so far, and the state after `done` steps, safe if it is time or `due`."""
 
     def write(self, chain: int, first: int, chunk: Mapping[str, np.ndarray]) -> None:
         """Store one chain's draws from number `first` on, in the data's units."""
         for name, values in self.problem.restore(chunk).items():
             stride = self.strides[name]
-            kept, place = values[-first % stride :: stride], -(-first // stride)
-            self.draws[name][chain, place : place + len(kept)] = kept
+            self.put(name, chain, self.rows(name, first), values[-first % stride :: stride])
+        self.kept[chain] = first + len(chunk["coefficients"])
 
     def finish(self) -> Sampled:
-        problem = self.problem
-        problem.covariance.identify(self.draws, problem.units.scale, self.settings.path_stride)
+        """Return the draws. Of unfinished chains, take the first ones that give the most."""
+        lengths = np.minimum.accumulate(np.minimum(self.kept, self.settings.draws))
+        chains = int((lengths * np.arange(1, len(lengths) + 1)).argmax()) + 1
+        count, problem, stride = int(lengths[chains - 1]), self.problem, self.settings.path_stride
+        if not count and self.settings.read_only:
+            raise InputError(f"{self.settings.folder} has no kept draws yet. Resume its run.")
+        if not count:
+            raise KeyboardInterrupt
+        interrupted = (chains, count) != (self.settings.chains, self.settings.draws)
+        settings = dataclasses.replace(self.settings, chains=chains, draws=count, path_thin=stride)
+        draws = {name: self.array(name, chains, self.rows(name, count)) for name in self.dims}
+        problem.covariance.identify(draws, problem.units.scale, stride)
         coords = problem.prior.coords(problem.layout, problem.names)
-        return Sampled(self.draws, self.dims, self.settings, coords)
+        return Sampled(draws, self.dims, settings, coords, interrupted=interrupted)
+
+
+class MemoryStore(Store):
+    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
+        super().__init__(shapes, problem, settings)
+        self.check_memory(self.sizes)
+        self.draws = {
+            name: np.empty((settings.chains, self.rows(name, settings.draws), *x.shape), x.dtype)
+            for name, x in shapes.items()
+        }
+
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None:
+        self.draws[name][chain, row : row + len(values)] = values
+
+    def array(self, name: str, chains: int, rows: int) -> np.ndarray:
+        return self.draws[name][:chains, :rows]

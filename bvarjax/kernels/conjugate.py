@@ -128,12 +128,13 @@ class NormalInverseWishart(NamedTuple):
         rows = jnp.vstack([regressors, self.dummy_regressors]) * self.sd
         residuals = jnp.vstack([targets - matmul(regressors, self.mean), self.dummy_residuals])
         regression = regress(rows, residuals, self.scale)
-        before = (0.0, jnp.log(self.scale).sum())
+        before = (jnp.zeros_like(self.scale[0]), jnp.log(self.scale).sum())
         if len(self.dummy_regressors):
             dummies = regress(self.dummy_regressors * self.sd, self.dummy_residuals, self.scale)
             before = log_determinant(dummies.root), log_determinant(dummies.scale_root)
         evidence = log_evidence(
-            *targets.shape,
+            len(targets),
+            len(self.scale),
             self.df,
             log_determinant(regression.root) - before[0],
             before[1],

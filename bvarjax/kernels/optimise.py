@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     gradient: Point
     step: Point
     memory: Any
-    count: Array
+    tries: Array
 
 
 def maximise(function: Callable[[Point], Scalar], start: Point) -> Maximum:
@@ -45,14 +45,14 @@ def maximise(function: Callable[[Point], Scalar], start: Point) -> Maximum:
         descent, memory = directions.update(-gradient, search.memory, point)
         step = jnp.where(descent @ gradient < 0, -descent, gradient)
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-        moved = _Search(point, value, gradient, step, memory, search.count + 1)
-        shortened = search._replace(step=search.step / 3, count=search.count + 1)
+        moved = _Search(point, value, gradient, step, memory, search.tries + 1)
+        shortened = search._replace(step=search.step / 3, tries=search.tries + 1)
         better = value >= search.value + 1e-4 * search.step @ search.gradient
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, shortened)
 
     def unfinished(search: _Search) -> Array:
         moving = (jnp.abs(search.gradient).max() > 1e-5) & (jnp.abs(search.step).max() > 1e-7)
-        return (search.count == 0) | (moving & (search.count < _EVALUATIONS))
+        return (search.tries == 0) | (moving & (search.tries < _EVALUATIONS))
 
     lowest, unknown = jnp.full((), -jnp.inf, start.dtype), jnp.ones_like(start)
     first = _Search(start, lowest, unknown, 0 * start, directions.init(start), jnp.zeros((), int))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_number, refuse
-from bvarjax.data.design import Layout, ar_variances
+from bvarjax.data.design import Extra, Layout, Values, ar_variances
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
@@ -37,11 +37,17 @@ class Design(eqx.Module):
     orders: Int[Array, "order regressor"] | None = None
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "period series"], layout: Layout) -> "Design":
-        """Lay out data whose first rows are the first lags."""
-        targets, regressors = values[layout.lags :], layout.design(values)[:-1]
-        variances = jnp.asarray(ar_variances(values, layout.lags))
-        return cls(jnp.asarray(targets), jnp.asarray(regressors), variances, layout)
+    def of(
+        cls,
+        values: Values,
+        layout: Layout,
+        extra: Extra | None = None,
+        observed: Values | None = None,
+    ) -> "Design":
+        """Lay out data whose first rows are the first lags. `observed` is NaN for guesses."""
+        targets, regressors = values[layout.lags :], layout.design(values, extra)[:-1]
+        variances = ar_variances(values if observed is None else observed, layout.lags)
+        return cls(jnp.asarray(targets), jnp.asarray(regressors), jnp.asarray(variances), layout)
 
 
 class Prior(Spec):
@@ -55,6 +61,8 @@ class Prior(Spec):
     family: ClassVar[str]
     # Whether the prior adapts to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
+    # Whether every variance is zero.
+    degenerate: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw).
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
 
@@ -87,8 +95,6 @@ class IndependentPrior(Prior):
     """
 
     family: ClassVar[str] = "independent"
-    # Whether every variance is zero.
-    degenerate: ClassVar[bool] = False
 
     @property
     def is_gaussian(self) -> bool:

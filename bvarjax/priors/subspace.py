@@ -19,7 +19,7 @@ from bvarjax.kernels.optimise import Point
 from bvarjax.kernels.random import Key, uniform
 from bvarjax.kernels.subspace import Nested, over_grid
 from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import Candidates, ConjugatePrior, Setting
+from bvarjax.priors.conjugate import Candidates, ConjugatePrior, Setting, Summaries
 from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, Grid, make_grid
 from bvarjax.spec import as_listed, as_tuple
 
@@ -134,7 +134,7 @@ class Subspace(ConjugatePrior):
         total = jax.nn.logsumexp(logs)
         probabilities = np.asarray(jnp.exp(logs - total))
         points = np.indices(logs.shape, float).reshape(3, -1).T
-        summaries = {"grid_probability": (_AXES, probabilities)}
+        summaries: Summaries = {"grid_probability": (_AXES, probabilities)}
         return Candidates(points, probabilities.ravel(), None if focus else float(total), summaries)
 
     def propose(self, key: Key, point: Point, tuning: None) -> Point:

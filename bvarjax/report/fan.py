@@ -10,14 +10,15 @@ from bvarjax.report.style import BANDS, BANDS_NOTE, draw_bands, label_periods, p
 
 
 def fan_charts(draws: xr.DataArray, data: pd.DataFrame, dates: pd.Index, history: int) -> Figure:
-    """Draw each column's last `history` periods, and its forecast fanning out from the last."""
+    """Draw each column's last `history` periods, and its paths fanning out from the last value."""
     check_integer("history", history, 1)
-    past = data.iloc[-history:]
+    ragged = draws.sizes["horizon"] - len(dates)
+    past = data.iloc[-max(history, ragged + 1) :]
     quantiles = np.quantile(draws.values, BANDS, axis=(0, 1))
     figure, axes = panels(list(data.columns), f"Forecasts from {past.index[-1]}: {BANDS_NOTE}")
     for place, panel in enumerate(axes):
-        values = past.iloc[:, place].to_numpy()
-        panel.plot(values, color="black", linewidth=1.1)
-        draw_bands(panel, len(past) - 1, np.insert(quantiles[..., place], 0, values[-1], axis=1))
+        values, anchor = past.iloc[:, place].to_numpy(), len(past) - ragged - 1
+        draw_bands(panel, anchor, np.insert(quantiles[..., place], 0, values[anchor], axis=1))
+        panel.plot(values, color="black", linewidth=1.3)
         label_periods(panel, [*past.index, *dates])
     return figure

@@ -26,6 +26,6 @@ def grid_charts(probability: xr.DataArray) -> Figure:
         ticks.append((panel.xaxis, axis))
     for place, axis in ticks:
         values = probability[axis].values
-        angle = 90 if len(values) > 10 and place.axis_name == "x" else 0
+        angle = 90 if len(values) > 10 and place is not joint.yaxis else 0
         place.set_ticks(np.arange(len(values)), [f"{x:g}" for x in values], rotation=angle)
     return figure

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import PowerNorm, SymLogNorm
 from matplotlib.figure import Figure
 
@@ -16,7 +16,7 @@ _MOST_DRAWS = 1000
 
 def _name_ticks(axis: Axis, names: np.ndarray, most: int) -> None:
     places = np.arange(0, len(names), math.ceil(len(names) / most))
-    angle = 90 if axis.axis_name == "x" else 0
+    angle = 90 if isinstance(axis, XAxis) else 0
     size = 8 if len(places) < 30 else 6
     axis.set_ticks(places, list(names[places]), rotation=angle, fontsize=size, parse_math=False)
 
@@ -69,7 +69,8 @@ def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Fi
         image = panel.imshow(values, colours, norm, aspect="auto", interpolation="nearest")
         bar = figure.colorbar(image, ax=panel, shrink=0.7, format="%g")
         ticks = [x * sign for x in (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10) for sign in (-1, 1)]
-        bar.set_ticks([x for x in [0, *ticks] if norm.vmin <= x <= norm.vmax])
+        lowest, highest = image.get_clim()
+        bar.set_ticks([x for x in [0, *ticks] if lowest <= x <= highest])
         bar.ax.tick_params(labelsize=8)
         _name_ticks(panel.yaxis, sd.index.to_numpy(), 45)
         _name_ticks(panel.xaxis, coefficients["regressor"].values[: series * lags], 45)

@@ -55,12 +55,21 @@ def test_undefined_code_of_the_2024_vintage():
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("destatis_cpi.csv", "header=6"),
         ("ons_abmi.csv", "mixed frequencies"),
         ("eurostat_long.csv", "long format"),
-        ("SW2001_Data.xlsx", "Save the table as CSV"),
     ],
 )
 def test_refused_download(name, cause):
     with pytest.raises(DataError, match=cause):
         read(FOLDER / "as_downloaded" / name)
+
+
+def test_workbooks():
+    with pytest.warns(DataWarning, match="line 2. For others, set header=1"):
+        frame = read(FOLDER / "as_downloaded" / "SW2001_Data.xlsx")
+    assert (frame.shape, str(frame.index[0])) == ((164, 3), "1960Q1")
+    path = FOLDER / "as_downloaded" / "GK2015_Data.xlsx"
+    with pytest.warns(DataWarning, match=r"missing=\[123456789\]"):
+        read(path, header=2)
+    frame = read(path, header=2, missing=[123456789])
+    assert str(frame.index[0]) == "1979-07" and frame.max().max() < 1e4

@@ -125,8 +125,8 @@ def test_the_option_in_the_message_settles_it(read_text, content, message, optio
         ("date,a,b\n", "no rows of numbers"),
         (" \n", "empty"),
         (bytes(range(256)), "binary"),
-        (b"PK\x03\x04", "Excel.*as CSV"),
-        (b"PAR1\x15\x04", "Parquet.*as CSV"),
+        (b"PK\x03\x04", "damaged or protected workbook"),
+        (b"PAR1\x15\x04", "damaged Parquet"),
         ("<!DOCTYPE html><p>404</p>", "web page"),
     ],
 )

@@ -1,0 +1,68 @@
+"""Prepare a table of levels: transformations, quarterly means and outliers."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bvarjax.checks import check_known, check_positive, listing
+from bvarjax.data.frames import as_frame
+from bvarjax.data.transforms import Codes, apply_codes, as_codes
+from bvarjax.errors import DataError, DataWarning
+
+
+def _checked(data: Any) -> pd.DataFrame:
+    frame = as_frame(data)
+    frame.attrs = dict(getattr(data, "attrs", {}))
+    return frame
+
+
+def transform(levels: Any, codes: Codes | None = None) -> pd.DataFrame:
+    """Apply transformations, each a FRED code from 1 to 7 or a name such as "log-diff".
+
+    Args:
+        levels: A table with one column a series.
+        codes: One for all series, or some by series. The others keep the code that the table was
+            read with, or else stay as they are.
+    """
+    frame = _checked(levels)
+    if frame.attrs.get("transformed"):
+        raise DataError("These data are already transformed. Read them with transform=False.")
+    if isinstance(codes, Mapping):
+        check_known("series", codes, frame.columns)
+    known = dict.fromkeys(frame.columns, 1) | frame.attrs.get("transform_codes", {})
+    result = apply_codes(frame, known | as_codes(codes or {}, frame.columns))
+    for name, reason in result.attrs["left_out"].items():
+        raise DataError(f"{name!r} cannot be transformed: {reason}. Give it another code.")
+    return result
+
+
+def to_quarterly(levels: Any) -> pd.DataFrame:
+    """Average monthly levels by quarter. A quarter that lacks a month is missing."""
+    frame = _checked(levels)
+    if not isinstance(frame.index, pd.PeriodIndex) or frame.index.freqstr != "M":
+        raise DataError("Quarterly means need monthly dates, and these data have none.")
+    if frame.attrs.get("transformed"):
+        raise DataError("Average the levels, and transform after: read with transform=False.")
+    groups = frame.groupby(frame.index.asfreq("Q"))
+    means = groups.mean().where(groups.count() == 3)
+    means = means.loc[means.first_valid_index() : means.last_valid_index()]
+    means.attrs = frame.attrs
+    return means
+
+
+def remove_outliers(data: Any, ranges: float = 10.0) -> pd.DataFrame:
+    """Apply FRED-MD's rule: a value farther from its series' median than `ranges` interquartile
+    ranges becomes missing. `attrs["outliers"]` lists their periods by series."""
+    check_positive("ranges", ranges)
+    frame = _checked(data)
+    spread = frame.quantile(0.75) - frame.quantile(0.25)
+    far = ((frame - frame.median()).abs() > ranges * spread) & (spread > 0)
+    found = {name: list(map(str, frame.index[far[name]])) for name in frame.columns[far.any()]}
+    if found:
+        message = f"{far.sum().sum()} outliers of {listing(found)} were made missing."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    result = frame.mask(far)
+    result.attrs = frame.attrs | {"outliers": found}
+    return result

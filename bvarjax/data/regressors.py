@@ -1,0 +1,84 @@
+"""Regressors that are not lags: exogenous series, a trend, seasons and dummies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.checks import chosen, listing
+from bvarjax.data.frames import as_frame, as_label
+from bvarjax.errors import DataError
+
+
+def split_exogenous(frame: pd.DataFrame, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the modelled series and the exogenous ones, which are names in `frame` or a table."""
+    if exogenous is None:
+        return frame, frame.iloc[:, :0]
+    listed = [exogenous] if isinstance(exogenous, str) else exogenous
+    if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+        names = chosen(listed, frame.columns)
+        return frame.drop(columns=names), frame[names]
+    return frame, as_exogenous(exogenous, frame.index)
+
+
+def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Check a table of exogenous series. One with no labels starts where `index` does."""
+    if not isinstance(values, pd.DataFrame | pd.Series):
+        array = np.asarray(values).reshape(len(values), -1) if np.ndim(values) else np.zeros((0, 0))
+        if names is None or len(names) != array.shape[1]:
+            names = [f"x{i + 1}" for i in range(array.shape[1])]
+        values = pd.DataFrame(array, [index[0] + row for row in range(len(array))], names)
+    table = as_frame(values)
+    if getattr(table.index, "freqstr", None) != getattr(index, "freqstr", None):
+        raise DataError(
+            f"The exogenous series are labelled like {table.index[0]}, and the data like "
+            f"{index[0]}. Give both the same kind of dates."
+        )
+    return table
+
+
+def deterministic_terms(
+    index: pd.Index, trend: bool, seasonal: bool, dummies: Sequence[str]
+) -> pd.DataFrame:
+    """Return the terms over `index`, which starts at the sample's first row."""
+    terms = {"trend": np.arange(1.0, len(index) + 1)} if trend else {}
+    if seasonal:
+        unit = getattr(index, "freqstr", " ")[0]
+        if unit not in "QM":
+            raise DataError(
+                "seasonal=True needs quarterly or monthly dates, and the data have none."
+            )
+        season, count = (index.quarter, 4) if unit == "Q" else (index.month, 12)
+        terms |= {f"{unit}{number}": 1.0 * (season == number) for number in range(2, count + 1)}
+    for span in dummies:
+        first, dots, last = span.partition("..")
+        inside = index >= as_label(index, first)
+        if last or not dots:
+            inside &= index <= as_label(index, last or first)
+        terms[span] = 1.0 * inside
+    return pd.DataFrame(terms, index)
+
+
+def join_regressors(terms: pd.DataFrame, exogenous: pd.DataFrame) -> pd.DataFrame:
+    """Put the exogenous series before the terms, with NaN where they are not known."""
+    joined = pd.concat([exogenous.reindex(terms.index), terms], axis=1)
+    taken = joined.columns[joined.columns.duplicated() | (joined.columns == "const")]
+    if len(taken):
+        raise DataError(f"The regressor {listing(map(repr, taken))} is there twice. Rename it.")
+    return joined
+
+
+def check_complete(regressors: pd.DataFrame, remedy: str) -> None:
+    for name in regressors.columns[regressors.isna().any()]:
+        periods = listing(regressors.index[regressors[name].isna()], 3)
+        raise DataError(f"The exogenous series {name!r} has no value for {periods}. {remedy}")
+
+
+def check_fittable(regressors: pd.DataFrame) -> None:
+    check_complete(regressors, "Fill it, or move `start` or `end`.")
+    for name in regressors.columns[regressors.max() == regressors.min()]:
+        raise DataError(
+            f"The regressor {name!r} is constant from {regressors.index[0]} to "
+            f"{regressors.index[-1]}, so it cannot be told from the intercept. Drop it."
+        )

@@ -1,0 +1,130 @@
+"""A store that streams draws to a folder, with atomic checkpoints. See docs/long-runs.md."""
+
+import os
+import shutil
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bvarjax.errors import InputError
+from bvarjax.files import atomic, writing
+from bvarjax.inference.memory import GB
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.settings import Settings
+from bvarjax.inference.store import MemoryStore, Shapes, Store
+
+_BLOCK_BYTES = 64_000_000
+
+
+class _Files(BackendArray):
+    """One file of raw rows a chain, read in blocks so that no more is ever resident."""
+
+    def __init__(self, paths: list[Path], rows: int, row: jax.ShapeDtypeStruct) -> None:
+        self.paths, self.shape, self.dtype = paths, (len(paths), rows, *row.shape), row.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self.read
+        )
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        chains, rows = (
+            np.arange(size)[part] for size, part in zip(self.shape, key[:2], strict=False)
+        )
+        inner = np.broadcast_to(0, self.shape[2:])[key[2:]].shape
+        found = np.empty((chains.size, rows.size, *inner), self.dtype)
+        block = max(1, _BLOCK_BYTES // max(1, 8 * int(np.prod(self.shape[2:]))))
+        for place, chain in enumerate(chains.ravel() if found.size else []):
+            for first in range(0, rows.size, block):
+                mapped = np.memmap(self.paths[chain], self.dtype, "r", shape=self.shape[1:])
+                wanted = rows.ravel()[first : first + block]
+                found[place, first : first + block] = mapped[:, *key[2:]][wanted]
+        return found.reshape((*chains.shape, *rows.shape, *inner))
+
+
+class DiskStore(Store):
+    """Draws are appended to one file a quantity and chain. A checkpoint says how many are safe,
+    so whatever a killed run wrote after it is simply written again."""
+
+    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
+        super().__init__(shapes, problem, settings)
+        self.folder = Path(settings.folder or ".")
+        self.saved_at = [time.monotonic()] * settings.chains
+        self.check_memory({k: x for k, x in self.sizes.items() if "factor" in self.dims[k]})
+        needed = settings.chains * sum(
+            x * self.rows(k, settings.draws) for k, x in self.sizes.items()
+        )
+        needed -= sum(path.stat().st_size for path in self.folder.glob("*.bin"))
+        free = shutil.disk_usage(self.folder).free
+        if needed > free and not settings.read_only:
+            raise InputError(
+                f"The draws need {needed / GB:,.2f} GB more in {self.folder}, and its disk has "
+                f"{free / GB:,.2f} GB free. Make room, or keep fewer draws with a larger `thin`."
+            )
+
+    def _path(self, name: str, chain: int) -> Path:
+        return self.folder / f"{name}.{chain}.bin"
+
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None:
+        path = self._path(name, chain)
+        with writing(path), path.open("r+b" if path.exists() else "wb") as file:
+            file.seek(row * self.sizes[name])
+            file.write(values.astype(self.shapes[name].dtype, copy=False).tobytes())
+
+    def array(self, name: str, chains: int, rows: int) -> Any:
+        files = _Files(
+            [self._path(name, chain) for chain in range(chains)], rows, self.shapes[name]
+        )
+        if "factor" in self.dims[name]:
+            return files.read((slice(None), slice(None)))
+        return indexing.LazilyIndexedArray(files)
+
+    def checkpoint(self, chain: int, done: int, state: Any, due: bool) -> None:
+        if not due and time.monotonic() - self.saved_at[chain] < self.settings.checkpoint_seconds:
+            return
+        for name in self.shapes if self.kept[chain] else ():
+            with writing(self._path(name, chain)), self._path(name, chain).open("r+b") as file:
+                os.fsync(file.fileno())
+        path = self.folder / f"chain.{chain}.npz"
+        arrays = {jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(state)}
+        with atomic(path, overwrite=True) as partial:
+            owner = f"{self.settings.fingerprint}.{chain}"
+            np.savez(partial, owner=owner, done=done, kept=self.kept[chain], **arrays)
+            if path.exists():
+                path.replace(path.with_suffix(".earlier.npz"))
+        self.saved_at[chain] = time.monotonic()
+
+    def saved(self, chain: int, like: Any) -> tuple[int, Any] | None:
+        paths = [self.folder / f"chain.{chain}{suffix}.npz" for suffix in ("", ".earlier")]
+        path = next((path for path in paths if path.exists()), None)
+        if path is None:
+            return None
+        remedy = f"Delete {path.name} to go back to the checkpoint before it."
+        try:
+            with np.load(path) as file:
+                if file["owner"] != f"{self.settings.fingerprint}.{chain}":
+                    raise InputError(
+                        f"{path} belongs to other data, another model or another chain."
+                    )
+                state = jax.tree.map_with_path(lambda k, _: file[jax.tree_util.keystr(k)], like)
+                done, kept = int(file["done"]), int(file["kept"])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is damaged or cut short ({error}). {remedy}") from error
+        for name, size in self.sizes.items():
+            draws = self._path(name, chain)
+            if size * self.rows(name, kept) > (draws.stat().st_size if draws.exists() else 0):
+                raise InputError(f"{draws} is cut short: it should hold {kept} draws. {remedy}")
+        self.kept[chain] = kept
+        return done, state
+
+
+def open_store(shapes: Shapes, problem: Problem, settings: Settings) -> Store:
+    return (MemoryStore if settings.folder is None else DiskStore)(shapes, problem, settings)

@@ -1,0 +1,87 @@
+"""Which engine fits which pair of a prior and a covariance."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from bvarjax.checks import check_choice
+from bvarjax.covariance.base import Covariance
+from bvarjax.covariance.constant import Constant
+from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.errors import InputError
+from bvarjax.inference.conjugate import run_asymmetric, run_conjugate
+from bvarjax.inference.driver import Kernel, run_chains
+from bvarjax.inference.exact import run_known_variances
+from bvarjax.inference.gibbs import gibbs_kernel
+from bvarjax.inference.kronecker import run_kronecker
+from bvarjax.inference.missing import FillingKernel
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.priors.base import IndependentPrior, Prior
+from bvarjax.spec import concrete_classes
+
+Engine = Callable[[Problem, Settings], Sampled]
+
+
+def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
+    sampler = settings.sampler
+    if sampler == "auto":
+        sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.layout)
+
+    def build() -> Kernel:
+        kernel = gibbs_kernel(problem, sampler)
+        if np.isnan(problem.values).any():
+            return FillingKernel.of(kernel, problem.values, problem.filled)
+        return kernel
+
+    return run_chains(
+        build, problem, dataclasses.replace(settings, method="gibbs", sampler=sampler)
+    )
+
+
+class Family(NamedTuple):
+    """How the priors of a family are fitted."""
+
+    usual_covariance: Callable[[], Covariance]
+    exact: Engine
+    gibbs: Engine | None
+    # Whether a prior and a covariance have a posterior in closed form.
+    is_exact: Callable[[Any, Any], bool]
+
+    def engine(self, method: str, is_exact: bool) -> Engine:
+        engines = {"auto": self.exact if is_exact else self.gibbs, "gibbs": self.gibbs}
+        available = {name: engine for name, engine in engines.items() if engine}
+        check_choice("method", method, available)
+        return available[method]
+
+
+FAMILIES = {
+    "independent": Family(
+        FactorSV, run_known_variances, run_gibbs, lambda p, c: p.is_gaussian and c.is_known
+    ),
+    "conjugate": Family(
+        Constant, run_conjugate, run_kronecker, lambda p, c: c.is_constant and not p.needs_mcmc
+    ),
+    "asymmetric": Family(Constant, run_asymmetric, None, lambda p, c: True),
+}
+
+
+def check_pair(prior: Prior, covariance: Covariance) -> None:
+    """Refuse a pair that cannot work, and name the pairs that can."""
+
+    def allowed(kind: Any) -> bool:
+        return kind.is_constant or not prior.constant_covariance_only
+
+    if allowed(covariance) and covariance.works_with(prior.family):
+        return
+    kinds = concrete_classes(Covariance).items()
+    covariances = [
+        f"{name}()" for name, kind in kinds if prior.family in kind.families and allowed(kind)
+    ]
+    priors = [k for k, x in concrete_classes(Prior).items() if covariance.works_with(x.family)]
+    raise InputError(
+        f"{prior!r} cannot be paired with {covariance!r}. That prior works with "
+        f"{', '.join(covariances)}, and that covariance with {', '.join(priors)}."
+    )

@@ -1,0 +1,115 @@
+"""What a fit shows of its posterior: covariances over time, tables and plots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bvarjax.analysis.volatility import error_moments
+from bvarjax.checks import chosen
+from bvarjax.data.frames import locate, time_labels
+from bvarjax.data.sample import Sample
+from bvarjax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bvarjax.model import Model
+
+Names = str | Sequence[str] | None
+
+
+class PosteriorViews:
+    """The part of `Fit` that only reads the posterior."""
+
+    model: "Model"
+    posterior: xr.Dataset
+    sample: Sample
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The data that were fitted, first lags included."""
+        return self.sample.data
+
+    def _variable(self, name: str, needs: str) -> xr.DataArray:
+        if name not in self.posterior or not self.posterior[name].size:
+            raise InputError(f"This needs {needs}, and the fit is of {self.model!r}.")
+        return self.posterior[name]
+
+    @property
+    def inclusion_probabilities(self) -> pd.DataFrame:
+        """Under `SSVS`, each coefficient's probability of the slab, by equation and regressor."""
+        included = self._variable("included", "the SSVS prior")
+        rows = [row.mean(("chain", "draw")) for row in included.transpose("equation", ...)]
+        return xr.concat(rows, "equation").to_pandas()
+
+    def predictive(self) -> Any:
+        """Return the exact Student-t law of the next period, as SciPy's `multivariate_t`."""
+        from scipy.stats import multivariate_t
+
+        needs = "NaturalConjugate, or Hierarchical at its mode, with Constant()"
+        needs += " and the next values of any exogenous series"
+        location, shape, df = (
+            self._variable(f"predictive_{name}", needs).values
+            for name in ("location", "shape", "df")
+        )
+        return multivariate_t(location, shape, float(df))
+
+    def plot_grid(self) -> "Figure":
+        """Under `Subspace`, draw the posterior over (q, omega, theta)."""
+        from bvarjax.report.grid import grid_charts
+
+        return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
+
+    def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
+        periods = self.data.index[self.model.lags :]
+        several = pd.api.types.is_list_like(time) or time is None
+        dates = periods if time is None else time if several else [time]
+        rows = [locate(periods, date, "time") for date in dates]
+        names, labels = chosen(series, self.data.columns), time_labels(periods)
+        found = error_moments(quantity, self.posterior, self.model.covariance, names, rows, labels)
+        return found if several else found.isel(time=0)
+
+    def volatility(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' standard deviations, with the axes (chain, draw, time, series).
+
+        `time` is a period or a list of them. Only the draws that have paths are there.
+        """
+        return self._moments("volatility", series, time)
+
+    def covariance(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' covariance, like `volatility` with a last axis `other_series`."""
+        return self._moments("covariance", series, time)
+
+    def correlation(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' correlation, like `covariance`."""
+        return self._moments("correlation", series, time)
+
+    def plot_volatility(self, series: Names = None) -> "Figure":
+        """Draw the errors' standard deviations over time, by default of twelve series."""
+        from bvarjax.report.posterior import path_charts
+
+        names = chosen(series, self.data.columns, default=12)
+        return path_charts(self.volatility(names), names, "Standard deviation of the errors")
+
+    def plot_factor_volatility(self) -> "Figure":
+        """Draw the factors' standard deviations over time."""
+        from bvarjax.report.posterior import path_charts
+
+        paths = np.e ** (self._variable("factor_log_variance", "factors") / 2)
+        titles = [f"Factor {number}" for number in paths["factor"].values]
+        return path_charts(paths, titles, "Standard deviation of the factors")
+
+    def plot_loadings(self) -> "Figure":
+        """Draw each factor's loadings."""
+        from bvarjax.report.posterior import loading_charts
+
+        return loading_charts(self._variable("loadings", "factors"), self.data.std())
+
+    def plot_coefficients(self) -> "Figure":
+        """Draw heat maps of the slopes' medians and interquartile ranges."""
+        from bvarjax.report.posterior import coefficient_maps
+
+        return coefficient_maps(self.posterior["coefficients"], self.data.std(), self.model.lags)
