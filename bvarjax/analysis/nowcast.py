@@ -33,8 +33,7 @@ def condition_shocks(
     flat = effects.reshape(count, periods, -1)
     effects = np.linalg.solve(serial.weights[:, :periods, :periods], flat).reshape(effects.shape)
 
-    own = None if structure.own is None else structure.own[:, :periods]
-    first = Structure(structure.loadings, structure.common[:, :periods], own)
+    first = structure.during(slice(periods))
     white = np.linalg.solve(np.linalg.cholesky(first.matrices()), effects)
     root = np.linalg.qr(white.reshape(count, -1, unknowns + 1), mode="r")[:, :unknowns]
     noise = rng.standard_normal((count, unknowns, 1))

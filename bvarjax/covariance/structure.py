@@ -20,6 +20,14 @@ class Structure(NamedTuple):
         own = None if self.own is None else self.own[..., series]
         return Structure(self.loadings[:, series], self.common, own)
 
+    def during(self, periods: slice) -> "Structure":
+        def cut(values: np.ndarray) -> np.ndarray:
+            return values if values.shape[1] == 1 else values[:, periods]
+
+        return Structure(
+            self.loadings, cut(self.common), None if self.own is None else cut(self.own)
+        )
+
     def variances(self) -> Float[np.ndarray, "draw time series"]:
         shared = self.common @ (self.loadings**2).swapaxes(1, 2)
         return shared if self.own is None else shared + self.own
