@@ -66,7 +66,7 @@ def posterior_means(
 
 def cells(periods: int, series: int, options: argparse.Namespace) -> dict[tuple, float]:
     layout, found = Layout(series, 1), {}
-    for name in DESIGNS:
+    for name in options.designs:
         sets = [bv.simulate(name, series, periods + 1, seed) for seed in range(options.sets)]
         values = np.stack([one.data.to_numpy() for one in sets])
         truth = np.stack([one.coefficients.to_numpy().T for one in sets])
@@ -83,6 +83,8 @@ def cells(periods: int, series: int, options: argparse.Namespace) -> dict[tuple,
                 estimates[family, label] = np.asarray(means)
         for (family, label), estimate in estimates.items():
             errors = np.sqrt(((estimate - truth) ** 2).mean(axis=(1, 2)))
+            if not np.isfinite(errors).all():
+                raise bv.SamplingError(f"{family} {label} failed on the {name} design.")
             found[f"{family} {label}".strip(), periods, name, series] = np.median(errors)
     print(f"T={periods}, m={series}: done", flush=True)
     return found
@@ -92,6 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--periods", type=int, nargs="+", default=[50, 100, 150, 200, 250])
     parser.add_argument("--series", type=int, nargs="+", default=[10, 20, 50, 100])
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--sets", type=int, default=10)
     parser.add_argument("--warmup", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=2000)
@@ -100,7 +103,7 @@ def main() -> None:
     with ThreadPoolExecutor(cores()) as pool:
         parts = list(pool.map(lambda shape: pd.Series(cells(*shape, options)), shapes))
     table = pd.concat(parts).rename_axis(["prior", "T", "design", "m"]).unstack(["design", "m"])
-    print(table.sort_index(axis=1)[list(DESIGNS)].round(4).to_string(na_rep="-"))
+    print(table.sort_index(axis=1)[options.designs].round(4).to_string(na_rep="-"))
 
 
 if __name__ == "__main__":

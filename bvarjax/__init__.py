@@ -1,6 +1,11 @@
 """Large Bayesian vector autoregressions in JAX."""
 
 from bvarjax import datasets, kernels
+from bvarjax.analysis.identification import Cholesky, FactorShocks, Generalised, Instrument, LongRun
+from bvarjax.analysis.restrictions import SignRestrictions
+from bvarjax.backtesting.origins import read_vintages
+from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.run import backtest
 from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
@@ -27,6 +32,7 @@ from bvarjax.runs import extend, load, resume
 from bvarjax.selection import select_lags
 from bvarjax.simulation import Simulation, simulate
 from bvarjax.storage import package_version
+from bvarjax.structural import Structural
 
 __version__ = package_version()
 
@@ -36,6 +42,8 @@ __all__ = [
     "SSVS",
     "VAR",
     "AsymmetricConjugate",
+    "Backtest",
+    "Cholesky",
     "CholeskySV",
     "Constant",
     "ConvergenceWarning",
@@ -43,24 +51,32 @@ __all__ = [
     "DataWarning",
     "DirichletLaplace",
     "FactorSV",
+    "FactorShocks",
     "Fit",
     "Fixed",
     "Forecast",
+    "Generalised",
     "Hierarchical",
     "Horseshoe",
     "InputError",
+    "Instrument",
     "Kronecker",
+    "LongRun",
     "Minnesota",
     "NaturalConjugate",
     "NormalGamma",
     "SamplingError",
+    "SignRestrictions",
     "Simulation",
+    "Structural",
     "Subspace",
+    "backtest",
     "datasets",
     "extend",
     "kernels",
     "load",
     "read",
+    "read_vintages",
     "remove_outliers",
     "resume",
     "select_lags",

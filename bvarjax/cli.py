@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from bvarjax import __version__
+from bvarjax.backtest_job import run_backtest_job
 from bvarjax.config import load_config, parse_setting
 from bvarjax.errors import InputError, SamplingError
 from bvarjax.job import continue_job, run_job
@@ -27,7 +28,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @contextmanager
-def _plain_messages(out: Path) -> Iterator[None]:
+def _plain_messages(going_on: str) -> Iterator[None]:
     """Show warnings as one line each, and turn a user's mistake into exit status 2."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
@@ -37,7 +38,7 @@ def _plain_messages(out: Path) -> Iterator[None]:
             typer.echo(f"Error: {error}", err=True)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except KeyboardInterrupt:
-            typer.echo(f"Stopped. If sampling had begun, `bvarjax resume {out}` goes on.", err=True)
+            typer.echo(f"Stopped. If sampling had begun, {going_on} goes on.", err=True)
             raise typer.Exit(130) from None
 
 
@@ -100,10 +101,8 @@ def run(
         "forecast.units": units,
         "forecast.plot": plot if plot == "all" else _names(plot),
     }
-    with _plain_messages(out):
-        overrides = {key: value for key, value in given.items() if value is not None}
-        overrides |= dict(map(parse_setting, settings or []))
-        run_job(load_config(source, overrides), out, overwrite, typer.echo)
+    with _plain_messages(f"`bvarjax resume {out}`"):
+        run_job(load_config(source, _overrides(given, settings)), out, overwrite, typer.echo)
 
 
 Out = Annotated[Path, typer.Argument(help="The --out folder of an earlier run.")]
@@ -113,7 +112,7 @@ Progress = Annotated[bool, _option("Whether to show a progress bar.")]
 @app.command()
 def resume(out: Out, progress: Progress = True) -> None:
     """Finish a run that was stopped, and write its results."""
-    with _plain_messages(out):
+    with _plain_messages(f"`bvarjax resume {out}`"):
         continue_job(out, 0, progress, typer.echo)
 
 
@@ -122,8 +121,33 @@ def extend(
     out: Out, draws: Annotated[int, _option("More kept draws a chain.")], progress: Progress = True
 ) -> None:
     """Add draws to a run, and replace its results."""
-    with _plain_messages(out):
+    with _plain_messages(f"`bvarjax resume {out}`"):
         continue_job(out, draws, progress, typer.echo)
+
+
+@app.command()
+def backtest(
+    config: Annotated[Path, typer.Argument(help="A TOML config with a [backtest] section.")],
+    out: Annotated[Path, _option("The folder for the scores and the finished origins.")],
+    data: Annotated[Path | None, _option("A data file, or a folder of vintages.")] = None,
+    scheduler: Annotated[str | None, _option("The address of a Dask scheduler.")] = None,
+    progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
+    settings: Annotated[
+        list[str] | None, _option("Any config key, as in backtest.step=4.", "--set")
+    ] = None,
+    overwrite: Annotated[bool, _option("Replace earlier scores.", "--overwrite")] = False,
+) -> None:
+    """Forecast from many origins, and score the forecasts."""
+    given = {"data.path": data, "backtest.client": scheduler, "backtest.progress": progress}
+    with _plain_messages("the same command"):
+        run_backtest_job(
+            load_config(config, _overrides(given, settings)), out, overwrite, typer.echo
+        )
+
+
+def _overrides(given: dict[str, Any], settings: list[str] | None) -> dict[str, Any]:
+    chosen = {key: value for key, value in given.items() if value is not None}
+    return chosen | dict(map(parse_setting, settings or []))
 
 
 def _names(text: str | None) -> list[str] | None:

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bvarjax import datasets
+from bvarjax.backtesting.run import backtest
 from bvarjax.checks import check_choice, check_flag, check_known, chosen, refuse
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.reader import read
@@ -28,11 +29,14 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
     return [name for name in inspect.signature(function).parameters if name not in without]
 
 
-_KEYS = {
+_KEYS: dict[str, Any] = {
     "data": ["dataset", "start", "end", *_arguments(read)],
     "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
     "fit": _arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume"),
-    "forecast": ["horizon", "quantiles", "plot", "units"],
+    "forecast": ["horizon", "quantiles", "plot", "units", "conditions", "condition_sd"],
+    "responses": ["shock", "horizon", "identification"],
+    "backtest": ["benchmark", *_arguments(backtest, "model", "data", "folder")],
+    "models": None,
 }
 
 
@@ -42,6 +46,10 @@ class Config:
     model: Table
     fit: Table
     forecast: Table
+    responses: Table
+    backtest: Table
+    # A backtest's models by name. Each adds to `model`.
+    models: Table
 
 
 def _load_toml(path: Path) -> Table:
@@ -100,7 +108,10 @@ def load_config(source: Path, overrides: Mapping[str, Any]) -> Config:
     for section, keys in _KEYS.items():
         if not isinstance(tables.setdefault(section, {}), dict):
             refuse(section, tables[section], f"a section, written [{section}]")
-        check_known(f"[{section}] key", tables[section], keys)
+        check_known(f"[{section}] key", tables[section], keys or tables[section])
+    for name, table in tables["models"].items():
+        if not isinstance(table, dict):
+            refuse(f"models.{name}", table, f"a section, written [models.{name}]")
     data = tables["data"]
     if "data.path" in overrides:
         data.pop("dataset", None)

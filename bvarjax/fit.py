@@ -12,19 +12,23 @@ import xarray as xr
 
 from bvarjax import limits
 from bvarjax.analysis import diagnostics
-from bvarjax.analysis.forecast import Origin, simulate_forecast
-from bvarjax.checks import check_integer, check_known
+from bvarjax.analysis.conditioning import Conditions
+from bvarjax.analysis.forecast import batches, simulate_forecast
+from bvarjax.analysis.predictive import Mixture, predictive_mixtures
+from bvarjax.analysis.responses import spectral_radii
+from bvarjax.checks import check_integer, check_known, refuse
 from bvarjax.data.design import Layout
 from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.data.sample import Sample
+from bvarjax.data.scenarios import as_paths
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike
 from bvarjax.forecast import Forecast
 from bvarjax.inference.memory import GB, available_bytes
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.storage import write_fit
-from bvarjax.views import PosteriorViews
+from bvarjax.structural import StructuralViews
 
 if TYPE_CHECKING:
     from bvarjax.model import Model
@@ -65,7 +69,7 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(PosteriorViews):
+class Fit(StructuralViews):
     """What `VAR.fit` returns.
 
     Attributes:
@@ -83,10 +87,6 @@ class Fit(PosteriorViews):
     settings: Settings
     log_marginal_likelihood: float | None = None
     interrupted: bool = False
-
-    def _origin(self, extra: pd.DataFrame) -> Origin:
-        layout = Layout(self.data.shape[1], self.model.lags, tuple(extra.columns))
-        return Origin(layout, self.data.to_numpy(), extra.to_numpy(float))
 
     @property
     def _draws(self) -> dict[str, Any]:
@@ -141,28 +141,105 @@ class Fit(PosteriorViews):
         check_complete(extra.iloc[-steps:], "Give its future values with `exogenous`.")
         return extra.iloc[-steps:]
 
+    @property
+    def _released(self) -> np.ndarray:
+        return self.sample.history.to_numpy()[len(self.data) :]
+
+    def _conditions(self, horizon: int, values: Any, sds: Any) -> Conditions | None:
+        if values is None:
+            return None if sds is None else refuse("condition_sd", sds, "given with `conditions`")
+        dates, names = future_index(self.sample.history.index, horizon), list(self.data.columns)
+        paths = as_paths("conditions", values, dates, names)
+        noise = np.nan_to_num(as_paths("condition_sd", {} if sds is None else sds, dates, names))
+        if (noise < 0).any():
+            refuse("condition_sd", sds, "zero or more")
+        return None if np.isnan(paths).all() else Conditions(paths, noise)
+
     def forecast(
-        self, horizon: int = 8, *, exogenous: Any = None, seed: int | None = None
+        self,
+        horizon: int = 8,
+        *,
+        conditions: Any = None,
+        condition_sd: Any = None,
+        exogenous: Any = None,
+        seed: int | None = None,
     ) -> Forecast:
         """Simulate `horizon` periods after the newest row of the data, once for each draw.
 
         Args:
+            conditions: Paths that series must follow, by series: a number for every horizon, a
+                list from horizon 1 with NaN where it is free, or values by date.
+            condition_sd: Makes conditions soft, in the same form: they hold up to normal noise.
             exogenous: Future values of the exogenous series, if the fit was not given them.
             seed: The same seed, by default the fit's, gives the same forecast.
         """
         check_integer("horizon", horizon, 1, limits.HORIZON)
-        seed = self.settings.seed if seed is None else seed
-        check_integer("seed", seed, 0)
-        released = self.sample.history.to_numpy()[len(self.data) :]
+        rng, released = self._generator(seed), self._released
+        imposed = self._conditions(horizon, conditions, condition_sd)
         recent = self.sample.unsettled_rows
         size = 8 * (horizon + len(released) + recent) * self.data.shape[1]
         size *= self.settings.chains * self.settings.draws
         if size > available_bytes():
             raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
         origin = self._origin(self._future_regressors(len(released) + horizon, exogenous))
-        rng, covariance = np.random.default_rng(seed), self.model.covariance
-        paths = simulate_forecast(rng, self._draws, covariance, origin, released, horizon, recent)
+        covariance = self.model.covariance
+        paths = simulate_forecast(
+            rng, self._draws, covariance, origin, released, horizon, recent, imposed
+        )
         return Forecast.of(paths, self.sample.history, horizon)
+
+    def predictive_mixtures(self, horizons: list[int], series: list[str]) -> list[Mixture]:
+        """Return each horizon's predictive density, as backtests score it."""
+        origin = self._origin(self._future_regressors(len(self._released) + max(horizons), None))
+        columns, rng = [self.data.columns.get_loc(name) for name in series], self._generator(None)
+        return predictive_mixtures(
+            rng, self._draws, self.model.covariance, origin, self._released, horizons, columns
+        )
+
+    def _explosive(self, stride: int) -> np.ndarray:
+        draws = self.posterior["coefficients"].variable[:, ::stride]
+        layout, found = Layout(self.data.shape[1], self.model.lags), np.empty(draws.shape[:2], bool)
+        for chain, rows, batch in batches({"coefficients": draws}, layout.slopes**2):
+            # An exact unit root is not explosive, and rounding must not make it so.
+            found[chain, rows] = spectral_radii(batch["coefficients"], layout) > 1 + 1e-9
+        return found
+
+    @cached_property
+    def explosive_share(self) -> float:
+        """The share of draws with a root outside the unit circle.
+
+        Eigenvalues are costly, so it is of evenly spaced draws: at most 1,000, and for the largest
+        models as few as 10.
+        """
+        affordable = np.clip(1e9 / (self.data.shape[1] * self.model.lags) ** 3, 10, 1000)
+        return float(
+            self._explosive(
+                int(np.ceil(self.settings.chains * self.settings.draws / affordable))
+            ).mean()
+        )
+
+    def drop_explosive(self) -> "Fit":
+        """Return the fit with only its draws that are not explosive, pooled into one chain."""
+        chains, draws = np.nonzero(~self._explosive(1))
+        if not len(draws):
+            raise InputError(
+                "Every draw is explosive, so none would be left. Make the series stationary, or "
+                "shrink the coefficients more."
+            )
+        has_path = np.isin(draws, self.posterior["path_draw"].values)
+        paths = self.posterior["path_draw"].values.searchsorted(draws[has_path])
+        picks = {"draw": (chains, draws), "path_draw": (chains[has_path], paths)}
+        pooled = self.posterior.drop_dims(["chain", "draw", "path_draw"])
+        for name, values in self.posterior.items():
+            if "chain" in values.dims:
+                pooled[name] = (values.dims, values.values[picks[str(values.dims[1])]][None])
+        pooled = pooled.assign_coords(
+            chain=[0], draw=np.arange(len(draws)), path_draw=np.flatnonzero(has_path)
+        )
+        settings = dataclasses.replace(self.settings, chains=1, draws=len(draws), folder=None)
+        return dataclasses.replace(
+            self, posterior=pooled, settings=settings, log_marginal_likelihood=None
+        )
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """Return the fit with `draws` more kept draws a chain. It needs a run with a `folder`."""
@@ -182,6 +259,10 @@ class Fit(PosteriorViews):
         write_fit(path, self.posterior, self.sample, details, overwrite)
 
     def __repr__(self) -> str:
+        return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in self.describe())
+
+    def describe(self) -> list[str]:
+        """Say what was fitted, on what sample, and whether it converged."""
         run, index = self.settings, self.data.index
         source = f" from the {run.sampler} sampler, with warmup={run.warmup} and thin={run.thin}"
         source = "" if run.method == "exact" else source
@@ -192,7 +273,8 @@ class Fit(PosteriorViews):
             *self.sample.describe(),
             f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
             self.convergence,
+            f"About {self.explosive_share:.0%} of the draws are explosive.",
         ]
         if self.log_marginal_likelihood is not None:
             lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+        return lines

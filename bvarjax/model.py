@@ -23,7 +23,7 @@ from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
 from bvarjax.inference.engines import FAMILIES, check_pair
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Settings
+from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.run_folder import opened_run
@@ -37,8 +37,10 @@ def warn_of_left_out(sample: Sample) -> None:
 
 def missing_rule(missing: str, can_sample: bool) -> str:
     """Turn the `missing` argument of `fit` into that of `select_sample`."""
-    check_choice("missing", missing, ["auto", "drop"])
-    return "drop" if missing == "drop" else "sample" if can_sample else "ragged"
+    check_choice("missing", missing, ["auto", "nowcast", "drop"])
+    return (
+        "drop" if missing == "drop" else "sample" if can_sample and missing == "auto" else "ragged"
+    )
 
 
 class Model(Spec):
@@ -158,8 +160,9 @@ class Model(Spec):
                 jointly. They have the same posterior. "auto" lets the prior choose.
             start: The first row to use, lags included. By default it is chosen to keep most data.
             end: The last row to use, likewise.
-            missing: "auto" samples missing values under `FactorSV`, and otherwise conditions
-                forecasts on the ragged newest rows. "drop" uses a complete block and no more.
+            missing: "nowcast" fits a complete block, and conditions forecasts on the ragged rows
+                after it. "drop" ignores those too. "auto" samples all missing values under
+                `FactorSV`, and otherwise is "nowcast".
             exogenous: A table of exogenous series, or names of columns of `data`. Its rows after
                 the sample serve in forecasts.
             path_thin: Paths over time are stored for every so many kept draws. By default, for
@@ -187,6 +190,35 @@ class Model(Spec):
         FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
         self.prior.mean(self._problem(sample).layout)
 
+    def _labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
+        return Fit(
+            dataclasses.replace(self, covariance=problem.covariance),
+            label_draws(sampled, sample.data, problem.layout),
+            sample,
+            sampled.settings,
+            sampled.log_marginal_likelihood,
+            sampled.interrupted,
+        )
+
+    def fit_padded(
+        self, sample: Sample, settings: Settings, rows: int, warm: tuple[Any, int, int] | None
+    ) -> tuple[Fit, Any]:
+        """Fit one origin of a backtest, with no paths, in the shape of a sample of `rows` rows.
+
+        `warm` is what an earlier call returned, the periods since then, and the warm-up that is
+        enough from there. It is ignored if the model has changed shape.
+        """
+        problem = dataclasses.replace(self._problem(sample), padding=rows - len(sample.data))
+        shape = (list(problem.names), problem.layout, len(problem.named_rows))
+        if warm is not None and warm[0][0] == shape:
+            problem = dataclasses.replace(problem, earlier=(warm[0][1], warm[1]))
+            settings = dataclasses.replace(settings, warmup=warm[2])
+        with jax.enable_x64(True):
+            sampled = FAMILIES[self.prior.family].engine("auto", self.is_exact)(problem, settings)
+        dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
+        fit = self._labelled(dataclasses.replace(sampled, dims=dims), sample, problem)
+        return fit, (shape, sampled.states) if sampled.states else None
+
     def fit_sample(self, sample: Sample, settings: Settings, resume: bool = False) -> Fit:
         """The second half of `fit`, which `resume` and `extend` share."""
         engine = FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
@@ -196,14 +228,7 @@ class Model(Spec):
             warnings.warn(message, DataWarning, stacklevel=3)
         with opened_run(self, sample, settings, resume) as settings, jax.enable_x64(True):
             sampled = engine(problem, settings)
-        fit = Fit(
-            dataclasses.replace(self, covariance=problem.covariance),
-            label_draws(sampled, sample.data, problem.layout),
-            sample,
-            sampled.settings,
-            sampled.log_marginal_likelihood,
-            sampled.interrupted,
-        )
+        fit = self._labelled(sampled, sample, problem)
         if fit.interrupted:
             more = f" bvarjax.resume({settings.folder!r}) goes on." if settings.folder else ""
             message = f"The run stopped after {fit.settings.draws} of {settings.draws} draws.{more}"

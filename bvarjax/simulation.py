@@ -110,8 +110,8 @@ def simulate(
         series: The number of series.
         periods: The number of rows.
         seed: The same seed gives the same panel.
-        stable: Whether to redraw explosive coefficients. At about 100 series the intermediate and
-            dense designs are almost always explosive; then the last of 200 draws is scaled to a
+        stable: Whether to redraw explosive coefficients. At about 100 series the intermediate
+            design is almost always explosive; then the last of 200 draws is scaled to a
             spectral radius of 0.98.
         factors: The factors of the "factor" design, by default 1.
     """

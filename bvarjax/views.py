@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.volatility import error_moments
-from bvarjax.checks import chosen
+from bvarjax.checks import check_integer, chosen
+from bvarjax.data.design import Layout
 from bvarjax.data.frames import locate, time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
+from bvarjax.inference.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,11 +30,21 @@ class PosteriorViews:
     model: "Model"
     posterior: xr.Dataset
     sample: Sample
+    settings: Settings
 
     @property
     def data(self) -> pd.DataFrame:
         """The data that were fitted, first lags included."""
         return self.sample.data
+
+    def _origin(self, extra: pd.DataFrame) -> Origin:
+        layout = Layout(self.data.shape[1], self.model.lags, tuple(extra.columns))
+        return Origin(layout, self.data.to_numpy(), extra.to_numpy(float))
+
+    def _generator(self, seed: int | None) -> np.random.Generator:
+        seed = self.settings.seed if seed is None else seed
+        check_integer("seed", seed, 0)
+        return np.random.default_rng(seed)
 
     def _variable(self, name: str, needs: str) -> xr.DataArray:
         if name not in self.posterior or not self.posterior[name].size:

@@ -88,7 +88,8 @@ def test_a_mistake_in_the_data_gives_one_message(tmp_path, data, message):
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda p: p.stem)
 def test_every_config_describes_a_model(path, csv):
     config = load_config(path, {"data.path": csv})
-    assert build_model(config.model).lags == config.model["lags"]
+    for table in [config.model | each for each in config.models.values()] or [config.model]:
+        assert build_model(table).lags == table["lags"]
 
 
 @pytest.mark.slow
@@ -105,3 +106,13 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert printed.decode().startswith(str(tmp_path / "site")) and b"113)" in printed
+
+
+def test_the_report_is_one_page_that_escapes_names(tmp_path):
+    panel().set_axis(["<script>alert(1)</script>", "a&b", "$x$"], axis=1).to_csv(tmp_path / "d.csv")
+    options = ["--prior", "NaturalConjugate", "--set", 'forecast.conditions={"a&b" = 7}', *SHORT]
+    assert run(tmp_path / "d.csv", "--out", tmp_path, *options).exit_code == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page and "a&amp;b" in page
+    assert page.count("<img") == page.count('src="data:image/png') == 4 and "http:" not in page
+    assert (pd.read_csv(tmp_path / "forecast.csv").query("variable == 'a&b'").q05 == 7).all()

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from bvarjax.analysis.conditioning import Conditions, shock_correction
 from bvarjax.analysis.nowcast import condition_shocks
 from bvarjax.covariance.base import Covariance, Draws
+from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
 
 _BATCH_NUMBERS = 1_000_000
@@ -61,6 +63,25 @@ class Origin:
         return paths
 
 
+def draw_shocks(
+    rng: np.random.Generator,
+    draws: Draws,
+    covariance: Covariance,
+    origin: Origin,
+    released: Float[np.ndarray, "ragged series"],
+    steps: int,
+) -> tuple[Structure, Serial, Paths]:
+    """Simulate the volatility and the shocks after the sample, given the released values."""
+    structure, serial = covariance.future(rng, draws, steps), covariance.serial_filter(draws, steps)
+    shocks, ragged = structure.draw(rng, steps), len(released)
+    if ragged:
+        fitted = origin.run(draws, np.zeros_like(shocks[:, :ragged]), np.nan_to_num(released))
+        shocks[:, :ragged] = condition_shocks(
+            rng, draws["coefficients"], origin.layout, structure, serial, released, fitted
+        )
+    return structure, serial, shocks
+
+
 def simulate_forecast(
     rng: np.random.Generator,
     draws: Draws,
@@ -69,30 +90,34 @@ def simulate_forecast(
     released: Float[np.ndarray, "ragged series"],
     horizon: int,
     recent: int,
+    conditions: Conditions | None = None,
 ) -> Float[np.ndarray, "chain draw period series"]:
     """Simulate one future, volatility included, for each draw. Overflow gives inf or NaN.
 
-    The periods are the `recent` last rows of the data, the ragged rows, and then the `horizon`.
+    The periods are the `recent` last rows of the data, the ragged rows, and then the `horizon`,
+    which is what `conditions` cover.
     """
-    ragged, series, seen = len(released), origin.layout.series, ~np.isnan(released)
-    steps = ragged + horizon
+    ragged, series = len(released), origin.layout.series
+    steps, width = ragged + horizon, ragged * series * (series + np.isnan(released).sum())
+    exact = np.pad(released, ((0, horizon), (0, 0)), constant_values=np.nan)
+    if conditions is not None:
+        # A condition also says something about the ragged rows, so both are imposed at once.
+        sds = np.pad(conditions.sds, ((ragged, 0), (0, 0)))
+        conditions, released = (
+            Conditions(np.vstack([released, conditions.values]), sds),
+            released[:0],
+        )
+        exact = np.where(sds == 0, conditions.values, np.nan)
+        width = steps * series * (~np.isnan(conditions.values)).sum()
     paths = np.empty((*draws["coefficients"].shape[:2], recent + steps, series))
-    width = max(ragged * series * (series + (~seen).sum()), steps * max(steps, series))
     with np.errstate(over="ignore", invalid="ignore"):
-        for chain, rows, batch in batches(draws, width):
-            structure, serial = (
-                covariance.future(rng, batch, steps),
-                covariance.serial_filter(batch, steps),
-            )
-            shocks = structure.draw(rng, steps)
-            if ragged:
-                fitted = origin.run(
-                    batch, np.zeros_like(shocks[:, :ragged]), np.nan_to_num(released)
-                )
-                shocks[:, :ragged] = condition_shocks(
-                    rng, batch["coefficients"], origin.layout, structure, serial, released, fitted
-                )
+        for chain, rows, batch in batches(draws, max(width, steps * max(steps, series))):
+            structure, serial, shocks = draw_shocks(rng, batch, covariance, origin, released, steps)
             future = origin.run(batch, serial.apply(shocks))
-            future[:, :ragged][:, seen] = released[seen]
+            if conditions is not None:
+                law = (batch["coefficients"], origin.layout, structure, serial)
+                shocks += shock_correction(rng, *law, conditions, future)
+                future = origin.run(batch, serial.apply(shocks))
+            future = np.where(np.isnan(exact), future, exact)  # They differ only by rounding.
             paths[chain, rows] = np.concatenate([origin.recent(batch, recent), future], axis=1)
     return paths

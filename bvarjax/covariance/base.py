@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.spec import Spec
 
 # Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
@@ -78,8 +78,12 @@ class GibbsCovariance(Covariance):
         """Return a starting state. `variances` are those of the series' own autoregressions."""
 
     @abstractmethod
-    def update(self, key: Key, state: Any, residuals: Residuals) -> Any:
+    def update(self, key: Key, state: Any, residuals: Residuals, observed: Observed) -> Any:
         """Draw the state given the residuals."""
+
+    def moved_on(self, state: Any, steps: Array) -> Any:
+        """Line the state's paths up with a sample that ends `steps` periods later."""
+        return state
 
     @abstractmethod
     def regressions(self, state: Any, residuals: Residuals) -> Regressions:

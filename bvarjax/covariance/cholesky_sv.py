@@ -16,6 +16,7 @@ from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
     future_variances,
+    move_volatility_on,
     record_volatility,
     restore_volatility,
     sample_variances,
@@ -24,7 +25,7 @@ from bvarjax.covariance.volatility import (
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
-from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scales import draw_cauchy_square
 from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
 from bvarjax.kernels.wishart import Square
@@ -71,11 +72,15 @@ class CholeskySV(VolatilityCovariance):
         level = jnp.log(jnp.mean(residuals**2, axis=0))
         return CholeskyState(zeros, zeros, log_global, sv_init(level, periods))
 
-    def update(self, key: Key, state: CholeskyState, residuals: Residuals) -> CholeskyState:
+    def update(
+        self, key: Key, state: CholeskyState, residuals: Residuals, observed: Observed
+    ) -> CholeskyState:
         sv_key, triangle_key, scale_key = split(key, 3)
         prior = SVPrior(self.mean_variance, *self.persistence_prior, self.innovation_scale)
         shocks = residuals + matmul(residuals, state.upper)
-        state = state._replace(volatility=sv_update(sv_key, state.volatility, shocks, prior))
+        state = state._replace(
+            volatility=sv_update(sv_key, state.volatility, shocks, prior, observed)
+        )
         if residuals.shape[1] == 1:
             return state
         weights = jnp.exp(-state.volatility.log_variance)
@@ -84,6 +89,9 @@ class CholeskySV(VolatilityCovariance):
             upper=scales * _draw_columns(triangle_key, residuals, weights, scales)
         )
         return _shrink(scale_key, state, residuals, weights) if self.shrinkage else state
+
+    def moved_on(self, state: CholeskyState, steps: Array) -> CholeskyState:
+        return state._replace(volatility=move_volatility_on(state.volatility, steps))
 
     def regressions(self, state: CholeskyState, residuals: Residuals) -> Regressions:
         precisions = jnp.exp(-state.volatility.log_variance)

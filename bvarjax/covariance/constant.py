@@ -15,7 +15,7 @@ from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.regression import Observed, Regressions, count_observed
 from bvarjax.kernels.wishart import Square, inverse_wishart_root
 
 
@@ -67,10 +67,12 @@ class Constant(WishartCovariance, GibbsCovariance):
         )
         return ConstantState(jnp.diag(jnp.sqrt(scale)), scale)
 
-    def update(self, key: Key, state: ConstantState, residuals: Residuals) -> ConstantState:
+    def update(
+        self, key: Key, state: ConstantState, residuals: Residuals, observed: Observed
+    ) -> ConstantState:
         if self.fixed:
             return state
-        periods, series = residuals.shape
+        periods, series = count_observed(residuals, observed), residuals.shape[1]
         scatter = jnp.diag(state.scale) + matmul(residuals.T, residuals)
         df = (self.wishart_df or series + 3) + periods
         return state._replace(root=inverse_wishart_root(key, df, lax.linalg.cholesky(scatter)))

@@ -17,6 +17,7 @@ from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
     future_variances,
+    move_volatility_on,
     record_volatility,
     restore_volatility,
     sample_variances,
@@ -33,13 +34,14 @@ from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.gig import log_gig
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, split
-from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.regression import Observed, Regressions, count_observed
 from bvarjax.kernels.sv import (
     SVPrior,
     SVState,
     constant_state,
     constant_update,
     level_evidence,
+    move_on,
     sv_init,
     sv_update,
 )
@@ -138,23 +140,33 @@ class FactorSV(VolatilityCovariance):
             return state
         return state._replace(df=jnp.full_like(variance, self.df or 10), log_mixing=0 * residuals)
 
-    def update(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
+    def update(
+        self, key: Key, state: FactorState, residuals: Residuals, observed: Observed
+    ) -> FactorState:
         keys = split(key, 4)
+        if observed is not None:
+            state = state._replace(factors=state.factors * observed[:, None])
         noise = residuals - matmul(state.factors, state.loadings)
         if state.df is not None:
             squares = noise * noise * jnp.exp(-state.own.log_variance)
-            df = state.df if self.df else update_df(keys[0], state.df, squares)
+            df = state.df if self.df else update_df(keys[0], state.df, squares, 1, observed)
             log_mixing = draw_log_mixing(keys[1], df, squares)
             state = state._replace(df=df, log_mixing=log_mixing)
             noise *= jnp.exp(-log_mixing / 2)
-        state = self._update_volatility(keys[2], state, noise)
-        return self._update_factors(keys[3], state, residuals) if len(state.loadings) else state
+        state = self._update_volatility(keys[2], state, noise, observed)
+        return (
+            self._update_factors(keys[3], state, residuals, observed)
+            if len(state.loadings)
+            else state
+        )
 
-    def _update_volatility(self, key: Key, state: FactorState, noise: Residuals) -> FactorState:
+    def _update_volatility(
+        self, key: Key, state: FactorState, noise: Residuals, observed: Observed
+    ) -> FactorState:
         """Update the series' and the factors' processes that move, as one batch."""
         sv_key, constant_key = split(key)
         if not self.series_volatility:
-            own = constant_update(constant_key, state.own, noise, self.mean_variance)
+            own = constant_update(constant_key, state.own, noise, self.mean_variance, observed)
             state = state._replace(own=own)
         parts = {"own": (noise, self.mean_variance)} if self.series_volatility else {}
         if self.factor_volatility and len(state.loadings):
@@ -166,14 +178,16 @@ class FactorSV(VolatilityCovariance):
         means = jnp.asarray(np.repeat(variances, widths), noise.dtype)
         prior = SVPrior(means, *self.persistence_prior, self.innovation_scale)
         joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
-        updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior)
+        updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed)
         pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
         found = dict(zip(parts, map(SVState._make, pieces), strict=True))
         return state._replace(
             own=found.get("own", state.own), common=found.get("common", state.common)
         )
 
-    def _update_factors(self, key: Key, state: FactorState, residuals: Residuals) -> FactorState:
+    def _update_factors(
+        self, key: Key, state: FactorState, residuals: Residuals, observed: Observed
+    ) -> FactorState:
         keys, weights = split(key, 4), state.weights
         log_variance, common = state.log_loading_variance, state.common
         scales = jnp.exp(log_variance / 2)
@@ -185,7 +199,9 @@ class FactorSV(VolatilityCovariance):
             common = common._replace(log_variance=common.log_variance - shift)
         else:
             sizes = jnp.log((unit**2).sum(1)), jnp.log((state.factors**2).sum(0))
-            shift = log_gig(keys[1], (unit.shape[1] - len(residuals)) / 2, *sizes)
+            shift = log_gig(
+                keys[1], (unit.shape[1] - count_observed(residuals, observed)) / 2, *sizes
+            )
         unit *= jnp.exp(shift / 2)[:, None]
         factors = draw_factors(keys[2], residuals, weights, unit * scales, common.log_variance)
         if self.loadings == "normal-gamma":
@@ -204,6 +220,10 @@ class FactorSV(VolatilityCovariance):
         log_row = log_gamma(row_key, jnp.full_like(rate, self.loading_c + a * len(unit)))
         log_square = log_variance + 2 * jnp.log(jnp.abs(unit))
         return log_gig(local_key, a - 0.5, log_row + jnp.log(a / rate), log_square)
+
+    def moved_on(self, state: FactorState, steps: Array) -> FactorState:
+        own, common = (move_volatility_on(x, steps) for x in (state.own, state.common))
+        return state._replace(factors=move_on(state.factors, steps), own=own, common=common)
 
     def regressions(self, state: FactorState, residuals: Residuals) -> Regressions:
         weights = state.weights

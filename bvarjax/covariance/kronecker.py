@@ -37,6 +37,8 @@ class Omega(NamedTuple):
     df: Float[Array, ""] | None = None
     serial: Float[Array, " order"] | None = None
     pandemic: Pandemic | None = None
+    # The first rows that stand for no period, as in `Design`.
+    padding: Int[Array, ""] | None = None
 
 
 class Kronecker(WishartCovariance):
@@ -123,9 +125,8 @@ class Kronecker(WishartCovariance):
             "tails": omega.log_mixing,
         }
         if omega.serial is not None:
-            parts["start"] = serial.log_start_variances(
-                omega.serial, self._moving_average, len(zeros)
-            )
+            start = serial.log_start_variances(omega.serial, self._moving_average, len(zeros))
+            parts["start"] = start if omega.padding is None else jnp.roll(start, omega.padding)
         if omega.pandemic is not None:
             parts["pandemic"] = 2 * omega.pandemic.path(rows, len(zeros))
         return sum((x for name, x in parts.items() if x is not None and name not in without), zeros)
@@ -151,6 +152,9 @@ class Kronecker(WishartCovariance):
         else:
             omega, raw = self._update_serial(keys[0], omega, rows, white)
 
+        observed = None if omega.padding is None else jnp.arange(len(raw)) >= omega.padding
+        sizes = jnp.full_like(raw, size) * (1 if observed is None else observed)
+
         def squares(part: str) -> Path:
             return raw * jnp.exp(-self._log_variances(omega, rows, jnp.zeros_like(raw), part))
 
@@ -160,16 +164,20 @@ class Kronecker(WishartCovariance):
         if omega.volatility is not None:
             priors = (self.persistence_prior, self.variance_prior)
             new = update_common_volatility(
-                keys[2], omega.volatility, squares("volatility"), size, *priors
+                keys[2], omega.volatility, squares("volatility"), sizes, *priors
             )
             omega = omega._replace(volatility=new)
         if omega.df is not None:
-            df = omega.df if self.df else update_df(keys[3], omega.df, squares("tails"), size)
+            df = (
+                omega.df
+                if self.df
+                else update_df(keys[3], omega.df, squares("tails"), size, observed)
+            )
             omega = omega._replace(
                 df=df, log_mixing=draw_log_mixing(keys[4], df, squares("tails"), size)
             )
         elif self.tails == "laplace":
-            logs = jnp.log(squares("tails"))
+            logs = jnp.log(jnp.where(sizes > 0, squares("tails"), 1))
             omega = omega._replace(
                 log_mixing=log_gig(keys[4], 1 - size / 2, float(np.log(2)), logs)
             )

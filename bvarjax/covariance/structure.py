@@ -32,6 +32,14 @@ class Structure(NamedTuple):
         shared = self.common @ (self.loadings**2).swapaxes(1, 2)
         return shared if self.own is None else shared + self.own
 
+    def times(
+        self, columns: Float[np.ndarray, "#draw time series column"]
+    ) -> Float[np.ndarray, "draw time series column"]:
+        """Multiply by each period's covariance, without forming it."""
+        loadings = self.loadings[:, None]
+        shared = loadings @ (self.common[..., None] * (loadings.swapaxes(2, 3) @ columns))
+        return shared if self.own is None else shared + self.own[..., None] * columns
+
     def matrices(self) -> Float[np.ndarray, "draw time series series"]:
         loadings = self.loadings[:, None]
         shared = (loadings * self.common[:, :, None]) @ loadings.swapaxes(2, 3)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.checks import check_positive, check_positive_pair
 from bvarjax.covariance.base import Draws, GibbsCovariance
-from bvarjax.kernels.sv import SVState
+from bvarjax.kernels.sv import SVState, move_on
 from bvarjax.spec import as_tuple
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
@@ -38,6 +38,10 @@ class VolatilityCovariance(GibbsCovariance):
 def volatility_dims(axis: str, prefix: str = "") -> dict[str, tuple[str, ...]]:
     dims: dict[str, tuple[str, ...]] = {prefix + name: (axis,) for name in _PARAMETERS}
     return dims | {prefix + "log_variance": ("time", axis)}
+
+
+def move_volatility_on(state: SVState, steps: Array) -> SVState:
+    return state._replace(log_variance=move_on(state.log_variance, steps))
 
 
 def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """Run the chains of any kernel in compiled chunks, one chain a core."""
 
+import dataclasses
 import threading
 import time
 from collections.abc import Callable
@@ -57,6 +58,11 @@ def start_chain(kernel: Kernel, seed: Array, chain: Array) -> tuple[PRNGKeyArray
 
 
 @compiled
+def _moved_on(kernel: Any, state: Any, steps: Array) -> Any:
+    return kernel.moved_on(state, steps)
+
+
+@compiled
 def advance(
     kernel: Kernel, key: PRNGKeyArray, state: Any, done: Array, count: Array, thin: Array, room: int
 ) -> tuple[Any, dict[str, Array]]:
@@ -100,9 +106,11 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
         arguments = (np.asarray(count, np.int64) for count in counts)
         return jax.block_until_ready(advance(kernel, key, state, *arguments, room))
 
-    def run_chain(chain: int, report: Callable[[int], None]) -> None:
+    def run_chain(chain: int, report: Callable[[int], None]) -> Any:
         with jax.enable_x64(True):  # The flag belongs to the thread.
             key, state = start(chain)
+            if problem.earlier is not None:
+                state = _moved_on(kernel, problem.earlier[0][chain], np.asarray(problem.earlier[1]))
             (done, state), budget = saved[chain] or (0, state), 1
             stopping = stop.is_set()
             while done < total and not stopping:
@@ -123,6 +131,7 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
                 stopping = stop.is_set()
                 store.checkpoint(chain, done, state, due=done == total or stopping)
                 report(count * steps)
+            return jax.device_get(state)
 
     with progress_bar(left, "sweeps", settings.progress) as report:
         run(*start(0), 0, 0, 0)  # Compile once, before the threads would each do it.
@@ -136,6 +145,5 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
                 pass
             finally:
                 stop.set()
-    for job in jobs:
-        job.result()
-    return store.finish()
+    states = [job.result() for job in jobs]
+    return dataclasses.replace(store.finish(), states=states)

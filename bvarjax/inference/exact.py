@@ -82,7 +82,7 @@ def _solve_equations(
         return posterior, posterior.log_determinant + (white * white).sum()
 
     posterior, deviance = map_factorisations(solve, roots.T, scales, residuals.T)
-    evidence = jnp.log(roots / np.sqrt(2 * np.pi)).sum() - deviance.sum() / 2
+    evidence = design.periods * jnp.log(roots[-1] / np.sqrt(2 * np.pi)).sum() - deviance.sum() / 2
     return _Equations(mean.T, scales, posterior, covariance.record(state)), evidence
 
 

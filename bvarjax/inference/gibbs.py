@@ -70,7 +70,7 @@ class GibbsKernel(eqx.Module):
     def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
         keys, design = split(key, 3), self.design
         residuals = self._residuals(state.beta)
-        covariance = self.covariance.update(keys[0], state.covariance, residuals)
+        covariance = self.covariance.update(keys[0], state.covariance, residuals, design.observed)
         if self.prior.degenerate:
             return state._replace(covariance=covariance), {}
         regressions = self.covariance.regressions(covariance, residuals)
@@ -122,6 +122,9 @@ class GibbsKernel(eqx.Module):
         log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
         state = self.prior.draw_local(prior_key, state, log_size, self.design)
         return state, unit * scales, regressions, {}
+
+    def moved_on(self, state: GibbsState, steps: Array) -> GibbsState:
+        return state._replace(covariance=self.covariance.moved_on(state.covariance, steps))
 
     def record(self, state: GibbsState) -> dict[str, Array]:
         return {

@@ -18,6 +18,7 @@ from bvarjax.kernels.conjugate import Coefficients, Posterior
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.optimise import Point
 from bvarjax.kernels.random import Key, accepts, split
+from bvarjax.kernels.sv import move_on
 from bvarjax.kernels.wishart import Square
 from bvarjax.priors.conjugate import ConjugatePrior, Setting
 
@@ -50,7 +51,7 @@ class KroneckerKernel(eqx.Module):
     def init(self, key: Key) -> KroneckerState:
         design = self.setting.design
         beta = jnp.zeros(design.layout.shape, design.targets.dtype)
-        omega = self.covariance.init(design.targets, self.rows)
+        omega = self.covariance.init(design.targets, self.rows)._replace(padding=design.padding)
         return KroneckerState(beta, jnp.diag(jnp.sqrt(design.variances)), self.start, omega)
 
     def step(self, key: Key, state: KroneckerState) -> tuple[KroneckerState, dict[str, Array]]:
@@ -60,7 +61,9 @@ class KroneckerKernel(eqx.Module):
 
         def solve(point: Point) -> tuple[Posterior, Array]:
             prior = self.prior.given(point, self.setting)
-            posterior = prior.update(*jnp.split(white, [design.layout.regressors], axis=1))
+            posterior = prior.update(
+                *jnp.split(white, [design.layout.regressors], axis=1), design.periods
+            )
             density = posterior.log_marginal_likelihood + self.prior.log_hyperprior(
                 point, self.setting
             )
@@ -77,6 +80,15 @@ class KroneckerKernel(eqx.Module):
         omega = self.covariance.update(keys[3], state.omega, self.rows, self._residuals(beta), root)
         return KroneckerState(beta, root, point, omega), {}
 
+    def moved_on(self, state: KroneckerState, steps: Array) -> KroneckerState:
+        omega = state.omega._replace(padding=self.setting.design.padding)
+        if omega.volatility is not None:
+            path = move_on(omega.volatility.path, steps)
+            omega = omega._replace(volatility=omega.volatility._replace(path=path))
+        if omega.log_mixing is not None:
+            omega = omega._replace(log_mixing=move_on(omega.log_mixing, steps))
+        return state._replace(omega=omega)
+
     def record(self, state: KroneckerState) -> dict[str, Array]:
         residuals = self._residuals(state.beta)
         return {
@@ -91,7 +103,7 @@ def kronecker_kernel(problem: Problem, covariance: Kronecker) -> KroneckerKernel
     prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
     points, probabilities, *_ = prior.explore(setting, problem.names)
     start = jnp.asarray(points[probabilities.argmax()])
-    rows = jnp.array(list(problem.named_rows.values()), int)
+    rows = jnp.array([row + (problem.padding or 0) for row in problem.named_rows.values()], int)
     return KroneckerKernel(prior, covariance, setting, rows, start, prior.tune(start, setting))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,9 @@ class Problem:
     named_rows: Mapping[str, int]
     # What in the data could make a variance collapse.
     hazards: Sequence[str]
+    # For backtests: rows of padding, and the chains' last states some periods earlier.
+    padding: int | None = None
+    earlier: tuple[Sequence[Any], int] | None = None
 
     @property
     def filled(self) -> Values:
@@ -36,7 +40,7 @@ class Problem:
         return pd.DataFrame(self.values).pipe(lambda x: x.fillna(x.mean())).to_numpy()
 
     def design(self) -> Design:
-        return Design.of(self.filled, self.layout, self.extra, self.values)
+        return Design.of(self.filled, self.layout, self.extra, self.values, self.padding)
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:

@@ -75,3 +75,5 @@ class Sampled:
     # Results that have no draw axis: name -> (axes, values).
     summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
     interrupted: bool = False
+    # Each Markov chain's last state.
+    states: list[Any] = field(default_factory=list)

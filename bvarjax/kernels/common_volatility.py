@@ -1,6 +1,6 @@
 """One log-volatility path that scales a whole covariance (Chan 2019, section 3.4.2).
 
-`squares[t]` is the squared length of `size` standardised errors whose variance is exp(h_t).
+`squares[t]` is the squared length of `size[t]` standardised errors whose variance is exp(h_t).
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ def _prior_precision(state: CommonVolatility) -> tuple[Path, Scalar]:
     return (1 + inner * state.persistence**2) / state.variance, -state.persistence / state.variance
 
 
-def _draw_whole_path(key: Key, state: CommonVolatility, squares: Path, size: int) -> Path:
+def _draw_whole_path(key: Key, state: CommonVolatility, squares: Path, size: Path) -> Path:
     """Accept-reject Metropolis-Hastings, from the Gaussian approximation at the mode."""
     diagonal, neighbour = _prior_precision(state)
 
@@ -49,7 +49,11 @@ def _draw_whole_path(key: Key, state: CommonVolatility, squares: Path, size: int
 
     # The search does not start from the current path, so the proposal cannot depend on it.
     # It can stop early: Newton's error squares at each step, and the proposal takes one more.
-    start = (jnp.log(squares / size + 0.05), jnp.zeros((), int), jnp.ones_like(neighbour))
+    start = (
+        jnp.log(squares / jnp.maximum(size, 1) + 0.05),
+        jnp.zeros((), int),
+        jnp.ones_like(neighbour),
+    )
     mode = lax.while_loop(lambda c: (c[1] < _NEWTON_STEPS) & (c[2] > 0.2), newton, start)[0]
     curvature = squares * jnp.exp(-mode) / 2
     shift = curvature * (1 + mode) - size / 2
@@ -73,7 +77,7 @@ def _draw_whole_path(key: Key, state: CommonVolatility, squares: Path, size: int
     return jnp.where(found & accepts(accept_key, gain), path, state.path)
 
 
-def _update_sites(key: Key, state: CommonVolatility, squares: Path, size: int) -> Path:
+def _update_sites(key: Key, state: CommonVolatility, squares: Path, size: Path) -> Path:
     """Move the even periods, then the odd. This carries long samples, where whole paths stick."""
     (diagonal, neighbour), path = _prior_precision(state), state.path
     step_key, *accept_keys = split(key, 3)
@@ -94,7 +98,7 @@ def update_common_volatility(
     key: Key,
     state: CommonVolatility,
     squares: Path,
-    size: int,
+    size: Path,
     persistence_prior: tuple[float, float],
     variance_prior: tuple[float, float],
 ) -> CommonVolatility:

@@ -124,7 +124,8 @@ class NormalInverseWishart(NamedTuple):
     # The dummy targets less their fit at `mean`.
     dummy_residuals: Float[Array, "dummy series"]
 
-    def update(self, regressors: Regressors, targets: Targets) -> "Posterior":
+    def update(self, regressors: Regressors, targets: Targets, periods: Array | int) -> "Posterior":
+        """Add the data. Any rows beyond the count of `periods` must be zero."""
         rows = jnp.vstack([regressors, self.dummy_regressors]) * self.sd
         residuals = jnp.vstack([targets - matmul(regressors, self.mean), self.dummy_residuals])
         regression = regress(rows, residuals, self.scale)
@@ -133,19 +134,24 @@ class NormalInverseWishart(NamedTuple):
             dummies = regress(self.dummy_regressors * self.sd, self.dummy_residuals, self.scale)
             before = log_determinant(dummies.root), log_determinant(dummies.scale_root)
         evidence = log_evidence(
-            len(targets),
+            periods,
             len(self.scale),
             self.df,
             log_determinant(regression.root) - before[0],
             before[1],
             log_determinant(regression.scale_root),
         )
-        df = jnp.asarray(self.df + len(targets), evidence.dtype)
+        df = jnp.asarray(self.df + periods, evidence.dtype)
         return Posterior(regression, self.mean, self.sd, df, evidence)
 
 
 def log_evidence(
-    periods: int, series: int, df: Array | float, shrinkage: Array, before: Array, after: Array
+    periods: Array | int,
+    series: int,
+    df: Array | float,
+    shrinkage: Array,
+    before: Array,
+    after: Array,
 ) -> Array:
     """Return the log marginal likelihood. `shrinkage` is log(|prior V| / |posterior V|), and
     `before` and `after` are the log determinants of the scale matrices."""

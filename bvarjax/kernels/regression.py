@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.kernels.fusion import isolated
 from bvarjax.kernels.linalg import matmul
@@ -15,6 +15,12 @@ from bvarjax.kernels.random import Key, split
 Panel = Float[Array, "time series"]
 # Takes (key, weights, scores, inputs); returns the rise in the fitted values, and outputs.
 Update = Callable[[Key, Panel, Panel, Any], tuple[Panel, Any]]
+# Which periods are real, if some are padding. Their residuals are zero, and count for nothing.
+Observed = Bool[Array, " time"] | None
+
+
+def count_observed(values: Float[Array, "time ..."], observed: Observed) -> Float[Array, ""]:
+    return jnp.asarray(len(values) if observed is None else observed.sum(), values.dtype)
 
 
 class Regressions(NamedTuple):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from bvarjax.kernels.banded import tridiagonal_draw
 from bvarjax.kernels.fusion import log
 from bvarjax.kernels.random import Key, accepts, normal, split, uniform
+from bvarjax.kernels.regression import Observed, count_observed
 from bvarjax.kernels.variates import log_gamma
 
 Panel = Float[Array, "time series"]
@@ -66,8 +67,8 @@ class _Evidence(NamedTuple):
 
 
 def sv_init(level: Row, periods: int) -> SVState:
-    """Start from a constant log-variance."""
-    path = jnp.broadcast_to(level, (periods, *level.shape))
+    """Start from a small wave around `level`. A flat path would imply an innovation SD of zero."""
+    path = level + 0.3 * jnp.sin(jnp.arange(periods, dtype=level.dtype))[:, None]
     return SVState(path, level, jnp.full_like(level, 0.8), jnp.full_like(level, 0.3))
 
 
@@ -163,19 +164,29 @@ def _update_non_centred(key: Key, state: SVState, evidence: _Evidence, prior: SV
     return SVState(*(jnp.where(take, new, old) for new, old in zip(moved, state, strict=True)))
 
 
-def sv_update(key: Key, state: SVState, residuals: Panel, prior: SVPrior) -> SVState:
-    """Draw the paths, then their parameters by interweaving. It needs three periods or more."""
+def sv_update(
+    key: Key, state: SVState, residuals: Panel, prior: SVPrior, observed: Observed = None
+) -> SVState:
+    """Draw the paths, then their parameters by interweaving. It needs three periods or more.
+
+    Periods that are not `observed` have no likelihood.
+    """
     keys = split(key, 4)
     evidence = _linearise(keys[0], 2 * log(jnp.abs(residuals)), state.log_variance)
+    if observed is not None:
+        blanks = zip(evidence, (0, 0, -jnp.inf), strict=True)
+        evidence = _Evidence._make(jnp.where(observed[:, None], x, blank) for x, blank in blanks)
     state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
     state = _update_centred(keys[2], state, prior)
     return _update_non_centred(keys[3], state, evidence, prior)
 
 
-def constant_update(key: Key, state: SVState, residuals: Panel, mean_variance: float) -> SVState:
+def constant_update(
+    key: Key, state: SVState, residuals: Panel, mean_variance: float, observed: Observed
+) -> SVState:
     """Update log-variances that are constant at their means, proposing from the likelihood."""
     gamma_key, accept_key = split(key)
-    shape = jnp.full_like(state.mean, len(residuals) / 2)
+    shape = jnp.full_like(state.mean, count_observed(residuals, observed) / 2)
     proposal = jnp.log((residuals**2).sum(0) / 2) - log_gamma(gamma_key, shape)
     take = accepts(accept_key, (state.mean**2 - proposal**2) / (2 * mean_variance))
     return constant_state(jnp.where(take, proposal, state.mean), len(residuals))
@@ -183,4 +194,9 @@ def constant_update(key: Key, state: SVState, residuals: Panel, mean_variance: f
 
 def constant_state(level: Row, periods: int) -> SVState:
     zero = jnp.zeros_like(level)
-    return sv_init(level, periods)._replace(persistence=zero, sd=zero)
+    return SVState(jnp.broadcast_to(level, (periods, *level.shape)), level, zero, zero)
+
+
+def move_on(path: Float[Array, "time ..."], steps: Array | int) -> Float[Array, "time ..."]:
+    """Line a path up with a sample that ends `steps` later, by repeating its last value."""
+    return path[jnp.minimum(jnp.arange(len(path)) + steps, len(path) - 1)]

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.fusion import log
 from bvarjax.kernels.random import Key, accepts, normal, split
+from bvarjax.kernels.regression import Observed, count_observed
 from bvarjax.kernels.variates import log_gamma
 
 # Learnt degrees of freedom are uniform on this range.
@@ -14,7 +15,11 @@ Squares = Float[Array, "time *series"]
 
 
 def update_df(
-    key: Key, df: Float[Array, "*series"], squares: Squares, size: int = 1
+    key: Key,
+    df: Float[Array, "*series"],
+    squares: Squares,
+    size: int = 1,
+    observed: Observed = None,
 ) -> Float[Array, "*series"]:
     """Take a random-walk step in log(df - 2), with the scales integrated out.
 
@@ -25,7 +30,7 @@ def update_df(
     def log_density(df: Array) -> Array:
         constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df)
         spread = (df + size) / 2 * log(1 + squares / df).sum(0)
-        return len(squares) * constant - spread + jnp.log(df - low)
+        return count_observed(squares, observed) * constant - spread + jnp.log(df - low)
 
     step_key, accept_key = split(key)
     step = min(1.5, 12 / (len(squares) * size) ** 0.5)

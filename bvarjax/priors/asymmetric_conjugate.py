@@ -83,7 +83,9 @@ class AsymmetricConjugate(Prior):
             dummy_regressors=jnp.pad(penalty, ((0, 0), (0, series))),
             dummy_residuals=jnp.zeros((len(penalty), 1), sd.dtype),
         )
-        return prior.update(jnp.hstack([design.regressors, -residuals]), residuals[:, row, None])
+        return prior.update(
+            jnp.hstack([design.regressors, -residuals]), residuals[:, row, None], design.periods
+        )
 
     def _sds(self, design: Design, point: Array) -> Float[Array, "series regressor"]:
         layout = design.layout
@@ -134,7 +136,7 @@ class AsymmetricConjugate(Prior):
             def at(row: tuple[Array, Array]) -> Array:
                 pivots = 2 * jnp.log(jnp.diag(nested.scale_root(row[0])))
                 earlier = jnp.cumsum(pivots - logs) - (pivots - logs)
-                return log_evidence(len(design.targets), 1, df, row[1] + earlier, logs, pivots)
+                return log_evidence(design.periods, 1, df, row[1] + earlier, logs, pivots)
 
             return lax.map(at, (jnp.arange(len(nested.explained)) + 1, nested.shrinkage))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from bvarjax.checks import check_number, refuse
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
 from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Regressions
+from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.spec import Spec, as_tuple
 
@@ -35,6 +35,17 @@ class Design(eqx.Module):
     layout: Layout = eqx.field(static=True)
     # For the scan alone.
     orders: Int[Array, "order regressor"] | None = None
+    # How many first rows are zeros that stand for no period. With them, samples of any length
+    # have one shape, and so share one compilation.
+    padding: Int[Array, ""] | None = None
+
+    @property
+    def periods(self) -> Int[Array, ""] | int:
+        return len(self.targets) - (0 if self.padding is None else self.padding)
+
+    @property
+    def observed(self) -> Observed:
+        return None if self.padding is None else jnp.arange(len(self.targets)) >= self.padding
 
     @classmethod
     def of(
@@ -43,11 +54,16 @@ class Design(eqx.Module):
         layout: Layout,
         extra: Extra | None = None,
         observed: Values | None = None,
+        padding: int | None = None,
     ) -> "Design":
         """Lay out data whose first rows are the first lags. `observed` is NaN for guesses."""
         targets, regressors = values[layout.lags :], layout.design(values, extra)[:-1]
         variances = ar_variances(values if observed is None else observed, layout.lags)
-        return cls(jnp.asarray(targets), jnp.asarray(regressors), jnp.asarray(variances), layout)
+        targets, regressors = (
+            np.pad(x, ((padding or 0, 0), (0, 0))) for x in (targets, regressors)
+        )
+        arrays = jnp.asarray(targets), jnp.asarray(regressors), jnp.asarray(variances)
+        return cls(*arrays, layout, padding=None if padding is None else jnp.asarray(padding, int))
 
 
 class Prior(Spec):

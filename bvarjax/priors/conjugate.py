@@ -69,7 +69,8 @@ class ConjugatePrior(Prior):
     @eqx.filter_jit
     def posterior(self, point: Point, setting: Setting) -> Posterior:
         """Return the posterior at one value of the hyperparameters, with a constant covariance."""
-        return self.given(point, setting).update(setting.design.regressors, setting.design.targets)
+        design = setting.design
+        return self.given(point, setting).update(design.regressors, design.targets, design.periods)
 
     def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
         point = jnp.zeros(0, setting.design.targets.dtype)
@@ -146,7 +147,8 @@ def level_dummies(
 
 def initial_levels(design: Design) -> Float[Array, " series"]:
     """Return each series' mean over the first lags."""
-    return design.regressors[0, : design.layout.slopes].reshape(design.layout.lags, -1).mean(0)
+    first = design.regressors[len(design.targets) - design.periods]
+    return first[: design.layout.slopes].reshape(design.layout.lags, -1).mean(0)
 
 
 def gamma_by_mode(mode: float, sd: float) -> tuple[float, float]:

@@ -84,9 +84,13 @@ class Hierarchical(ConjugatePrior):
         return {"tightness": self.tightness_prior} | dummies
 
     def prepare(self, design: Design) -> Float[Array, " series"]:
-        before, after = (part - part.mean(0) for part in (design.targets[:-1], design.targets[1:]))
+        real = (jnp.arange(len(design.targets) - 1) >= len(design.targets) - design.periods)[
+            :, None
+        ]
+        pairs = (design.targets[:-1], design.targets[1:])
+        before, after = (real * (part - part.mean(0, where=real)) for part in pairs)
         residuals = after - before * (before * after).sum(0) / (before * before).sum(0)
-        return (residuals**2).sum(0) / (len(residuals) - 2)
+        return (residuals**2).sum(0) / (design.periods - 3)
 
     def record(self, point: Point, setting: Setting) -> dict[str, Array]:
         values, count = jnp.exp(point), len(self._gammas)

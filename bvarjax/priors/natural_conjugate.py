@@ -52,7 +52,9 @@ class NaturalConjugate(ConjugatePrior):
         mean = jnp.asarray(self.mean(layout), design.targets.dtype)
         sd = lag_sds(layout, design.variances, self.tightness, self.decay, self.intercept_variance)
         levels = (
-            initial_levels(design) if self.dummy_levels == "initial" else design.targets.mean(0)
+            initial_levels(design)
+            if self.dummy_levels == "initial"
+            else design.targets.sum(0) / design.periods
         )
         rows, targets = level_dummies(
             design, levels, self.sum_of_coefficients, self.initial_observation

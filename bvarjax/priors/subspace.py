@@ -107,7 +107,7 @@ class Subspace(ConjugatePrior):
     ) -> Float[Array, "factors omega theta"]:
         """Return log marginal likelihoods or, with `focus`, -BIC / 2 less its constant penalty."""
         grid, design = setting.prepared, setting.design
-        (periods, series), (df, scale) = design.targets.shape, self._wishart(setting)
+        periods, series, (df, scale) = design.periods, design.layout.series, self._wishart(setting)
 
         def evidence(nested: Nested) -> Array:
             sizes = jnp.log(scale).sum(), nested.log_scale_determinants()

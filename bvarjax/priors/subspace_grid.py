@@ -22,7 +22,7 @@ def factor_count(design: Design, most: int) -> int:
     """Return the largest q: at most the Ledermann bound of the lags, and at least 1."""
     slopes = design.layout.slopes
     ledermann = int((2 * slopes + 1 - math.sqrt(8 * slopes + 1)) / 2)
-    return max(1, min(most, ledermann, len(design.targets) - 1))
+    return max(1, min(most, ledermann, int(design.periods) - 1))
 
 
 class Grid(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -60,3 +61,13 @@ def draw_bands(panel: Axes, first: int, quantiles: Float[np.ndarray, "5 time"]) 
     for low, high in ((0, 4), (1, 3)):
         panel.fill_between(x, quantiles[low], quantiles[high], color=BLUE, alpha=0.2, linewidth=0)
     panel.plot(x, quantiles[2], color=BLUE, linewidth=1.3)
+
+
+def legend(figure: Figure, artists: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Put a legend under the panels. Its labels are users' text, never mathematics."""
+    columns = 1 if max(map(len, labels), default=0) > 24 else 5
+    shown = figure.legend(
+        artists, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+    for text in shown.get_texts():
+        text.set_parse_math(False)

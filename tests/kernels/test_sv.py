@@ -45,6 +45,14 @@ def test_posterior_with_tiny_and_zero_residuals(small):
             assert abs((found**power).mean() - expected) < 4.5 * (found**power).std() / chains**0.5
 
 
+def test_a_first_path_that_is_rejected_leaves_a_usable_state():
+    """A residual just inside the exact tail rejects every path that falls much at its date."""
+    start = kernels.sv_init(jnp.zeros(500), 20)
+    residuals = jnp.full((20, 500), 0.1).at[5].set(jnp.exp((start.log_variance[5] - 23.01) / 2))
+    state = jax.jit(kernels.sv_update)(jax.random.key(0), start, residuals, PRIOR)
+    assert all(np.isfinite(part).all() for part in state) and state.sd.min() > 0
+
+
 def test_float32_stays_float32_and_finite_under_vmap():
     residuals = np.random.default_rng(0).normal(size=(2, 30, 3)).astype(np.float32)
     residuals[:, 4], residuals[:, 9] = 0, 1e4

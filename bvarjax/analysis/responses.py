@@ -1,0 +1,92 @@
+"""The moving-average form of a VAR, computed only for the shocks or series asked for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from bvarjax.covariance.structure import Serial, Structure
+from bvarjax.data.design import Layout
+
+Coefficients = Float[np.ndarray, "draw series regressor"]
+Columns = Float[np.ndarray, "draw series column"]
+Stack = Float[np.ndarray, "draw step series column"]
+
+
+def recurse(
+    slopes: Float[np.ndarray, "draw series slope"], pushes: Iterator[Columns | float]
+) -> Iterator[Columns]:
+    """Run the VAR from rest with no intercept, adding one push a period."""
+    value = np.asarray(next(pushes))
+    series = slopes.shape[1]
+    state = np.zeros((len(slopes), slopes.shape[2], value.shape[-1]))
+    yield value
+    for push in pushes:
+        state = np.concatenate([value, state[:, : state.shape[1] - series]], axis=1)
+        value = slopes @ state + push
+        yield value
+
+
+def _propagate(
+    slopes: np.ndarray, start: Columns, serial: Serial, keep: list[int] | slice
+) -> Stack:
+    steps = serial.weights.shape[-1]
+    start = np.broadcast_to(start, (len(slopes), *start.shape[-2:]))
+    base = np.stack([x[:, keep] for x in recurse(slopes, iter([start, *[0.0] * (steps - 1)]))], 1)
+    return (serial.weights @ base.reshape(len(base), steps, -1)).reshape(base.shape)
+
+
+def responses_to(
+    coefficients: Coefficients, layout: Layout, serial: Serial, impact: Columns, series: list[int]
+) -> Stack:
+    """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
+    return _propagate(coefficients[..., : layout.slopes], impact, serial, series)
+
+
+def responses_of(
+    coefficients: Coefficients, layout: Layout, serial: Serial, series: list[int]
+) -> Stack:
+    """Return the responses of the `series`, on the last axis, to a unit error in every series."""
+    blocks = coefficients[..., : layout.slopes].reshape(
+        -1, layout.series, layout.lags, layout.series
+    )
+    transposed = blocks.transpose(0, 3, 2, 1).reshape(len(blocks), layout.series, -1)
+    return _propagate(transposed, np.eye(layout.series)[:, series], serial, slice(None))
+
+
+def variance_shares(
+    coefficients: Coefficients,
+    layout: Layout,
+    serial: Serial,
+    structure: Structure,
+    impact: Columns,
+    series: list[int],
+) -> Stack:
+    """Return each shock's share of the forecast error variance of the series, by step."""
+    rows = responses_of(coefficients, layout, serial, series)
+    total = (rows * structure.times(rows)).sum(axis=2).cumsum(axis=1)
+    return ((rows.swapaxes(2, 3) @ impact[:, None]) ** 2).cumsum(axis=1) / total[..., None]
+
+
+def contributions(
+    coefficients: Coefficients,
+    layout: Layout,
+    serial: Serial,
+    shocks: Float[np.ndarray, "draw time series"],
+    impact: Columns,
+    sizes: Float[np.ndarray, "draw time column"],
+    series: list[int],
+) -> Stack:
+    """Return what each identified shock, and last all other shocks, added to the series."""
+    parts = impact[:, None] * sizes[:, :, None]
+    parts = np.concatenate([parts, (shocks - parts.sum(axis=3))[..., None]], axis=3)
+    errors = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
+    paths = recurse(coefficients[..., : layout.slopes], iter(errors.swapaxes(0, 1)))
+    return np.stack([value[:, series] for value in paths], axis=1)
+
+
+def spectral_radii(coefficients: Coefficients, layout: Layout) -> Float[np.ndarray, " draw"]:
+    """Return the largest modulus of the companion matrix's eigenvalues."""
+    companion = np.tile(np.eye(layout.slopes, k=-layout.series), (len(coefficients), 1, 1))
+    companion[:, : layout.series] = coefficients[..., : layout.slopes]
+    return np.abs(np.linalg.eigvals(companion)).max(axis=1)

@@ -1,0 +1,67 @@
+"""`bvarjax backtest`: run the backtest that a config describes, and write its tables."""
+
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from bvarjax.backtesting.origins import read_vintages
+from bvarjax.backtesting.run import backtest
+from bvarjax.checks import check_known
+from bvarjax.config import Config, build_model, load_data
+from bvarjax.data.frames import as_label
+from bvarjax.errors import InputError
+from bvarjax.files import atomic, check_free, write_csv, writing
+from bvarjax.job_results import Say
+
+_OUTPUTS = ("scores.csv", "relative_scores.csv", "joint_log_scores.csv", "log_scores.png")
+
+
+def _cut(frame: pd.DataFrame, config: Config) -> pd.DataFrame:
+    first, last = (config.data.get(key) for key in ("start", "end"))
+    return frame.loc[slice(*(x if x is None else as_label(frame.index, x) for x in (first, last)))]
+
+
+def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
+    tables = {name: config.model | table for name, table in config.models.items()} or {
+        "model": config.model
+    }
+    models, options = (
+        {name: build_model(table) for name, table in tables.items()},
+        dict(config.backtest),
+    )
+    benchmark = options.pop("benchmark", None)
+    check_known("model", [] if benchmark is None else [benchmark], models)
+    if "start" not in options:
+        raise InputError("[backtest] needs `start`, the first period to forecast.")
+    if Path(config.data.get("path", "")).is_dir() and "path" in config.data:
+        reading = {k: x for k, x in config.data.items() if k not in ("path", "start", "end")}
+        data = {
+            k: _cut(x, config) for k, x in read_vintages(config.data["path"], **reading).items()
+        }
+    else:
+        data = _cut(load_data(config.data), config)
+    for name in _OUTPUTS:
+        check_free(out / name, overwrite)
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+
+    result = backtest(models, data, folder=out / "origins", **options)
+    joint = pd.concat(
+        {h: pd.DataFrame(result.log_score(horizon=h)) for h in result.horizons}, names=["horizon"]
+    )
+    write_csv(joint.reset_index().astype({"date": str}), out / "joint_log_scores.csv", overwrite)
+    write_csv(result.summary().reset_index(), out / "scores.csv", overwrite)
+    if benchmark is None:
+        (out / "relative_scores.csv").unlink(missing_ok=True)
+    else:
+        write_csv(
+            result.summary(benchmark=benchmark).reset_index(),
+            out / "relative_scores.csv",
+            overwrite,
+        )
+    with atomic(out / "log_scores.png", overwrite) as temporary:
+        result.plot_log_scores(horizon=result.horizons[0], benchmark=benchmark).savefig(temporary)
+    means = joint.groupby("horizon").mean().T.round(3).to_string()
+    say(f"{result}\nMean joint log scores:\n{means}\nWrote the scores to {out}")

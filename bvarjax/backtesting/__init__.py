@@ -1,0 +1,1 @@
+"""Out-of-sample forecasts from many origins, and their scores."""

@@ -1,0 +1,199 @@
+"""Plan a backtest, run the origins that are not on disk yet, and collect them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bvarjax import limits
+from bvarjax.analysis.predictive import INTEGRATED_SERIES
+from bvarjax.backtesting.executors import run_locally, run_on_dask
+from bvarjax.backtesting.origins import information_sets
+from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.tasks import Prediction, Task
+from bvarjax.checks import check_flag, check_integer, chosen, refuse
+from bvarjax.data.sample import Sample
+from bvarjax.errors import InputError
+from bvarjax.files import PathLike
+from bvarjax.inference.memory import GB, available_bytes
+from bvarjax.inference.progress import progress_bar
+from bvarjax.inference.settings import Settings
+from bvarjax.model import Model
+from bvarjax.spec import as_listed
+
+# Origins that pass their state on. It is fixed, so results do not depend on the number of workers.
+_CHAIN = 13
+
+
+def backtest(
+    model: Any,
+    data: Any,
+    start: Any,
+    horizons: Sequence[int] | int = (1,),
+    *,
+    end: Any = None,
+    step: int = 1,
+    window: int | None = None,
+    variables: str | Sequence[str] | None = None,
+    outcomes: Any = None,
+    standardize_once: bool = False,
+    draws: int = 500,
+    warmup: int = 500,
+    warm_warmup: int = 100,
+    chains: int = 1,
+    thin: int = 1,
+    seed: int = 0,
+    folder: PathLike | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Backtest:
+    """Refit and forecast at each origin, with only the data known then.
+
+    Args:
+        model: A model, or several by name. Any object with a `fit` like `VAR`'s will do.
+        data: A table, or real-time vintages: a folder of files, or tables by name.
+        start: The first period that is forecast. The first origin is the period before.
+        horizons: The horizons to score.
+        end: The last period that is forecast.
+        step: Takes every so many origins.
+        window: The rows of a rolling window, lags included. None expands it.
+        variables: The series to keep forecasts of, by default those that every fit has.
+        outcomes: A table of outcomes, or the name of a vintage. By default the newest data.
+        standardize_once: Standardises on the full sample, as the papers do, which looks ahead.
+            Scores are then in those units.
+        draws, warmup, chains, thin, seed: As for `fit`, at each origin.
+        warm_warmup: The warm-up of an origin that starts from the state of the one before.
+        folder: Keeps finished origins, so that the same call resumes.
+        client: A Dask client or a scheduler's address. By default the local cores are used.
+        progress: Whether to show a progress bar.
+    """
+    models = _named(model)
+    steps = sorted(set(as_listed(horizons))) or [0]
+    for horizon in steps:
+        check_integer("horizons", horizon, 1, limits.HORIZON)
+    check_integer("step", step, 1)
+    check_integer("warm_warmup", warm_warmup, 0)
+    check_flag("standardize_once", standardize_once)
+    if window is not None:
+        check_integer("window", window, 2)
+    settings = Settings(draws, warmup, chains, thin, seed, path_thin=draws)
+    known, actual = information_sets(data, start, end, steps[0], outcomes)
+    known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
+    if standardize_once:
+        centre, scale = actual.mean(), actual.std()
+        actual = (actual - centre) / scale
+        known = {
+            k: ((x - centre) / scale)[x.columns.intersection(actual.columns)]
+            for k, x in known.items()
+        }
+        models = {
+            k: dataclasses.replace(x, standardize=False) if isinstance(x, Model) else x
+            for k, x in models.items()
+        }
+
+    samples = {
+        name: {k: _sample(each, k, x) for k, x in known.items()} for name, each in models.items()
+    }
+    names = _scored(variables, actual, samples)
+    _check_room(models, len(known) * len(steps) * draws * chains, len(names))
+    tasks = {}
+    for name, by_origin in samples.items():
+        rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
+        tasks[name] = [
+            Task(
+                _as_of(models[name], x), origin, x, rows, steps, names, settings, warm_warmup
+            ).seeded()
+            for origin, x in by_origin.items()
+        ]
+    done = _run(list(tasks.values()), folder, client, progress)
+    predictions = {
+        name: {task.origin: done[id(task)] for task in each} for name, each in tasks.items()
+    }
+    return Backtest(predictions, actual[names], steps)
+
+
+def _named(model: Any) -> dict[str, Any]:
+    listed = model if isinstance(model, list | tuple) else [model]
+    models = (
+        {str(k): x for k, x in model.items()}
+        if isinstance(model, Mapping)
+        else {repr(x): x for x in listed}
+    )
+    if not models or not all(hasattr(each, "fit") for each in models.values()):
+        refuse("model", model, "a model, or a dict of models by name")
+    return models
+
+
+def _sample(model: Any, origin: Any, frame: pd.DataFrame) -> Sample | pd.DataFrame:
+    if not isinstance(model, Model):
+        return frame
+    try:
+        sample = model.sample(frame, missing="nowcast")
+    except InputError as error:
+        raise type(error)(f"At the origin {origin}: {error}") from error
+    if sample.history.index[-1] != origin:
+        raise InputError(f"At the origin {origin}, no series that can be fitted has a value.")
+    return sample
+
+
+def _as_of(model: Any, sample: Sample | pd.DataFrame) -> Any:
+    """Drop the dummies of periods that lie after the origin, or before a rolling window."""
+    if not isinstance(sample, Sample) or not model.dummies:
+        return model
+    terms = model.extra_regressors(sample, 0)
+    return dataclasses.replace(model, dummies=[x for x in model.dummies if terms[x].nunique() > 1])
+
+
+def _scored(variables: Any, actual: pd.DataFrame, samples: dict[str, dict[Any, Any]]) -> list[str]:
+    names = chosen(variables, actual.columns)
+    for model, by_origin in samples.items():
+        for origin, sample in by_origin.items():
+            fitted = set(sample.data if isinstance(sample, Sample) else sample)
+            lacking = [name for name in names if name not in fitted]
+            names = [name for name in names if name in fitted]
+            if lacking and (variables is not None or not names):
+                raise InputError(
+                    f"{model} does not fit {lacking[0]!r} at the origin {origin}: the series is "
+                    "incomplete then, or is not one of its own. Leave it out of `variables`."
+                )
+    return names
+
+
+def _check_room(models: dict[str, Any], forecasts: int, series: int) -> None:
+    widths = [getattr(getattr(x, "covariance", None), "factors", series) for x in models.values()]
+    numbers = sum(series if series <= INTEGRATED_SERIES else 4 if x is None else x for x in widths)
+    size = 8 * forecasts * series * (numbers + 3 * len(models))
+    if size > available_bytes() / 2:
+        raise InputError(
+            f"The predictive densities of {series} series need {size / GB:,.1f} GB. Name the "
+            "series to score in `variables`."
+        )
+
+
+def _run(
+    tasks: list[list[Task]], folder: PathLike | None, client: Any, progress: bool
+) -> dict[int, Prediction]:
+    place = None if folder is None else Path(folder).expanduser()
+    done, chains = {}, []
+    for each in tasks:
+        for task in each:
+            if place and (place / task.file_name).exists():
+                done[id(task)] = Prediction.load(place / task.file_name)
+        for first in range(0, len(each), _CHAIN):
+            chains.append([task for task in each[first : first + _CHAIN] if id(task) not in done])
+    chains = [chain for chain in chains if chain]
+    with progress_bar(sum(map(len, chains)), "origins", progress) as report:
+
+        def finish(task: Task, prediction: Prediction) -> None:
+            if place:
+                prediction.save(place / task.file_name)
+            done[id(task)] = prediction
+            report(1)
+
+        if client is None:
+            run_locally(chains, finish)
+        else:
+            run_on_dask(chains, finish, client)
+    return done

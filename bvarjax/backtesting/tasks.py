@@ -1,0 +1,117 @@
+"""One origin's fit and forecast, and its file."""
+
+import dataclasses
+import hashlib
+import json
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bvarjax.analysis.predictive import Mixture
+from bvarjax.covariance.structure import Structure
+from bvarjax.data.sample import Sample
+from bvarjax.errors import ConvergenceWarning, InputError, SamplingError
+from bvarjax.files import atomic
+from bvarjax.inference.settings import Settings
+from bvarjax.model import Model
+
+FORMAT_VERSION = 1
+
+
+class Prediction(NamedTuple):
+    """One origin's forecast. Only bvarjax's own models have the mixtures, one a horizon."""
+
+    draws: Float[np.ndarray, "draw horizon variable"]
+    mixtures: list[Mixture]
+
+    def save(self, path: Path) -> None:
+        arrays: dict[str, Any] = {"draws": self.draws, "horizons": len(self.mixtures)}
+        for place, (mean, structure) in enumerate(self.mixtures):
+            parts = {"mean": mean, **structure._asdict()}
+            arrays |= {f"{name}{place}": x for name, x in parts.items() if x is not None}
+        with atomic(path, overwrite=True) as partial:
+            np.savez(partial, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Prediction":
+        try:
+            with np.load(path) as file:
+                mixtures = [
+                    Mixture(
+                        file[f"mean{i}"],
+                        Structure(*(file.get(f"{k}{i}") for k in Structure._fields)),
+                    )
+                    for i in range(file["horizons"])
+                ]
+                return cls(file["draws"], mixtures)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{path} is damaged ({error}). Delete it to redo that origin."
+            ) from error
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Any
+    origin: Any
+    # A Sample for our own models, and the plain data for any other object with `fit`.
+    known: Sample | pd.DataFrame
+    # Every origin's sample is padded to this many rows, so that one compilation serves them all.
+    rows: int
+    horizons: list[int]
+    variables: list[str]
+    settings: Settings
+    warm_warmup: int
+
+    @property
+    def file_name(self) -> str:
+        """A digest of everything that decides the forecast, so a stale file is never taken."""
+        own = isinstance(self.model, Model)
+        table = self.known.history if isinstance(self.known, Sample) else self.known
+        model = self.model.to_dict() if own else repr(self.model)
+        described = [FORMAT_VERSION, model, self.horizons, self.variables, self.settings.to_dict()]
+        described += [self.warm_warmup, str(self.origin), list(table.columns)]
+        digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
+        return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
+
+    def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
+        """Return the forecast, and the origin and state that the next one can start from."""
+        settings, horizon = self.settings, max(self.horizons)
+        try:
+            if not isinstance(self.known, Sample):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", ConvergenceWarning)
+                    options = {
+                        k: getattr(settings, k)
+                        for k in ("draws", "warmup", "chains", "thin", "seed")
+                    }
+                    fit = self.model.fit(self.known, **options, progress=False)
+                mixtures, state = [], None
+            else:
+                warm = None
+                if previous is not None:
+                    steps = self.origin - previous[0]
+                    warm = (previous[1], getattr(steps, "n", steps), self.warm_warmup)
+                fit, state = self.model.fit_padded(self.known, settings, self.rows, warm)
+                mixtures = fit.predictive_mixtures(self.horizons, self.variables)
+            draws = (
+                fit.forecast(horizon)
+                .draws.sel(horizon=self.horizons, variable=self.variables)
+                .values
+            )
+        except (InputError, SamplingError) as error:
+            raise type(error)(f"At the origin {self.origin}: {error}") from error
+        prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures)
+        return prediction, None if state is None else (self.origin, state)
+
+    def seeded(self) -> "Task":
+        """Give each origin its own seed, whichever others are run."""
+        ordinal = getattr(self.origin, "ordinal", self.origin) % 2**32
+        seed = int(np.random.SeedSequence([self.settings.seed, ordinal]).generate_state(1)[0])
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, seed=seed))
