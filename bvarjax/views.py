@@ -111,7 +111,7 @@ class PosteriorViews:
         """Draw the factors' standard deviations over time."""
         from bvarjax.report.posterior import path_charts
 
-        paths = np.e ** (self._variable("factor_log_variance", "factors") / 2)
+        paths = xr.apply_ufunc(np.exp, self._variable("factor_log_variance", "factors") / 2)
         titles = [f"Factor {number}" for number in paths["factor"].values]
         return path_charts(paths, titles, "Standard deviation of the factors")
 

@@ -1,7 +1,8 @@
 """Simulate the predictive distribution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +17,9 @@ _BATCH_NUMBERS = 1_000_000
 Paths = Float[np.ndarray, "draw horizon series"]
 
 
-def batches(draws: Draws, width: int = 1) -> Iterator[tuple[int, slice, dict[str, np.ndarray]]]:
+def batches(
+    draws: Mapping[str, Any], width: int = 1
+) -> Iterator[tuple[int, slice, dict[str, np.ndarray]]]:
     """Yield (chain, rows, draws) in batches that stay in the cache, and are never all in memory.
 
     `width` is the size of the caller's own arrays for one draw.

@@ -35,7 +35,7 @@ def condition_shocks(
 
     first = structure.during(slice(periods))
     white = np.linalg.solve(np.linalg.cholesky(first.matrices()), effects)
-    root = np.linalg.qr(white.reshape(count, -1, unknowns + 1), mode="r")[:, :unknowns]
+    root = np.asarray(np.linalg.qr(white.reshape(count, -1, unknowns + 1), "r"))[:, :unknowns]
     noise = rng.standard_normal((count, unknowns, 1))
     values = np.linalg.solve(root[..., :-1], noise - root[..., -1:])
     return (effects[..., :-1] @ values[:, None])[..., 0] + effects[..., -1]

@@ -13,7 +13,7 @@ from bvarjax.backtesting.executors import run_locally, run_on_dask
 from bvarjax.backtesting.origins import information_sets
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
-from bvarjax.checks import check_flag, check_integer, chosen, refuse
+from bvarjax.checks import check_flag, check_integer, check_known, chosen, refuse
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike
@@ -37,6 +37,8 @@ def backtest(
     step: int = 1,
     window: int | None = None,
     variables: str | Sequence[str] | None = None,
+    columns: Mapping[str, Sequence[str]] | None = None,
+    complete_series: bool = False,
     outcomes: Any = None,
     standardize_once: bool = False,
     draws: int = 500,
@@ -60,6 +62,8 @@ def backtest(
         step: Takes every so many origins.
         window: The rows of a rolling window, lags included. None expands it.
         variables: The series to keep forecasts of, by default those that every fit has.
+        columns: The series that a model fits, by its name, if not all.
+        complete_series: Keeps only the series whose outcomes are all there, as the papers do.
         outcomes: A table of outcomes, or the name of a vintage. By default the newest data.
         standardize_once: Standardises on the full sample, as the papers do, which looks ahead.
             Scores are then in those units.
@@ -75,12 +79,17 @@ def backtest(
         check_integer("horizons", horizon, 1, limits.HORIZON)
     check_integer("step", step, 1)
     check_integer("warm_warmup", warm_warmup, 0)
+    check_known("model", columns or {}, models)
+    check_flag("complete_series", complete_series)
     check_flag("standardize_once", standardize_once)
     if window is not None:
         check_integer("window", window, 2)
     settings = Settings(draws, warmup, chains, thin, seed, path_thin=draws)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
+    if complete_series:
+        actual = actual.dropna(axis=1)
+        known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
     if standardize_once:
         centre, scale = actual.mean(), actual.std()
         actual = (actual - centre) / scale
@@ -94,7 +103,11 @@ def backtest(
         }
 
     samples = {
-        name: {k: _sample(each, k, x) for k, x in known.items()} for name, each in models.items()
+        name: {
+            k: _sample(each, k, x[chosen((columns or {}).get(name), x.columns)])
+            for k, x in known.items()
+        }
+        for name, each in models.items()
     }
     names = _scored(variables, actual, samples)
     _check_room(models, len(known) * len(steps) * draws * chains, len(names))

@@ -61,9 +61,8 @@ class KroneckerKernel(eqx.Module):
 
         def solve(point: Point) -> tuple[Posterior, Array]:
             prior = self.prior.given(point, self.setting)
-            posterior = prior.update(
-                *jnp.split(white, [design.layout.regressors], axis=1), design.periods
-            )
+            count = design.layout.regressors
+            posterior = prior.update(white[:, :count], white[:, count:], design.periods)
             density = posterior.log_marginal_likelihood + self.prior.log_hyperprior(
                 point, self.setting
             )
