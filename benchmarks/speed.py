@@ -58,7 +58,7 @@ def start_seconds(path: Path) -> float:
     """Time a new process that imports, reads, compiles and runs one sweep."""
     code = (
         "import sys, bvarjax as bv; "
-        "bv.VAR().fit(bv.read(sys.argv[1]), draws=1, warmup=0, chains=1, progress=False)"
+        "bv.VAR().fit(bv.read(sys.argv[1]), 1, 0, 1, progress=False, missing='drop')"
     )
     return timed(subprocess.run, [sys.executable, "-W", "ignore", "-c", code, path], check=True)[0]
 

@@ -5,6 +5,13 @@ import jax
 import pytest
 
 
+@pytest.fixture(autouse=True, scope="module")
+def forget_compiled_code():
+    """Hundreds of compiled sweeps in one process would exhaust its memory mappings."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
 

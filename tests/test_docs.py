@@ -1,5 +1,6 @@
-"""Run the Python examples of the README and the docs, with short chains."""
+"""Run the Python examples of the README, the docs and the notebooks, with short chains."""
 
+import json
 import re
 import shlex
 import warnings
@@ -37,6 +38,17 @@ def test_python_examples(page):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert "bv" in names
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path):
+    names = {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), path.name, "exec"), names)
+        if "parameters" in cell["metadata"].get("tags", []):
+            names |= {"SERIES": 5, "START": "2017Q1", "WITH_VOLATILITY": False, "LAGS": 2}
+    assert "fit" in names or "result" in names
 
 
 def test_command_line_examples(tmp_path):

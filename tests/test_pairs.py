@@ -19,7 +19,12 @@ PRIORS = [
 COVARIANCES = [bv.FactorSV(1), bv.CholeskySV(), bv.Constant(), bv.Constant(fixed=True)]
 CONJUGATE = [bv.NaturalConjugate(), bv.Hierarchical(own_mean=0), bv.Subspace("Minn0")]
 KRONECKER = bv.Kronecker(True, "student", "ma", pandemic=["2001Q1", "2001Q2", "2030Q1"])
-PAIRS = [(prior, covariance) for prior in PRIORS for covariance in COVARIANCES] + [
+# `make test` takes every prior and covariance at least twice, and the long checks the other pairs.
+PAIRS = [
+    pytest.param(prior, covariance, marks=[pytest.mark.slow] * ((i + j) % 2))
+    for i, prior in enumerate(PRIORS)
+    for j, covariance in enumerate(COVARIANCES)
+] + [
     (bv.Minnesota("learnt", "learnt"), bv.CholeskySV(shrinkage="horseshoe")),
     (bv.Fixed(0.8), bv.FactorSV(1, tails="student", factor_volatility=False)),
     *((prior, covariance) for prior in CONJUGATE for covariance in (bv.Constant(), KRONECKER)),
