@@ -23,6 +23,9 @@ def _cut(frame: pd.DataFrame, config: Config) -> pd.DataFrame:
 
 
 def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
+    for section in ("fit", "forecast", "responses"):
+        if getattr(config, section):
+            raise InputError(f"A backtest takes no [{section}]. Its settings go in [backtest].")
     tables = {name: config.model | table for name, table in config.models.items()} or {
         "model": config.model
     }
@@ -39,6 +42,8 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
         data = {
             k: _cut(x, config) for k, x in read_vintages(config.data["path"], **reading).items()
         }
+    elif config.data.get("outliers"):
+        raise InputError("`outliers` are judged on the whole file, so they would look ahead.")
     else:
         data = _cut(load_data(config.data), config)
     for name in _OUTPUTS:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from bvarjax.checks import check_integer, chosen, refuse
 from bvarjax.covariance.base import Covariance
@@ -15,6 +16,17 @@ from bvarjax.model import Model, missing_rule
 from bvarjax.priors.base import Prior
 from bvarjax.priors.subspace import Subspace
 from bvarjax.spec import as_listed
+
+
+def _projected(
+    row: Float[np.ndarray, " series"], weights: Float[np.ndarray, "series factor"]
+) -> Float[np.ndarray, " factor"]:
+    """Fit the components to a ragged row, if its released series carry half of each direction."""
+    known = ~np.isnan(row)
+    gram = weights[known].T @ weights[known]
+    if np.linalg.eigvalsh(gram)[0] < 0.5:
+        return np.full(len(gram), np.nan)
+    return np.linalg.solve(gram, row[known] @ weights[known])
 
 
 class FAVAR(Model):
@@ -50,7 +62,7 @@ class FAVAR(Model):
         missing: str = "auto",
         exogenous: Any = None,
     ) -> Sample:
-        """Return the focus series and the components. In ragged rows the components are nowcast."""
+        """Return the focus series and the components."""
         missing = missing_rule(missing, can_sample=False)
         sample = select_sample(data, self.lags, start, end, missing, exogenous)
         for name in set(self.focus) & set(sample.dropped_series):
@@ -69,4 +81,8 @@ class FAVAR(Model):
         components = pd.DataFrame(scores, focus.index, names)
         fitted = pd.concat([focus, components], axis=1)
         ragged = sample.ragged[focus.columns].reindex(columns=fitted.columns)
+        released = (sample.ragged[rest.columns] - rest.mean()) / rest.std()
+        weights = (right.T * signs)[:, :count]
+        for period, row in zip(released.index, released.to_numpy(), strict=True):
+            ragged.loc[period, names] = _projected(row, weights)
         return dataclasses.replace(sample, data=fitted, ragged=ragged)

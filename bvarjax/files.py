@@ -14,6 +14,12 @@ from bvarjax.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{path!r} is not a path. Give the name of a file or folder.")
+    return Path(path).expanduser()
+
+
 def check_free(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
@@ -38,7 +44,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary name, and give its file the real name once it is whole and on the disk."""
-    target = Path(path).expanduser()
+    target = as_path(path)
     check_free(target, overwrite)
     partial = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
     try:

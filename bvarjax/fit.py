@@ -16,12 +16,12 @@ from bvarjax.analysis.conditioning import Conditions
 from bvarjax.analysis.forecast import batches, simulate_forecast
 from bvarjax.analysis.predictive import Mixture, predictive_mixtures
 from bvarjax.analysis.responses import spectral_radii
-from bvarjax.checks import check_integer, check_known, refuse
+from bvarjax.checks import check_integer, check_known
 from bvarjax.data.design import Layout
 from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.data.sample import Sample
-from bvarjax.data.scenarios import as_paths
+from bvarjax.data.scenarios import as_conditions
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike
 from bvarjax.forecast import Forecast
@@ -145,16 +145,6 @@ class Fit(StructuralViews):
     def _released(self) -> np.ndarray:
         return self.sample.history.to_numpy()[len(self.data) :]
 
-    def _conditions(self, horizon: int, values: Any, sds: Any) -> Conditions | None:
-        if values is None:
-            return None if sds is None else refuse("condition_sd", sds, "given with `conditions`")
-        dates, names = future_index(self.sample.history.index, horizon), list(self.data.columns)
-        paths = as_paths("conditions", values, dates, names)
-        noise = np.nan_to_num(as_paths("condition_sd", {} if sds is None else sds, dates, names))
-        if (noise < 0).any():
-            refuse("condition_sd", sds, "zero or more")
-        return None if np.isnan(paths).all() else Conditions(paths, noise)
-
     def forecast(
         self,
         horizon: int = 8,
@@ -175,7 +165,9 @@ class Fit(StructuralViews):
         """
         check_integer("horizon", horizon, 1, limits.HORIZON)
         rng, released = self._generator(seed), self._released
-        imposed = self._conditions(horizon, conditions, condition_sd)
+        dates = future_index(self.sample.history.index, horizon)
+        given = as_conditions(dates, list(self.data.columns), conditions, condition_sd)
+        imposed = None if given is None else Conditions(*given)
         recent = self.sample.unsettled_rows
         size = 8 * (horizon + len(released) + recent) * self.data.shape[1]
         size *= self.settings.chains * self.settings.draws

@@ -16,13 +16,13 @@ from bvarjax.config import Config, Table, build_model, load_data
 from bvarjax.data.frames import future_index
 from bvarjax.data.regressors import check_complete
 from bvarjax.data.sample import Sample
-from bvarjax.data.scenarios import as_paths
+from bvarjax.data.scenarios import as_conditions
 from bvarjax.errors import ConvergenceWarning, DataWarning, InputError
 from bvarjax.files import atomic, check_free
 from bvarjax.fit import Fit
 from bvarjax.forecast import QUANTILES, Forecast
 from bvarjax.job_results import PANELS_A_PAGE, RUN, Plan, Say, outputs, write_results
-from bvarjax.run_folder import clear_run
+from bvarjax.run_folder import replacing_run
 from bvarjax.storage import write_table
 
 
@@ -34,8 +34,7 @@ def _plan(
     check_choice("units", units, ["fitted", "levels", "annualised"])
     quantiles = check_quantiles(config.forecast.get("quantiles", QUANTILES))
     scenario = {k: x for k, x in config.forecast.items() if k in ("conditions", "condition_sd")}
-    for name, paths in scenario.items():
-        as_paths(name, paths, future_index(sample.history.index, horizon), list(sample.data))
+    as_conditions(future_index(sample.history.index, horizon), list(sample.data), **scenario)
     plan = Plan(horizon, quantiles, [], units, codes, scenario, {})
     levels = None
     if units != "fitted":
@@ -89,16 +88,14 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
         raise InputError(
             f"{out} holds a run. Go on with `bvarjax resume {out}`, or use --overwrite."
         )
-    # Earlier results are given up only once the new run's arguments have passed their checks.
     model.check(sample, **{k: x for k, x in config.fit.items() if k not in choices})
-    clear_run(out / RUN)
-    with atomic(out / RUN / "plan.json", overwrite=True) as temporary:
-        temporary.write_text(json.dumps(dataclasses.asdict(plan)), encoding="utf-8")
-    if levels is not None:
-        write_table(out / RUN / "levels.nc", levels)
-    write_results(
-        _sample(partial(model.fit, data, folder=out / RUN, **window, **config.fit)), out, say
-    )
+    with replacing_run(out / RUN, ["plan.json", "levels.nc"]):
+        with atomic(out / RUN / "plan.json", overwrite=True) as temporary:
+            temporary.write_text(json.dumps(dataclasses.asdict(plan)), encoding="utf-8")
+        if levels is not None:
+            write_table(out / RUN / "levels.nc", levels)
+        fit = _sample(partial(model.fit, data, folder=out / RUN, **window, **config.fit))
+    write_results(fit, out, say)
 
 
 def continue_job(out: Path, draws: int, progress: bool, say: Say) -> None:

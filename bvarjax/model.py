@@ -35,6 +35,12 @@ def warn_of_left_out(sample: Sample) -> None:
         warnings.warn(" ".join(sample.describe()), DataWarning, stacklevel=3)
 
 
+def warn_of_hazards(hazards: list[str]) -> None:
+    if hazards:
+        message = f"Error variances may collapse to zero: {'; '.join(hazards)}."
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
 def missing_rule(missing: str, can_sample: bool) -> str:
     """Turn the `missing` argument of `fit` into that of `select_sample`."""
     check_choice("missing", missing, ["auto", "nowcast", "drop"])
@@ -223,9 +229,7 @@ class Model(Spec):
         """The second half of `fit`, which `resume` and `extend` share."""
         engine = FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
         problem = self._problem(sample)
-        if problem.hazards:
-            message = f"Error variances may collapse to zero: {'; '.join(problem.hazards)}."
-            warnings.warn(message, DataWarning, stacklevel=3)
+        warn_of_hazards(problem.hazards)
         with opened_run(self, sample, settings, resume) as settings, jax.enable_x64(True):
             sampled = engine(problem, settings)
         fit = self._labelled(sampled, sample, problem)

@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import xarray as xr
 
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
-from bvarjax.files import PathLike, writing
+from bvarjax.files import PathLike, as_path, atomic, writing
 from bvarjax.inference.settings import Settings
 from bvarjax.spec import Spec, from_dict
 from bvarjax.storage import read_fit, write_fit
@@ -26,7 +27,7 @@ _DECISIVE = ("warmup", "chains", "thin", "seed", "method", "sampler")
 
 def read_run(folder: PathLike) -> tuple[Any, Sample, Settings]:
     """Return the model, the sample and the settings of the run in a folder."""
-    place = Path(folder).expanduser()
+    place = as_path(folder)
     if not (place / _RECORD).is_file():
         raise InputError(f"{place} holds no run: it has no {_RECORD}. Give the `folder` of a fit.")
     _, sample, details = read_fit(place / _RECORD)
@@ -55,7 +56,7 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
         for name in _DECISIVE
         if getattr(found, name) != getattr(settings, name)
     ]
-    if found_model != model:
+    if found_model.to_dict() != model.to_dict():
         differences.append(f"the model {found_model!r}")
     same_exogenous = sample.exogenous.equals(found_sample.exogenous) or not (
         sample.exogenous.size or found_sample.exogenous.size
@@ -73,13 +74,31 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
     )
 
 
-def clear_run(folder: Path) -> None:
-    """Delete a run's own files, and nothing else."""
-    if (folder / _RECORD).exists():
-        with _locked(folder), writing(folder):
-            for pattern in ("chain.*.npz", "*.*.bin", _RECORD):
-                for path in folder.glob(pattern):
-                    path.unlink()
+def _run_files(folder: Path) -> dict[Path, tuple[int, int]]:
+    """Return the size and time of each checkpoint and file of draws."""
+    paths = [*folder.glob("chain.*.npz"), *folder.glob("*.*.bin")]
+    return {path: (path.stat().st_size, path.stat().st_mtime_ns) for path in paths}
+
+
+@contextmanager
+def replacing_run(folder: Path, companions: Sequence[str]) -> Iterator[None]:
+    """Set a run's own files aside, and bring them back if the run that replaces it is refused."""
+    aside = folder / "replaced"
+    with _locked(folder), writing(folder):
+        if aside.exists() and (folder / _RECORD).exists():  # Left by a run that was killed.
+            shutil.rmtree(aside)
+        aside.mkdir(exist_ok=True)
+        for path in [*_run_files(folder), *(folder / name for name in (*companions, _RECORD))]:
+            if path.exists():
+                path.replace(aside / path.name)
+    try:
+        yield
+    finally:
+        with writing(folder):
+            if not (folder / _RECORD).exists():
+                for path in list(aside.iterdir()):
+                    path.replace(folder / path.name)
+            shutil.rmtree(aside)
 
 
 @contextmanager
@@ -113,7 +132,7 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
     settings = dataclasses.replace(settings, folder=str(folder), path_thin=settings.path_stride)
     with _locked(folder):
         if not (folder / _RECORD).exists():
-            if any(folder.glob("chain.*.npz")) or any(folder.glob("*.*.bin")):
+            if _run_files(folder):
                 raise InputError(
                     f"{folder} has a run's files but no {_RECORD}. Choose another folder."
                 )
@@ -132,5 +151,18 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
             "settings": settings.to_dict(),
             "fingerprint": settings.fingerprint,
         }
-        write_fit(folder / _RECORD, xr.Dataset(), sample, details, overwrite=True)
-        yield settings
+        record, files = folder / _RECORD, _run_files(folder)
+        earlier = record.read_bytes() if record.exists() else None
+        write_fit(record, xr.Dataset(), sample, details, overwrite=True)
+        try:
+            yield settings
+        except (
+            InputError
+        ):  # A request that is refused before it writes leaves the folder as it was.
+            if _run_files(folder) == files:
+                if earlier is None:
+                    record.unlink()
+                else:
+                    with atomic(record, overwrite=True) as partial:
+                        partial.write_bytes(earlier)
+            raise

@@ -1,11 +1,10 @@
 """Open saved fits, and go on with runs that were streamed to a folder."""
 
 import dataclasses
-from pathlib import Path
 
 from bvarjax.checks import check_integer
 from bvarjax.errors import InputError
-from bvarjax.files import PathLike
+from bvarjax.files import PathLike, as_path
 from bvarjax.fit import Fit
 from bvarjax.inference.settings import Settings
 from bvarjax.run_folder import read_run
@@ -18,7 +17,7 @@ def load(path: PathLike) -> Fit:
 
     The folder of a run gives the draws up to its last checkpoint, even while it is running.
     """
-    if Path(path).expanduser().is_dir():
+    if as_path(path).is_dir():
         model, sample, settings = read_run(path)
         return model.fit_sample(
             sample, dataclasses.replace(settings, read_only=True, progress=False)

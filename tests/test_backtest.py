@@ -12,11 +12,15 @@ from statsmodels.api import OLS
 from typer.testing import CliRunner
 
 import bvarjax as bv
+from bvarjax.analysis.predictive import Mixture
+from bvarjax.backtesting.origins import complete_columns, information_sets
+from bvarjax.backtesting.run import _as_of
 from bvarjax.backtesting.scores import diebold_mariano
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.cli import app
+from bvarjax.covariance.structure import Structure
 from bvarjax.inference.settings import Settings
-from tests.support import panel, quick_fit
+from tests.support import ROOT, panel, quick_fit
 
 DATA = panel(120)
 EXACT = bv.VAR(1, bv.NaturalConjugate(0.5))
@@ -254,3 +258,77 @@ def test_the_command(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises(bv.InputError, match=message):
         bv.backtest(EXACT, DATA, **options)
+
+
+def test_a_density_survives_one_huge_variance():
+    structure = Structure(np.ones((1, 2, 1)), np.full((1, 1, 1), 1e20), np.ones((1, 1, 2)))
+    found = Mixture(np.zeros((1, 2)), structure).log_density(np.array([1.0, -1.0]), [0, 1])
+    assert found == pytest.approx(-np.log(2 * np.pi) - np.log(2e20) / 2 - 1, abs=1e-4)
+
+
+def test_complete_series_pass_over_the_rows_that_differencing_empties():
+    data = DATA.assign(late=DATA["gdp"].shift(9))
+    data.iloc[0, :2] = data.iloc[1, 0] = np.nan
+    with pytest.warns(bv.DataWarning, match="incomplete: late"):
+        assert list(complete_columns(data)) == list(DATA)
+
+
+def test_the_last_vintage_by_name_is_used():
+    vintages = {"b": DATA.iloc[:-1] + 1, "a": DATA.iloc[:-1], "c": DATA}
+    known, _ = information_sets(vintages, "2019Q4", None, 1, None)
+    np.testing.assert_array_equal(known[DATA.index[-2]], vintages["b"])
+
+
+def test_a_rolling_window_leaves_pandemic_periods_behind():
+    model = bv.VAR(1, bv.NaturalConjugate(), bv.Kronecker(pandemic=["1995Q1", "2015Q1"]))
+    assert _as_of(model, model.sample(DATA.iloc[-40:])).covariance.pandemic == ("2015Q1",)
+
+
+def test_other_models_are_told_apart_by_their_contents():
+    def name(model):
+        return Task(model, 1, DATA, 0, [1], ["gdp"], Settings(1, 0, 1, 1, 0), 0).file_name
+
+    first, second = np.zeros(5000), np.zeros(5000)
+    second[2500] = 1
+    assert repr(first) == repr(second)
+    assert name(first) == name(first.copy()) != name(second)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"model": bv.VAR},
+        {"columns": ["a"]},
+        {"horizons": [1, "4"]},
+        {"data": {}},
+        {"outcomes": DATA.reset_index(drop=True)},
+        {"client": 2},
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_refused(change):
+    with pytest.raises(bv.InputError):
+        bv.backtest(**{"model": {"a": EXACT}, "data": DATA, "start": "2019Q1"} | change)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"), [("fit.draws=5", "takes no [fit]"), ("data.outliers=10", "look ahead")]
+)
+def test_the_command_refuses_keys_that_it_cannot_honour(tmp_path, setting, message):
+    config = ROOT / "configs" / "backtests" / "families.toml"
+    found = CliRunner().invoke(app, ["backtest", str(config), "--out", tmp_path, "--set", setting])
+    assert found.exit_code == 2 and message in found.output
+
+
+def test_a_warm_start_that_overflows_is_started_afresh(monkeypatch):
+    fit_padded = bv.VAR.fit_padded
+
+    def overflowing(self, sample, settings, rows, warm):
+        if warm is not None:
+            raise bv.SamplingError("not finite")
+        return fit_padded(self, sample, settings, rows, None)
+
+    monkeypatch.setattr(bv.VAR, "fit_padded", overflowing)
+    known, settings = EXACT.sample(DATA), Settings(20, 0, 1, 1, 0, progress=False)
+    task = Task(EXACT, DATA.index[-1], known, len(DATA), [1], ["gdp"], settings, 0)
+    warm, cold = task.run((DATA.index[-2], "a state")), task.run(None)
+    np.testing.assert_array_equal(warm[0].draws, cold[0].draws)

@@ -116,3 +116,21 @@ def test_the_report_is_one_page_that_escapes_names(tmp_path):
     assert "<script" not in page and "&lt;script&gt;" in page and "a&amp;b" in page
     assert page.count("<img") == page.count('src="data:image/png') == 4 and "http:" not in page
     assert (pd.read_csv(tmp_path / "forecast.csv").query("variable == 'a&b'").q05 == 7).all()
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        ["--draws", 2 * 10**9],
+        ["--prior", "Subspace", "--set", "model.prior.focus=['NOPE']"],
+        ["--set", "forecast.condition_sd={gdp=0.1}"],
+    ],
+)
+def test_a_refused_overwrite_keeps_the_earlier_run(csv, tmp_path, mistake):
+    out, exact = tmp_path / "out", ["--prior", "NaturalConjugate", *SHORT]
+    bv.VAR(1, bv.NaturalConjugate()).fit(panel(), 20, progress=False, folder=out / "run")
+    (out / "run" / "plan.json").write_text("{}")
+    before = {x.name: x.read_bytes() for x in (out / "run").iterdir() if x.suffix != ".lock"}
+    assert run(csv, "--out", out, "--overwrite", *exact, *mistake).exit_code == 2
+    after = {x.name: x.read_bytes() for x in (out / "run").iterdir() if x.suffix != ".lock"}
+    assert after == before

@@ -196,3 +196,31 @@ def test_a_run_folder_in_format_1_goes_on(tmp_path):
     extended = bv.extend(tmp_path / "run", 5, progress=False).posterior["coefficients"]
     saved = bv.load(FIXTURES / "format_1" / "fit.nc").posterior["coefficients"]
     assert extended.sizes["draw"] == 15 and extended[:, :10].equals(saved)
+
+
+def test_a_refused_request_leaves_the_folder_usable(tmp_path):
+    model = bv.VAR(np.int64(1), bv.NaturalConjugate(np.float64(0.2)))
+    options = {"folder": tmp_path / "run", "progress": False}
+    with pytest.raises(bv.InputError, match="GB"):
+        model.fit(panel(), 2 * 10**9, **options)
+    fit = model.fit(panel(), 20, **options)
+    with pytest.raises(bv.InputError, match="GB"):
+        fit.extend(2 * 10**9)
+    assert model.fit(panel(), 20, resume=True, **options).settings.draws == 20
+    assert fit.extend(10, progress=False).settings.draws == 30
+
+
+def test_a_fit_never_reads_the_draws_of_a_later_run(tmp_path):
+    model, folder = bv.VAR(1, bv.NaturalConjugate()), tmp_path / "run"
+    fit = model.fit(panel(), 20, folder=folder, progress=False)
+    shutil.rmtree(folder)
+    with pytest.raises(bv.InputError, match="deleted or replaced"):
+        fit.forecast(1)
+    model.fit(100 * panel(), 20, folder=folder, progress=False)
+    with pytest.raises(bv.InputError, match="deleted or replaced"):
+        fit.forecast(1)
+
+
+def test_what_is_not_a_path_is_refused():
+    with pytest.raises(bv.InputError, match="not a path"):
+        bv.load(None)

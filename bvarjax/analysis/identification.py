@@ -35,8 +35,8 @@ class Reduced:
     rng: np.random.Generator
 
     @cached_property
-    def matrix(self) -> Float[np.ndarray, "draw series series"]:
-        return self.structure.matrices()[:, 0]
+    def root(self) -> Float[np.ndarray, "draw series series"]:
+        return self.structure.roots()[:, 0]
 
     @cached_property
     def innovations(self) -> Float[np.ndarray, "draw time series"]:
@@ -74,7 +74,8 @@ class Identification(ABC):
         self, reduced: Reduced, impact: Columns, columns: list[int]
     ) -> Float[np.ndarray, "draw time column"]:
         """Return the shocks of each fitted period."""
-        return reduced.innovations @ np.linalg.solve(reduced.matrix, impact)
+        white = np.linalg.solve(reduced.root, impact)
+        return reduced.innovations @ np.linalg.solve(reduced.root.swapaxes(1, 2), white)
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,13 @@ class _Ordered(Identification):
     order: Sequence[str] | None = None
 
     def _root(
-        self, matrix: np.ndarray, names: list[str]
+        self, structure: Structure, names: list[str]
     ) -> Float[np.ndarray, "draw series series"]:
         """Return the Cholesky factor in `order`, with rows and columns back in the data's order."""
         listed = dict.fromkeys([*chosen(self.order, names), *names])
         places = np.array([names.index(name) for name in listed])
         back = places.argsort()
-        return np.linalg.cholesky(matrix[:, places][:, :, places])[:, back][:, :, back]
+        return structure.select(list(places)).roots()[:, 0, back][:, :, back]
 
 
 class Cholesky(_Ordered):
@@ -96,7 +97,7 @@ class Cholesky(_Ordered):
     and the rest as they are in the data."""
 
     def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
-        return Impact(self._root(reduced.matrix, reduced.names)[..., columns])
+        return Impact(self._root(reduced.structure, reduced.names)[..., columns])
 
 
 class LongRun(_Ordered):
@@ -108,8 +109,10 @@ class LongRun(_Ordered):
         gap = np.eye(layout.series) - slopes.reshape(
             -1, layout.series, layout.lags, layout.series
         ).sum(2)
-        inverse = np.linalg.inv(gap)
-        total = self._root(inverse @ reduced.matrix @ inverse.swapaxes(1, 2), reduced.names)
+        summed = Structure(
+            np.linalg.solve(gap, reduced.root), np.ones((len(gap), 1, layout.series))
+        )
+        total = self._root(summed, reduced.names)
         return Impact(gap @ total[..., columns])
 
 
@@ -160,7 +163,16 @@ class Instrument(Identification):
         return chosen(self.target, names)
 
     def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
-        table = as_exogenous(self.values, reduced.periods).reindex(reduced.periods)
+        periods, values, lags = reduced.periods, self.values, reduced.origin.layout.lags
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            values = as_exogenous(values, periods).to_numpy()
+            if len(values) not in (len(periods), len(periods) + lags):
+                raise DataError(
+                    "An instrument with no dates needs one value for each of the "
+                    f"{len(periods) + lags} rows of `fit.data`, and has {len(values)}."
+                )
+            values = values[-len(periods) :]
+        table = as_exogenous(values, periods).reindex(periods)
         known = table.iloc[:, 0].notna().to_numpy()
         z = table.iloc[known, 0].to_numpy()
         if table.shape[1] != 1 or len(z) < _FEWEST_PERIODS or not np.ptp(z):
@@ -174,5 +186,5 @@ class Instrument(Identification):
         # Normal multiples of each period's score allow for errors whose variance moves.
         multiples = reduced.rng.standard_normal((len(errors), 1, len(z)))
         impact = (slopes + ((multiples * z) @ rest)[:, 0] / (z @ z))[..., None]
-        length = np.sqrt((impact * np.linalg.solve(reduced.matrix, impact)).sum(1, keepdims=True))
+        length = np.linalg.norm(np.linalg.solve(reduced.root, impact), axis=1, keepdims=True)
         return Impact(impact * np.sign(impact[:, [reduced.names.index(self.target)]]) / length)

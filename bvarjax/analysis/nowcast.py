@@ -34,7 +34,7 @@ def condition_shocks(
     effects = np.linalg.solve(serial.weights[:, :periods, :periods], flat).reshape(effects.shape)
 
     first = structure.during(slice(periods))
-    white = np.linalg.solve(np.linalg.cholesky(first.matrices()), effects)
+    white = np.linalg.solve(first.roots(), effects)
     root = np.asarray(np.linalg.qr(white.reshape(count, -1, unknowns + 1), "r"))[:, :unknowns]
     noise = rng.standard_normal((count, unknowns, 1))
     values = np.linalg.solve(root[..., :-1], noise - root[..., -1:])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from bvarjax.analysis.forecast import Origin, batches, draw_shocks
 from bvarjax.analysis.responses import responses_of
 from bvarjax.covariance.base import Covariance, Draws
-from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.structure import Structure, lower_root
 
 # For up to this many series, every shock to the horizon is integrated out. For more, only the last
 # period's is, which keeps a factor structure small but makes scores past horizon 1 noisier.
@@ -22,7 +22,7 @@ class Mixture(NamedTuple):
     def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
         from scipy.special import logsumexp
 
-        root = np.linalg.cholesky(self.structure.select(series).matrices()[:, 0])
+        root = self.structure.select(series).roots()[:, 0]
         white = np.linalg.solve(root, (outcome - self.mean)[:, series, None])[..., 0]
         logs = np.log(np.diagonal(root, axis1=1, axis2=2) * np.sqrt(2 * np.pi)) + white**2 / 2
         return float(logsumexp(-logs.sum(axis=1)) - np.log(len(logs)))
@@ -52,8 +52,8 @@ def predictive_mixtures(
             step = ragged + horizon - 1
             if integrate:
                 loads = rows[:, horizon - 1 :: -1]
-                spread = structure.during(slice(ragged, step + 1)).times(loads)
-                root = np.linalg.cholesky((loads.swapaxes(2, 3) @ spread).sum(axis=1))
+                wide = structure.during(slice(ragged, step + 1)).roots_times(loads)
+                root = lower_root(wide.reshape(len(wide), -1, len(series)).swapaxes(1, 2))
                 law = Structure(root, np.ones((len(root), 1, len(series))))
             else:
                 law = structure.during(slice(step, step + 1)).select(series)

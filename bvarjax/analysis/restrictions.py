@@ -57,7 +57,10 @@ class SignRestrictions(Identification):
                 sign, *own = rule if isinstance(rule, tuple | list) else [rule]
                 if not isinstance(sign, str | int) or sign not in _SIGNS:
                     refuse(f"the sign of {series}", sign, '"+", "-" or 0')
-                for horizon in as_listed(own[0] if own else self.horizons if _SIGNS[sign] else 0):
+                horizons = as_listed(own[0] if own else self.horizons if _SIGNS[sign] else 0)
+                if not horizons:
+                    refuse("horizons", horizons, "one horizon or more")
+                for horizon in horizons:
                     check_integer("horizons", horizon, 0, 1000)
                     rules[-1].append(_Rule(series, horizon, _SIGNS[sign]))
         return rules
@@ -73,7 +76,7 @@ class SignRestrictions(Identification):
         return list(self.restrictions)
 
     def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
-        rules, root = self._rules(), np.linalg.cholesky(reduced.matrix)
+        rules, root = self._rules(), reduced.root
         series = list(dict.fromkeys(rule.series for each in rules for rule in each))
         steps = 1 + max(rule.horizon for each in rules for rule in each)
         serial = reduced.covariance.serial_filter(reduced.draws, steps)

@@ -1,16 +1,17 @@
 """What was known at each origin, and what happened after it."""
 
 import os
+import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bvarjax.checks import check_known
+from bvarjax.checks import check_known, listing
 from bvarjax.data.frames import as_frame, as_label, locate
 from bvarjax.data.reader import read
-from bvarjax.errors import DataError
+from bvarjax.errors import DataError, DataWarning
+from bvarjax.files import as_path
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet")
 
@@ -20,9 +21,24 @@ def _released(data: Any) -> pd.DataFrame:
     return frame.loc[: frame.last_valid_index()]
 
 
+def _check_alike(frames: list[pd.DataFrame]) -> None:
+    if len({getattr(frame.index, "freqstr", None) for frame in frames}) > 1:
+        raise DataError("The vintages and the outcomes must all have the same kind of dates.")
+
+
+def complete_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep the series with no gap, but for the first rows, which differencing empties."""
+    gaps = frame.isna().sum(axis=1).to_numpy()
+    skipped = 0 if len(gaps) < 3 or gaps[0] <= frame.shape[1] / 2 else 1 + int(gaps[1] > gaps[2])
+    lacking = frame.columns[frame.iloc[skipped:].isna().any()]
+    if len(lacking):
+        warnings.warn(f"Left out as incomplete: {listing(lacking)}.", DataWarning, stacklevel=3)
+    return frame.drop(columns=lacking)
+
+
 def read_vintages(folder: str | os.PathLike[str], **options: Any) -> dict[str, pd.DataFrame]:
     """Read each table in a folder with the options of `read`, in the order of their names."""
-    place = Path(folder).expanduser()
+    place = as_path(folder)
     found = sorted(place.iterdir()) if place.is_dir() else []
     paths = [x for x in found if x.suffix.lower() in _TABLES and not x.name.startswith((".", "~"))]
     if not paths:
@@ -37,12 +53,15 @@ def information_sets(
 ) -> tuple[dict[Any, pd.DataFrame], pd.DataFrame]:
     """Return the data known at each origin from the period before `start` on, and the outcomes.
 
-    A vintage's origin is its newest row. Of several vintages with one origin, the last is used.
+    A vintage's origin is its newest row. Of several with one origin, the last by name is used.
     """
     if isinstance(data, str | os.PathLike):
         data = read_vintages(data)
     if isinstance(data, Mapping):
-        vintages = {str(name): _released(frame) for name, frame in data.items()}
+        if not data:
+            raise DataError("There are no vintages. Give a table, or tables by name.")
+        vintages = {str(name): _released(data[name]) for name in sorted(data, key=str)}
+        _check_alike(list(vintages.values()))
         known = {frame.index[-1]: frame for frame in vintages.values()}
         if isinstance(outcomes, str):
             check_known("vintage", [outcomes], vintages)
@@ -52,6 +71,7 @@ def information_sets(
         newest = _released(data)
         known = {origin: newest.loc[:origin] for origin in newest.dropna(how="all").index}
     actual = newest if outcomes is None else _released(outcomes)
+    _check_alike([newest, actual])
     last = actual.index[-1 if end is None else locate(actual.index, end, "end")]
     first = as_label(actual.index, start) - 1
     origins = {x: known[x] for x in sorted(known) if first <= x <= last - first_horizon}

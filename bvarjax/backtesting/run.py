@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,17 +9,19 @@ import pandas as pd
 from bvarjax import limits
 from bvarjax.analysis.predictive import INTEGRATED_SERIES
 from bvarjax.backtesting.executors import run_locally, run_on_dask
-from bvarjax.backtesting.origins import information_sets
+from bvarjax.backtesting.origins import complete_columns, information_sets
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.checks import check_flag, check_integer, check_known, chosen, refuse
+from bvarjax.data.frames import as_label
+from bvarjax.data.hazards import find_hazards
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
-from bvarjax.files import PathLike
+from bvarjax.files import PathLike, as_path
 from bvarjax.inference.memory import GB, available_bytes
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Settings
-from bvarjax.model import Model
+from bvarjax.model import Model, warn_of_hazards
 from bvarjax.spec import as_listed
 
 # Origins that pass their state on. It is fixed, so results do not depend on the number of workers.
@@ -74,9 +75,13 @@ def backtest(
         progress: Whether to show a progress bar.
     """
     models = _named(model)
-    steps = sorted(set(as_listed(horizons))) or [0]
-    for horizon in steps:
+    for horizon in as_listed(horizons) or [0]:
         check_integer("horizons", horizon, 1, limits.HORIZON)
+    steps = sorted(set(map(int, as_listed(horizons))))
+    if not isinstance(columns, Mapping | None):
+        refuse("columns", columns, "a dict of series' names, by the name of a model")
+    if not isinstance(client, str | None) and not hasattr(client, "submit"):
+        refuse("client", client, "a Dask client or a scheduler's address")
     check_integer("step", step, 1)
     check_integer("warm_warmup", warm_warmup, 0)
     check_known("model", columns or {}, models)
@@ -88,7 +93,7 @@ def backtest(
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     if complete_series:
-        actual = actual.dropna(axis=1)
+        actual = complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
     if standardize_once:
         centre, scale = actual.mean(), actual.std()
@@ -113,6 +118,9 @@ def backtest(
     _check_room(models, len(known) * len(steps) * draws * chains, len(names))
     tasks = {}
     for name, by_origin in samples.items():
+        first = next(iter(by_origin.values()))
+        if isinstance(first, Sample) and models[name].covariance.can_collapse:
+            warn_of_hazards(find_hazards(first.data))
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
         tasks[name] = [
             Task(
@@ -134,7 +142,9 @@ def _named(model: Any) -> dict[str, Any]:
         if isinstance(model, Mapping)
         else {repr(x): x for x in listed}
     )
-    if not models or not all(hasattr(each, "fit") for each in models.values()):
+    if not models or not all(
+        hasattr(each, "fit") and not isinstance(each, type) for each in models.values()
+    ):
         refuse("model", model, "a model, or a dict of models by name")
     return models
 
@@ -152,8 +162,15 @@ def _sample(model: Any, origin: Any, frame: pd.DataFrame) -> Sample | pd.DataFra
 
 
 def _as_of(model: Any, sample: Sample | pd.DataFrame) -> Any:
-    """Drop the dummies of periods that lie after the origin, or before a rolling window."""
-    if not isinstance(sample, Sample) or not model.dummies:
+    """Drop dummies and pandemic periods that lie after the origin, or before a rolling window."""
+    if not isinstance(sample, Sample):
+        return model
+    fitted = sample.data.index[model.lags :]
+    named = [x for x in model.covariance.named_periods if as_label(fitted, x) >= fitted[0]]
+    if len(named) < len(model.covariance.named_periods):
+        covariance = dataclasses.replace(model.covariance, pandemic=named)
+        model = dataclasses.replace(model, covariance=covariance)
+    if not model.dummies:
         return model
     terms = model.extra_regressors(sample, 0)
     return dataclasses.replace(model, dummies=[x for x in model.dummies if terms[x].nunique() > 1])
@@ -188,7 +205,7 @@ def _check_room(models: dict[str, Any], forecasts: int, series: int) -> None:
 def _run(
     tasks: list[list[Task]], folder: PathLike | None, client: Any, progress: bool
 ) -> dict[int, Prediction]:
-    place = None if folder is None else Path(folder).expanduser()
+    place = None if folder is None else as_path(folder)
     done, chains = {}, []
     for each in tasks:
         for task in each:

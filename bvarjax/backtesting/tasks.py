@@ -3,9 +3,12 @@
 import dataclasses
 import hashlib
 import json
+import pickle
 import warnings
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +25,14 @@ from bvarjax.inference.settings import Settings
 from bvarjax.model import Model
 
 FORMAT_VERSION = 1
+
+
+def _described(model: Any) -> str:
+    """Describe someone else's model by its contents, since its repr may hide its settings."""
+    try:
+        return hashlib.sha256(pickle.dumps(model)).hexdigest()
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return f"{model!r} {getattr(model, '__dict__', '')}"
 
 
 class Prediction(NamedTuple):
@@ -69,16 +80,25 @@ class Task:
     settings: Settings
     warm_warmup: int
 
-    @property
+    @cached_property
     def file_name(self) -> str:
         """A digest of everything that decides the forecast, so a stale file is never taken."""
         own = isinstance(self.model, Model)
         table = self.known.history if isinstance(self.known, Sample) else self.known
-        model = self.model.to_dict() if own else repr(self.model)
+        model = self.model.to_dict() if own else _described(self.model)
         described = [FORMAT_VERSION, model, self.horizons, self.variables, self.settings.to_dict()]
         described += [self.warm_warmup, str(self.origin), list(table.columns)]
         digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
+
+    def _fit(self, previous: tuple[Any, Any] | None) -> tuple[Any, Any]:
+        if previous is not None:
+            steps = self.origin - previous[0]
+            warm = (previous[1], getattr(steps, "n", steps), self.warm_warmup)
+            # A state with a collapsed variance overflows once the data move, so start afresh then.
+            with suppress(SamplingError):
+                return self.model.fit_padded(self.known, self.settings, self.rows, warm)
+        return self.model.fit_padded(self.known, self.settings, self.rows, None)
 
     def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
         """Return the forecast, and the origin and state that the next one can start from."""
@@ -94,11 +114,7 @@ class Task:
                     fit = self.model.fit(self.known, **options, progress=False)
                 mixtures, state = [], None
             else:
-                warm = None
-                if previous is not None:
-                    steps = self.origin - previous[0]
-                    warm = (previous[1], getattr(steps, "n", steps), self.warm_warmup)
-                fit, state = self.model.fit_padded(self.known, settings, self.rows, warm)
+                fit, state = self._fit(previous)
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables)
             draws = (
                 fit.forecast(horizon)

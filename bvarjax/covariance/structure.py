@@ -6,6 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 
+def lower_root(wide: Float[np.ndarray, "*batch row column"]) -> Float[np.ndarray, "*batch row row"]:
+    """Return the Cholesky factor of wide @ wide', whose forming would lose half the digits."""
+    root = np.asarray(np.linalg.qr(wide.swapaxes(-1, -2), "r")).swapaxes(-1, -2)
+    return root * np.where(np.diagonal(root, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
+
+
 class Structure(NamedTuple):
     """In each period the covariance is loadings diag(common) loadings' + diag(own).
 
@@ -46,6 +52,26 @@ class Structure(NamedTuple):
         if self.own is None:
             return shared
         return shared + self.own[..., None] * np.eye(self.own.shape[-1])
+
+    def roots_times(
+        self, columns: Float[np.ndarray, "#draw time series column"]
+    ) -> Float[np.ndarray, "draw time shock column"]:
+        """Return R, such that R'R is columns' @ covariance @ columns in each period."""
+        shared = np.sqrt(self.common)[..., None] * (self.loadings.swapaxes(1, 2)[:, None] @ columns)
+        if self.own is None:
+            return shared
+        own = np.sqrt(self.own)[..., None] * columns
+        periods = max(shared.shape[1], own.shape[1])
+        parts = [np.broadcast_to(x, (len(x), periods, *x.shape[2:])) for x in (shared, own)]
+        return np.concatenate(parts, axis=2)
+
+    def roots(self) -> Float[np.ndarray, "draw time series series"]:
+        """Return the Cholesky factors."""
+        try:
+            return np.linalg.cholesky(self.matrices())
+        except np.linalg.LinAlgError:  # One variance dwarfs the rest, which round away in the sum.
+            unit = np.eye(self.loadings.shape[1])[None, None]
+            return lower_root(self.roots_times(unit).swapaxes(2, 3))
 
     def draw(self, rng: np.random.Generator, periods: int) -> Float[np.ndarray, "draw time series"]:
         """Draw normal errors with these covariances."""

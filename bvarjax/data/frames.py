@@ -8,7 +8,8 @@ import pandas as pd
 
 from bvarjax import limits
 from bvarjax.checks import listing
-from bvarjax.data.dates import parse_period
+from bvarjax.data.dates import parse_period, spellings
+from bvarjax.data.periods import read_periods
 from bvarjax.errors import DataError
 
 _LABELS = {"Q": r"\d{4}[- ]?[Qq][1-4]", "M": r"\d{4}-(?:0[1-9]|1[0-2])"}
@@ -32,6 +33,14 @@ def _as_periods(index: pd.Index) -> pd.Index:
                 return periods
         if index.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
             index = pd.to_datetime(index, errors="coerce")
+        elif not index.hasnans and all(spellings(text) for text in index):
+            try:
+                return read_periods(list(enumerate(index, 1)), None, None, False).rename(index.name)
+            except DataError as error:
+                raise DataError(
+                    f"The index holds dates as text, and {error} For a table in Python, convert "
+                    "them with `pandas.to_datetime`."
+                ) from None
     if isinstance(index, pd.DatetimeIndex):
         for frequency in "YQMW":
             periods = index.tz_localize(None).to_period(frequency)
@@ -43,7 +52,15 @@ def _as_periods(index: pd.Index) -> pd.Index:
         if index.is_unique:  # Trading days and the like: in order, but with no calendar.
             return pd.Index(index.argsort().argsort())
         return index
-    if isinstance(index, pd.PeriodIndex) or pd.api.types.is_integer_dtype(index):
+    if isinstance(index, pd.PeriodIndex):
+        return index
+    if pd.api.types.is_integer_dtype(index):
+        if index.is_unique and not index.hasnans and not index.is_monotonic_increasing:
+            raise DataError(
+                "The row numbers do not rise, so the order in time is unclear. Use "
+                "`data.sort_index()` if they give it, or `data.reset_index(drop=True)` if the "
+                "rows are already oldest first."
+            )
         return index
     return pd.RangeIndex(len(index))
 
@@ -108,6 +125,12 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise DataError(f"The data have {data.size:,} values, and the limit is {limits.CELLS:,}.")
     columns = {name: _as_numbers(name, data.iloc[:, i]) for i, name in enumerate(names)}
     return _check_order(pd.DataFrame(columns, index=_as_periods(data.index)))
+
+
+def was_reordered(data: Any) -> bool:
+    """Whether `as_frame` changes the order of a table's rows."""
+    labelled = isinstance(data, pd.DataFrame | pd.Series)
+    return labelled and not _as_periods(data.index).is_monotonic_increasing
 
 
 def as_label(index: pd.Index, when: Any) -> Any:

@@ -6,30 +6,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.checks import chosen, listing
-from bvarjax.data.frames import as_frame, as_label
+from bvarjax.checks import chosen, listing, refuse
+from bvarjax.data.frames import as_frame, as_label, was_reordered
 from bvarjax.errors import DataError
 
 
-def split_exogenous(frame: pd.DataFrame, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the modelled series and the exogenous ones, which are names in `frame` or a table."""
+def split_exogenous(data: Any, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the modelled series and the exogenous ones, which are names in `data` or a table."""
+    frame = as_frame(data)
     if exogenous is None:
         return frame, frame.iloc[:, :0]
     listed = [exogenous] if isinstance(exogenous, str) else exogenous
     if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
         names = chosen(listed, frame.columns)
         return frame.drop(columns=names), frame[names]
-    return frame, as_exogenous(exogenous, frame.index)
+    if not isinstance(exogenous, pd.DataFrame | pd.Series):
+        if was_reordered(data):
+            raise DataError(
+                "The data are not oldest first, so exogenous values with no dates cannot be "
+                "matched to them. Give a DataFrame with the same index."
+            )
+    elif _has_days(data) and _has_days(exogenous) and not isinstance(frame.index, pd.PeriodIndex):
+        # Trading days become row numbers, so the two are matched while they still have dates.
+        if exogenous.index.has_duplicates:
+            as_frame(exogenous)
+        later = exogenous.index[exogenous.index > data.index.max()]
+        exogenous = exogenous.reindex(data.index.union(later).sort_values()).reset_index(drop=True)
+    table = as_exogenous(exogenous, frame.index)
+    if isinstance(exogenous, pd.DataFrame | pd.Series):
+        for name in table.columns.intersection(frame.columns):
+            raise DataError(
+                f"{name!r} is in both the data and the exogenous series. Drop it from one, or "
+                f"give exogenous=[{name!r}]."
+            )
+    return frame, table
+
+
+def _has_days(table: Any) -> bool:
+    return isinstance(getattr(table, "index", None), pd.DatetimeIndex)
 
 
 def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = None) -> pd.DataFrame:
     """Check a table of exogenous series. One with no labels starts where `index` does."""
     if not isinstance(values, pd.DataFrame | pd.Series):
-        array = np.asarray(values).reshape(len(values), -1) if np.ndim(values) else np.zeros((0, 0))
+        try:
+            array = np.asarray(values).reshape(len(values), -1)
+        except (TypeError, ValueError):
+            refuse("exogenous", values, "a table, with one row a period and rows of one length")
         if names is None or len(names) != array.shape[1]:
             names = [f"x{i + 1}" for i in range(array.shape[1])]
         values = pd.DataFrame(array, [index[0] + row for row in range(len(array))], names)
     table = as_frame(values)
+    if _has_days(values) and not isinstance(table.index, pd.PeriodIndex):
+        raise DataError(
+            "These values have dates with no regular calendar, which cannot be matched to the "
+            "rows of the data. Give one value a row, as an array."
+        )
     if getattr(table.index, "freqstr", None) != getattr(index, "freqstr", None):
         raise DataError(
             f"The exogenous series are labelled like {table.index[0]}, and the data like "

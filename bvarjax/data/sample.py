@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.checks import listing
-from bvarjax.data.frames import as_frame, locate
+from bvarjax.data.frames import locate
 from bvarjax.data.hazards import check_fittable, check_size
 from bvarjax.data.regressors import split_exogenous
 from bvarjax.data.window import complete_window, sampled_window
@@ -97,7 +97,7 @@ def select_sample(
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
     and "sample" to keep the gaps of series that have at least half their values.
     """
-    frame, outside = split_exogenous(as_frame(data), exogenous)
+    frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
     offset = 0 if start is None else locate(frame.index, start, "start")
     limit = len(frame) if end is None else locate(frame.index, end, "end") + 1

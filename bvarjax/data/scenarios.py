@@ -11,7 +11,23 @@ from bvarjax.checks import check_known, refuse
 from bvarjax.data.frames import locate
 
 
-def as_paths(
+def as_conditions(
+    dates: pd.Index, series: list[str], conditions: Any = None, condition_sd: Any = None
+) -> tuple[Float[np.ndarray, "horizon series"], Float[np.ndarray, "horizon series"]] | None:
+    """Return the values that are imposed and the SDs of their noise, if there are any."""
+    if conditions is None:
+        if condition_sd is not None:
+            refuse("condition_sd", condition_sd, "given with `conditions`")
+        return None
+    paths = _as_paths("conditions", conditions, dates, series)
+    sds = {} if condition_sd is None else condition_sd
+    noise = np.nan_to_num(_as_paths("condition_sd", sds, dates, series))
+    if (noise < 0).any():
+        refuse("condition_sd", condition_sd, "zero or more")
+    return None if np.isnan(paths).all() else (paths, noise)
+
+
+def _as_paths(
     name: str, given: Any, dates: pd.Index, series: list[str]
 ) -> Float[np.ndarray, "horizon series"]:
     """Lay out values by series: a number for every horizon, a list from horizon 1, or by date.

@@ -27,6 +27,15 @@ class _Files(BackendArray):
 
     def __init__(self, paths: list[Path], rows: int, row: jax.ShapeDtypeStruct) -> None:
         self.paths, self.shape, self.dtype = paths, (len(paths), rows, *row.shape), row.dtype
+        self.openings = [self._opening(path) for path in paths]
+
+    def _opening(self, path: Path) -> bytes | None:
+        """Return a whole file's first bytes, which tell it from another run's at the same path."""
+        size = int(np.prod(self.shape[1:])) * self.dtype.itemsize
+        if not path.exists() or path.stat().st_size < size:
+            return None
+        with path.open("rb") as file:
+            return file.read(min(size, 4096))
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
@@ -41,6 +50,11 @@ class _Files(BackendArray):
         found = np.empty((chains.size, rows.size, *inner), self.dtype)
         block = max(1, _BLOCK_BYTES // max(1, 8 * int(np.prod(self.shape[2:]))))
         for place, chain in enumerate(chains.ravel() if found.size else []):
+            if self._opening(self.paths[chain]) != self.openings[chain]:
+                raise InputError(
+                    f"{self.paths[chain]} held this fit's draws, and was deleted or replaced. "
+                    "`Fit.save` makes a copy that outlives the folder."
+                )
             for first in range(0, rows.size, block):
                 mapped = np.memmap(self.paths[chain], self.dtype, "r", shape=self.shape[1:])
                 wanted = rows.ravel()[first : first + block]
