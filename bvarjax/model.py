@@ -4,6 +4,7 @@ import dataclasses
 import os
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -35,7 +36,7 @@ def warn_of_left_out(sample: Sample) -> None:
         warnings.warn(" ".join(sample.describe()), DataWarning, stacklevel=3)
 
 
-def warn_of_hazards(hazards: list[str]) -> None:
+def warn_of_hazards(hazards: Sequence[str]) -> None:
     if hazards:
         message = f"Error variances may collapse to zero: {'; '.join(hazards)}."
         warnings.warn(message, DataWarning, stacklevel=4)
