@@ -16,9 +16,11 @@ MODELS = {
     "r2d2_factor": (bv.R2D2(0.2, 0.5, **FLAT), bv.FactorSV(1)),
     "horseshoe_cholesky": (bv.Horseshoe(**FLAT), bv.CholeskySV()),
 }
-RUNS = [(name, "fast") for name in MODELS] + [
-    pytest.param(name, "block", marks=[] if name == "dl_factor" else pytest.mark.slow)
+QUICK = [("dl_factor", "fast"), ("dl_factor", "block"), ("horseshoe_cholesky", "fast")]
+RUNS = [
+    pytest.param(name, sampler, marks=[] if (name, sampler) in QUICK else pytest.mark.slow)
     for name in MODELS
+    for sampler in ("fast", "block")
 ]
 
 
