@@ -8,7 +8,7 @@ import pandas as pd
 from bvarjax.backtesting.origins import read_vintages
 from bvarjax.backtesting.run import backtest
 from bvarjax.checks import check_known
-from bvarjax.config import Config, build_model, load_data
+from bvarjax.config import Config, build_model, load_data, without_excluded
 from bvarjax.data.frames import as_label
 from bvarjax.errors import InputError
 from bvarjax.files import atomic, check_free, write_csv, writing
@@ -38,9 +38,11 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     if "start" not in options:
         raise InputError("[backtest] needs `start`, the first period to forecast.")
     if Path(config.data.get("path", "")).is_dir() and "path" in config.data:
-        reading = {k: x for k, x in config.data.items() if k not in ("path", "start", "end")}
+        own = ("path", "start", "end", "exclude")
+        reading = {k: x for k, x in config.data.items() if k not in own}
         data = {
-            k: _cut(x, config) for k, x in read_vintages(config.data["path"], **reading).items()
+            k: _cut(without_excluded(x, config.data), config)
+            for k, x in read_vintages(config.data["path"], **reading).items()
         }
     elif config.data.get("outliers"):
         raise InputError("`outliers` are judged on the whole file, so they would look ahead.")

@@ -30,7 +30,7 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
 
 
 _KEYS: dict[str, Any] = {
-    "data": ["dataset", "start", "end", *_arguments(read)],
+    "data": ["dataset", "exclude", "start", "end", *_arguments(read)],
     "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
     "fit": _arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume"),
     "forecast": ["horizon", "quantiles", "plot", "units", "conditions", "condition_sd"],
@@ -133,8 +133,20 @@ def build_model(table: Table) -> VAR | FAVAR:
     return from_dict(arguments)
 
 
+def without_excluded(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    return (
+        frame.drop(columns=chosen(table["exclude"], frame.columns))
+        if table.get("exclude")
+        else frame
+    )
+
+
 def load_data(table: Table) -> pd.DataFrame:
-    options = {key: value for key, value in table.items() if key not in ("start", "end")}
+    options = {key: x for key, x in table.items() if key not in ("start", "end", "exclude")}
+    return without_excluded(_read_data(options), table)
+
+
+def _read_data(options: Table) -> pd.DataFrame:
     if ("path" in options) == ("dataset" in options):
         raise InputError("[data] needs either `path` or `dataset`, and not both.")
     if "path" in options:

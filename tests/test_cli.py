@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli import app
-from bvarjax.config import build_model, load_config
+from bvarjax.config import build_model, load_config, load_data
 from tests.support import ROOT, panel
 
 SHORT = ["--draws", "20", "--warmup", "10", "--no-progress"]
@@ -134,3 +134,9 @@ def test_a_refused_overwrite_keeps_the_earlier_run(csv, tmp_path, mistake):
     assert run(csv, "--out", out, "--overwrite", *exact, *mistake).exit_code == 2
     after = {x.name: x.read_bytes() for x in (out / "run").iterdir() if x.suffix != ".lock"}
     assert after == before
+
+
+def test_a_config_can_exclude_series(csv):
+    assert list(load_data({"path": csv, "exclude": ["rate"]})) == list(panel().drop(columns="rate"))
+    with pytest.raises(bv.InputError, match="rote"):
+        load_data({"path": csv, "exclude": ["rote"]})

@@ -20,6 +20,9 @@ Finish = Callable[[Task, Prediction], None]
 
 
 def run_locally(chains: list[list[Task]], finish: Finish) -> None:
+    # JAX loads SciPy's BLAS at its first factorisation, too late for the limit below to reach it.
+    import scipy.linalg  # noqa: F401
+
     stop = threading.Event()
 
     def run(chain: list[Task]) -> None:
