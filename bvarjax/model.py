@@ -38,7 +38,10 @@ def warn_of_left_out(sample: Sample) -> None:
 
 def warn_of_hazards(hazards: Sequence[str]) -> None:
     if hazards:
-        message = f"Error variances may collapse to zero: {'; '.join(hazards)}."
+        message = (
+            f"Error variances may collapse to zero: {'; '.join(hazards)}. That can make every "
+            "series' forecasts far too wide. Drop those series, or choose other dates."
+        )
         warnings.warn(message, DataWarning, stacklevel=4)
 
 
