@@ -128,7 +128,7 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
             raise InputError("resume=True needs the `folder` of the run.")
         yield settings
         return
-    folder = Path(settings.folder).expanduser().resolve()
+    folder = as_path(settings.folder).resolve()
     settings = dataclasses.replace(settings, folder=str(folder), path_thin=settings.path_stride)
     with _locked(folder):
         if not (folder / _RECORD).exists():

@@ -11,7 +11,7 @@ import xarray as xr
 from bvarjax.data.frames import time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
-from bvarjax.files import PathLike, atomic
+from bvarjax.files import PathLike, as_path, atomic
 from bvarjax.inference.memory import available_bytes
 
 FORMAT_VERSION = 1
@@ -99,7 +99,7 @@ def read_fit(path: PathLike) -> tuple[xr.Dataset, Sample, dict[str, Any]]:
 
     A file larger than a quarter of the free memory stays on disk, and is read as it is used.
     """
-    file = Path(path).expanduser()
+    file = as_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {file}. Give the path of a saved fit.")
     try:
