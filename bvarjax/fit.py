@@ -33,7 +33,7 @@ from bvarjax.structural import StructuralViews
 if TYPE_CHECKING:
     from bvarjax.model import Model
 
-_COUNTED = ("factor", "order", "grid_factors")
+_COUNTED = ("factor", "order", "grid_factors", "iteration")
 
 
 def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
@@ -113,15 +113,24 @@ class Fit(StructuralViews):
         index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
         return diagnostics.mixing_table(values.values.reshape(*values.shape[:2], -1), index)
 
+    @property
+    def elbo(self) -> pd.Series | None:
+        """A variational fit's evidence lower bound after each iteration, in the data's units."""
+        return self.posterior["elbo"].to_series() if "elbo" in self.posterior else None
+
     @cached_property
     def _verdict(self) -> tuple[bool, str]:
         if self.settings.method == "exact":
             return True, "The draws are exact and independent, so there is nothing to converge."
+        if self.elbo is not None:
+            converged = bool(self.posterior["elbo_converged"])
+            return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
         return diagnostics.verdict(self._identified, self.settings.chains)
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat of `diagnostics()` is at most 1.05, or the draws are exact."""
+        """Whether every R-hat of `diagnostics()` is at most 1.05, the draws are exact, or the
+        ELBO of a variational fit has levelled off."""
         return self._verdict[0]
 
     @property
@@ -257,7 +266,7 @@ class Fit(StructuralViews):
         """Say what was fitted, on what sample, and whether it converged."""
         run, index = self.settings, self.data.index
         source = f" from the {run.sampler} sampler, with warmup={run.warmup} and thin={run.thin}"
-        source = "" if run.method == "exact" else source
+        source = {"exact": "", "variational": " from a variational fit"}.get(run.method, source)
         lines = [
             repr(self.model),
             f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "

@@ -22,6 +22,7 @@ from bvarjax.files import atomic, check_free
 from bvarjax.fit import Fit
 from bvarjax.forecast import QUANTILES, Forecast
 from bvarjax.job_results import PANELS_A_PAGE, RUN, Plan, Say, outputs, write_results
+from bvarjax.model import missing_for
 from bvarjax.run_folder import replacing_run
 from bvarjax.storage import write_table
 
@@ -76,6 +77,9 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
     model, data = build_model(config.model), load_data(config.data)
     window: Table = {key: config.data.get(key) for key in ("start", "end")}
     choices = {key: config.fit[key] for key in ("missing", "exogenous") if key in config.fit}
+    choices["missing"] = missing_for(
+        config.fit.get("method", "auto"), choices.get("missing", "auto")
+    )
     sample = model.sample(data, **window, **choices)
     codes = data.attrs["transform_codes"] if data.attrs["transformed"] else {}
     plan, levels = _plan(config, sample, {name: codes.get(name, 1) for name in data})

@@ -22,9 +22,10 @@ from bvarjax.data.sample import Sample, select_sample
 from bvarjax.errors import ConvergenceWarning, DataWarning, InputError
 from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
-from bvarjax.inference.engines import FAMILIES, check_pair
+from bvarjax.inference.engines import FAMILIES, Engine, check_pair
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.variational import usual_draws
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.run_folder import opened_run
@@ -43,6 +44,11 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
             "series' forecasts far too wide. Drop those series, or choose other dates."
         )
         warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def missing_for(method: str, missing: str) -> str:
+    """Only a Markov chain samples missing values."""
+    return "nowcast" if method == "variational" and missing == "auto" else missing
 
 
 def missing_rule(missing: str, can_sample: bool) -> str:
@@ -135,7 +141,7 @@ class Model(Spec):
     def fit(
         self,
         data: Any,
-        draws: int = 2000,
+        draws: int | None = None,
         warmup: int = 1000,
         chains: int = 2,
         thin: int = 1,
@@ -153,26 +159,30 @@ class Model(Spec):
         folder: PathLike | None = None,
         resume: bool = False,
         checkpoint_seconds: float = 10.0,
+        init: str = "default",
+        tolerance: float = Settings.tolerance,
+        max_iterations: int = Settings.max_iterations,
     ) -> Fit:
         """Draw from the posterior. Ctrl-C returns the draws so far, with a warning.
 
         Args:
             data: A DataFrame or a 2-D array, with one row a period.
-            draws: The kept draws of one chain.
+            draws: The kept draws of one chain: by default 2,000. A variational fit takes 500,
+                and fewer if they would fill more than 2 GB.
             warmup: The sweeps that a chain discards first.
             chains: The number of chains. They share the machine's cores.
             thin: The sweeps from one kept draw to the next.
             seed: The same seed gives the same draws.
             progress: Whether to show a progress bar on standard error.
             method: "auto" draws exactly where the posterior has a closed form, and otherwise is
-                "gibbs".
+                "gibbs". "variational" draws from an approximation that takes seconds to fit.
             sampler: "fast" is the collapsed scan, and "block" draws each equation's coefficients
                 jointly. They have the same posterior. "auto" lets the prior choose.
             start: The first row to use, lags included. By default it is chosen to keep most data.
             end: The last row to use, likewise.
             missing: "nowcast" fits a complete block, and conditions forecasts on the ragged rows
                 after it. "drop" ignores those too. "auto" samples all missing values under
-                `FactorSV`, and otherwise is "nowcast".
+                `FactorSV` with Gibbs sampling, and otherwise is "nowcast".
             exogenous: A table of exogenous series, or names of columns of `data`. Its rows after
                 the sample serve in forecasts.
             path_thin: Paths over time are stored for every so many kept draws. By default, for
@@ -181,24 +191,38 @@ class Model(Spec):
             folder: Where to stream the draws and keep checkpoints, in place of memory.
             resume: Whether to go on with the same run, if `folder` already holds it.
             checkpoint_seconds: The time between a chain's checkpoints.
+            init: "variational" starts each chain at a draw from a variational fit.
+            tolerance: A variational fit has converged once the ELBO rises by less than this, an
+                iteration and observation.
+            max_iterations: It stops, with a warning, after this many iterations.
         """
         if not isinstance(folder, str | os.PathLike | None):
             refuse("folder", folder, "the path of a folder")
         check_flag("resume", resume)
         settings = Settings(
-            *(draws, warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress),
+            2000 if draws is None else draws,
+            *(warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress),
             checkpoint_seconds=checkpoint_seconds,
+            init=init,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
             folder=None if folder is None else os.fspath(folder),
         )
-        sample = self.sample(data, start, end, missing, exogenous)
+        sample = self.sample(data, start, end, missing_for(method, missing), exogenous)
         warn_of_left_out(sample)
+        if draws is None and method == "variational":
+            draws = usual_draws(self.lags * sample.data.shape[1] ** 2, chains)
+            settings = dataclasses.replace(settings, draws=draws)
         return self.fit_sample(sample, settings, resume)
 
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **options)
-        FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
+        self._engine(settings)
         self.prior.mean(self._problem(sample).layout)
+
+    def _engine(self, settings: Settings) -> Engine:
+        return FAMILIES[self.prior.family].engine(settings, self.is_exact)
 
     def _labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
         return Fit(
@@ -224,14 +248,14 @@ class Model(Spec):
             problem = dataclasses.replace(problem, earlier=(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
         with jax.enable_x64(True):
-            sampled = FAMILIES[self.prior.family].engine("auto", self.is_exact)(problem, settings)
+            sampled = self._engine(settings)(problem, settings)
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
         fit = self._labelled(dataclasses.replace(sampled, dims=dims), sample, problem)
         return fit, (shape, sampled.states) if sampled.states else None
 
     def fit_sample(self, sample: Sample, settings: Settings, resume: bool = False) -> Fit:
         """The second half of `fit`, which `resume` and `extend` share."""
-        engine = FAMILIES[self.prior.family].engine(settings.method, self.is_exact)
+        engine = self._engine(settings)
         problem = self._problem(sample)
         warn_of_hazards(problem.hazards)
         with opened_run(self, sample, settings, resume) as settings, jax.enable_x64(True):

@@ -22,7 +22,17 @@ from bvarjax.storage import read_fit, write_fit
 _RECORD = "run.nc"
 _LOCK = "run.lock"
 # The settings that decide the draws. The rest may change when a run goes on.
-_DECISIVE = ("warmup", "chains", "thin", "seed", "method", "sampler")
+_DECISIVE = (
+    "warmup",
+    "chains",
+    "thin",
+    "seed",
+    "method",
+    "sampler",
+    "init",
+    "tolerance",
+    "max_iterations",
+)
 
 
 def read_run(folder: PathLike) -> tuple[Any, Sample, Settings]:
@@ -40,7 +50,7 @@ def read_run(folder: PathLike) -> tuple[Any, Sample, Settings]:
 def _fingerprint(model: Spec, sample: Sample, settings: Settings) -> str:
     described = [
         model.to_dict(),
-        [settings.to_dict()[name] for name in _DECISIVE],
+        [settings.to_dict().get(name) for name in _DECISIVE],
         list(sample.data),
     ]
     digest = hashlib.sha256(json.dumps(described).encode())

@@ -71,3 +71,17 @@ def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
         f"(R-hat above {RHAT_LIMIT}): {worst}; {ess}. Do not rely on those series. Run longer "
         "(raise `warmup` and `thin`), or drop series that are near copies or sums of others."
     )
+
+
+def ascent_verdict(elbo: Float[np.ndarray, " iteration"], converged: bool) -> str:
+    """Say whether a variational fit reached its optimum."""
+    if converged:
+        return (
+            f"The ELBO levelled off at {elbo[-1]:,.1f} after {len(elbo)} iterations. The draws are "
+            "from an approximation, whose intervals for the parameters are too narrow."
+        )
+    rise = f", and its last step was {elbo[-1] - elbo[-2]:.2g}" if len(elbo) > 1 else ""
+    return (
+        f"The ELBO had not levelled off after {len(elbo)} iterations: it stood at {elbo[-1]:,.1f}"
+        f"{rise}. Raise `max_iterations`, or use method='gibbs'."
+    )

@@ -48,6 +48,7 @@ def backtest(
     chains: int = 1,
     thin: int = 1,
     seed: int = 0,
+    method: str = "auto",
     folder: PathLike | None = None,
     client: Any = None,
     progress: bool = True,
@@ -68,7 +69,7 @@ def backtest(
         outcomes: A table of outcomes, or the name of a vintage. By default the newest data.
         standardize_once: Standardises on the full sample, as the papers do, which looks ahead.
             Scores are then in those units.
-        draws, warmup, chains, thin, seed: As for `fit`, at each origin.
+        draws, warmup, chains, thin, seed, method: As for `fit`, at each origin.
         warm_warmup: The warm-up of an origin that starts from the state of the one before.
         folder: Keeps finished origins, so that the same call resumes.
         client: A Dask client or a scheduler's address. By default the local cores are used.
@@ -89,7 +90,7 @@ def backtest(
     check_flag("standardize_once", standardize_once)
     if window is not None:
         check_integer("window", window, 2)
-    settings = Settings(draws, warmup, chains, thin, seed, path_thin=draws)
+    settings = Settings(draws, warmup, chains, thin, seed, method, path_thin=draws)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     if complete_series:
@@ -119,8 +120,10 @@ def backtest(
     tasks = {}
     for name, by_origin in samples.items():
         first = next(iter(by_origin.values()))
-        if isinstance(first, Sample) and models[name].covariance.can_collapse:
-            warn_of_hazards(find_hazards(first.data))
+        if isinstance(first, Sample):
+            _as_of(models[name], first).check(first, method=method)
+            if models[name].covariance.can_collapse:
+                warn_of_hazards(find_hazards(first.data))
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
         tasks[name] = [
             Task(

@@ -111,10 +111,14 @@ class Task:
                         k: getattr(settings, k)
                         for k in ("draws", "warmup", "chains", "thin", "seed")
                     }
+                    options |= {} if settings.method == "auto" else {"method": settings.method}
                     fit = self.model.fit(self.known, **options, progress=False)
                 mixtures, state = [], None
             else:
                 fit, state = self._fit(previous)
+                if fit.elbo is not None and not fit.converged:
+                    message = f"At the origin {self.origin}: {fit.convergence}"
+                    warnings.warn(message, ConvergenceWarning, stacklevel=2)
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables)
             draws = (
                 fit.forecast(horizon)

@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
+from bvarjax.errors import InputError
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.spec import Spec
@@ -92,3 +94,7 @@ class GibbsCovariance(Covariance):
     @abstractmethod
     def record(self, state: Any) -> dict[str, Array]:
         """Return what a kept draw stores of the state."""
+
+    def approximate(self, state: Any, targets: Residuals) -> Approximation:
+        """Return variational factors that start at a state. `targets` give the data's scale."""
+        raise InputError(f"{self!r} has no variational form. Fit it with method='gibbs'.")

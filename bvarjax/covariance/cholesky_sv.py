@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.checks import check_choice, check_positive
 from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
@@ -22,12 +23,15 @@ from bvarjax.covariance.volatility import (
     sample_variances,
     volatility_dims,
 )
+from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
+from bvarjax.kernels.cavi_scan import prior_marginals
+from bvarjax.kernels.cavi_sv import SVFactors
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scales import draw_cauchy_square
-from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
+from bvarjax.kernels.sv import SVState, sv_init, sv_update
 from bvarjax.kernels.wishart import Square
 
 
@@ -76,10 +80,9 @@ class CholeskySV(VolatilityCovariance):
         self, key: Key, state: CholeskyState, residuals: Residuals, observed: Observed
     ) -> CholeskyState:
         sv_key, triangle_key, scale_key = split(key, 3)
-        prior = SVPrior(self.mean_variance, *self.persistence_prior, self.innovation_scale)
         shocks = residuals + matmul(residuals, state.upper)
         state = state._replace(
-            volatility=sv_update(sv_key, state.volatility, shocks, prior, observed)
+            volatility=sv_update(sv_key, state.volatility, shocks, self.volatility_prior, observed)
         )
         if residuals.shape[1] == 1:
             return state
@@ -100,6 +103,22 @@ class CholeskySV(VolatilityCovariance):
     def record(self, state: CholeskyState) -> dict[str, Array]:
         return {"triangle": _triangle(state), **record_volatility(state.volatility)}
 
+    def approximate(self, state: CholeskyState, targets: Residuals) -> CholeskyApproximation:
+        periods, series = targets.shape
+        free, dtype = np.triu(np.ones((series, series), int), 1), targets.dtype
+        if self.shrinkage and series > 1:
+            variances = np.exp(state.volatility.mean)
+            sums = np.count_nonzero(np.asarray(targets).any(axis=1)) * variances
+            grid = jnp.asarray(variance_grid(variances, sums, sums), dtype)
+            start = jnp.zeros((1, 2), dtype).at[0, 0].set(state.log_global)
+            law = GlobalLocalLaw(grid, start, _horseshoe_hyperprior, cauchy=True)
+            scales = ScaleMixture.global_local(law, 1 - free, 0.0)
+        else:
+            scales = ScaleMixture.fixed(jnp.asarray(free * self.triangle_variance, dtype))
+        upper = prior_marginals(scales, state.upper)
+        volatility = SVFactors.start(state.volatility.mean, periods)
+        return CholeskyApproximation(upper, scales, volatility, self.volatility_prior)
+
     def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
         triangle = draws["triangle"] * (scale / scale[:, None])
         return restore_volatility(draws, scale) | {"triangle": triangle}
@@ -109,6 +128,10 @@ class CholeskySV(VolatilityCovariance):
 
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
         return Structure(_impact(draws), future_variances(rng, draws, horizon))
+
+
+def _horseshoe_hyperprior(log_global: Array, a: Array) -> Array:
+    return cauchy_log_law(log_global)
 
 
 def _triangle(state: CholeskyState) -> Square:

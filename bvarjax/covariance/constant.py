@@ -10,7 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.checks import check_flag
+from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.base import Draws, GibbsCovariance, Residuals
+from bvarjax.covariance.constant_approximation import KnownVariances, WishartApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.kernels.linalg import matmul
@@ -57,6 +59,9 @@ class Constant(WishartCovariance, GibbsCovariance):
             return bool(self == Constant())
         return family == "independent" or not self.fixed
 
+    def _df(self, series: int) -> float:
+        return self.wishart_df or series + 3
+
     def init(
         self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
     ) -> ConstantState:
@@ -74,7 +79,7 @@ class Constant(WishartCovariance, GibbsCovariance):
             return state
         periods, series = count_observed(residuals, observed), residuals.shape[1]
         scatter = jnp.diag(state.scale) + matmul(residuals.T, residuals)
-        df = (self.wishart_df or series + 3) + periods
+        df = self._df(series) + periods
         return state._replace(root=inverse_wishart_root(key, df, lax.linalg.cholesky(scatter)))
 
     def regressions(self, state: ConstantState, residuals: Residuals) -> Regressions:
@@ -88,6 +93,12 @@ class Constant(WishartCovariance, GibbsCovariance):
         return (
             {"error_sd": jnp.sqrt(state.scale)} if self.fixed else {"covariance_root": state.root}
         )
+
+    def approximate(self, state: ConstantState, targets: Residuals) -> Approximation:
+        if self.fixed:
+            return KnownVariances(state.scale)
+        df = self._df(len(state.scale))
+        return WishartApproximation(df, state.scale, jnp.zeros((), targets.dtype), state.root)
 
     def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
         if self.fixed:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.checks import check_choice, check_df, check_flag, check_integer, check_positive, refuse
 from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_identification import identify_factors
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -23,6 +24,16 @@ from bvarjax.covariance.volatility import (
     sample_variances,
     volatility_dims,
 )
+from bvarjax.kernels.cavi_scales import (
+    SPACING,
+    GlobalLocalLaw,
+    ScaleMixture,
+    inverse_gamma_log_law,
+    variance_grid,
+)
+from bvarjax.kernels.cavi_scan import prior_marginals
+from bvarjax.kernels.cavi_sv import LevelFactors, SVFactors
+from bvarjax.kernels.cavi_tails import TailFactors
 from bvarjax.kernels.factors import (
     Factors,
     Loadings,
@@ -36,7 +47,6 @@ from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, split
 from bvarjax.kernels.regression import Observed, Regressions, count_observed
 from bvarjax.kernels.sv import (
-    SVPrior,
     SVState,
     constant_state,
     constant_update,
@@ -176,7 +186,7 @@ class FactorSV(VolatilityCovariance):
         shocks, variances = zip(*parts.values(), strict=True)
         widths = [panel.shape[1] for panel in shocks]
         means = jnp.asarray(np.repeat(variances, widths), noise.dtype)
-        prior = SVPrior(means, *self.persistence_prior, self.innovation_scale)
+        prior = self.volatility_prior._replace(mean_variance=means)
         joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
         updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed)
         pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
@@ -237,6 +247,34 @@ class FactorSV(VolatilityCovariance):
             **record_volatility(state.own),
             **record_volatility(state.common, "factor_"),
         }
+
+    def _loading_hyperprior(self, log_global: Array, a: Array) -> Array:
+        return inverse_gamma_log_law(log_global, self.loading_c, 2 * self.loading_d / a)
+
+    def approximate(self, state: FactorState, targets: Residuals) -> FactorApproximation:
+        (periods, series), count, dtype = targets.shape, len(state.loadings), targets.dtype
+        if self.loadings == "normal" or not count:
+            scales = ScaleMixture.fixed(jnp.full((count, 1), self.loading_variance, dtype))
+        else:
+            signal, a = (np.asarray(targets) ** 2).sum(0), self.loading_a
+            size = np.count_nonzero(np.asarray(targets).any(axis=1))
+            grid = variance_grid(np.exp(state.own.mean), signal, size, SPACING / max(a, 1) ** 0.5)
+            start = [math.log(2 * self.loading_d / (a * self.loading_c)), math.log(a)]
+            arrays = (jnp.asarray(x, dtype) for x in (grid, np.full((series, 2), start)))
+            law = GlobalLocalLaw(*arrays, self._loading_hyperprior)
+            scales = ScaleMixture.global_local(law, np.tile(np.arange(series), (count, 1)), 0.0)
+        return FactorApproximation(
+            state.factors,
+            jnp.zeros((count, count, periods), dtype),
+            prior_marginals(scales, state.loadings),
+            scales,
+            (SVFactors if self.series_volatility else LevelFactors).start(state.own.mean, periods),
+            (SVFactors if self.factor_volatility else LevelFactors).start(
+                state.common.mean, periods
+            ),
+            None if self.tails == "normal" else TailFactors.start(self.df, targets),
+            self.volatility_prior,
+        )
 
     def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
         return restore_volatility(draws, scale) | {"loadings": draws["loadings"] * scale[:, None]}

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.checks import check_positive, check_positive_pair
 from bvarjax.covariance.base import Draws, GibbsCovariance
-from bvarjax.kernels.sv import SVState, move_on
+from bvarjax.kernels.sv import SVPrior, SVState, move_on
 from bvarjax.spec import as_tuple
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
@@ -33,6 +33,10 @@ class VolatilityCovariance(GibbsCovariance):
         check_positive("mean_variance", self.mean_variance)
         check_positive("innovation_scale", self.innovation_scale)
         check_positive_pair("persistence_prior", self.persistence_prior)
+
+    @property
+    def volatility_prior(self) -> SVPrior:
+        return SVPrior(self.mean_variance, *self.persistence_prior, self.innovation_scale)
 
 
 def volatility_dims(axis: str, prefix: str = "") -> dict[str, tuple[str, ...]]:

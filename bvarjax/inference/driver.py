@@ -35,6 +35,10 @@ class Kernel(Protocol):
     def record(self, state: Any) -> dict[str, Array]: ...
 
 
+# Given the kernel, returns a function from a key to a first state.
+Starter = Callable[[Any], Callable[[PRNGKeyArray], Any]]
+
+
 def shapes_of(build: Callable[[], Kernel]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
     """Return the shapes of a kernel's state and of what it records, without computing anything."""
 
@@ -83,7 +87,12 @@ def advance(
     return lax.fori_loop(0, count, keep, (state, empty))
 
 
-def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings) -> Sampled:
+def run_chains(
+    build: Callable[[], Kernel],
+    problem: Problem,
+    settings: Settings,
+    starter: Starter | None = None,
+) -> Sampled:
     """Run every chain of the kernel that `build` makes, from its checkpoint if it has one.
 
     Ctrl-C lets each chain finish its chunk, and returns the draws so far.
@@ -95,12 +104,14 @@ def run_chains(build: Callable[[], Kernel], problem: Problem, settings: Settings
     if settings.read_only or not left:
         return store.finish()
     kernel = build()
+    first = starter(kernel) if starter and not all(saved) else None
     room = int(np.clip(_CHUNK_BYTES // store.draw_bytes, 1, _CHUNK_DRAWS))
     warmup, thin, total = int(settings.warmup), int(settings.thin), settings.sweeps
     stop = threading.Event()
 
     def start(chain: int) -> tuple[PRNGKeyArray, Any]:
-        return start_chain(kernel, np.asarray(settings.seed, np.int64), np.asarray(chain))
+        key, state = start_chain(kernel, np.asarray(settings.seed, np.int64), np.asarray(chain))
+        return key, first(jax.random.fold_in(key, 2**32 - 1)) if first else state
 
     def run(key: PRNGKeyArray, state: Any, *counts: int) -> tuple[Any, dict[str, Array]]:
         arguments = (np.asarray(count, np.int64) for count in counts)

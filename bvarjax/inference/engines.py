@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from bvarjax.checks import check_choice
 from bvarjax.covariance.base import Covariance
@@ -16,9 +17,10 @@ from bvarjax.inference.driver import Kernel, run_chains
 from bvarjax.inference.exact import run_known_variances
 from bvarjax.inference.gibbs import gibbs_kernel
 from bvarjax.inference.kronecker import run_kronecker
-from bvarjax.inference.missing import FillingKernel
+from bvarjax.inference.missing import FilledState, FillingKernel
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.variational import ascend, run_variational
 from bvarjax.priors.base import IndependentPrior, Prior
 from bvarjax.spec import concrete_classes
 
@@ -36,9 +38,15 @@ def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
             return FillingKernel.of(kernel, problem.values, problem.filled)
         return kernel
 
-    return run_chains(
-        build, problem, dataclasses.replace(settings, method="gibbs", sampler=sampler)
-    )
+    def from_approximation(kernel: Any) -> Callable[[PRNGKeyArray], Any]:
+        ascent = ascend(dataclasses.replace(problem, values=problem.filled), settings)
+        if isinstance(kernel, FillingKernel):
+            return lambda key: FilledState(ascent.state(key), kernel.start)
+        return ascent.state
+
+    starter = from_approximation if settings.init == "variational" else None
+    settings = dataclasses.replace(settings, method="gibbs", sampler=sampler)
+    return run_chains(build, problem, settings, starter)
 
 
 class Family(NamedTuple):
@@ -49,17 +57,31 @@ class Family(NamedTuple):
     gibbs: Engine | None
     # Whether a prior and a covariance have a posterior in closed form.
     is_exact: Callable[[Any, Any], bool]
+    variational: Engine | None = None
 
-    def engine(self, method: str, is_exact: bool) -> Engine:
-        engines = {"auto": self.exact if is_exact else self.gibbs, "gibbs": self.gibbs}
+    def engine(self, settings: Settings, is_exact: bool) -> Engine:
+        if self.variational is None and "variational" in (settings.method, settings.init):
+            raise InputError(
+                "Variational Bayes is for the priors whose coefficients are independent. The "
+                "conjugate priors are fast without it: leave `method` and `init` as they are."
+            )
+        engines = {
+            "auto": self.exact if is_exact else self.gibbs,
+            "gibbs": self.gibbs,
+            "variational": self.variational,
+        }
         available = {name: engine for name, engine in engines.items() if engine}
-        check_choice("method", method, available)
-        return available[method]
+        check_choice("method", settings.method, available)
+        return available[settings.method]
 
 
 FAMILIES = {
     "independent": Family(
-        FactorSV, run_known_variances, run_gibbs, lambda p, c: p.is_gaussian and c.is_known
+        FactorSV,
+        run_known_variances,
+        run_gibbs,
+        lambda p, c: p.is_gaussian and c.is_known,
+        run_variational,
     ),
     "conjugate": Family(
         Constant, run_conjugate, run_kronecker, lambda p, c: c.is_constant and not p.needs_mcmc

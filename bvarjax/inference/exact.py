@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -17,6 +16,8 @@ from bvarjax.inference.driver import chain_key
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.store import Shapes
+from bvarjax.inference.threads import Stopping, run_in_threads
 from bvarjax.kernels.linalg import map_factorisations, matmul
 from bvarjax.kernels.random import normal
 from bvarjax.kernels.ridge import Ridge, ridge
@@ -28,33 +29,43 @@ _BATCH_DRAWS = 250
 Draw = Callable[[PRNGKeyArray, int], dict[str, Any]]
 
 
-def sample_exactly(
-    draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
+def store_draws(
+    draw: Draw, shapes: Shapes, problem: Problem, settings: Settings, workers: int = 1
 ) -> Sampled:
-    """Store independent draws. The marginal likelihood is of the data in the sampler's units."""
-    settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
-    one = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
-    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in one.items()}
+    """Store independent draws, in batches. One worker suits draws whose BLAS fills the cores."""
     store = open_store(shapes, problem, settings)
     size = int(np.clip(_BATCH_BYTES // store.draw_bytes, 1, _BATCH_DRAWS))
     for chain in range(settings.chains):
         store.saved(chain, {})
     left = 0 if settings.read_only else settings.chains * settings.draws - sum(store.kept)
-    with progress_bar(left, "draws", settings.progress) as report, suppress(KeyboardInterrupt):
-        for chain in range(settings.chains if left else 0):
-            root = chain_key(settings.seed, chain)
-            while (done := store.kept[chain]) < settings.draws:
-                # Batches are always whole and aligned, so a longer run starts with the same draws.
-                first, stop = done - done % size, min(done - done % size + size, settings.draws)
-                batch = draw(jax.random.fold_in(root, first), size)
-                rows = slice(done - first, stop - first)
-                store.write(chain, done, {k: np.asarray(x)[rows] for k, x in batch.items()})
-                store.checkpoint(chain, stop, {}, due=stop == settings.draws)
-                report(stop - done)
+
+    def fill(chain: int, stopping: Stopping) -> None:
+        root = chain_key(settings.seed, chain)
+        while (done := store.kept[chain]) < settings.draws and not stopping():
+            # Batches are always whole and aligned, so a longer run starts with the same draws.
+            first, stop = done - done % size, min(done - done % size + size, settings.draws)
+            batch = draw(jax.random.fold_in(root, first), size)
+            rows = slice(done - first, stop - first)
+            store.write(chain, done, {k: np.asarray(x)[rows] for k, x in batch.items()})
+            store.checkpoint(chain, stop, {}, due=stop == settings.draws or stopping())
+            report(stop - done)
+
+    with progress_bar(left, "draws", settings.progress) as report:
+        run_in_threads(fill, range(settings.chains if left else 0), workers)
+    return store.finish()
+
+
+def sample_exactly(
+    draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
+) -> Sampled:
+    """Store exact draws. The marginal likelihood is of the data in the sampler's units."""
+    settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
+    one = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
+    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in one.items()}
     if log_marginal_likelihood is not None:
-        jacobian = (len(problem.values) - problem.layout.lags) * np.log(problem.units.scale).sum()
-        log_marginal_likelihood = float(log_marginal_likelihood - jacobian)
-    return dataclasses.replace(store.finish(), log_marginal_likelihood=log_marginal_likelihood)
+        log_marginal_likelihood = float(log_marginal_likelihood - problem.log_jacobian)
+    sampled = store_draws(draw, shapes, problem, settings)
+    return dataclasses.replace(sampled, log_marginal_likelihood=log_marginal_likelihood)
 
 
 class _Equations(NamedTuple):

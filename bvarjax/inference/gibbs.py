@@ -43,10 +43,10 @@ class GibbsKernel(eqx.Module):
     design: Design
     sampler: str = eqx.field(static=True, default="fast")
 
-    def _residuals(self, beta: Grid) -> Float[Array, "time series"]:
+    def residuals(self, beta: Grid) -> Float[Array, "time series"]:
         return self.design.targets - matmul(self.design.regressors, beta)
 
-    def _mean(self) -> Grid | float:
+    def prior_mean(self) -> Grid | float:
         mean = self.prior.mean(self.design.layout)
         return jnp.asarray(mean, self.design.targets.dtype) if mean.any() else 0.0
 
@@ -62,14 +62,14 @@ class GibbsKernel(eqx.Module):
         beta = jnp.eye(*layout.shape, dtype=targets.dtype) * slope
         beta = beta.at[layout.slopes].set((targets - lagged * slope).mean(axis=0))
         if self.prior.degenerate:
-            beta = jnp.zeros_like(beta) + self._mean()
-        residuals = self._residuals(beta)
+            beta = jnp.zeros_like(beta) + self.prior_mean()
+        residuals = self.residuals(beta)
         covariance = self.covariance.init(covariance_key, residuals, self.design.variances)
         return GibbsState(beta, self.prior.init(prior_key, self.design), covariance)
 
     def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
         keys, design = split(key, 3), self.design
-        residuals = self._residuals(state.beta)
+        residuals = self.residuals(state.beta)
         covariance = self.covariance.update(keys[0], state.covariance, residuals, design.observed)
         if self.prior.degenerate:
             return state._replace(covariance=covariance), {}
@@ -77,12 +77,12 @@ class GibbsKernel(eqx.Module):
         precision = matmul((design.regressors**2).T, regressions.weights)
         update = self._scan if self.sampler == "fast" else self._block
         prior, deviations, regressions, info = update(
-            keys[1], state.prior, state.beta - self._mean(), regressions, precision
+            keys[1], state.prior, state.beta - self.prior_mean(), regressions, precision
         )
         prior, deviations = self.prior.update_shared(
             keys[2], prior, deviations, design, regressions, precision
         )
-        return GibbsState(deviations + self._mean(), prior, covariance), info
+        return GibbsState(deviations + self.prior_mean(), prior, covariance), info
 
     def _scan(
         self, key: Key, state: Any, deviations: Grid, regressions: Regressions, precision: Grid

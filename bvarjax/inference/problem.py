@@ -39,6 +39,15 @@ class Problem:
         """The values, with each missing one at its series' mean."""
         return pd.DataFrame(self.values).pipe(lambda x: x.fillna(x.mean())).to_numpy()
 
+    @property
+    def periods(self) -> int:
+        return len(self.values) - self.layout.lags
+
+    @property
+    def log_jacobian(self) -> float:
+        """What a log density of the data loses from the sampler's units to their own."""
+        return float(self.periods * np.log(self.units.scale).sum())
+
     def design(self) -> Design:
         return Design.of(self.filled, self.layout, self.extra, self.values, self.padding)
 

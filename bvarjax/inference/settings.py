@@ -1,6 +1,6 @@
 """What a run is asked for, and what an engine returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,10 @@ class Settings:
     folder: str | None = None
     fingerprint: str | None = None
     read_only: bool = False
+    _: KW_ONLY
+    init: str = "default"
+    tolerance: float = 1e-5
+    max_iterations: int = 2000
 
     def __post_init__(self) -> None:
         check_integer("draws", self.draws, 1)
@@ -45,6 +49,9 @@ class Settings:
         check_positive("memory_gb", self.memory_gb, None)
         check_positive("checkpoint_seconds", self.checkpoint_seconds)
         check_flag("progress", self.progress)
+        check_choice("init", self.init, ["default", "variational"])
+        check_positive("tolerance", self.tolerance)
+        check_integer("max_iterations", self.max_iterations, 1)
 
     @property
     def sweeps(self) -> int:
@@ -56,10 +63,14 @@ class Settings:
         return self.path_thin or -(-self.draws // DEFAULT_PATHS)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what a file stores, which is all but where the run was kept."""
-        stored = {
-            k: x for k, x in vars(self).items() if k not in ("folder", "fingerprint", "read_only")
-        }
+        """Return what a file stores, which is all but where the run was kept.
+
+        Keyword-only settings are left out at their defaults. The names of a backtest's files are
+        digests of this, and files written without those settings must still be found.
+        """
+        usual = [x.name for x in fields(self) if x.kw_only and getattr(self, x.name) == x.default]
+        left_out = ("folder", "fingerprint", "read_only", *usual)
+        stored = {k: x for k, x in vars(self).items() if k not in left_out}
         return {name: np.asarray(value).item() for name, value in stored.items()}
 
 

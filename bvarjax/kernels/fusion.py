@@ -1,4 +1,4 @@
-"""Two workarounds for code that XLA's CPU backend does not vectorise."""
+"""The choice between CPU and accelerator code, and two workarounds for XLA's CPU backend."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Call whichever function suits the platform that the code is compiled for."""
+    return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -26,7 +31,7 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     def guarded(*arguments: Any) -> Any:
         return lax.cond(lax.optimization_barrier(True), function, unused, *arguments)
 
-    return lax.platform_dependent(*arguments, cpu=guarded, default=function)
+    return by_platform(*arguments, cpu=guarded, accelerator=function)
 
 
 def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:

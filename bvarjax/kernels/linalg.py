@@ -9,6 +9,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from bvarjax.kernels.fusion import by_platform
+
 # Up to this side, elementwise arithmetic across the batch beats one LAPACK call a matrix.
 _SMALL = 12
 
@@ -26,10 +28,10 @@ def map_factorisations(function: Callable[..., Any], *batches: Float[Array, "bat
     The CPU takes them one at a time: two batched LAPACK calls that run at once can each wait for
     the thread pool that the other fills. Accelerators take them all at once.
     """
-    return lax.platform_dependent(
+    return by_platform(
         *batches,
         cpu=lambda *arrays: lax.map(lambda row: function(*row), arrays),
-        default=jax.vmap(function),
+        accelerator=jax.vmap(function),
     )
 
 
@@ -67,3 +69,17 @@ def draw_canonical_batch(
     _, (columns, scales, halves) = lax.scan(eliminate, (precision, shift), index)
     rows = (index, columns, scales, halves + noise)
     return lax.scan(substitute, jnp.zeros_like(shift), rows, reverse=True)[0]
+
+
+def inverse_root_batch(precision: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
+    """Return the inverses of many small matrices' lower Cholesky factors."""
+    index = jnp.arange(len(precision))
+
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        matrix, rest = carry
+        scale = lax.rsqrt(matrix[j, j])
+        column, row = jnp.where(index[:, None] > j, matrix[j] * scale, 0), rest[j] * scale
+        return (matrix - column[:, None] * column, rest - column[:, None] * row), row
+
+    identity = jnp.zeros_like(precision) + jnp.eye(len(index), dtype=precision.dtype)[..., None]
+    return lax.scan(eliminate, (precision, identity), index)[1]

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 Point = Float[Array, " hyperparameter"]
 Scalar = Float[Array, ""]
-_EVALUATIONS = 500
 _LONGEST_STEP = 2.0
 
 
@@ -29,7 +28,7 @@ class _Search(NamedTuple):
     tries: Array
 
 
-def maximise(function: Callable[[Point], Scalar], start: Point) -> Maximum:
+def maximise(function: Callable[[Point], Scalar], start: Point, evaluations: int = 500) -> Maximum:
     """Run L-BFGS until the gradient vanishes or rounding stops the ascent.
 
     Optax gives the directions. The backtracking is in the same loop, so that the function and its
@@ -52,7 +51,7 @@ def maximise(function: Callable[[Point], Scalar], start: Point) -> Maximum:
 
     def unfinished(search: _Search) -> Array:
         moving = (jnp.abs(search.gradient).max() > 1e-5) & (jnp.abs(search.step).max() > 1e-7)
-        return (search.tries == 0) | (moving & (search.tries < _EVALUATIONS))
+        return (search.tries == 0) | (moving & (search.tries < evaluations))
 
     lowest, unknown = jnp.full((), -jnp.inf, start.dtype), jnp.ones_like(start)
     first = _Search(start, lowest, unknown, 0 * start, directions.init(start), jnp.zeros((), int))

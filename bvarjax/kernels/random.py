@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt64
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt64
 
 from bvarjax.kernels.fusion import log
 
@@ -57,6 +57,11 @@ def split(key: Key, count: int = 2) -> list[Key]:
     return [_seed(key) * _MULTIPLIER + offset for offset in offsets]
 
 
+def split_array(key: Key, count: int) -> Key:
+    """Return many keys as one array, to map over."""
+    return splitmix(_mix(_seed(key)), count) if _wide() else jax.random.split(key, count)
+
+
 def uniform(key: Key, shape: Shape, dtype: DTypeLike) -> Float[Array, "..."]:
     """Draw from the open interval (0, 1), so that `log(u)` and `log(1 - u)` are finite."""
     info = jnp.finfo(dtype)
@@ -77,6 +82,12 @@ def normal(key: Key, shape: Shape, dtype: DTypeLike) -> Float[Array, "..."]:
     for term in range(10, -1, -1):
         sine = sine * square + (-1) ** term / math.factorial(2 * term + 1)
     return jnp.sqrt(-2 * log(uniform(radius_key, shape, dtype))) * sine * angle
+
+
+def categorical(key: Key, probability: Float[Array, "choice *batch"]) -> Int[Array, "*batch"]:
+    """Draw an index along the first axis."""
+    u = uniform(key, probability.shape[1:], probability.dtype)
+    return (jnp.cumsum(probability[:-1], axis=0) < u).sum(axis=0, dtype=jnp.int32)
 
 
 def accepts(key: Key, log_ratio: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from bvarjax.kernels.fusion import isolated
 from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, split
+from bvarjax.kernels.random import Key, split_array
 
 Panel = Float[Array, "time series"]
 # Takes (key, weights, scores, inputs); returns the rise in the fitted values, and outputs.
-Update = Callable[[Key, Panel, Panel, Any], tuple[Panel, Any]]
+Update = Callable[[Any, Panel, Panel, Any], tuple[Panel, Any]]
 # Which periods are real, if some are padding. Their residuals are zero, and count for nothing.
 Observed = Bool[Array, " time"] | None
 
@@ -33,12 +33,12 @@ class Regressions(NamedTuple):
 
     weights: Panel
     scores: Panel
-    root: Float[Array, "series series"] | None = None
+    root: Float[Array, "series shock"] | None = None
     precisions: Panel | None = None
 
     @classmethod
     def coupled(
-        cls, residuals: Panel, root: Float[Array, "series series"], precisions: Panel
+        cls, residuals: Panel, root: Float[Array, "series shock"], precisions: Panel
     ) -> "Regressions":
         weights = matmul(precisions, (root * root).T)
         return cls(weights, precisions * matmul(residuals, root), root, precisions)
@@ -59,12 +59,15 @@ class Regressions(NamedTuple):
         rise, precisions = self._rotate(rise)
         return self._replace(scores=self.scores - precisions * rise)
 
-    def update_equations(self, key: Key, update: Update, inputs: Any) -> tuple["Regressions", Any]:
+    def update_equations(
+        self, key: Key | None, update: Update, inputs: Any
+    ) -> tuple["Regressions", Any]:
         """Update every equation: all at once if they are independent, else one after another.
 
         The arrays in `inputs` and in the outputs have the series on their last axis. An equation's
         regression uses the whole precision, so it accounts for every equation that its residuals
-        enter, as the corrected triangular algorithm requires.
+        enter, as the corrected triangular algorithm requires. An update that draws nothing gets
+        no key.
         """
         if self.root is None or self.precisions is None:
             rise, outputs = update(key, self.weights, self.scores, inputs)
@@ -74,13 +77,13 @@ class Regressions(NamedTuple):
         def lower(scores: Panel, precisions: Panel, rise: Array, row: Array) -> Panel:
             return scores - precisions * rise * row
 
-        def visit(carry: tuple[Key, Panel], equation: Any) -> tuple[tuple[Key, Panel], Any]:
-            (key, own_key), scores = split(carry[0]), carry[1]
-            row, weights, own = equation
-            rise, outputs = update(own_key, weights, matmul(scores, row)[:, None], own)
-            return (key, isolated(lower, scores, precisions, rise, row)), outputs
+        def visit(scores: Panel, equation: Any) -> tuple[Panel, Any]:
+            key, row, weights, own = equation
+            rise, outputs = update(key, weights, matmul(scores, row)[:, None], own)
+            return isolated(lower, scores, precisions, rise, row), outputs
 
-        columns = jax.tree.map(lambda x: x.T[..., None], (self.weights, inputs))
-        start = (split(key, 1)[0], self.scores)
-        (_, scores), outputs = lax.scan(visit, start, (self.root, *columns))
-        return self._replace(scores=scores), jax.tree.map(lambda x: jnp.squeeze(x, -1).T, outputs)
+        columns = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], (self.weights, inputs))
+        keys = None if key is None else split_array(key, len(self.root))
+        scores, outputs = lax.scan(visit, self.scores, (keys, self.root, *columns))
+        outputs = jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), outputs)
+        return self._replace(scores=scores), outputs

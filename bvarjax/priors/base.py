@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_number, refuse
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
+from bvarjax.errors import InputError
+from bvarjax.kernels.cavi_scales import ScaleMixture
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
@@ -117,6 +120,11 @@ class IndependentPrior(Prior):
         """Whether the state never changes."""
         return False
 
+    @property
+    def is_normal_given_shared(self) -> bool:
+        """Whether no coefficient has a variance of its own to learn."""
+        return self.is_gaussian
+
     def default_sampler(self, layout: Layout) -> str:
         """Return "fast" or "block", whichever gives more effective draws a second."""
         return "fast"
@@ -155,3 +163,15 @@ class IndependentPrior(Prior):
     def record(self, state: Any, design: Design) -> dict[str, Array]:
         """Return what a kept draw stores of the state."""
         return {}
+
+    def approximate(self, design: Design) -> Any:
+        """Return starting variational factors for the scales, with `ScaleMixture`'s methods."""
+        if not self.is_gaussian:
+            raise InputError(f"{self!r} has no variational form. Fit it with method='gibbs'.")
+        return ScaleMixture.fixed(jnp.exp(self.init(jax.random.key(0), design).log_variance))
+
+    def draw_state(
+        self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design
+    ) -> Any:
+        """Draw a state from the variational factors, given each coefficient's component."""
+        return self.init(key, design)

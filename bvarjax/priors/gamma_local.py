@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from bvarjax.checks import check_positive
 from bvarjax.data.design import Layout
+from bvarjax.kernels.cavi_scales import inverse_gamma_log_law
 from bvarjax.kernels.random import Key, normal, split, uniform
 from bvarjax.kernels.scales import gamma_log_weight, propose_gamma
 from bvarjax.kernels.scan import Grid
@@ -57,11 +58,8 @@ class GammaLocal(GlobalLocal):
         return groups.totals(terms) - groups.sizes * gammaln(state.a)
 
     def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
-        density, prior = jnp.log(a) - a, self.inverse_global_prior(a)
-        if prior is None:
-            return density
-        shape, rate = prior
-        return density + shape * (jnp.log(rate) - log_global) - rate * jnp.exp(-log_global)
+        density, prior = self.learns_a * (jnp.log(a) - a), self.inverse_global_prior(a)
+        return density if prior is None else density + inverse_gamma_log_law(log_global, *prior)
 
     def update_given_variances(self, key: Key, state: Scales, groups: Groups) -> Scales:
         """Draw `a` with the global variance integrated out, and then that variance."""

@@ -12,10 +12,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_choice, check_positive
 from bvarjax.data.design import Layout
+from bvarjax.kernels.cavi_scales import SPACING, GlobalLocalLaw, ScaleMixture, variance_grid
 from bvarjax.kernels.fusion import log
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, split, uniform
@@ -53,6 +54,8 @@ class GlobalLocal(IndependentPrior):
 
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
+    # Whether the local scales are squared half-Cauchy variates, and not Gamma(a, 1).
+    cauchy: ClassVar[bool] = False
     learns_global: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"global_variance": ("group",), "a": ("group",)}
 
@@ -83,7 +86,7 @@ class GlobalLocal(IndependentPrior):
 
     @abstractmethod
     def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
-        """Return the log density of (log global, log a), as far as they are learnt."""
+        """Return the normalised log density of (log global, log a), as far as they are learnt."""
 
     @abstractmethod
     def update_given_variances(self, key: Key, state: Scales, groups: Groups) -> Scales:
@@ -220,3 +223,30 @@ class GlobalLocal(IndependentPrior):
     def record(self, state: Scales, design: Design) -> dict[str, Array]:
         found = {"global_variance": jnp.exp(state.log_global)} if self.learns_global else {}
         return found | ({"a": state.a} if self.learns_a else {})
+
+    def approximate(self, design: Design) -> ScaleMixture:
+        groups, dtype = self.grouping(design.layout), design.targets.dtype
+        log_global, a = self.start(design.layout, groups)
+        signal, sizes = ((np.asarray(x) ** 2).sum(0) for x in (design.targets, design.regressors))
+        # The larger `a` is, the narrower the law of a log variance.
+        grid = variance_grid(design.variances, signal, sizes, SPACING / max(np.max(a), 1) ** 0.5)
+        law = GlobalLocalLaw(
+            jnp.asarray(grid, dtype),
+            jnp.asarray(np.full((groups.count, 2), [log_global, np.log(a)]), dtype),
+            self.log_hyperprior,
+            (self.learns_global, self.learns_a),
+            self.cauchy,
+            self.power,
+            self.mixed,
+        )
+        return ScaleMixture.global_local(law, groups.rows, self.intercept_variance or 1.0)
+
+    def draw_state(
+        self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design
+    ) -> Scales:
+        groups, (hyper_key, tail_key) = self.grouping(design.layout), split(key)
+        log_global, a = scales.law.unpack(scales.draw(hyper_key))
+        u = uniform(tail_key, node.shape, a.dtype)
+        log_variance = scales.law.draw_log_variance(u, node, groups.spread(a))
+        log_local = (log_variance - groups.spread(log_global)) / self.power
+        return self.with_locals(Scales(log_variance, log_local, log_global, a), groups, log_local)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bvarjax.data.design import Layout
 from bvarjax.kernels.scan import Grid
@@ -42,9 +42,13 @@ class Groups:
         """Give each coefficient its group's value; with one group, that is one number."""
         return values[0] if self.count == 1 else values.at[self.index].get(mode="clip")
 
+    @property
+    def rows(self) -> Int[np.ndarray, "regressor #series"]:
+        """`index`, as one column if every equation's is the same."""
+        return self.index[:, :1] if (self.index == self.index[:, :1]).all() else self.index
+
     def swap_labels(self) -> Array:
-        rows = self.index[:, :1] if self.count == 1 else self.index
-        return jnp.broadcast_to(rows, self.index.shape)
+        return jnp.broadcast_to(self.rows, self.index.shape)
 
     def labels(self, names: Sequence[str]) -> list[str]:
         words = {

@@ -1,9 +1,12 @@
 """The horseshoe prior of Carvalho, Polson and Scott (2010)."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.data.design import Layout
+from bvarjax.kernels.cavi_scales import cauchy_log_law
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.scales import (
     cauchy_log_density,
@@ -23,6 +26,8 @@ class Horseshoe(GlobalLocal):
     The recorded global variance is tau^2. `GlobalLocal` describes the arguments.
     """
 
+    cauchy: ClassVar[bool] = True
+
     def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
         return -2 * np.log(2 * layout.regressors), 1.0
 
@@ -36,7 +41,7 @@ class Horseshoe(GlobalLocal):
         return groups.totals(cauchy_log_density(state.log_local))
 
     def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
-        return cauchy_log_density(log_global)
+        return cauchy_log_law(log_global)
 
     def update_given_variances(self, key: Key, state: Scales, groups: Groups) -> Scales:
         step_key, accept_key = split(key)

@@ -1,16 +1,21 @@
 """The Minnesota prior, with independent coefficients."""
 
+import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.checks import check_flag, check_number, check_positive
 from bvarjax.data.design import Layout
+from bvarjax.kernels.cavi_block import Joint
+from bvarjax.kernels.cavi_scales import best_log_normal
+from bvarjax.kernels.cavi_scan import Marginals, Nodes
 from bvarjax.kernels.gig import log_gig
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
@@ -21,6 +26,7 @@ from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 from bvarjax.spec import as_tuple
 
 _DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
+_MEANS = np.array(list(_DEFAULTS.values()))
 
 
 class MinnesotaState(NamedTuple):
@@ -31,6 +37,39 @@ class MinnesotaState(NamedTuple):
 def _kinds(layout: Layout) -> np.ndarray:
     """Return each coefficient's place in `_DEFAULTS`."""
     return np.where(layout.lag == 0, 2, 1 - layout.own).astype(np.int8)
+
+
+class _LevelFactors(eqx.Module):
+    """Normal factors for the logs of the three variances. Those not `learnt` have no variance."""
+
+    log_pattern: Grid
+    kinds: Int[Array, "regressor series"]
+    learnt: Bool[Array, " 3"]
+    mean: Float[Array, " 3"]
+    variance: Float[Array, " 3"]
+
+    def nodes(self) -> Nodes:
+        """The coefficients feel the variances' harmonic means."""
+        variance = jnp.exp(self.log_pattern + (self.mean - self.variance / 2)[self.kinds])
+        return Nodes(variance[:, None], -self.variance[self.kinds][:, None] / 4)
+
+    def ascend(self, coefficients: Marginals | Joint) -> Self:
+        members = self.kinds == jnp.arange(3)[:, None, None]
+        squares = (members * coefficients.square * jnp.exp(-self.log_pattern)).sum((1, 2))
+        order = 1 - members.sum((1, 2), dtype=squares.dtype) / 2
+        mean, variance = best_log_normal(order, squares, 2 / _MEANS.astype(squares.dtype))
+        # At the start, all the coefficients of a kind may sit at their prior mean.
+        moves = self.learnt & (coefficients.variance > 0).any()
+        mean, variance = (
+            jnp.where(moves, mean, self.mean),
+            jnp.where(moves, variance, self.variance),
+        )
+        return dataclasses.replace(self, mean=mean, variance=variance)
+
+    def bound(self) -> Float[Array, ""]:
+        mean = self.mean - np.log(_MEANS).astype(self.mean.dtype)
+        entropy = jnp.log(2 * math.pi * math.e * self.variance) / 2
+        return jnp.where(self.learnt, mean - jnp.exp(mean + self.variance / 2) + entropy, 0).sum()
 
 
 class Minnesota(IndependentPrior):
@@ -68,6 +107,10 @@ class Minnesota(IndependentPrior):
     @property
     def is_gaussian(self) -> bool:
         return not self._learnt
+
+    @property
+    def is_normal_given_shared(self) -> bool:
+        return True
 
     def default_sampler(self, layout: Layout) -> str:
         return "block"
@@ -114,3 +157,15 @@ class Minnesota(IndependentPrior):
 
     def record(self, state: MinnesotaState, design: Design) -> dict[str, Array]:
         return {f"{name}_variance": jnp.exp(state.log_levels[i]) for i, name in self._learnt}
+
+    def approximate(self, design: Design) -> _LevelFactors:
+        (log_variance, mean), kinds = self.init(jax.random.key(0), design), _kinds(design.layout)
+        learnt = jnp.array([getattr(self, name) == LEARNT for name in _DEFAULTS])
+        variance = learnt * jnp.full_like(mean, 0.1)
+        return _LevelFactors(log_variance - mean[kinds], jnp.asarray(kinds), learnt, mean, variance)
+
+    def draw_state(
+        self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design
+    ) -> MinnesotaState:
+        levels = scales.mean + jnp.sqrt(scales.variance) * normal(key, (3,), scales.mean.dtype)
+        return MinnesotaState(scales.log_pattern + levels[scales.kinds], levels)

@@ -1,14 +1,16 @@
 """Stochastic search variable selection (George, Sun and Ni 2008)."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.nn import sigmoid
-from jaxtyping import Array, Bool, Float
+from jax.nn import log_sigmoid, sigmoid
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.kernels.cavi_scales import Hyper, ScaleMixture
 from bvarjax.kernels.random import Key, uniform
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
@@ -25,6 +27,25 @@ class SSVSState(NamedTuple):
     log_variance: Grid
     included: Bool[Array, "regressor series"]
     log_odds: Float[Array, ""]
+
+
+class _Inclusion(eqx.Module):
+    """The weights of the spike and the slab. A learnt log odds is the one hyperparameter."""
+
+    log_odds: Float[Array, "1 1"]
+    weight_prior: tuple[float, float] | None
+
+    def unpack(self, hyper: Hyper) -> Float[Array, "1 1"]:
+        return hyper if self.weight_prior else self.log_odds
+
+    def log_weights(self, hyper: Hyper) -> Float[Array, "1 2"]:
+        return log_sigmoid(jnp.hstack([-self.unpack(hyper), self.unpack(hyper)]))
+
+    def log_hyperprior(self, hyper: Hyper) -> Float[Array, " 1"]:
+        if self.weight_prior is None:
+            return hyper.sum(axis=1)
+        (a, b), (spike, slab) = self.weight_prior, self.log_weights(hyper).T
+        return a * slab + b * spike - (math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
 
 
 class SSVS(IndependentPrior):
@@ -125,3 +146,20 @@ class SSVS(IndependentPrior):
         if self.weight == LEARNT:
             found["inclusion_weight"] = sigmoid(state.log_odds)
         return found
+
+    def approximate(self, design: Design) -> ScaleMixture:
+        layout, learnt = design.layout, self.weight == LEARNT
+        log_odds = self.init(jax.random.key(0), design).log_odds.reshape(1, 1)
+        states = (self._state(jnp.full(layout.shape, x), log_odds, design) for x in (False, True))
+        variance = jnp.exp(jnp.stack([state.log_variance for state in states], axis=1))
+        law, mean = (
+            _Inclusion(log_odds, self.weight_prior if learnt else None),
+            log_odds[:, : int(learnt)],
+        )
+        group = jnp.asarray(layout.lag == 0, jnp.int32)
+        return ScaleMixture(variance, group, mean, jnp.full_like(mean, 0.3), law)
+
+    def draw_state(
+        self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design
+    ) -> SSVSState:
+        return self._state(node > 0, scales.law.unpack(scales.draw(key))[0, 0], design)

@@ -1,0 +1,63 @@
+"""The variational factors of Cholesky stochastic volatility."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bvarjax.covariance.approximation import Approximation, Errors
+from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture
+from bvarjax.kernels.cavi_scan import Marginals, cavi_scan, draw_marginals
+from bvarjax.kernels.cavi_sv import SVFactors
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, split, uniform
+from bvarjax.kernels.regression import Panel, Regressions
+from bvarjax.kernels.sv import SVPrior
+
+
+class CholeskyApproximation(Approximation):
+    """Each free entry of U is one factor with its scale, and each log-variance path is one."""
+
+    upper: Marginals
+    scales: ScaleMixture
+    volatility: SVFactors
+    prior: SVPrior
+
+    def _shocks(self, errors: Errors) -> Panel:
+        return errors.mean + matmul(errors.mean, self.upper.mean)
+
+    def _squares(self, errors: Errors) -> Panel:
+        spread = matmul(errors.mean**2, self.upper.variance)
+        spread += errors.variance + matmul(errors.variance, self.upper.square)
+        return self._shocks(errors) ** 2 + spread
+
+    def ascend(self, errors: Errors) -> Self:
+        volatility = self.volatility.ascend(self._squares(errors), self.prior, errors.mask)
+        weights, scales = errors.mask * volatility.precision, self.scales.ascend(self.upper)
+        scores, extra = -weights * self._shocks(errors), matmul(errors.variance.T, weights)
+        upper = cavi_scan(errors.mean, weights, scores, self.upper.mean, scales.nodes(), extra)
+        return dataclasses.replace(self, upper=upper, scales=scales, volatility=volatility)
+
+    def regressions(self, errors: Errors) -> Regressions:
+        """The variances of U's entries add a diagonal matrix to each period's precision."""
+        weights = errors.mask * self.volatility.precision
+        identity = jnp.eye(len(self.upper.mean), dtype=weights.dtype)
+        root = jnp.hstack([identity + self.upper.mean, identity])
+        precisions = jnp.hstack([weights, matmul(weights, self.upper.variance.T)])
+        return Regressions.coupled(errors.mean, root, precisions)
+
+    def bound(self, errors: Errors) -> Float[Array, ""]:
+        fit = self.volatility.bound(self._squares(errors), self.prior, errors.mask).sum()
+        return fit - self.upper.divergence.sum() + self.scales.bound()
+
+    def draw(self, key: Key, like: Any) -> Any:
+        keys, law = split(key, 4), self.scales.law
+        (upper,), (node,) = draw_marginals(keys[0], self.upper, self.scales.nodes(), 1)
+        state = like._replace(upper=upper, volatility=self.volatility.draw(keys[1]))
+        if not isinstance(law, GlobalLocalLaw):
+            return state
+        (log_global,), a = law.unpack(self.scales.draw(keys[2]))
+        log_variance = law.draw_log_variance(uniform(keys[3], node.shape, a.dtype), node, a)
+        log_local = jnp.triu(log_variance - log_global, 1)
+        return state._replace(log_local=log_local, log_global=log_global)

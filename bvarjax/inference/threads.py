@@ -1,0 +1,31 @@
+"""Share jobs among the cores, and let Ctrl-C stop them at their next chance."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+
+Stopping = Callable[[], bool]
+
+
+def run_in_threads(
+    job: Callable[[Any, Stopping], Any], items: Sequence[Any], workers: int
+) -> list[Any]:
+    """Return `job(item, stopping)` for each item. A job returns early once `stopping()` is true."""
+    stop, futures = threading.Event(), []
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(True):  # The flag belongs to the thread.
+            return job(item, stop.is_set)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            futures += [pool.submit(run, item) for item in items]
+            wait(futures, return_when=FIRST_EXCEPTION)
+        except KeyboardInterrupt:
+            pass
+        finally:
+            stop.set()
+    return [future.result() for future in futures]

@@ -1,0 +1,145 @@
+"""Coordinate ascent for regression coefficients, each in one factor with its own prior variance.
+
+The prior is a mixture of zero-mean normals. Given the likelihood exp(c b - P b^2 / 2), the best
+factor for a coefficient and its component is their exact posterior, so a small mean cannot shrink
+the scale that would then shrink the mean. Nothing divides by a variance, so zero is harmless.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from bvarjax.kernels.fusion import isolated, log
+from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.random import Key, normal, split, uniform
+from bvarjax.kernels.regression import Panel
+from bvarjax.kernels.scan import BLOCK, Grid, Row
+
+
+class Nodes(NamedTuple):
+    """The prior's components. Where all equations have the same, the last axis has length 1."""
+
+    variance: Float[Array, "regressor node #series"]
+    log_weight: Float[Array, "regressor node #series"]
+
+
+class Marginals(NamedTuple):
+    """The coefficients' factors."""
+
+    mean: Grid
+    variance: Grid
+    # Kullback and Leibler's, from the prior.
+    divergence: Grid
+    # The likelihood's c and P, and each component's probability.
+    shift: Grid
+    precision: Grid
+    probability: Float[Array, "regressor node series"]
+
+    @property
+    def square(self) -> Grid:
+        return self.mean * self.mean + self.variance
+
+
+def _posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
+    """Return the factors of one regressor's coefficients."""
+    root = lax.rsqrt(1 + nodes.variance * precision)
+    given = nodes.variance * root * root
+    exponent = nodes.log_weight + given * (shift * shift / 2)
+    peak = functools.reduce(jnp.maximum, exponent)
+    odds = root * jnp.exp(exponent - peak)
+    # Rows are added one by one, because XLA's reductions are slow on arrays this small.
+    total, first, second = (sum(odds * given**power) for power in range(3))
+    probability, average = odds / total, first / total
+    mean = shift * average
+    variance = average + shift * shift * (second / total - average * average)
+    fit = shift * mean - precision * (mean * mean + variance) / 2
+    return Marginals(mean, variance, fit - peak - log(total), shift, precision, probability)
+
+
+@eqx.filter_jit
+def prior_marginals(scales: Any, mean: Grid) -> Marginals:
+    """Start at the point `mean`, with the probabilities that `scales.nodes()` has a priori."""
+    zero = jnp.zeros_like(mean)
+    probability = jax.nn.softmax(scales.nodes().log_weight, axis=1) + zero[:, None]
+    return Marginals(mean, zero, zero, zero, zero, probability)
+
+
+def coordinate_pass(
+    gram: Float[Array, "regressor regressor series"],
+    gradient: Grid,
+    mean: Grid,
+    nodes: Nodes,
+    extra: Grid,
+) -> Marginals:
+    """Update each factor in turn. The log likelihood has this `gradient` at `mean` and the Hessian
+    -`gram`, apart from a term -`extra` b^2 / 2 for each coefficient."""
+
+    def update(
+        gradient: Grid, row: Grid, local: Row, own: Row, old: Row, nodes: Nodes, extra: Row
+    ) -> tuple[Grid, Marginals]:
+        new = _posterior(local + own * old, own + extra, nodes)
+        return gradient - row * (new.mean - old), new
+
+    def visit(gradient: Grid, inputs: Any) -> tuple[Grid, Marginals]:
+        place, row, *rest = inputs
+        return isolated(update, gradient, row, gradient[place], row[place], *rest)
+
+    return lax.scan(visit, gradient, (jnp.arange(len(mean)), gram, mean, nodes, extra))[1]
+
+
+def cavi_scan(
+    regressors: Float[Array, "time regressor"],
+    weights: Panel,
+    scores: Panel,
+    mean: Grid,
+    nodes: Nodes,
+    extra: Grid | None = None,
+) -> Marginals:
+    """Update every factor once, for all equations at once, in O(time x regressor x series).
+
+    `scores` is weights x residuals at `mean`. Where the regressors are uncertain themselves,
+    `extra` is their variances' product with the weights.
+    """
+    count = len(mean)
+    blocks = -(-count // BLOCK)
+    later, earlier = np.tril_indices(BLOCK)
+    entry = np.zeros((BLOCK, BLOCK), np.int32)
+    entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
+
+    def arrange(values: Array) -> Array:
+        widths = [(0, blocks * BLOCK - count)] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, widths).reshape(blocks, BLOCK, *values.shape[1:])
+
+    def visit(scores: Panel, block: Any) -> tuple[Panel, Marginals]:
+        columns, old, nodes, extra = block
+        gram = matmul(columns[later] * columns[earlier], weights)[entry]
+        new = coordinate_pass(gram, matmul(columns, scores), old, nodes, extra)
+        return scores - weights * matmul(columns.T, new.mean - old), new
+
+    inputs = (regressors.T, mean, nodes, jnp.zeros_like(mean) if extra is None else extra)
+    found = lax.scan(visit, scores, jax.tree.map(arrange, inputs))[1]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
+def draw_marginals(
+    key: Key, marginals: Marginals, nodes: Nodes, count: int
+) -> tuple[Float[Array, "draw regressor series"], Int[Array, "draw regressor series"]]:
+    """Draw the coefficients, and the components that they come from."""
+    regressors, series = marginals.mean.shape
+    shape, dtype = (regressors, count, series), marginals.mean.dtype
+    node_key, noise_key = split(key)
+    left = uniform(node_key, shape, dtype)
+    node, variance = jnp.zeros(shape, jnp.int32), nodes.variance[:, :1]
+    for place in range(1, nodes.variance.shape[1]):
+        left -= marginals.probability[:, place - 1, None]
+        node = jnp.where(left > 0, place, node)
+        variance = jnp.where(left > 0, nodes.variance[:, place, None], variance)
+    given = variance / (1 + variance * marginals.precision[:, None])
+    values = given * marginals.shift[:, None] + jnp.sqrt(given) * normal(noise_key, shape, dtype)
+    return values.swapaxes(0, 1), node.swapaxes(0, 1)
