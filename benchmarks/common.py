@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import platform
+import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -59,6 +61,12 @@ def sweep_ms(model: bv.VAR, data: pd.DataFrame, sweeps: int, **options: Any) -> 
     options = {"draws": 1, "chains": 1, "progress": False} | options
     times = [timed(model.fit, data, warmup=n, **options)[0] for n in (1, 1, 1 + sweeps)]
     return 1000 * (times[2] - times[1]) / sweeps
+
+
+def peak_gb() -> float:
+    """Return the most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 1) -> None:

@@ -4,7 +4,6 @@ Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the 
 """
 
 import argparse
-import resource
 import subprocess
 import sys
 import time
@@ -17,7 +16,7 @@ from scipy.linalg import blas, lapack
 
 import bvarjax as bv
 from benchmarks import peer
-from benchmarks.common import hardware, load_panel, show, sweep_ms, timed, worker
+from benchmarks.common import hardware, load_panel, peak_gb, show, sweep_ms, timed, worker
 from bvarjax.analysis.diagnostics import mixing_table
 
 WARMUP, DRAWS = 1000, 2000
@@ -75,9 +74,7 @@ def mixing_row(seconds: float, table: pd.DataFrame) -> dict[str, float]:
 def our_mixing(data: pd.DataFrame) -> dict[str, float]:
     timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, progress=False)
     seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, progress=False)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak / 1e9}
+    return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak_gb()}
 
 
 def peer_mixing(data: pd.DataFrame) -> dict[str, float]:

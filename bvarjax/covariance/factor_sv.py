@@ -260,8 +260,8 @@ class FactorSV(VolatilityCovariance):
             size = np.count_nonzero(np.asarray(targets).any(axis=1))
             grid = variance_grid(np.exp(state.own.mean), signal, size, SPACING / max(a, 1) ** 0.5)
             start = [math.log(2 * self.loading_d / (a * self.loading_c)), math.log(a)]
-            arrays = (jnp.asarray(x, dtype) for x in (grid, np.full((series, 2), start)))
-            law = GlobalLocalLaw(*arrays, self._loading_hyperprior)
+            starts = jnp.full((series, 2), jnp.asarray(start, dtype))
+            law = GlobalLocalLaw(jnp.asarray(grid, dtype), starts, self._loading_hyperprior)
             scales = ScaleMixture.global_local(law, np.tile(np.arange(series), (count, 1)), 0.0)
         return FactorApproximation(
             state.factors,

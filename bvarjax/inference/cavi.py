@@ -1,5 +1,6 @@
 """One round of coordinate ascent, for any independent prior with any covariance that offers it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -90,8 +91,9 @@ class CaviKernel(eqx.Module):
         else:
             beta, nodes = draw_marginals(coefficient_key, coefficients, scales.nodes(), count)
         prior_keys, covariance_keys = (split_array(part, count) for part in split(key))
+        draw_prior = partial(self.gibbs.prior.draw_state, scales=scales, design=design)
         return GibbsState(
             beta + self.gibbs.prior_mean(),
-            jax.vmap(lambda *x: self.gibbs.prior.draw_state(*x, scales, design))(prior_keys, nodes),
+            jax.vmap(draw_prior)(prior_keys, nodes),
             lax.map(lambda key: covariance.draw(key, like.covariance), covariance_keys),
         )

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -185,7 +185,7 @@ class ScaleMixture(eqx.Module):
         rows = probability.swapaxes(1, 2).reshape(self.group.size, -1)
         counts = jax.ops.segment_sum(rows, self.group.ravel(), len(self.mean))
 
-        def moved(step: Array) -> Self:
+        def moved(step: Array) -> Any:
             shift, stretch = step.reshape(2, *self.mean.shape)
             mean, sd = self.mean + self.sd * shift, self.sd * jnp.exp(stretch * 0.5**0.5)
             return dataclasses.replace(self, mean=mean, sd=sd)
@@ -201,7 +201,7 @@ class ScaleMixture(eqx.Module):
         return self.mean + self.sd * normal(key, self.mean.shape, self.mean.dtype)
 
 
-def best_log_normal(order: ArrayLike, chi: Array, psi: ArrayLike) -> tuple[Array, Array]:
+def best_log_normal(order: Array, chi: Array, psi: ArrayLike) -> tuple[Array, Array]:
     """Return the mean and variance of the normal that is closest to the log of a variable with the
     density x^(order - 1) exp(-(chi / x + psi x) / 2)."""
 

@@ -5,7 +5,6 @@ factor for a coefficient and its component is their exact posterior, so a small 
 the scale that would then shrink the mean. Nothing divides by a variance, so zero is harmless.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,10 +50,9 @@ def _posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
     root = lax.rsqrt(1 + nodes.variance * precision)
     given = nodes.variance * root * root
     exponent = nodes.log_weight + given * (shift * shift / 2)
-    peak = functools.reduce(jnp.maximum, exponent)
+    peak = exponent.max(axis=0)
     odds = root * jnp.exp(exponent - peak)
-    # Rows are added one by one, because XLA's reductions are slow on arrays this small.
-    total, first, second = (sum(odds * given**power) for power in range(3))
+    total, first, second = ((odds * given**power).sum(axis=0) for power in range(3))
     probability, average = odds / total, first / total
     mean = shift * average
     variance = average + shift * shift * (second / total - average * average)

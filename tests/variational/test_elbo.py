@@ -26,7 +26,7 @@ CASES = [
         bv.SSVS(),
         bv.FactorSV(1, series_volatility=False, factor_volatility=False, tails="student"),
     ),
-    ("fast", bv.NormalGamma("learnt", groups="equation", own_mean=0.5), bv.Constant()),
+    ("fast", bv.NormalGamma("learnt", 3, 1, groups="own_cross", own_mean=0.5), bv.Constant()),
     ("block", bv.Minnesota(*LEARNT), bv.Constant()),
 ]
 MORE = [
