@@ -6,6 +6,7 @@ from bvarjax.analysis.restrictions import SignRestrictions
 from bvarjax.backtesting.origins import read_vintages
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
+from bvarjax.batch import fit_batch
 from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
@@ -16,8 +17,11 @@ from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputErro
 from bvarjax.favar import FAVAR
 from bvarjax.fit import Fit
 from bvarjax.forecast import Forecast
+from bvarjax.functional import Kernel, State
+from bvarjax.inference.compilation import compiler_options
 from bvarjax.model import VAR
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.base import Design, IndependentPrior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
 from bvarjax.priors.hierarchical import Hierarchical
@@ -49,6 +53,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Design",
     "DirichletLaplace",
     "FactorSV",
     "FactorShocks",
@@ -58,8 +63,10 @@ __all__ = [
     "Generalised",
     "Hierarchical",
     "Horseshoe",
+    "IndependentPrior",
     "InputError",
     "Instrument",
+    "Kernel",
     "Kronecker",
     "LongRun",
     "Minnesota",
@@ -68,11 +75,14 @@ __all__ = [
     "SamplingError",
     "SignRestrictions",
     "Simulation",
+    "State",
     "Structural",
     "Subspace",
     "backtest",
+    "compiler_options",
     "datasets",
     "extend",
+    "fit_batch",
     "kernels",
     "load",
     "read",

@@ -12,6 +12,7 @@ from bvarjax import __version__
 from bvarjax.backtest_job import run_backtest_job
 from bvarjax.config import load_config, parse_setting
 from bvarjax.errors import InputError, SamplingError
+from bvarjax.inference.compilation import keep_cache
 from bvarjax.job import continue_job, run_job
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -71,6 +72,10 @@ def run(
     seed: Annotated[int | None, _option("The random seed (default 0).")] = None,
     method: Annotated[str | None, _option("auto, gibbs or variational.")] = None,
     sampler: Annotated[str | None, _option("auto, fast or block.")] = None,
+    chain_method: Annotated[
+        str | None, _option("threads, sequential, vectorised or sharded.")
+    ] = None,
+    dtype: Annotated[str | None, _option("float64 (the default) or float32.")] = None,
     horizon: Annotated[int | None, _option("Periods to forecast (default 8).")] = None,
     units: Annotated[str | None, _option("Of forecasts: fitted, levels or annualised.")] = None,
     plot: Annotated[str | None, _option("Series to plot, with commas between, or all.")] = None,
@@ -98,6 +103,8 @@ def run(
         "fit.seed": seed,
         "fit.method": method,
         "fit.sampler": sampler,
+        "fit.chain_method": chain_method,
+        "fit.dtype": dtype,
         "fit.progress": progress,
         "forecast.horizon": horizon,
         "forecast.units": units,
@@ -157,4 +164,5 @@ def _names(text: str | None) -> list[str] | None:
 
 
 def main() -> None:
+    keep_cache()
     app(prog_name="bvarjax")

@@ -93,10 +93,26 @@ class Fit(StructuralViews):
         return {str(name): x.variable for name, x in self.posterior.items() if "draw" in x.dims}
 
     @cached_property
-    def _identified(self) -> pd.DataFrame:
+    def _quantities(self) -> dict[str, np.ndarray]:
         origin = self._origin(self.model.extra_regressors(self.sample, 0).iloc[-1:])
-        found = diagnostics.identified_quantities(self._draws, self.model.covariance, origin)
-        return diagnostics.summarise(found, list(self.data.columns))
+        return diagnostics.identified_quantities(self._draws, self.model.covariance, origin)
+
+    @cached_property
+    def _identified(self) -> pd.DataFrame:
+        return diagnostics.mixing_table(*self._columns(None))
+
+    def _columns(self, variable: str | None) -> tuple[np.ndarray, pd.Index]:
+        """Return draws by (chain, draw, quantity), and the quantities' labels."""
+        if variable is None:
+            labels = [list(self._quantities), list(self.data.columns)]
+            index = pd.MultiIndex.from_product(labels, names=["quantity", "series"])
+            return np.concatenate(list(self._quantities.values()), axis=2), index
+        sampled = [str(name) for name, x in self.posterior.items() if "chain" in x.dims]
+        check_known("posterior variable", [variable], sampled)
+        values = self.posterior[variable]
+        axes = [values[dim].values for dim in values.dims[2:]] or [np.array([variable])]
+        index = pd.MultiIndex.from_product(axes, names=values.dims[2:] or ["quantity"])
+        return values.values.reshape(*values.shape[:2], -1), index
 
     def diagnostics(self, variable: str | None = None) -> pd.DataFrame:
         """Return R-hat, bulk ESS and tail ESS.
@@ -106,12 +122,13 @@ class Fit(StructuralViews):
         """
         if variable is None:
             return self._identified.copy()
-        sampled = [str(name) for name, x in self.posterior.items() if "chain" in x.dims]
-        check_known("posterior variable", [variable], sampled)
-        values = self.posterior[variable]
-        labels = [values[dim].values for dim in values.dims[2:]] or [np.array([variable])]
-        index = pd.MultiIndex.from_product(labels, names=values.dims[2:] or ["quantity"])
-        return diagnostics.mixing_table(values.values.reshape(*values.shape[:2], -1), index)
+        return diagnostics.mixing_table(*self._columns(variable))
+
+    def nested_rhat(self, variable: str | None = None) -> pd.Series:
+        """Return the nested R-hat of what `diagnostics` covers. One draw a chain is enough."""
+        if self.settings.superchains is None:
+            raise InputError("Nested R-hat needs a Gibbs run that was given `superchains`.")
+        return diagnostics.nested_rhat(*self._columns(variable), self.settings.superchains)
 
     @property
     def elbo(self) -> pd.Series | None:
@@ -125,12 +142,14 @@ class Fit(StructuralViews):
         if self.elbo is not None:
             converged = bool(self.posterior["elbo_converged"])
             return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
+        if self.settings.superchains:
+            return diagnostics.nested_verdict(self.nested_rhat())
         return diagnostics.verdict(self._identified, self.settings.chains)
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat of `diagnostics()` is at most 1.05, the draws are exact, or the
-        ELBO of a variational fit has levelled off."""
+        """Whether every R-hat, or with superchains every nested one, is at most 1.05; the draws
+        are exact; or the ELBO of a variational fit has levelled off."""
         return self._verdict[0]
 
     @property
@@ -237,7 +256,7 @@ class Fit(StructuralViews):
         pooled = pooled.assign_coords(
             chain=[0], draw=np.arange(len(draws)), path_draw=np.flatnonzero(has_path)
         )
-        settings = dataclasses.replace(self.settings, chains=1, draws=len(draws), folder=None)
+        settings = self.settings.for_chains(1, draws=len(draws), folder=None)
         return dataclasses.replace(
             self, posterior=pooled, settings=settings, log_marginal_likelihood=None
         )

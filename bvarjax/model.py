@@ -9,7 +9,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from bvarjax import limits
 from bvarjax.checks import check_choice, check_flag, check_integer, refuse
@@ -19,16 +21,17 @@ from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import as_texts, future_index, locate_all
 from bvarjax.data.hazards import find_hazards
 from bvarjax.data.sample import Sample, select_sample
-from bvarjax.errors import ConvergenceWarning, DataWarning, InputError
+from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputError
 from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
+from bvarjax.functional import Kernel
 from bvarjax.inference.engines import FAMILIES, Engine, check_pair
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.inference.variational import usual_draws
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
-from bvarjax.run_folder import opened_run
+from bvarjax.run_folder import shared_run
 from bvarjax.spec import Spec, concrete_classes
 
 
@@ -44,6 +47,15 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
             "series' forecasts far too wide. Drop those series, or choose other dates."
         )
         warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
+    if fit.interrupted:
+        more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
+        message = f"The run stopped after {fit.settings.draws} of {asked.draws} draws.{more}"
+        warnings.warn(lead + message, ConvergenceWarning, stacklevel=4)
+    elif not fit.converged:
+        warnings.warn(lead + fit.convergence, ConvergenceWarning, stacklevel=4)
 
 
 def missing_for(method: str, missing: str) -> str:
@@ -115,7 +127,7 @@ class Model(Spec):
         terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
         return regressors.join_regressors(terms, sample.exogenous).iloc[self.lags :]
 
-    def _problem(self, sample: Sample) -> Problem:
+    def problem(self, sample: Sample) -> Problem:
         values, names = sample.data.to_numpy(), list(sample.data.columns)
         aware = self.prior.scale_aware and self.covariance.scale_aware
         units = Units.of(values, not aware if self.standardize is None else self.standardize)
@@ -162,6 +174,9 @@ class Model(Spec):
         init: str = "default",
         tolerance: float = Settings.tolerance,
         max_iterations: int = Settings.max_iterations,
+        chain_method: str = "auto",
+        superchains: int | None = None,
+        dtype: Any = "float64",
     ) -> Fit:
         """Draw from the posterior. Ctrl-C returns the draws so far, with a warning.
 
@@ -170,7 +185,7 @@ class Model(Spec):
             draws: The kept draws of one chain: by default 2,000. A variational fit takes 500,
                 and fewer if they would fill more than 2 GB.
             warmup: The sweeps that a chain discards first.
-            chains: The number of chains. They share the machine's cores.
+            chains: The number of chains.
             thin: The sweeps from one kept draw to the next.
             seed: The same seed gives the same draws.
             progress: Whether to show a progress bar on standard error.
@@ -195,6 +210,13 @@ class Model(Spec):
             tolerance: A variational fit has converged once the ELBO rises by less than this, an
                 iteration and observation.
             max_iterations: It stops, with a warning, after this many iterations.
+            chain_method: "threads" runs one chain a core, "sequential" one at a time, and
+                "vectorised" all as a batch. "sharded" shares batches among the devices, and among
+                the processes of a `jax.distributed` run. "auto" is "threads" on a CPU, and
+                otherwise uses this process's devices.
+            superchains: Splits the chains into so many groups, each with one start, and judges
+                convergence by nested R-hat. It suits many short chains.
+            dtype: "float64", or "float32", which halves the memory and suits GPUs.
         """
         if not isinstance(folder, str | os.PathLike | None):
             refuse("folder", folder, "the path of a folder")
@@ -206,6 +228,9 @@ class Model(Spec):
             init=init,
             tolerance=tolerance,
             max_iterations=max_iterations,
+            chain_method=chain_method,
+            superchains=superchains,
+            dtype=dtype,
             folder=None if folder is None else os.fspath(folder),
         )
         sample = self.sample(data, start, end, missing_for(method, missing), exogenous)
@@ -218,13 +243,13 @@ class Model(Spec):
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **options)
-        self._engine(settings)
-        self.prior.mean(self._problem(sample).layout)
+        self.engine(settings)
+        self.prior.mean(self.problem(sample).layout)
 
-    def _engine(self, settings: Settings) -> Engine:
+    def engine(self, settings: Settings) -> Engine:
         return FAMILIES[self.prior.family].engine(settings, self.is_exact)
 
-    def _labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
+    def labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
         return Fit(
             dataclasses.replace(self, covariance=problem.covariance),
             label_draws(sampled, sample.data, problem.layout),
@@ -242,32 +267,74 @@ class Model(Spec):
         `warm` is what an earlier call returned, the periods since then, and the warm-up that is
         enough from there. It is ignored if the model has changed shape.
         """
-        problem = dataclasses.replace(self._problem(sample), padding=rows - len(sample.data))
+        problem = dataclasses.replace(self.problem(sample), padding=rows - len(sample.data))
         shape = (list(problem.names), problem.layout, len(problem.named_rows))
         if warm is not None and warm[0][0] == shape:
             problem = dataclasses.replace(problem, earlier=(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
         with jax.enable_x64(True):
-            sampled = self._engine(settings)(problem, settings)
+            sampled = self.engine(settings)(problem, settings)
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
-        fit = self._labelled(dataclasses.replace(sampled, dims=dims), sample, problem)
+        fit = self.labelled(dataclasses.replace(sampled, dims=dims), sample, problem)
         return fit, (shape, sampled.states) if sampled.states else None
 
     def fit_sample(self, sample: Sample, settings: Settings, resume: bool = False) -> Fit:
         """The second half of `fit`, which `resume` and `extend` share."""
-        engine = self._engine(settings)
-        problem = self._problem(sample)
+        engine = self.engine(settings)
+        problem = self.problem(sample)
         warn_of_hazards(problem.hazards)
-        with opened_run(self, sample, settings, resume) as settings, jax.enable_x64(True):
+        if settings.method == "variational" or (self.is_exact and settings.method == "auto"):
+            settings = dataclasses.replace(settings, chain_method="auto")
+        with jax.enable_x64(True), shared_run(self, sample, settings, resume) as settings:
             sampled = engine(problem, settings)
-        fit = self._labelled(sampled, sample, problem)
-        if fit.interrupted:
-            more = f" bvarjax.resume({settings.folder!r}) goes on." if settings.folder else ""
-            message = f"The run stopped after {fit.settings.draws} of {settings.draws} draws.{more}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        elif not fit.converged:
-            warnings.warn(fit.convergence, ConvergenceWarning, stacklevel=3)
+        fit = self.labelled(sampled, sample, problem)
+        warn_of_convergence(fit, settings)
         return fit
+
+    def kernel(
+        self, data: Any, *, sampler: str = "auto", dtype: Any = None, exogenous: Any = None
+    ) -> Kernel:
+        """Return the Gibbs sampler as pure functions `init` and `step`. See docs/jax.md.
+
+        Args:
+            data: A DataFrame or a 2-D array, with no missing values. It cannot be traced.
+            sampler, exogenous: As for `fit`.
+            dtype: By default float64 if JAX's 64-bit types are on, and otherwise float32.
+        """
+        usual = jax.dtypes.canonicalize_dtype(float)
+        settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
+        problem = self._whole_problem(data, exogenous)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            inner = FAMILIES[self.prior.family].job(problem, settings).build()
+            return Kernel.of(inner, problem, settings.dtype)
+
+    def log_marginal_likelihood(
+        self, data: Any, *, exogenous: Any = None, **hyperparameters: Any
+    ) -> Float[Array, ""]:
+        """Return the log marginal likelihood of a model that has one in closed form.
+
+        `hyperparameters` replace the prior's own, by name. They may be traced, so `jax.grad` and
+        `jax.vmap` work on them. The precision is JAX's current one.
+        """
+        if not self.is_exact:
+            raise InputError(
+                f"{self!r} has no marginal likelihood in closed form. That takes a conjugate prior "
+                "with Constant(), or Minnesota() with Constant(fixed=True)."
+            )
+        problem = self._whole_problem(data, exogenous)
+        return FAMILIES[self.prior.family].evidence(problem, hyperparameters) - problem.log_jacobian
+
+    def _whole_problem(self, data: Any, exogenous: Any) -> Problem:
+        if isinstance(data, jax.core.Tracer):
+            raise InputError(
+                "The data are traced, and must be concrete here. Build a kernel outside `jit` or "
+                "`vmap`, and give it traced data with `kernel.with_data`."
+            )
+        data = np.asarray(data, float) if isinstance(data, jax.Array) else data
+        sample = self.sample(data, missing="drop", exogenous=exogenous)
+        if sample.dropped_series or sample.dropped_periods:
+            raise DataError(f"The data must be complete here. {' '.join(sample.describe())}")
+        return self.problem(sample)
 
 
 class VAR(Model):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import xarray as xr
 from bvarjax.data.sample import Sample
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike, as_path, atomic, writing
+from bvarjax.inference import hosts
 from bvarjax.inference.settings import Settings
 from bvarjax.spec import Spec, from_dict
 from bvarjax.storage import read_fit, write_fit
@@ -32,6 +33,8 @@ _DECISIVE = (
     "init",
     "tolerance",
     "max_iterations",
+    "superchains",
+    "dtype",
 )
 
 
@@ -176,3 +179,21 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
                     with atomic(record, overwrite=True) as partial:
                         partial.write_bytes(earlier)
             raise
+
+
+@contextmanager
+def shared_run(model: Spec, sample: Sample, settings: Settings, resume: bool) -> Iterator[Settings]:
+    """`opened_run`, for a run that may span processes. The first of them holds the folder."""
+    spread = hosts.are_used(settings)
+    if spread:
+        described = f"{_fingerprint(model, sample, settings)} {settings.draws} {settings.path_thin}"
+        hosts.check_same(hashlib.sha256(f"{described} {not settings.folder}".encode()).hexdigest())
+    holds = not spread or hosts.is_ours(0)
+    with ExitStack() as stack:
+        with hosts.together(spread):
+            if holds:
+                settings = stack.enter_context(opened_run(model, sample, settings, resume))
+        with hosts.together(spread):
+            if not holds and settings.folder is not None:
+                settings = read_run(settings.folder)[2]
+        yield settings

@@ -1,11 +1,13 @@
 """The base of every model, prior and covariance: frozen, printable and stored as plain data."""
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.checks import check_known, refuse
@@ -16,6 +18,10 @@ _CLASSES: dict[str, type["Spec"]] = {}
 class Spec(eqx.Module):
     """Settings that round-trip through JSON and TOML as {"name": class, field: value, ...}."""
 
+    # The numerical fields that compiled code takes as arguments, so that new values need no new
+    # compilation and can be batched. Methods must not branch on their values.
+    traced: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         _CLASSES[cls.__name__] = cls
@@ -23,6 +29,20 @@ class Spec(eqx.Module):
     def to_dict(self) -> dict[str, Any]:
         fields = {item.name: _plain(getattr(self, item.name)) for item in dataclasses.fields(self)}
         return {"name": type(self).__name__, **fields}
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """Return a copy with other values. Plain numbers are checked, and arrays cannot be."""
+        plain = {name: value for name, value in values.items() if not eqx.is_array(value)}
+        new = dataclasses.replace(self, **plain) if plain else copy.copy(self)
+        for name in values.keys() - plain.keys():
+            object.__setattr__(new, name, values[name])
+        return new
+
+    def as_arrays(self) -> Self:
+        """Return a copy whose `traced` numbers are arrays."""
+        given = {name: getattr(self, name) for name in self.traced}
+        numbers = {k: x for k, x in given.items() if not isinstance(x, str | None)}
+        return self.with_values({name: jnp.asarray(x, float) for name, x in numbers.items()})
 
     def __repr__(self) -> str:
         changed = (

@@ -13,8 +13,16 @@ def forget_compiled_code():
 
 
 @pytest.fixture
-def x64():
+def accelerator_paths(monkeypatch):
+    """Run the code that a GPU would get."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
+
+@pytest.fixture
+def x64():
     with jax.enable_x64(True):
         yield
 

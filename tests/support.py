@@ -1,8 +1,10 @@
 """Small data and fits that several test files use."""
 
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -21,6 +23,22 @@ def panel(periods=60, seed=0):
         values[t] += slopes @ values[t - 1]
     index = pd.period_range("1990Q1", periods=periods, freq="Q", name="date")
     return pd.DataFrame(values * [1, 200, 0.01] + [5, -300, 0], index, ["gdp", "cpi", "rate"])
+
+
+@contextmanager
+def compilations():
+    """Yield a list that grows by one for each program that XLA compiles."""
+    found = []
+
+    def listener(name, *_, **details):
+        if "backend_compile" in name:
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 def quick_fit(model, data, **options):

@@ -2,7 +2,6 @@
 
 import threading
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +19,7 @@ from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.cli import app
 from bvarjax.covariance.structure import Structure
 from bvarjax.inference.settings import Settings
-from tests.support import ROOT, panel, quick_fit
+from tests.support import ROOT, compilations, panel, quick_fit
 
 DATA = panel(120)
 EXACT = bv.VAR(1, bv.NaturalConjugate(0.5))
@@ -88,12 +87,10 @@ def forecasts(result):
 def test_later_data_do_not_reach_an_origin_and_nothing_compiles_again(model):
     changed = DATA.copy()
     changed.loc["2019Q1":] = 5 * changed.loc["2019Q1":] + 1
-    before, compiled = forecasts(bv.backtest(model, DATA, "2019Q1", **QUICK)), []
-    listener = lambda name, *_, **__: compiled.append(name)  # noqa: E731
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    after = forecasts(bv.backtest(model, changed, "2018Q3", **QUICK))
-    jax.monitoring.unregister_event_duration_listener(listener)
-    assert not [name for name in compiled if "backend_compile" in name]
+    before = forecasts(bv.backtest(model, DATA, "2019Q1", **QUICK))
+    with compilations() as compiled:
+        after = forecasts(bv.backtest(model, changed, "2018Q3", **QUICK))
+    assert not compiled
     same = forecasts(bv.backtest(model, DATA, "2018Q3", **QUICK))
     assert [np.array_equal(same[x], after[x]) for x in same] == [True] * 3 + [False] * 3
     assert list(before) == ["2018Q4", "2019Q1", "2019Q2", "2019Q3"]

@@ -126,7 +126,7 @@ def test_a_draw_that_is_not_finite_stops_the_run():
     coefficients = np.zeros((4, 3, 7))
     coefficients[2, 1, 0] = np.nan
     with pytest.raises(bv.SamplingError, match="coefficients is not finite for cpi"):
-        MODEL._problem(select_sample(DATA, 2)).restore({"coefficients": coefficients})
+        MODEL.problem(select_sample(DATA, 2)).restore({"coefficients": coefficients})
 
 
 @pytest.mark.parametrize(

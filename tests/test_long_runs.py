@@ -16,7 +16,7 @@ from filelock import FileLock
 
 import bvarjax as bv
 from bvarjax import storage
-from bvarjax.inference import driver
+from bvarjax.inference import threads
 from bvarjax.inference.store import Store
 from tests.support import FIXTURES, panel, quick_fit
 
@@ -126,7 +126,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "wait", interrupt)
+        patch.setattr(threads, "wait", interrupt)
         with pytest.warns(bv.ConvergenceWarning, match=r"stopped after \d+ of 200000 draws"):
             fit = MODEL.fit(DATA, draws=200_000, warmup=50, progress=False, path_thin=1000)
     assert fit.interrupted and 0 < fit.settings.draws < 200_000

@@ -21,13 +21,14 @@ RUNS = [
     pytest.param(name, sampler, marks=[] if (name, sampler) in QUICK else pytest.mark.slow)
     for name in MODELS
     for sampler in ("fast", "block")
-]
+] + [("dl_factor", "float32")]
 
 
 @pytest.mark.parametrize(("name", "sampler"), RUNS)
 def test_reference_posterior(name, sampler):
     data = bv.read(FOLDER / "us9.csv").drop(columns="realgdp")
-    fit = quick_fit(bv.VAR(2, *MODELS[name]), data, draws=8000, warmup=1000, sampler=sampler)
+    options = {"dtype" if sampler == "float32" else "sampler": sampler}
+    fit = quick_fit(bv.VAR(2, *MODELS[name]), data, draws=8000, warmup=1000, **options)
     expected = pd.read_csv(FOLDER / f"{name}_coefficients.csv", index_col=[0, 1])
     draws = fit.posterior["coefficients"]
     mean, sd = (f(("chain", "draw")).to_series()[expected.index] for f in (draws.mean, draws.std))
@@ -39,3 +40,13 @@ def test_reference_posterior(name, sampler):
     quantiles = pd.read_csv(FOLDER / f"{name}_forecast.csv", index_col=0)
     found = fit.forecast(1).to_frame().set_index("variable")[quantiles.columns]
     assert (found - quantiles).div(quantiles.q84 - quantiles.q16, axis=0).abs().max().max() < 0.05
+
+
+def test_a_series_that_is_nearly_a_sum_of_others_does_not_lock_the_factor():
+    """Real GDP is nearly the sum of its components. Without the cluster's moves, two chains of
+    40,000 sweeps disagree."""
+    model = bv.VAR(2, bv.DirichletLaplace(0.2), bv.FactorSV(1))
+    fit = quick_fit(model, bv.read(FOLDER / "us9.csv"), draws=4000, warmup=1000, chains=4)
+    mixing = fit.diagnostics("coefficients")
+    assert mixing.rhat.max() < 1.05
+    assert mixing.ess_bulk.min() > 400

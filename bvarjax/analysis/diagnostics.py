@@ -1,7 +1,5 @@
 """R-hat and effective sample sizes, and what they mean in plain words."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -51,9 +49,41 @@ def mixing_table(values: Float[np.ndarray, "chain draw quantity"], index: pd.Ind
     return pd.DataFrame(columns, index=index[varies])
 
 
-def summarise(quantities: Draws, names: Sequence[str]) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product([list(quantities), names], names=["quantity", "series"])
-    return mixing_table(np.concatenate(list(quantities.values()), axis=2), index)
+def nested_rhat(
+    values: Float[np.ndarray, "chain draw quantity"], index: pd.Index, superchains: int
+) -> pd.Series:
+    """Return Margossian and others' (2024) statistic of the normal scores of the ranks.
+
+    ArviZ's version of that splits the chains, which the shortest cannot be.
+    """
+    from scipy.stats import norm, rankdata
+
+    varies = values.max(axis=(0, 1)) > values.min(axis=(0, 1))
+    pooled = values[..., varies].reshape(values.shape[0] * values.shape[1], -1)
+    scores = norm.ppf((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4))
+    scores = scores.reshape(superchains, len(values) // superchains, values.shape[1], -1)
+    within = scores.mean(axis=2).var(axis=1, ddof=1)
+    within += scores.var(axis=2, ddof=1).mean(axis=1) if values.shape[1] > 1 else 0
+    with np.errstate(divide="ignore"):
+        ratio = scores.mean(axis=(1, 2)).var(axis=0, ddof=1) / within.mean(axis=0)
+    return pd.Series(np.sqrt(1 + ratio), index[varies], name="nested_rhat")
+
+
+def _worst(high: pd.Series) -> str:
+    ranked = high.sort_values(ascending=False)
+    return listing((f"{name}'s {what} ({r:.2f})" for (what, name), r in ranked.items()), 3)
+
+
+def nested_verdict(rhat: pd.Series) -> tuple[bool, str]:
+    """Say whether the superchains agree."""
+    high = rhat[rhat > RHAT_LIMIT]
+    if high.empty:
+        return True, f"The superchains agree: nested R-hat is at most {max(rhat, default=1):.2f}."
+    return False, (
+        f"The superchains disagree on {len(high)} of {len(rhat)} forecast means and error "
+        f"variances (nested R-hat above {RHAT_LIMIT}): {_worst(high)}. Raise `warmup`, and give "
+        "each superchain 40 independent draws or more."
+    )
 
 
 def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
@@ -62,14 +92,13 @@ def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
         return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws a chain to judge."
     who = "The chains" if chains > 1 else "The chain's halves"
     ess = f"median ESS {table.ess_bulk.median():,.0f}, lowest {table.ess_bulk.min():,.0f}"
-    high = table.rhat[table.rhat > RHAT_LIMIT].sort_values(ascending=False)
+    high = table.rhat[table.rhat > RHAT_LIMIT]
     if high.empty:
         return True, f"{who} agree: R-hat is at most {table.rhat.max():.2f}; {ess}."
-    worst = listing((f"{name}'s {what} ({r:.2f})" for (what, name), r in high.items()), 3)
     return False, (
         f"{who} disagree on {len(high)} of {len(table)} forecast means and error variances "
-        f"(R-hat above {RHAT_LIMIT}): {worst}; {ess}. Do not rely on those series. Run longer "
-        "(raise `warmup` and `thin`), or drop series that are near copies or sums of others."
+        f"(R-hat above {RHAT_LIMIT}): {_worst(high)}; {ess}. Do not rely on those series. Run "
+        "longer (raise `warmup` and `thin`), or drop series that are near copies or sums of others."
     )
 
 

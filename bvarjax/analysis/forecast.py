@@ -17,6 +17,11 @@ _BATCH_NUMBERS = 1_000_000
 Paths = Float[np.ndarray, "draw horizon series"]
 
 
+def _wide(values: Any) -> np.ndarray:
+    """Draws kept in float32 are analysed in float64."""
+    return np.asarray(values, float if values.dtype == np.float32 else None)
+
+
 def batches(
     draws: Mapping[str, Any], width: int = 1
 ) -> Iterator[tuple[int, slice, dict[str, np.ndarray]]]:
@@ -29,7 +34,7 @@ def batches(
     for chain in range(chains):
         for first in range(0, count, size):
             rows = slice(first, first + size)
-            yield chain, rows, {name: np.asarray(all[chain, rows]) for name, all in draws.items()}
+            yield chain, rows, {name: _wide(all[chain, rows]) for name, all in draws.items()}
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ def backtest(
     thin: int = 1,
     seed: int = 0,
     method: str = "auto",
+    dtype: Any = "float64",
     folder: PathLike | None = None,
     client: Any = None,
     progress: bool = True,
@@ -69,7 +70,7 @@ def backtest(
         outcomes: A table of outcomes, or the name of a vintage. By default the newest data.
         standardize_once: Standardises on the full sample, as the papers do, which looks ahead.
             Scores are then in those units.
-        draws, warmup, chains, thin, seed, method: As for `fit`, at each origin.
+        draws, warmup, chains, thin, seed, method, dtype: As for `fit`, at each origin.
         warm_warmup: The warm-up of an origin that starts from the state of the one before.
         folder: Keeps finished origins, so that the same call resumes.
         client: A Dask client or a scheduler's address. By default the local cores are used.
@@ -90,7 +91,7 @@ def backtest(
     check_flag("standardize_once", standardize_once)
     if window is not None:
         check_integer("window", window, 2)
-    settings = Settings(draws, warmup, chains, thin, seed, method, path_thin=draws)
+    settings = Settings(draws, warmup, chains, thin, seed, method, path_thin=draws, dtype=dtype)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     if complete_series:

@@ -111,7 +111,9 @@ class Task:
                         k: getattr(settings, k)
                         for k in ("draws", "warmup", "chains", "thin", "seed")
                     }
-                    options |= {} if settings.method == "auto" else {"method": settings.method}
+                    for name, usual in {"method": "auto", "dtype": "float64"}.items():
+                        if getattr(settings, name) != usual:
+                            options[name] = getattr(settings, name)
                     fit = self.model.fit(self.known, **options, progress=False)
                 mixtures, state = [], None
             else:

@@ -1,7 +1,7 @@
 """What a covariance offers to the engines and to the analysis of a fit."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.errors import InputError
+from bvarjax.kernels.cluster import Cluster
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.spec import Spec
@@ -75,6 +76,11 @@ class GibbsCovariance(Covariance):
         """Whether the covariance is diagonal and never changes."""
         return False
 
+    @property
+    def factorises(self) -> bool:
+        """Whether `update` or `regressions` calls LAPACK."""
+        return True
+
     @abstractmethod
     def init(self, key: Key, residuals: Residuals, variances: Float[Array, " series"]) -> Any:
         """Return a starting state. `variances` are those of the series' own autoregressions."""
@@ -82,6 +88,13 @@ class GibbsCovariance(Covariance):
     @abstractmethod
     def update(self, key: Key, state: Any, residuals: Residuals, observed: Observed) -> Any:
         """Draw the state given the residuals."""
+
+    def cluster(
+        self, key: Key, state: Any, residuals: Residuals
+    ) -> tuple[Cluster, Callable[[Float[Array, " time"]], Any]] | None:
+        """Choose equations that a latent path ties together, if there is one. The second result
+        returns the state once that path has risen."""
+        return None
 
     def moved_on(self, state: Any, steps: Array) -> Any:
         """Line the state's paths up with a sample that ends `steps` periods later."""

@@ -57,6 +57,7 @@ class CholeskySV(VolatilityCovariance):
     shrinkage: str | None = eqx.field(default=None, kw_only=True)
     triangle_variance: float = eqx.field(default=1.0, kw_only=True)
 
+    traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "triangle_variance")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "triangle": ("series", "other_series"),
         **volatility_dims("series"),
@@ -72,7 +73,7 @@ class CholeskySV(VolatilityCovariance):
         periods, series = residuals.shape
         zeros = jnp.zeros((series, series), residuals.dtype)
         start = 1 / series**2 if self.shrinkage else self.triangle_variance
-        log_global = jnp.asarray(math.log(start), residuals.dtype)
+        log_global = jnp.asarray(jnp.log(start), residuals.dtype)
         level = jnp.log(jnp.mean(residuals**2, axis=0))
         return CholeskyState(zeros, zeros, log_global, sv_init(level, periods))
 

@@ -60,7 +60,7 @@ class Constant(WishartCovariance, GibbsCovariance):
         return family == "independent" or not self.fixed
 
     def _df(self, series: int) -> float:
-        return self.wishart_df or series + 3
+        return series + 3 if self.wishart_df is None else self.wishart_df
 
     def init(
         self, key: Key, residuals: Residuals, variances: Float[Array, " series"]

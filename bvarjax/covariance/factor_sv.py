@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -34,6 +35,8 @@ from bvarjax.kernels.cavi_scales import (
 from bvarjax.kernels.cavi_scan import prior_marginals
 from bvarjax.kernels.cavi_sv import LevelFactors, SVFactors
 from bvarjax.kernels.cavi_tails import TailFactors
+from bvarjax.kernels.cluster import Cluster
+from bvarjax.kernels.factor_moves import find_cluster, shear, update_tight_level
 from bvarjax.kernels.factors import (
     Factors,
     Loadings,
@@ -43,7 +46,7 @@ from bvarjax.kernels.factors import (
 )
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.linalg import SMALL, matmul
 from bvarjax.kernels.random import Key, split
 from bvarjax.kernels.regression import Observed, Regressions, count_observed
 from bvarjax.kernels.sv import (
@@ -101,6 +104,7 @@ class FactorSV(VolatilityCovariance):
     tails: str = eqx.field(default="normal", kw_only=True)
     df: float | None = eqx.field(default=None, kw_only=True)
 
+    traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "loading_variance", "df")
     samples_missing: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "loadings": ("series", "factor"),
@@ -120,6 +124,10 @@ class FactorSV(VolatilityCovariance):
         check_flag("series_volatility", self.series_volatility)
         check_choice("tails", self.tails, ["normal", "student"])
         check_df(self.df, self.tails)
+
+    @property
+    def factorises(self) -> bool:
+        return (self.factors or 0) > SMALL
 
     def for_series(self, series: int) -> "FactorSV":
         if self.factors is None:
@@ -144,11 +152,12 @@ class FactorSV(VolatilityCovariance):
                 (self.factor_volatility, jnp.zeros(count, variance.dtype)),
             ]
         )
-        log_variance = jnp.full_like(loadings, math.log(self.loading_variance))
+        log_variance = jnp.full_like(loadings, jnp.log(self.loading_variance))
         state = FactorState(factors, loadings, log_variance, own, common)
         if self.tails == "normal":
             return state
-        return state._replace(df=jnp.full_like(variance, self.df or 10), log_mixing=0 * residuals)
+        df = jnp.full_like(variance, 10 if self.df is None else self.df)
+        return state._replace(df=df, log_mixing=0 * residuals)
 
     def update(
         self, key: Key, state: FactorState, residuals: Residuals, observed: Observed
@@ -159,7 +168,7 @@ class FactorSV(VolatilityCovariance):
         noise = residuals - matmul(state.factors, state.loadings)
         if state.df is not None:
             squares = noise * noise * jnp.exp(-state.own.log_variance)
-            df = state.df if self.df else update_df(keys[0], state.df, squares, 1, observed)
+            df = update_df(keys[0], state.df, squares, 1, observed) if self.df is None else state.df
             log_mixing = draw_log_mixing(keys[1], df, squares)
             state = state._replace(df=df, log_mixing=log_mixing)
             noise *= jnp.exp(-log_mixing / 2)
@@ -185,7 +194,9 @@ class FactorSV(VolatilityCovariance):
             return state
         shocks, variances = zip(*parts.values(), strict=True)
         widths = [panel.shape[1] for panel in shocks]
-        means = jnp.asarray(np.repeat(variances, widths), noise.dtype)
+        means = jnp.hstack(
+            [jnp.full(n, x, noise.dtype) for n, x in zip(widths, variances, strict=True)]
+        )
         prior = self.volatility_prior._replace(mean_variance=means)
         joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
         updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed)
@@ -198,7 +209,8 @@ class FactorSV(VolatilityCovariance):
     def _update_factors(
         self, key: Key, state: FactorState, residuals: Residuals, observed: Observed
     ) -> FactorState:
-        keys, weights = split(key, 4), state.weights
+        keys, weights = split(key, 6), state.weights
+        mask = jnp.ones_like(weights[:, 0]) * (1 if observed is None else observed)
         log_variance, common = state.log_loading_variance, state.common
         scales = jnp.exp(log_variance / 2)
         unit = draw_precision_form(keys[0], state.factors, residuals, weights, scales)
@@ -213,14 +225,32 @@ class FactorSV(VolatilityCovariance):
                 keys[1], (unit.shape[1] - count_observed(residuals, observed)) / 2, *sizes
             )
         unit *= jnp.exp(shift / 2)[:, None]
-        factors = draw_factors(keys[2], residuals, weights, unit * scales, common.log_variance)
+        loadings, precisions = unit * scales, jnp.exp(-common.log_variance)
+        evidence = (residuals, weights, loadings, precisions)
+        own = update_tight_level(
+            keys[4], state.own, *evidence, self.volatility_prior, self.series_volatility, mask
+        )
+        state = state._replace(own=own, common=common)
+        factors = draw_factors(keys[2], residuals, state.weights, loadings, common.log_variance)
         if self.loadings == "normal-gamma":
             log_variance = self._shrink_rows(keys[3], log_variance, unit)
-        return state._replace(
-            factors=factors,
-            loadings=unit * scales,
-            log_loading_variance=log_variance,
-            common=common,
+        elif len(loadings) > 1:
+            precisions *= mask[:, None]
+            factors, loadings = shear(keys[5], factors, loadings, precisions, self.loading_variance)
+        return state._replace(factors=factors, loadings=loadings, log_loading_variance=log_variance)
+
+    def cluster(
+        self, key: Key, state: FactorState, residuals: Residuals
+    ) -> tuple[Cluster, Callable[[Float[Array, " time"]], FactorState]] | None:
+        if not len(state.loadings):
+            return None
+        weights, scores, *_ = self.regressions(state, residuals)
+        precisions = jnp.exp(-state.common.log_variance)
+        cluster, direction = find_cluster(
+            key, state.factors, state.loadings, precisions, weights, scores
+        )
+        return cluster, lambda rise: state._replace(
+            factors=state.factors + rise[:, None] * direction
         )
 
     def _shrink_rows(self, key: Key, log_variance: Loadings, unit: Loadings) -> Loadings:

@@ -27,6 +27,7 @@ class VolatilityCovariance(GibbsCovariance):
     )
     innovation_scale: float = eqx.field(default=1.0, kw_only=True)
 
+    traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
     can_collapse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -55,7 +56,7 @@ def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:
 
 def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dict[str, np.ndarray]:
     names = ("log_variance", "last_log_variance", "log_variance_mean")
-    return {name: draws[name] + 2 * np.log(scale) for name in names}
+    return {name: draws[name] + 2 * scale.__array_namespace__().log(scale) for name in names}
 
 
 def sample_variances(

@@ -21,6 +21,7 @@ class WishartCovariance(Covariance):
     wishart_df: float | None = eqx.field(default=None, kw_only=True)
     wishart_scale: float | None = eqx.field(default=None, kw_only=True)
 
+    traced: ClassVar[tuple[str, ...]] = ("wishart_df", "wishart_scale")
     scale_aware: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

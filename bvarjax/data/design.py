@@ -72,6 +72,11 @@ class Units:
     def apply(self, values: Values) -> Values:
         return (values - self.centre) / self.scale
 
+    def of_regressors(self, layout: Layout, extra: "Units | None") -> "Units":
+        extra = extra or Units(np.zeros(0), np.ones(0))
+        centre = np.r_[np.tile(self.centre, layout.lags), 0, extra.centre]
+        return Units(centre, np.r_[np.tile(self.scale, layout.lags), 1, extra.scale])
+
     def restore(
         self,
         coefficients: Float[np.ndarray, "*draw series regressor"],
@@ -79,12 +84,13 @@ class Units:
         extra: "Units | None" = None,
     ) -> Float[np.ndarray, "*draw series regressor"]:
         """Express coefficients in the units of the series and of the `extra` regressors."""
-        extra = extra or Units(np.zeros(0), np.ones(0))
+        regressors = self.of_regressors(layout, extra)
         restored = coefficients * self.scale[:, None]
-        restored /= np.r_[np.tile(self.scale, layout.lags), 1, extra.scale]
-        centres = np.r_[np.tile(self.centre, layout.lags), 0, extra.centre]
+        restored /= regressors.scale
         # Unlike BLAS, einsum adds in the same order however the draws are batched or aligned.
-        restored[..., layout.slopes] += self.centre - np.einsum("...k,k", restored, centres)
+        restored[..., layout.slopes] += self.centre - np.einsum(
+            "...k,k", restored, regressors.centre
+        )
         return restored
 
 

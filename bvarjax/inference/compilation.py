@@ -1,22 +1,34 @@
 """Compile a sampler with the options that suit it."""
 
 import functools
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
 import jax
 
+from bvarjax.inference.memory import cores
+
+_CACHE_BYTES = 10**9
 _CPU_OPTIONS: dict[str, Any] = {
     # A sweep's loops are too short to gain from being split over threads; cores go to chains.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
+    # The older emitters compile a sweep in two thirds of the time, and it runs as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": cores(),
 }
 
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Return the options for the default backend, less any that this XLA no longer knows."""
+    """Return the `compiler_options` of `jax.jit` that suit our sweeps on the default backend.
+
+    Any that this XLA no longer knows are left out.
+    """
     if jax.default_backend() != "cpu":
         return {}
     known = {}
@@ -27,6 +39,29 @@ def compiler_options() -> dict[str, Any]:
             continue
         known[name] = value
     return known
+
+
+def in_precision(tree: Any, dtype: str) -> Any:
+    """Convert a pytree's floating-point arrays."""
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def keep_cache() -> None:
+    """Keep compiled code between runs, unless JAX has been told where to or BVARJAX_CACHE is empty.
+
+    The default place is the user's own, because whoever can write there can run code.
+    """
+    from platformdirs import user_cache_dir
+
+    folder = os.environ.get("BVARJAX_CACHE", user_cache_dir("bvarjax"))
+    if jax.config.jax_compilation_cache_dir or not folder:
+        return
+    with suppress(OSError):  # A cache that cannot be written is only a slower start.
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

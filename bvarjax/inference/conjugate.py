@@ -25,7 +25,7 @@ from bvarjax.priors.conjugate import ConjugatePrior, Setting, Summaries
 
 
 def make_setting(problem: Problem) -> Setting:
-    design, covariance = problem.design(), cast(WishartCovariance, problem.covariance)
+    design, covariance = problem.design(), cast(WishartCovariance, problem.covariance).as_arrays()
     prepared = cast(ConjugatePrior, problem.prior).prepare(design)
     return Setting(design, covariance.wishart_df, covariance.wishart_scale, prepared)
 
@@ -80,7 +80,7 @@ def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
 
 
 def run_conjugate(problem: Problem, settings: Settings) -> Sampled:
-    prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
+    prior, setting = cast(ConjugatePrior, problem.prior).as_arrays(), make_setting(problem)
     points, probabilities, evidence, summaries = prior.explore(setting, problem.names)
     problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
     best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), setting)

@@ -70,7 +70,6 @@ class DiskStore(Store):
         super().__init__(shapes, problem, settings)
         self.folder = Path(settings.folder or ".")
         self.saved_at = [time.monotonic()] * settings.chains
-        self.check_memory({k: x for k, x in self.sizes.items() if "factor" in self.dims[k]})
         needed = settings.chains * sum(
             x * self.rows(k, settings.draws) for k, x in self.sizes.items()
         )
@@ -81,6 +80,10 @@ class DiskStore(Store):
                 f"The draws need {needed / GB:,.2f} GB more in {self.folder}, and its disk has "
                 f"{free / GB:,.2f} GB free. Make room, or keep fewer draws with a larger `thin`."
             )
+
+    @property
+    def held(self) -> dict[str, int]:
+        return {name: size for name, size in self.sizes.items() if "factor" in self.dims[name]}
 
     def _path(self, name: str, chain: int) -> Path:
         return self.folder / f"{name}.{chain}.bin"

@@ -12,14 +12,22 @@ from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.errors import InputError
+from bvarjax.inference.compilation import in_precision
 from bvarjax.inference.conjugate import run_asymmetric, run_conjugate
-from bvarjax.inference.driver import Kernel, run_chains
+from bvarjax.inference.driver import Job, run_jobs
+from bvarjax.inference.evidence import (
+    Values,
+    asymmetric_evidence,
+    conjugate_evidence,
+    known_variances_evidence,
+)
 from bvarjax.inference.exact import run_known_variances
 from bvarjax.inference.gibbs import gibbs_kernel
-from bvarjax.inference.kronecker import run_kronecker
+from bvarjax.inference.kronecker import kronecker_job
 from bvarjax.inference.missing import FilledState, FillingKernel
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.sweeps import Kernel
 from bvarjax.inference.variational import ascend, run_variational
 from bvarjax.priors.base import IndependentPrior, Prior
 from bvarjax.spec import concrete_classes
@@ -27,16 +35,16 @@ from bvarjax.spec import concrete_classes
 Engine = Callable[[Problem, Settings], Sampled]
 
 
-def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
+def gibbs_job(problem: Problem, settings: Settings) -> Job:
     sampler = settings.sampler
     if sampler == "auto":
         sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.layout)
 
     def build() -> Kernel:
-        kernel = gibbs_kernel(problem, sampler)
+        kernel: Any = gibbs_kernel(problem, sampler)
         if np.isnan(problem.values).any():
-            return FillingKernel.of(kernel, problem.values, problem.filled)
-        return kernel
+            kernel = FillingKernel.of(kernel, problem.values, problem.filled)
+        return in_precision(kernel, settings.dtype)
 
     def from_approximation(kernel: Any) -> Callable[[PRNGKeyArray], Any]:
         ascent = ascend(dataclasses.replace(problem, values=problem.filled), settings)
@@ -46,7 +54,7 @@ def run_gibbs(problem: Problem, settings: Settings) -> Sampled:
 
     starter = from_approximation if settings.init == "variational" else None
     settings = dataclasses.replace(settings, method="gibbs", sampler=sampler)
-    return run_chains(build, problem, settings, starter)
+    return Job(build, problem, settings, starter)
 
 
 class Family(NamedTuple):
@@ -54,10 +62,19 @@ class Family(NamedTuple):
 
     usual_covariance: Callable[[], Covariance]
     exact: Engine
-    gibbs: Engine | None
+    evidence: Callable[[Problem, Values], Any]
+    chains: Callable[[Problem, Settings], Job] | None
     # Whether a prior and a covariance have a posterior in closed form.
     is_exact: Callable[[Any, Any], bool]
     variational: Engine | None = None
+
+    def job(self, problem: Problem, settings: Settings) -> Job:
+        if self.chains is None:
+            raise InputError(f"{problem.prior!r} has no Markov chain. `fit` draws from it exactly.")
+        return self.chains(problem, settings)
+
+    def gibbs(self, problem: Problem, settings: Settings) -> Sampled:
+        return run_jobs([self.job(problem, settings)])[0]
 
     def engine(self, settings: Settings, is_exact: bool) -> Engine:
         if self.variational is None and "variational" in (settings.method, settings.init):
@@ -67,7 +84,7 @@ class Family(NamedTuple):
             )
         engines = {
             "auto": self.exact if is_exact else self.gibbs,
-            "gibbs": self.gibbs,
+            "gibbs": self.gibbs if self.chains else None,
             "variational": self.variational,
         }
         available = {name: engine for name, engine in engines.items() if engine}
@@ -79,14 +96,19 @@ FAMILIES = {
     "independent": Family(
         FactorSV,
         run_known_variances,
-        run_gibbs,
+        known_variances_evidence,
+        gibbs_job,
         lambda p, c: p.is_gaussian and c.is_known,
         run_variational,
     ),
     "conjugate": Family(
-        Constant, run_conjugate, run_kronecker, lambda p, c: c.is_constant and not p.needs_mcmc
+        Constant,
+        run_conjugate,
+        conjugate_evidence,
+        kronecker_job,
+        lambda p, c: c.is_constant and not p.needs_mcmc,
     ),
-    "asymmetric": Family(Constant, run_asymmetric, None, lambda p, c: True),
+    "asymmetric": Family(Constant, run_asymmetric, asymmetric_evidence, None, lambda p, c: True),
 }
 
 

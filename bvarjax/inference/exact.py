@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.inference.disk import open_store
-from bvarjax.inference.driver import chain_key
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.inference.store import Shapes
+from bvarjax.inference.sweeps import chain_key
 from bvarjax.inference.threads import Stopping, run_in_threads
 from bvarjax.kernels.linalg import map_factorisations, matmul
 from bvarjax.kernels.random import normal
@@ -55,13 +55,23 @@ def store_draws(
     return store.finish()
 
 
+def _stored(dtype: np.dtype, settings: Settings) -> np.dtype:
+    """Closed forms are computed in float64, whatever precision their draws are kept in."""
+    return np.dtype(settings.dtype) if dtype.kind == "f" else dtype
+
+
 def sample_exactly(
     draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
 ) -> Sampled:
     """Store exact draws. The marginal likelihood is of the data in the sampler's units."""
-    settings = dataclasses.replace(settings, method="exact", sampler="auto", warmup=0, thin=1)
+    settings = dataclasses.replace(
+        settings, method="exact", sampler="auto", warmup=0, thin=1, superchains=None
+    )
     one = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
-    shapes = {name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in one.items()}
+    shapes = {
+        name: jax.ShapeDtypeStruct(x.shape[1:], _stored(x.dtype, settings))
+        for name, x in one.items()
+    }
     if log_marginal_likelihood is not None:
         log_marginal_likelihood = float(log_marginal_likelihood - problem.log_jacobian)
     sampled = store_draws(draw, shapes, problem, settings)
@@ -78,8 +88,8 @@ class _Equations(NamedTuple):
 
 
 @eqx.filter_jit
-def _solve_equations(
-    prior: IndependentPrior, covariance: GibbsCovariance, design: Design
+def solve_equations(
+    prior: Any, covariance: GibbsCovariance, design: Design
 ) -> tuple[_Equations, Float[Array, ""]]:
     key, regressors = jax.random.key(0), design.regressors
     mean = jnp.asarray(prior.mean(design.layout))
@@ -110,7 +120,9 @@ def run_known_variances(problem: Problem, settings: Settings) -> Sampled:
     """Fit the original Minnesota model, equation by equation."""
     prior = cast(IndependentPrior, problem.prior)
     covariance = cast(GibbsCovariance, problem.covariance)
-    equations, evidence = _solve_equations(prior, covariance, problem.design())
+    equations, evidence = solve_equations(
+        prior.as_arrays(), covariance.as_arrays(), problem.design()
+    )
     return sample_exactly(
         lambda key, count: _draw_equations(equations, key, count),
         problem,

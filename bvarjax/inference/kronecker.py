@@ -1,25 +1,28 @@
 """The Gibbs sweep for a conjugate prior with Kronecker errors (Chan 2019, section 3.4)."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.kronecker import Kronecker, Omega, Rows
+from bvarjax.inference.compilation import in_precision
 from bvarjax.inference.conjugate import make_setting
-from bvarjax.inference.driver import run_chains
+from bvarjax.inference.driver import Job
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.settings import Settings
 from bvarjax.kernels.conjugate import Coefficients, Posterior
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.optimise import Point
 from bvarjax.kernels.random import Key, accepts, split
 from bvarjax.kernels.sv import move_on
 from bvarjax.kernels.wishart import Square
+from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import ConjugatePrior, Setting
 
 
@@ -45,17 +48,31 @@ class KroneckerKernel(eqx.Module):
     start: Point
     tuning: Any
 
+    factorises: ClassVar[bool] = True
+
+    @property
+    def design(self) -> Design:
+        return self.setting.design
+
+    def with_design(self, design: Design) -> "KroneckerKernel":
+        return eqx.tree_at(lambda kernel: kernel.setting.design, self, design)
+
+    def misfit(self, state: KroneckerState) -> Float[Array, ""]:
+        """Return the sum of the squared standardised shocks."""
+        white = self.covariance.whiten(state.omega, self.rows, self._residuals(state.beta))
+        return (solve_triangular(state.root, white.T, lower=True) ** 2).sum()
+
     def _residuals(self, beta: Coefficients) -> Float[Array, "time series"]:
-        return self.setting.design.targets - matmul(self.setting.design.regressors, beta)
+        return self.design.targets - matmul(self.design.regressors, beta)
 
     def init(self, key: Key) -> KroneckerState:
-        design = self.setting.design
+        design = self.design
         beta = jnp.zeros(design.layout.shape, design.targets.dtype)
         omega = self.covariance.init(design.targets, self.rows)._replace(padding=design.padding)
         return KroneckerState(beta, jnp.diag(jnp.sqrt(design.variances)), self.start, omega)
 
     def step(self, key: Key, state: KroneckerState) -> tuple[KroneckerState, dict[str, Array]]:
-        keys, design, point = split(key, 4), self.setting.design, state.point
+        keys, design, point = split(key, 4), self.design, state.point
         data = jnp.hstack([design.regressors, design.targets])
         white = self.covariance.whiten(state.omega, self.rows, data)
 
@@ -80,7 +97,7 @@ class KroneckerKernel(eqx.Module):
         return KroneckerState(beta, root, point, omega), {}
 
     def moved_on(self, state: KroneckerState, steps: Array) -> KroneckerState:
-        omega = state.omega._replace(padding=self.setting.design.padding)
+        omega = state.omega._replace(padding=self.design.padding)
         if omega.volatility is not None:
             path = move_on(omega.volatility.path, steps)
             omega = omega._replace(volatility=omega.volatility._replace(path=path))
@@ -99,21 +116,18 @@ class KroneckerKernel(eqx.Module):
 
 def kronecker_kernel(problem: Problem, covariance: Kronecker) -> KroneckerKernel:
     """Chains start from the hyperparameters that are best under a constant covariance."""
-    prior, setting = cast(ConjugatePrior, problem.prior), make_setting(problem)
+    prior, setting = cast(ConjugatePrior, problem.prior).as_arrays(), make_setting(problem)
     points, probabilities, *_ = prior.explore(setting, problem.names)
     start = jnp.asarray(points[probabilities.argmax()])
     rows = jnp.array([row + (problem.padding or 0) for row in problem.named_rows.values()], int)
     return KroneckerKernel(prior, covariance, setting, rows, start, prior.tune(start, setting))
 
 
-def run_kronecker(problem: Problem, settings: Settings) -> Sampled:
+def kronecker_job(problem: Problem, settings: Settings) -> Job:
     """A constant covariance runs as the Kronecker one with no parts."""
     covariance = problem.covariance
-    kernel = kronecker_kernel(
-        problem, covariance if isinstance(covariance, Kronecker) else Kronecker(volatility=False)
-    )
+    covariance = covariance if isinstance(covariance, Kronecker) else Kronecker(volatility=False)
+    kernel = in_precision(kronecker_kernel(problem, covariance), settings.dtype)
     settings = dataclasses.replace(settings, method="gibbs", sampler="block")
-    sampled = run_chains(lambda: kernel, problem, settings)
-    return dataclasses.replace(
-        sampled, coords=sampled.coords | {"pandemic_period": list(problem.named_rows)}
-    )
+    coords = {"pandemic_period": list(problem.named_rows)}
+    return Job(lambda: kernel, problem, settings, coords=coords)

@@ -1,6 +1,5 @@
 """A Gibbs sweep that also samples the data's missing values."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -47,18 +46,16 @@ class FillingKernel(eqx.Module):
             jnp.asarray(np.nanvar(values[:, columns], axis=0)),
         )
 
-    def _given(self, values: Values) -> GibbsKernel:
-        design, lags = self.kernel.design, self.kernel.design.layout.lags
-        lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
-        regressors = jnp.hstack([*lagged, design.regressors[:, design.layout.slopes :]])
-        design = dataclasses.replace(design, targets=values[lags:], regressors=regressors)
-        return dataclasses.replace(self.kernel, design=design)
+    @property
+    def factorises(self) -> bool:
+        return self.kernel.factorises
 
     def init(self, key: Key) -> FilledState:
         return FilledState(self.kernel.init(key), self.start)
 
     def step(self, key: Key, state: FilledState) -> tuple[FilledState, dict[str, Array]]:
-        (model_key, value_key), kernel = split(key), self._given(state.values)
+        model_key, value_key = split(key)
+        kernel = self.kernel.with_design(self.kernel.design.with_values(state.values))
         model, info = kernel.step(model_key, state.model)
         design, layout = kernel.design, kernel.design.layout
         residuals = design.targets - matmul(design.regressors, model.beta)

@@ -1,15 +1,27 @@
 """What a run is asked for, and what an engine returns."""
 
-from dataclasses import KW_ONLY, dataclass, field, fields
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bvarjax import limits
-from bvarjax.checks import check_choice, check_flag, check_integer, check_positive
+from bvarjax.checks import check_choice, check_flag, check_integer, check_positive, refuse
 
 DEFAULT_PATHS = 250
 _MOST_SWEEPS = 2**31 - 1
+_CHAIN_METHODS = ("auto", "threads", "sequential", "vectorised", "sharded")
+# NumPyro's names.
+_SPELLINGS = {"vectorized": "vectorised", "parallel": "sharded"}
+
+
+def dtype_name(dtype: Any) -> str:
+    """Accept a precision by name, or as NumPy's or JAX's type."""
+    with suppress(TypeError, ValueError):
+        if dtype is not None and np.dtype(dtype).name in ("float64", "float32"):
+            return np.dtype(dtype).name
+    refuse("dtype", dtype, "'float64' or 'float32'")
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,9 @@ class Settings:
     init: str = "default"
     tolerance: float = 1e-5
     max_iterations: int = 2000
+    chain_method: str = "auto"
+    superchains: int | None = None
+    dtype: str = "float64"
 
     def __post_init__(self) -> None:
         check_integer("draws", self.draws, 1)
@@ -52,6 +67,27 @@ class Settings:
         check_choice("init", self.init, ["default", "variational"])
         check_positive("tolerance", self.tolerance)
         check_integer("max_iterations", self.max_iterations, 1)
+        check_choice("chain_method", self.chain_method, [*_CHAIN_METHODS, *_SPELLINGS])
+        object.__setattr__(
+            self, "chain_method", _SPELLINGS.get(self.chain_method, self.chain_method)
+        )
+        object.__setattr__(self, "dtype", dtype_name(self.dtype))
+        if self.superchains is not None:
+            check_integer("superchains", self.superchains, 2)
+            if self.chains % self.superchains or self.chains == self.superchains:
+                requirement = (
+                    f"a divisor of chains={self.chains} that leaves each two chains or more"
+                )
+                refuse("superchains", self.superchains, requirement)
+
+    @property
+    def superchain_size(self) -> int:
+        return self.chains // (self.superchains or self.chains)
+
+    def for_chains(self, chains: int, **changes: Any) -> "Settings":
+        """Return the settings of a part of the run, which has no superchains unless it has all."""
+        superchains = self.superchains if chains == self.chains else None
+        return replace(self, chains=chains, superchains=superchains, **changes)
 
     @property
     def sweeps(self) -> int:

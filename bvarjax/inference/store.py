@@ -1,16 +1,17 @@
 """Where kept draws go: the base of the stores, and the one in memory."""
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from bvarjax.errors import InputError
-from bvarjax.inference.memory import check_memory, cores
+from bvarjax.inference import hosts
+from bvarjax.inference.memory import check_memory
+from bvarjax.inference.placement import Placement
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 
@@ -29,12 +30,12 @@ class Store(ABC):
         self.sizes = {name: math.prod(x.shape) * x.dtype.itemsize for name, x in shapes.items()}
         self.draw_bytes = sum(self.sizes.values())
         self.kept = [0] * settings.chains
+        check_room([self])
 
-    def check_memory(self, held: Mapping[str, int]) -> None:
-        """Refuse the run unless the quantities in `held` fit for every draw."""
-        paths = sum(size for name, size in held.items() if "time" in self.dims[name])
-        working = _WORKING_COPIES * self.draw_bytes * min(self.settings.chains, cores())
-        check_memory(self.settings, sum(held.values()) - paths, paths, working)
+    @property
+    def held(self) -> Mapping[str, int]:
+        """The sizes of the quantities that are in memory for every draw."""
+        return self.sizes
 
     def rows(self, name: str, draws: int) -> int:
         return -(-draws // self.strides[name])
@@ -60,6 +61,10 @@ class Store(ABC):
             self.put(name, chain, self.rows(name, first), values[-first % stride :: stride])
         self.kept[chain] = first + len(chunk["coefficients"])
 
+    def gather(self) -> None:
+        """Take in the chains that other processes have run."""
+        self.kept = hosts.from_all(np.array(self.kept)).max(axis=0).tolist()
+
     def finish(self) -> Sampled:
         """Return the draws. Of unfinished chains, take the first ones that give the most."""
         lengths = np.minimum.accumulate(np.minimum(self.kept, self.settings.draws))
@@ -70,17 +75,26 @@ class Store(ABC):
         if not count:
             raise KeyboardInterrupt
         interrupted = (chains, count) != (self.settings.chains, self.settings.draws)
-        settings = dataclasses.replace(self.settings, chains=chains, draws=count, path_thin=stride)
+        settings = self.settings.for_chains(chains, draws=count, path_thin=stride)
         draws = {name: self.array(name, chains, self.rows(name, count)) for name in self.dims}
         problem.covariance.identify(draws, problem.units.scale, stride)
         coords = problem.prior.coords(problem.layout, problem.names)
         return Sampled(draws, self.dims, settings, coords, interrupted=interrupted)
 
 
+def check_room(stores: Sequence[Store]) -> None:
+    """Refuse runs with the same settings unless what they hold fits in memory, all together."""
+    settings, held = stores[0].settings, [(x.dims[k], n) for x in stores for k, n in x.held.items()]
+    paths = sum(size for dims, size in held if "time" in dims)
+    method = "threads" if settings.method != "gibbs" else settings.chain_method
+    running = Placement.of(method).running(settings.chains * len(stores))
+    working = _WORKING_COPIES * max(store.draw_bytes for store in stores) * running
+    check_memory(settings, sum(size for _, size in held) - paths, paths, working)
+
+
 class MemoryStore(Store):
     def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
         super().__init__(shapes, problem, settings)
-        self.check_memory(self.sizes)
         self.draws = {
             name: np.empty((settings.chains, self.rows(name, settings.draws), *x.shape), x.dtype)
             for name, x in shapes.items()
@@ -91,3 +105,9 @@ class MemoryStore(Store):
 
     def array(self, name: str, chains: int, rows: int) -> np.ndarray:
         return self.draws[name][:chains, :rows]
+
+    def gather(self) -> None:
+        super().gather()
+        for name in sorted(self.draws):
+            for chain, draws in enumerate(self.draws[name]):
+                hosts.share(draws[: self.rows(name, self.kept[chain])], chain)

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.checks import refuse
 from bvarjax.inference.cavi import CaviKernel, Factors
-from bvarjax.inference.compilation import compiled
-from bvarjax.inference.driver import start_chain
+from bvarjax.inference.compilation import compiled, in_precision
 from bvarjax.inference.exact import store_draws
 from bvarjax.inference.gibbs import GibbsState, gibbs_kernel
 from bvarjax.inference.memory import GB, cores
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.sweeps import start_chain
 from bvarjax.priors.base import IndependentPrior
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.
@@ -44,18 +44,18 @@ class Ascent(NamedTuple):
         return jax.tree.map(lambda x: x[0], states)
 
 
-def _cavi_kernel(problem: Problem, sampler: str) -> CaviKernel:
+def cavi_kernel(problem: Problem, sampler: str, dtype: str) -> CaviKernel:
     prior = cast(IndependentPrior, problem.prior)
     if sampler == "auto":
         sampler = prior.default_sampler(problem.layout)
     if sampler == "block" and not prior.is_normal_given_shared:
         refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {prior!r}")
-    return CaviKernel(gibbs_kernel(problem, "block"), sampler == "block")
+    return CaviKernel(in_precision(gibbs_kernel(problem, "block"), dtype), sampler == "block")
 
 
 def ascend(problem: Problem, settings: Settings, sampler: str = "auto") -> Ascent:
     """Iterate until the ELBO rises by less than `tolerance` an observation and iteration."""
-    kernel = _cavi_kernel(problem, sampler)
+    kernel = cavi_kernel(problem, sampler, settings.dtype)
     start = start_chain(kernel.gibbs, np.asarray(settings.seed, np.int64), np.asarray(0))[1]
     factors, converged = kernel.init(start), False
     enough = settings.tolerance * problem.periods * problem.layout.series
@@ -80,7 +80,7 @@ def _records(
 def run_variational(problem: Problem, settings: Settings) -> Sampled:
     kernel, factors, start, elbo, converged = ascend(problem, settings, settings.sampler)
     sampler = "block" if kernel.joint else "fast"
-    settings = dataclasses.replace(settings, sampler=sampler, warmup=0, thin=1)
+    settings = dataclasses.replace(settings, sampler=sampler, warmup=0, thin=1, superchains=None)
     shapes = jax.eval_shape(kernel.gibbs.record, start)
 
     def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:

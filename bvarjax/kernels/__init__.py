@@ -6,6 +6,7 @@ from bvarjax.kernels.cavi_sv import SVFactors
 from bvarjax.kernels.gaussian import draw_observation_form, draw_precision_form, draw_regressions
 from bvarjax.kernels.gig import gig, log_gig
 from bvarjax.kernels.pairing import correlated_orders
+from bvarjax.kernels.random import normal, split, uniform
 from bvarjax.kernels.scan import Offer, ScanResult, collapsed_scan
 from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
 from bvarjax.kernels.variates import gamma, inverse_gaussian, log_gamma
@@ -32,6 +33,9 @@ __all__ = [
     "inverse_gaussian",
     "log_gamma",
     "log_gig",
+    "normal",
+    "split",
     "sv_init",
     "sv_update",
+    "uniform",
 ]

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bvarjax.kernels.recurrences import inverse_pivots, linear_recurrence
+
 Bands = Float[Array, "time band *batch"]
 Path = Float[Array, "time *batch"]
 
@@ -57,17 +59,7 @@ def tridiagonal_draw(
     diagonal: Path, neighbour: Float[Array, "*batch"], shift: Path, noise: Path
 ) -> Path:
     """`banded_draw` for a tridiagonal A whose off-diagonal is constant, with one division a row."""
-
-    def pivot(inverse: Array, entry: Array) -> tuple[Array, Array]:
-        inverse = 1 / (entry - neighbour * neighbour * inverse)
-        return inverse, inverse
-
-    def recur(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = row[0] * (row[1] - neighbour * previous)
-        return value, value
-
-    zero = jnp.zeros_like(shift[0])
-    inverses = lax.scan(pivot, zero, diagonal)[1]
-    halves = lax.scan(recur, zero, (inverses, shift))[1]
-    targets = (halves + jnp.sqrt(inverses) * noise) / inverses
-    return lax.scan(recur, zero, (inverses, targets), reverse=True)[1]
+    inverses = inverse_pivots(diagonal, jnp.broadcast_to(neighbour * neighbour, diagonal.shape))
+    slopes = -neighbour * inverses
+    halves = linear_recurrence(slopes, shift * inverses)
+    return linear_recurrence(slopes, halves + jnp.sqrt(inverses) * noise, reverse=True)

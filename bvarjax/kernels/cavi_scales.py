@@ -58,7 +58,7 @@ def cauchy_log_law(log_square: Float[Array, "*batch"]) -> Float[Array, "*batch"]
 
 def inverse_gamma_log_law(x: Float[Array, "*batch"], shape: float, rate: ArrayLike) -> Array:
     """Return the log density of x, where exp(-x) is Gamma(shape, rate)."""
-    return shape * (jnp.log(rate) - x) - rate * jnp.exp(-x) - math.lgamma(shape)
+    return shape * (jnp.log(rate) - x) - rate * jnp.exp(-x) - gammaln(shape)
 
 
 def _gamma_log_cdf(x: Array, a: Array) -> Array:

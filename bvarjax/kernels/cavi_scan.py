@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from bvarjax.kernels.blocks import in_blocks, scan_equations
 from bvarjax.kernels.fusion import isolated, log
-from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, normal, split, uniform
 from bvarjax.kernels.regression import Panel
-from bvarjax.kernels.scan import BLOCK, Grid, Row
+from bvarjax.kernels.scan import Grid, Row
 
 
 class Nodes(NamedTuple):
@@ -105,23 +104,15 @@ def cavi_scan(
     `extra` is their variances' product with the weights.
     """
     count = len(mean)
-    blocks = -(-count // BLOCK)
-    later, earlier = np.tril_indices(BLOCK)
-    entry = np.zeros((BLOCK, BLOCK), np.int32)
-    entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
 
-    def arrange(values: Array) -> Array:
-        widths = [(0, blocks * BLOCK - count)] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, widths).reshape(blocks, BLOCK, *values.shape[1:])
+    def visit(gram: list[list[Row]], gradient: Grid, inputs: Any) -> tuple[Grid, Marginals]:
+        new = coordinate_pass(jnp.array(gram), gradient, *inputs)
+        return new.mean - inputs[0], new
 
-    def visit(scores: Panel, block: Any) -> tuple[Panel, Marginals]:
-        columns, old, nodes, extra = block
-        gram = matmul(columns[later] * columns[earlier], weights)[entry]
-        new = coordinate_pass(gram, matmul(columns, scores), old, nodes, extra)
-        return scores - weights * matmul(columns.T, new.mean - old), new
-
-    inputs = (regressors.T, mean, nodes, jnp.zeros_like(mean) if extra is None else extra)
-    found = lax.scan(visit, scores, jax.tree.map(arrange, inputs))[1]
+    inputs = jax.tree.map(
+        in_blocks, (mean, nodes, jnp.zeros_like(mean) if extra is None else extra)
+    )
+    found = scan_equations(visit, in_blocks(regressors.T), weights, scores, inputs)[1]
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 

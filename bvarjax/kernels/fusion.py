@@ -1,4 +1,4 @@
-"""The choice between CPU and accelerator code, and two workarounds for XLA's CPU backend."""
+"""The choice between CPU and accelerator code, and workarounds for XLA's CPU backend."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Float32
 
+_WORTH_A_PASS = 2048
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -42,6 +43,11 @@ def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    # Fused with its neighbours, it is not always vectorised.
+    return isolated(_series_log, x) if x.size >= _WORTH_A_PASS else _series_log(x)
+
+
+def _series_log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -52,3 +58,16 @@ def log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     value = ratio * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+
+
+def exp_single(x: Float32[Array, "*batch"]) -> Float32[Array, "*batch"]:
+    """The exponential of x < 88 in single precision, with no derivative. It is 0 below -87.
+
+    XLA gives each of its own exponentials a pass over memory. Many of these fuse into one.
+    """
+    power = jnp.round(x * (1 / math.log(2)))
+    rest, series = x - power * math.log(2), jnp.full_like(x, 1 / 720)
+    for term in range(5, -1, -1):
+        series = series * rest + 1 / math.factorial(term)
+    scale = lax.bitcast_convert_type((power.astype(jnp.int32) + 127) << 23, jnp.float32)
+    return jnp.where(x < -87, 0, series * scale)

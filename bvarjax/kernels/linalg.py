@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.fusion import by_platform
 
 # Up to this side, elementwise arithmetic across the batch beats one LAPACK call a matrix.
-_SMALL = 12
+SMALL = 12
 
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -35,6 +36,11 @@ def map_factorisations(function: Callable[..., Any], *batches: Float[Array, "bat
     )
 
 
+def unbatched_on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that factorises matrices, so that on a CPU a `vmap` around it is a loop."""
+    return by_platform(*arguments, cpu=sequential_vmap(function), accelerator=function)
+
+
 def draw_canonical(
     precision: Float[Array, "n n"], shift: Float[Array, " n"], noise: Float[Array, " n"]
 ) -> Float[Array, " n"]:
@@ -51,7 +57,7 @@ def draw_canonical_batch(
 ) -> Float[Array, "n batch"]:
     """`draw_canonical` for many systems, with the batch on the last axis."""
     size = shift.shape[0]
-    if size > _SMALL:
+    if size > SMALL:
         return map_factorisations(draw_canonical, precision.transpose(2, 0, 1), shift.T, noise.T).T
     index = jnp.arange(size)
 

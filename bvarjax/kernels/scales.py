@@ -1,4 +1,4 @@
-"""Proposals for local scales: an equal mixture of a spike, like the prior, and a slab."""
+"""Proposals for local scales: a spike like the prior below an edge, and a slab above it."""
 
 import math
 
@@ -12,46 +12,56 @@ from bvarjax.kernels.variates import log_gamma
 Grid = Float[Array, "regressor series"]
 
 
-def propose_gamma(u: Grid, a: ArrayLike, centre: Grid, width: float) -> Grid:
+def _choose_side(u: Grid, old: Grid, edge: Grid, flip: ArrayLike) -> tuple[Array, Grid]:
+    """Return whether to propose from the slab, and a fresh uniform. Crossing the edge has the
+    probability `flip` from both sides, so the choice drops out of the acceptance ratio."""
+    crosses = u < flip
+    return crosses != (old > edge), jnp.where(crosses, u / flip, (1 - u) / (1 - flip))
+
+
+def propose_gamma(
+    u: Grid, old: Grid, a: ArrayLike, edge: Grid, width: float, flip: ArrayLike
+) -> tuple[Grid, Grid]:
     """Turn uniforms into proposals for log g, where g ~ Gamma(a, 1) a priori.
 
-    The spike has density proportional to g^(a-1) up to 1 + a. The slab is logistic.
+    The spike's density is proportional to g^a, and the slab is exponential with mean `width`.
+    Also return log(prior / proposal) there, less the same at `old`.
     """
-    spike = u < 0.5
-    logs = log(jnp.where(spike, 2 * u, (2 * u - 1) / (2 - 2 * u)))
-    return jnp.where(spike, jnp.log1p(a) + logs / a, centre + width * logs)
+    edge = jnp.minimum(edge, jnp.log(0.3 + a))
+    slab, u = _choose_side(u, old, edge, flip)
+    new = edge + log(u) * jnp.where(slab, -width, 1 / a)
+
+    def weight(x: Grid, slab: Array) -> Grid:
+        return jnp.where(slab, (a + 1 / width) * (x - edge) + jnp.log(a * width), 0) - jnp.exp(x)
+
+    return new, weight(new, slab) - weight(old, old > edge)
 
 
-def gamma_log_weight(log_g: Grid, a: ArrayLike, centre: Grid, width: float) -> Grid:
-    """Return log(prior / proposal) for `propose_gamma`, up to a constant."""
-    height = a * (log_g - jnp.log1p(a))
-    distance = jnp.abs(log_g - centre) / width
-    inside = height < 0
-    shape = 1 / (width * (1 + jnp.exp(-distance)) ** 2)
-    mixture = jnp.where(inside, a + shape * jnp.exp(-height - distance), shape)
-    return jnp.where(inside, 0, height + distance) - jnp.exp(log_g) - log(mixture)
+def propose_cauchy(
+    u: Grid, old: Grid, edge: Grid, width: float, flip: ArrayLike
+) -> tuple[Grid, Grid]:
+    """`propose_gamma` for log c^2, where c is standard half-Cauchy a priori.
 
-
-def propose_cauchy(u: Grid, centre: Grid) -> Grid:
-    """Turn uniforms into proposals for log c^2, where c is standard half-Cauchy a priori.
-
-    Both parts are logistic with scale 2, which has the prior's tails.
+    The spike is logistic with scale 2, which has the prior's tails, and is cut off at the edge.
     """
-    spike = u < 0.5
-    v = jnp.where(spike, 2 * u, 2 * u - 1)
-    return jnp.where(spike, 0, centre) + 2 * log(v / (1 - v))
+    edge = jnp.maximum(edge, 0)
+    slab, u = _choose_side(u, old, edge, flip)
+    inverse_mass = 1 + jnp.exp(-edge / 2)
+    logs = log(jnp.where(slab, u, u / (inverse_mass - u)))
+    new = jnp.where(slab, edge - width * logs, 2 * logs)
+
+    def weight(x: Grid, slab: Array) -> Grid:
+        near = jnp.exp(-jnp.abs(x) / 2)
+        ratio = jnp.where(slab, width, 2 * (1 + near) ** 2 / inverse_mass) / (1 + near * near)
+        return log(ratio) + jnp.where(slab, (x - edge) / width - x / 2, 0)
+
+    return new, weight(new, slab) - weight(old, old > edge)
 
 
 def cauchy_log_density(log_square: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """Return the log density of log c^2, up to a constant."""
     distance = jnp.abs(log_square)
     return -distance / 2 - log(1 + jnp.exp(-distance))
-
-
-def cauchy_log_weight(log_square: Grid, centre: Grid) -> Grid:
-    """Return log(prior / proposal) for `propose_cauchy`, up to a constant."""
-    near, far = (jnp.exp(-jnp.abs(log_square - place) / 2) for place in (0, centre))
-    return log(near / ((1 + near * near) * (near / (1 + near) ** 2 + far / (1 + far) ** 2)))
 
 
 def draw_cauchy_square(

@@ -12,14 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.kernels.fusion import isolated
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.blocks import BLOCK, Block, padded_series, scan_equations
 from bvarjax.kernels.random import Key, normal, split, uniform
 
 Grid = Float[Array, "regressor series"]
 Row = Float[Array, " series"]
 Pair = Float[Array, "2 series"]
-BLOCK = 8
+# How far a coefficient's new noise leans against its old noise.
+_LEAN = 0.7
 
 
 class Offer(NamedTuple):
@@ -64,57 +64,97 @@ def partners(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
     return order[jnp.minimum(_places(order) ^ 1, len(order) - 1)]
 
 
+class PairLikelihood(NamedTuple):
+    """exp(shift' b - b' P b / 2) for two coefficients b, where P has `own` on its diagonal."""
+
+    own: list[Row]
+    cross: Row
+    shift: list[Row]
+
+    @classmethod
+    def at(cls, gram: list[list[Row]], gradient: Pair | list[Row], old: Pair) -> "PairLikelihood":
+        shift = [gradient[i] + gram[i][0] * old[0] + gram[i][1] * old[1] for i in (0, 1)]
+        return cls([gram[0][0], gram[1][1]], gram[0][1], shift)
+
+    @property
+    def minor(self) -> Row:
+        """The determinant of P, which is negative only by rounding."""
+        return jnp.maximum(self.own[0] * self.own[1] - self.cross * self.cross, 0)
+
+    def determinant(self, v: Array, w: Array) -> Array:
+        """With prior variances v and w, the marginal likelihood is exp(fit / 2) / its root."""
+        return 1 + v * self.own[0] + w * self.own[1] + v * w * self.minor
+
+    def fit(self, v: Array, w: Array) -> Array:
+        own, cross, c = self
+        joint = own[1] * c[0] ** 2 + own[0] * c[1] ** 2 - 2 * cross * c[0] * c[1]
+        return (v * c[0] ** 2 + w * c[1] ** 2 + v * w * joint) / self.determinant(v, w)
+
+    def _variances(self, v: Row, w: Row) -> tuple[Row, Row]:
+        """Return the first coefficient's variance given the second, and the second's own."""
+        return v / (1 + v * self.own[0]), w * (1 + v * self.own[0]) / self.determinant(v, w)
+
+    def draw(self, v: Row, w: Row, noise: Pair | list[Row]) -> list[Row]:
+        (given, marginal), (_, cross, c) = self._variances(v, w), self
+        b = marginal * (c[1] - given * cross * c[0]) + jnp.sqrt(marginal) * noise[1]
+        return [given * (c[0] - cross * b) + jnp.sqrt(given) * noise[0], b]
+
+    def overrelax(self, v: Row, w: Row, old: Pair, noise: Pair) -> list[Row]:
+        """Return standard normal noise that leans against the noise behind `old` (Adler 1981).
+
+        That noise is independent of the variances, so it may carry over to new ones. A coefficient
+        too small to recover it from gets fresh noise.
+        """
+        (given, marginal), (own, cross, c) = self._variances(v, w), self
+        means = given * (c[0] - cross * old[1]), marginal * (c[1] - given * cross * c[0])
+        return [
+            jnp.where(
+                variance * own[i] > 1e-2,
+                _LEAN * (means[i] - old[i]) * lax.rsqrt(variance)
+                + (1 - _LEAN**2) ** 0.5 * noise[i],
+                noise[i],
+            )
+            for i, variance in enumerate((given, marginal))
+        ]
+
+
 def _update_pair(
-    own: Pair, cross: Row, c: list[Row], offer: Offer, luck: Float[Array, "3 series"], noise: Pair
-) -> tuple[Row, Row, Int[Array, " series"]]:
-    """Update a pair whose likelihood is exp(c'b - b'Pb / 2), with P from `own` and `cross`.
-
-    Returns the coefficients and the three decisions as bits.
-    """
-    minor = jnp.maximum(own[0] * own[1] - cross * cross, 0)  # Negative only by rounding.
-    joint = own[1] * c[0] ** 2 + own[0] * c[1] ** 2 - 2 * cross * c[0] * c[1]
-
-    def determinant(v: Array, w: Array) -> Array:
-        return 1 + v * own[0] + w * own[1] + v * w * minor
-
-    def fit(v: Array, w: Array) -> Array:
-        return (v * c[0] ** 2 + w * c[1] ** 2 + v * w * joint) / determinant(v, w)
+    pair: PairLikelihood, old: Pair, offer: Offer, luck: Float[Array, "3 series"], noise: Pair
+) -> tuple[list[Row], Int[Array, " series"]]:
+    """Return the pair's new coefficients, and the three decisions as bits."""
 
     def prefers(new: tuple[Array, Array], old: tuple[Array, Array], tilt: Array, u: Array) -> Array:
-        odds = jnp.exp(fit(*new) - fit(*old) + 2 * tilt)
-        return u * u * determinant(*new) < odds * determinant(*old)
+        odds = jnp.exp(pair.fit(*new) - pair.fit(*old) + 2 * tilt)
+        return u * u * pair.determinant(*new) < odds * pair.determinant(*old)
 
     v, w = offer.variance
+    leaning = pair.overrelax(v, w, old, noise)
     first = prefers((offer.proposed[0], w), (v, w), offer.log_ratio[0], luck[0])
     v = jnp.where(first, offer.proposed[0], v)
     second = prefers((v, offer.proposed[1]), (v, w), offer.log_ratio[1], luck[1])
     w = jnp.where(second, offer.proposed[1], w)
     swap = prefers((w, v), (v, w), jnp.zeros_like(v), luck[2]) & (offer.label[0] == offer.label[1])
-    v, w = jnp.where(swap, w, v), jnp.where(swap, v, w)
-
-    given = v / (1 + v * own[0])
-    marginal = w * (1 + v * own[0]) / determinant(v, w)
-    b = marginal * (c[1] - given * cross * c[0]) + jnp.sqrt(marginal) * noise[1]
-    a = given * (c[0] - cross * b) + jnp.sqrt(given) * noise[0]
-    return a, b, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
+    new = pair.draw(jnp.where(swap, w, v), jnp.where(swap, v, w), leaning)
+    return new, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
 
 
-def _visit_pair(
-    gradient: Float[Array, "pair 2 series"],
-    rows: Float[Array, "2 pair 2 series"],
-    cross: Row,
-    local: Pair,
-    old: Pair,
-    own: Pair,
-    offer: Offer,
-    luck: Float[Array, "3 series"],
-    noise: Pair,
-) -> tuple[Float[Array, "pair 2 series"], tuple[Row, Row], Int[Array, " series"]]:
-    """Update a pair, and the block's gradient. `rows` and `local` are the pair's own parts."""
-    c = [local[i] + own[i] * old[i] + cross * old[1 - i] for i in (0, 1)]
-    a, b, decisions = _update_pair(own, cross, c, offer, luck, noise)
-    # Only later pairs read the gradient, so the missing diagonal of the Gram matrix is no loss.
-    return gradient - rows[0] * (a - old[0]) - rows[1] * (b - old[1]), (a, b), decisions
+def _visit_block(gram: list[list[Row]], gradient: Block, inputs: Any) -> tuple[Block, Any]:
+    old, offer, luck, noise = inputs
+    new: list[Row] = []
+    decisions = []
+    for first in range(0, BLOCK, 2):
+        own = slice(first, first + 2)
+        local = [
+            gradient[i] - sum(gram[i][j] * (new[j] - old[j]) for j in range(first))
+            for i in (first, first + 1)
+        ]
+        pair = PairLikelihood.at([row[own] for row in gram[own]], local, old[own])
+        drawn, bits = _update_pair(
+            pair, old[own], Offer._make(x[own] for x in offer), luck[first // 2], noise[own]
+        )
+        new += drawn
+        decisions.append(bits)
+    return jnp.stack(new) - old, (jnp.stack(new), jnp.stack(decisions))
 
 
 def collapsed_scan(
@@ -130,52 +170,25 @@ def collapsed_scan(
     """Visit every regressor once, pairing places 2i and 2i + 1 of `order`.
 
     `scores` is weights x residuals at the current coefficients, whose prior mean is zero.
-    `precision` is (regressors^2)' weights, if the caller has it. The cost is
-    O(time x regressor x series): a block's weighted cross products are one matrix product for
-    all equations, and the scores are updated once a block.
+    `precision` is not used. The cost is O(time x regressor x series): a block's weighted cross
+    products are one matrix product for all equations, and the scores are updated once a block.
     """
-    count, series = coefficients.shape
-    dtype = coefficients.dtype
-    if precision is None:
-        precision = matmul((regressors * regressors).T, weights)
-    blocks, half = -(-count // BLOCK), BLOCK // 2
+    (count, series), dtype = coefficients.shape, coefficients.dtype
+    blocks, width = -(-count // BLOCK), padded_series(weights)
     slots = jnp.pad(order, (0, blocks * BLOCK - count), constant_values=count)
 
     def arrange(grid: Array, fill: int = 0) -> Array:
-        return grid.at[slots].get(mode="fill", fill_value=fill).reshape(blocks, half, 2, -1)
-
-    later, earlier = np.tril_indices(BLOCK, -1)
-    entry = np.zeros((BLOCK, BLOCK), np.int32)
-    entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
-
-    def visit_block(scores: Array, block: Any) -> tuple[Array, Any]:
-        columns, old, *rest = block
-        columns = columns.reshape(BLOCK, -1)
-        gram = matmul(columns[later] * columns[earlier], weights)
-
-        def visit_pair(gradient: Array, pair: Any) -> tuple[Array, Any]:
-            place, rows, old, own, offer, luck, noise = pair
-            inputs = (gram[rows], gram[rows[0, place, 1]], gradient[place], old, own, offer)
-            gradient, new, decisions = isolated(_visit_pair, gradient, *inputs, luck, noise)
-            return gradient, (new, decisions)
-
-        gradient = matmul(columns, scores).reshape(half, 2, series)
-        pairs = (jnp.arange(half), entry.reshape(half, 2, half, 2), old, *rest)
-        _, (new, decisions) = lax.scan(visit_pair, gradient, pairs)
-        new = jnp.stack(new, axis=1)
-        change = matmul(columns.T, (new - old).reshape(BLOCK, series))
-        return scores - weights * change, (new, decisions)
+        return grid.at[slots].get(mode="fill", fill_value=fill).reshape(blocks, BLOCK, -1)
 
     luck_key, noise_key = split(key)
     inputs = (
-        arrange(regressors.T),
         arrange(coefficients),
-        arrange(precision),
         Offer._make(map(arrange, offer, (0, 0, 0, np.iinfo(np.int32).min))),
-        uniform(luck_key, (blocks, half, 3, series), dtype),
-        normal(noise_key, (blocks, half, 2, series), dtype),
+        uniform(luck_key, (blocks, BLOCK // 2, 3, width), dtype),
+        normal(noise_key, (blocks, BLOCK, width), dtype),
     )
-    scores, (new, decisions) = lax.scan(visit_block, scores, inputs)
+    columns = arrange(regressors.T)
+    scores, (new, decisions) = scan_equations(_visit_block, columns, weights, scores, inputs)
     place = _places(order)
     decisions = decisions.reshape(-1, series)[place // 2]
     return ScanResult(

@@ -4,14 +4,16 @@ Each column is y_t ~ N(0, exp(h_t)), where h_t = mean + persistence (h_(t-1) - m
 starts from its stationary law.
 """
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.kernels.banded import tridiagonal_draw
-from bvarjax.kernels.fusion import log
+from bvarjax.kernels.fusion import exp_single, isolated, log
 from bvarjax.kernels.random import Key, accepts, normal, split, uniform
 from bvarjax.kernels.regression import Observed, count_observed
 from bvarjax.kernels.variates import log_gamma
@@ -72,23 +74,29 @@ def sv_init(level: Row, periods: int) -> SVState:
     return SVState(path, level, jnp.full_like(level, 0.8), jnp.full_like(level, 0.3))
 
 
-def _linearise(key: Key, log_square: Panel, log_variance: Panel) -> _Evidence:
-    """Draw the mixture's components, given which the likelihood of h is Gaussian."""
-    # Past -40 the true tail has all the probability, to within 1e-10.
-    x = jnp.maximum(log_square - log_variance, -40)
+def _choose_component(x: Panel, u: Panel) -> Int[Array, "time series"]:
+    """Return a place in the mixture for x = log(y^2) - h, or one past the last for the tail."""
     logs = [math.log(w / math.sqrt(v)) - (x - m) ** 2 * (0.5 / v) for w, m, v in MIXTURE]
     # The widest component dominates on both sides, so odds against it cannot overflow.
-    odds = [jnp.exp(value - logs[-1]) for value in logs[:-1]]
-    tail_odds = jnp.where(x < TAIL, jnp.exp(x / 2 - logs[-1]), 0)
-    left = uniform(key, x.shape, x.dtype) * (sum(odds) + 1 + tail_odds)
-    mean, precision = jnp.zeros_like(x), jnp.zeros_like(x)
-    for part, (_, centre, variance) in zip([*odds, jnp.ones_like(x)], MIXTURE, strict=True):
-        mean = jnp.where(left > 0, centre, mean)
-        precision = jnp.where(left > 0, 1 / variance, precision)
-        left -= part
-    tail = (left > 0) & (x < TAIL)
+    odds = [*(exp_single(value - logs[-1]) for value in logs[:-1]), jnp.ones_like(x)]
+    totals = list(itertools.accumulate(odds))
+    level = u * (totals[-1] + jnp.where(x < TAIL, exp_single(x / 2 - logs[-1]), 0))
+    return functools.reduce(jnp.add, ((total < level).astype(jnp.int32) for total in totals))
+
+
+def _linearise(key: Key, log_square: Panel, log_variance: Panel) -> _Evidence:
+    """Draw the mixture's components, given which the likelihood of h is Gaussian."""
+    # Past -40 the true tail has all the probability, to within 1e-10. The mixture is good to three
+    # digits, so single precision is ample for choosing a component.
+    x = jnp.maximum(log_square - log_variance, -40).astype(jnp.float32)
+    component = isolated(_choose_component, x, uniform(key, x.shape, x.dtype))
+    mean, precision = jnp.zeros_like(log_square), jnp.zeros_like(log_square)
+    for place, (_, centre, variance) in enumerate(MIXTURE):
+        mean = jnp.where(component == place, centre, mean)
+        precision = jnp.where(component == place, 1 / variance, precision)
+    tail = component == len(MIXTURE)
     return _Evidence(
-        precision=jnp.where(tail, 0, precision),
+        precision=precision,
         shift=jnp.where(tail, -0.5, precision * (log_square - mean)),
         bound=jnp.where(tail, log_square - TAIL, -jnp.inf),
     )

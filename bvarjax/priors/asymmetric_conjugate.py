@@ -116,7 +116,9 @@ class AsymmetricConjugate(Prior):
         return maximise(total, start)
 
     @eqx.filter_jit
-    def _solve_plain(self, design: Design, point: Array) -> Posterior:
+    def solve_at(self, design: Design, point: Array) -> Posterior:
+        """Solve every equation at the logs of `own` and `cross`."""
+
         def solve(row: Array, sd: Array) -> Posterior:
             return self._equation(design, row, sd, design.regressors[:0])
 
@@ -156,7 +158,7 @@ class AsymmetricConjugate(Prior):
         if not self.subspace:
             point = checked(self._best_variances(design))
             chosen = zip(_START, np.exp(point), strict=True)
-            return self._solve_plain(design, point), {f"{k}_variance": ((), x) for k, x in chosen}
+            return self.solve_at(design, point), {f"{k}_variance": ((), x) for k, x in chosen}
         grid = make_grid(design, MAX_FACTORS, OMEGA, THETA, (1, 1), self.intercept_variance)
         logs = np.asarray(self.grid_scores(design, grid) + grid.log_prior)
         q, omega, theta = np.unravel_index(logs.reshape(len(logs), -1).argmax(1), logs.shape[1:])

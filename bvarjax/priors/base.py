@@ -1,7 +1,8 @@
 """What a prior offers to the engines."""
 
+import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,8 +20,13 @@ from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.spec import Spec, as_tuple
 
+Columns = Int[Array, " member"]
 # The value of a hyperparameter that is to be learnt from the data.
 LEARNT = "learnt"
+
+
+def is_learnt(value: Any) -> bool:
+    return isinstance(value, str) and value == LEARNT
 
 
 def learnable(value: Any) -> Any:
@@ -49,6 +55,13 @@ class Design(eqx.Module):
     @property
     def observed(self) -> Observed:
         return None if self.padding is None else jnp.arange(len(self.targets)) >= self.padding
+
+    def with_values(self, values: Float[Array, "period series"]) -> "Design":
+        """Lay out other data of the same shape, with the same extra regressors and variances."""
+        lags = self.layout.lags
+        lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
+        regressors = jnp.hstack([*lagged, self.regressors[:, self.layout.slopes :]])
+        return dataclasses.replace(self, targets=values[lags:], regressors=regressors)
 
     @classmethod
     def of(
@@ -136,9 +149,21 @@ class IndependentPrior(Prior):
     def init(self, key: Key, design: Design) -> Any:
         """Return a starting state."""
 
-    def offer(self, key: Key, state: Any, design: Design, precision: Grid) -> tuple[Offer, Any]:
-        """Propose variances to the scan. The second result comes back to `after_scan`."""
+    def offer(self, key: Key, state: Any, design: Design, log_precision: Grid) -> tuple[Offer, Any]:
+        """Propose variances to the scan. The second result comes back to `after_scan`.
+
+        `log_precision` is roughly that of each coefficient's likelihood, to place proposals by.
+        """
         return Offer.unchanged(state.log_variance), None
+
+    def offer_together(
+        self, key: Key, state: Any, design: Design, columns: Columns, log_precision: Grid
+    ) -> tuple[Offer, Callable[[ScanResult], Any]]:
+        """Propose variances that the equations in `columns` will accept all or none.
+
+        The second result takes the decisions, and returns the new state.
+        """
+        return Offer.unchanged(state.log_variance[:, columns]), lambda result: state
 
     def after_scan(self, state: Any, proposal: Any, result: ScanResult) -> Any:
         """Take the scan's decisions."""
@@ -155,7 +180,7 @@ class IndependentPrior(Prior):
         deviations: Grid,
         design: Design,
         regressions: Regressions,
-        precision: Grid,
+        log_precision: Grid,
     ) -> tuple[Any, Grid]:
         """Update what the coefficients share. A move may rescale the deviations too."""
         return state, deviations

@@ -32,7 +32,7 @@ class Setting(eqx.Module):
     def wishart(self, df: float, scale: Float[Array, " series"]) -> tuple[float, Array]:
         """Return a prior's usual degrees of freedom and scales, unless the covariance has some."""
         chosen = scale if self.wishart_scale is None else jnp.full_like(scale, self.wishart_scale)
-        return self.wishart_df or df, chosen
+        return df if self.wishart_df is None else self.wishart_df, chosen
 
 
 class Candidates(NamedTuple):
@@ -49,6 +49,8 @@ class ConjugatePrior(Prior):
 
     family: ClassVar[str] = "conjugate"
     scale_aware: ClassVar[bool] = True
+    # Whether a point is the logs of what `record` returns, and not a place on a grid.
+    is_continuous: ClassVar[bool] = True
 
     @property
     def needs_mcmc(self) -> bool:

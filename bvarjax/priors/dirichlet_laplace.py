@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from bvarjax.data.design import Layout
 from bvarjax.errors import InputError
@@ -31,6 +30,7 @@ class DirichletLaplace(GammaLocal):
 
     a: float | str = eqx.field(default="1/k", converter=learnable)
 
+    traced: ClassVar[tuple[str, ...]] = ("a", "intercept_variance")
     power: ClassVar[int] = 2
     mixed: ClassVar[bool] = True
     learns_global: ClassVar[bool] = False
@@ -42,7 +42,7 @@ class DirichletLaplace(GammaLocal):
                 'groups differ only in `a`. Set a="learnt".'
             )
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
         return math.log(4), self.first_a(layout)
 
     def inverse_global_prior(self, a: PerGroup) -> None:

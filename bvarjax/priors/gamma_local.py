@@ -4,7 +4,6 @@ from abc import abstractmethod
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array
@@ -13,10 +12,10 @@ from bvarjax.checks import check_positive
 from bvarjax.data.design import Layout
 from bvarjax.kernels.cavi_scales import inverse_gamma_log_law
 from bvarjax.kernels.random import Key, normal, split, uniform
-from bvarjax.kernels.scales import gamma_log_weight, propose_gamma
+from bvarjax.kernels.scales import propose_gamma
 from bvarjax.kernels.scan import Grid
 from bvarjax.kernels.variates import log_gamma
-from bvarjax.priors.base import LEARNT
+from bvarjax.priors.base import LEARNT, is_learnt
 from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
 from bvarjax.priors.groups import Groups
 
@@ -34,7 +33,7 @@ class GammaLocal(GlobalLocal):
 
     @property
     def learns_a(self) -> bool:
-        return self.a == LEARNT
+        return is_learnt(self.a)
 
     @abstractmethod
     def inverse_global_prior(self, a: PerGroup) -> tuple[float, PerGroup | float] | None:
@@ -42,20 +41,19 @@ class GammaLocal(GlobalLocal):
 
     def first_a(self, layout: Layout) -> float:
         named = {"1/k": 1 / layout.regressors, "1/K": 1 / layout.regressors / layout.series}
-        return (named | {LEARNT: 0.05})[self.a] if isinstance(self.a, str) else float(self.a)
+        return (named | {LEARNT: 0.05})[self.a] if isinstance(self.a, str) else self.a
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
         return -3.0, self.first_a(layout)
 
-    def propose(self, u: Grid, a: Grid, centre: Grid) -> Grid:
-        return propose_gamma(u, a, centre, 2 / self.power)
-
-    def log_weight(self, log_local: Grid, a: Grid, centre: Grid) -> Grid:
-        return gamma_log_weight(log_local, a, centre, 2 / self.power)
+    def propose(
+        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+    ) -> tuple[Grid, Grid]:
+        return propose_gamma(u, old, a, edge, width, flip)
 
     def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:
         terms = groups.spread(state.a) * state.log_local - jnp.exp(state.log_local)
-        return groups.totals(terms) - groups.sizes * gammaln(state.a)
+        return groups.totals(terms) - groups.sizes.astype(terms.dtype) * gammaln(state.a)
 
     def log_hyperprior(self, log_global: PerGroup, a: PerGroup) -> PerGroup:
         density, prior = self.learns_a * (jnp.log(a) - a), self.inverse_global_prior(a)
@@ -81,7 +79,7 @@ class GammaLocal(GlobalLocal):
             )
 
         def walk(a: PerGroup, noise: tuple[Array, Array]) -> tuple[PerGroup, None]:
-            proposal = a * jnp.exp(2.4 * noise[0] / np.sqrt(1 + sizes))
+            proposal = a * jnp.exp(2.4 * noise[0] / jnp.sqrt(1 + sizes))
             take = jnp.log(noise[1]) < log_density(proposal) - log_density(a)
             return jnp.where(take, proposal, a), None
 

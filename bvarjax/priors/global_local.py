@@ -4,9 +4,8 @@ A coefficient's variance is global x local^power x mixing. The global variance a
 scales' concentration `a` belong to its group. The mixing variable is Exp(rate 1/2), or absent.
 """
 
-import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,13 +21,15 @@ from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, split, uniform
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.base import Columns, Design, IndependentPrior
 from bvarjax.priors.groups import GROUPINGS, Groups
 from bvarjax.spec import as_listed, as_tuple
 
 PerGroup = Float[Array, " group"]
-# The slab proposes log(variance x precision of the likelihood) around this value.
-_SLAB_CENTRE = 1.9
+# In log(variance x precision of the likelihood): where the slab starts, and its mean above that.
+_EDGE, _SLAB_WIDTH = 0.5, 3.0
+# How often a cluster's proposals cross that edge.
+_FLIP_TOGETHER = 0.97
 
 
 class Scales(NamedTuple):
@@ -52,6 +53,7 @@ class GlobalLocal(IndependentPrior):
     groups: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_listed)
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
 
+    traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
     # Whether the local scales are squared half-Cauchy variates, and not Gamma(a, 1).
@@ -69,16 +71,18 @@ class GlobalLocal(IndependentPrior):
         return False
 
     @abstractmethod
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
         """Return the first log global variance and `a`, which stay unless they are learnt."""
 
     @abstractmethod
-    def propose(self, u: Grid, a: Grid, centre: Grid) -> Grid:
-        """Turn uniforms into log local scales, from the spike or from a slab at `centre`."""
+    def propose(
+        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+    ) -> tuple[Grid, Grid]:
+        """Propose log local scales, as `kernels.scales.propose_gamma` describes."""
 
-    @abstractmethod
-    def log_weight(self, log_local: Grid, a: Grid, centre: Grid) -> Grid:
-        """Return log(prior / proposal) for `propose`, up to a constant."""
+    def flip(self, a: Grid) -> Grid | float:
+        """Return how often to propose across the edge: more often the sparser the prior."""
+        return 0.5 + 0.45 / (1 + 8 * a)
 
     @abstractmethod
     def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:
@@ -104,9 +108,8 @@ class GlobalLocal(IndependentPrior):
         log_variance = groups.spread(state.log_global) + self.power * log_local
         if mixing is not None:
             log_variance += log(mixing)
-        log_variance = jnp.where(
-            groups.shrunk, log_variance, math.log(self.intercept_variance or 1)
-        )
+        if self.intercept_variance is not None:
+            log_variance = jnp.where(groups.shrunk, log_variance, jnp.log(self.intercept_variance))
         return state._replace(log_variance=log_variance, log_local=log_local)
 
     def with_global(self, state: Scales, groups: Groups, log_global: PerGroup) -> Scales:
@@ -126,19 +129,43 @@ class GlobalLocal(IndependentPrior):
         log_local = (log_variance - groups.spread(log_global)) / self.power
         return self.with_locals(Scales(log_variance, log_local, log_global, a), groups, log_local)
 
-    def offer(
-        self, key: Key, state: Scales, design: Design, precision: Grid
+    def _offer(
+        self, key: Key, state: Scales, groups: Groups, log_precision: Grid, flip: float | None
     ) -> tuple[Offer, Scales]:
-        groups = self.grouping(design.layout)
-        u, v = (uniform(part, precision.shape, precision.dtype) for part in split(key))
-        a = groups.spread(state.a)
-        centre = (_SLAB_CENTRE - log(precision) - groups.spread(state.log_global)) / self.power
-        mixing = -2 * log(v) if self.mixed else None
-        new = self.with_locals(state, groups, self.propose(u, a, centre), mixing)
-        after, before = (self.log_weight(x.log_local, a, centre) for x in (new, state))
-        ratio = jnp.where(groups.shrunk, after - before, -jnp.inf)
+        u, v = (uniform(part, log_precision.shape, log_precision.dtype) for part in split(key))
+        a, width = groups.spread(state.a), _SLAB_WIDTH / self.power
+        edge = (_EDGE - log_precision - groups.spread(state.log_global)) / self.power
+        log_local, ratio = self.propose(
+            u, state.log_local, a, edge, width, self.flip(a) if flip is None else flip
+        )
+        new = self.with_locals(state, groups, log_local, -2 * log(v) if self.mixed else None)
         variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
-        return Offer(*variances, ratio, groups.swap_labels()), new
+        return Offer(
+            *variances, jnp.where(groups.shrunk, ratio, -jnp.inf), groups.swap_labels()
+        ), new
+
+    def offer(
+        self, key: Key, state: Scales, design: Design, log_precision: Grid
+    ) -> tuple[Offer, Scales]:
+        return self._offer(key, state, self.grouping(design.layout), log_precision, None)
+
+    def offer_together(
+        self, key: Key, state: Scales, design: Design, columns: Columns, log_precision: Grid
+    ) -> tuple[Offer, Callable[[ScanResult], Scales]]:
+        groups = self.grouping(design.layout).of_equations(columns)
+        part = state._replace(
+            log_variance=state.log_variance[:, columns], log_local=state.log_local[:, columns]
+        )
+        offer, proposal = self._offer(key, part, groups, log_precision, _FLIP_TOGETHER)
+
+        def finish(result: ScanResult) -> Scales:
+            new = self.after_scan(part, proposal, result)
+            return state._replace(
+                log_variance=state.log_variance.at[:, columns].set(new.log_variance),
+                log_local=state.log_local.at[:, columns].set(new.log_local),
+            )
+
+        return offer, finish
 
     def after_scan(self, state: Scales, proposal: Scales, result: ScanResult) -> Scales:
         return state._replace(
@@ -153,13 +180,13 @@ class GlobalLocal(IndependentPrior):
         deviations: Grid,
         design: Design,
         regressions: Regressions,
-        precision: Grid,
+        log_precision: Grid,
     ) -> tuple[Scales, Grid]:
         if not (self.learns_global or self.learns_a):
             return state, deviations
         groups, (first, second) = self.grouping(design.layout), split(key)
         state = self.update_given_variances(first, state, groups)
-        return self._interweave(second, state, deviations, design, regressions, precision)
+        return self._interweave(second, state, deviations, design, regressions, log_precision)
 
     def _interweave(
         self,
@@ -168,7 +195,7 @@ class GlobalLocal(IndependentPrior):
         deviations: Grid,
         design: Design,
         regressions: Regressions,
-        precision: Grid,
+        log_precision: Grid,
     ) -> tuple[Scales, Grid]:
         """Move a group's global variance or `a`, and carry its weak coefficients along.
 
@@ -186,7 +213,7 @@ class GlobalLocal(IndependentPrior):
         kind = groups.lag * 2 + groups.cross if at_once else np.arange(groups.count)
         moving = kind == jnp.asarray(kind)[chosen]
 
-        x = state.log_variance + log(precision)
+        x = state.log_variance + log_precision
         weak = (x < 0) & groups.shrunk
         strong = groups.sizes.astype(dtype) - groups.totals(weak.astype(dtype))
         step = (2 * uniform(step_key, strong.shape, dtype) - 1) * moving / jnp.sqrt(4 + strong)
@@ -229,7 +256,7 @@ class GlobalLocal(IndependentPrior):
         log_global, a = self.start(design.layout, groups)
         signal, sizes = ((np.asarray(x) ** 2).sum(0) for x in (design.targets, design.regressors))
         # The larger `a` is, the narrower the law of a log variance.
-        grid = variance_grid(design.variances, signal, sizes, SPACING / max(np.max(a), 1) ** 0.5)
+        grid = variance_grid(design.variances, signal, sizes, SPACING / max(float(a), 1) ** 0.5)
         law = GlobalLocalLaw(
             jnp.asarray(grid, dtype),
             jnp.asarray(np.full((groups.count, 2), [log_global, np.log(a)]), dtype),
@@ -239,7 +266,7 @@ class GlobalLocal(IndependentPrior):
             self.power,
             self.mixed,
         )
-        return ScaleMixture.global_local(law, groups.rows, self.intercept_variance or 1.0)
+        return ScaleMixture.global_local(law, groups.rows, float(self.intercept_variance or 1))
 
     def draw_state(
         self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design

@@ -1,6 +1,8 @@
 """Groups of coefficients that share their shrinkage."""
 
+import copy
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +33,17 @@ class Groups:
         self.count = len(cells)
         self.cross, self.lag, self.equation = np.unravel_index(cells, self._extent)
         # Coefficients that are not shrunk have the number after the last group's.
-        self.index = np.where(self.shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
+        index = np.where(self.shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
+        self.index: Any = index
+        # The same, as one column if every equation has the same.
+        self.rows: Any = index[:, :1] if (index == index[:, :1]).all() else index
+
+    def of_equations(self, columns: Int[Array, " member"]) -> "Groups":
+        """Return the groups of some equations' coefficients, for `spread` and `swap_labels`."""
+        part = copy.copy(self)
+        part.index = jnp.asarray(self.index)[:, columns]
+        part.rows = self.rows if self.rows.shape[1] == 1 else part.index
+        return part
 
     def totals(self, values: Grid) -> Float[Array, " group"]:
         if self.count == 1:
@@ -41,11 +53,6 @@ class Groups:
     def spread(self, values: Float[Array, " group"]) -> Grid:
         """Give each coefficient its group's value; with one group, that is one number."""
         return values[0] if self.count == 1 else values.at[self.index].get(mode="clip")
-
-    @property
-    def rows(self) -> Int[np.ndarray, "regressor #series"]:
-        """`index`, as one column if every equation's is the same."""
-        return self.index[:, :1] if (self.index == self.index[:, :1]).all() else self.index
 
     def swap_labels(self) -> Array:
         return jnp.broadcast_to(self.rows, self.index.shape)

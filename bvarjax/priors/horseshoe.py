@@ -10,7 +10,6 @@ from bvarjax.kernels.cavi_scales import cauchy_log_law
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.scales import (
     cauchy_log_density,
-    cauchy_log_weight,
     draw_cauchy_square,
     propose_cauchy,
 )
@@ -28,14 +27,16 @@ class Horseshoe(GlobalLocal):
 
     cauchy: ClassVar[bool] = True
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | np.ndarray]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
         return -2 * np.log(2 * layout.regressors), 1.0
 
-    def propose(self, u: Grid, a: Grid, centre: Grid) -> Grid:
-        return propose_cauchy(u, centre)
+    def propose(
+        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+    ) -> tuple[Grid, Grid]:
+        return propose_cauchy(u, old, edge, width, flip)
 
-    def log_weight(self, log_local: Grid, a: Grid, centre: Grid) -> Grid:
-        return cauchy_log_weight(log_local, centre)
+    def flip(self, a: Grid) -> float:
+        return 0.6
 
     def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:
         return groups.totals(cauchy_log_density(state.log_local))

@@ -14,4 +14,4 @@ def log_lag_pattern(design: Design, decay: float) -> Grid:
     """Return log(s_i^2 / (lag^decay s_j^2)) for series j in equation i, and log s_i^2 elsewhere."""
     layout, logs = design.layout, jnp.log(design.variances)
     source = jnp.pad(jnp.tile(logs, layout.lags), (0, layout.regressors - layout.slopes))
-    return logs - source[:, None] - (decay * np.log(np.maximum(layout.lag, 1))).astype(logs.dtype)
+    return logs - source[:, None] - decay * np.log(np.maximum(layout.lag, 1)).astype(logs.dtype)

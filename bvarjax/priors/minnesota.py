@@ -21,7 +21,7 @@ from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid
-from bvarjax.priors.base import LEARNT, Design, IndependentPrior, learnable
+from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 from bvarjax.spec import as_tuple
 
@@ -91,6 +91,7 @@ class Minnesota(IndependentPrior):
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
     relative_intercept: bool = eqx.field(default=True, kw_only=True)
 
+    traced: ClassVar[tuple[str, ...]] = (*_DEFAULTS, "decay")
     scale_aware: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {f"{name}_variance": () for name in _DEFAULTS}
 
@@ -102,7 +103,7 @@ class Minnesota(IndependentPrior):
 
     @property
     def _learnt(self) -> list[tuple[int, str]]:
-        return [(i, name) for i, name in enumerate(_DEFAULTS) if getattr(self, name) == LEARNT]
+        return [(i, name) for i, name in enumerate(_DEFAULTS) if is_learnt(getattr(self, name))]
 
     @property
     def is_gaussian(self) -> bool:
@@ -117,7 +118,7 @@ class Minnesota(IndependentPrior):
 
     def init(self, key: Key, design: Design) -> MinnesotaState:
         given = {name: getattr(self, name) for name in _DEFAULTS}
-        levels = [_DEFAULTS[name] if value == LEARNT else value for name, value in given.items()]
+        levels = [_DEFAULTS[name] if is_learnt(value) else value for name, value in given.items()]
         log_levels = jnp.log(jnp.array(levels, design.targets.dtype))
         pattern = log_lag_pattern(design, self.decay)
         pattern = jnp.where((design.layout.lag > 0) | self.relative_intercept, pattern, 0)
@@ -130,7 +131,7 @@ class Minnesota(IndependentPrior):
         deviations: Grid,
         design: Design,
         regressions: Regressions,
-        precision: Grid,
+        log_precision: Grid,
     ) -> tuple[MinnesotaState, Grid]:
         """Draw each learnt variance given its coefficients, then given their ratios to its root."""
         log_variance, log_levels = state
@@ -160,7 +161,7 @@ class Minnesota(IndependentPrior):
 
     def approximate(self, design: Design) -> _LevelFactors:
         (log_variance, mean), kinds = self.init(jax.random.key(0), design), _kinds(design.layout)
-        learnt = jnp.array([getattr(self, name) == LEARNT for name in _DEFAULTS])
+        learnt = jnp.array([is_learnt(getattr(self, name)) for name in _DEFAULTS])
         variance = learnt * jnp.full_like(mean, 0.1)
         return _LevelFactors(log_variance - mean[kinds], jnp.asarray(kinds), learnt, mean, variance)
 

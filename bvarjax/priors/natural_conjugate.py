@@ -1,6 +1,6 @@
 """The natural conjugate prior (Chan 2019, section 2.2), with dummy observations for levels."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -38,6 +38,14 @@ class NaturalConjugate(ConjugatePrior):
     sum_of_coefficients: float | None = eqx.field(default=None, kw_only=True)
     initial_observation: float | None = eqx.field(default=None, kw_only=True)
     dummy_levels: str = eqx.field(default="initial", kw_only=True)
+
+    traced: ClassVar[tuple[str, ...]] = (
+        "tightness",
+        "intercept_variance",
+        "decay",
+        "sum_of_coefficients",
+        "initial_observation",
+    )
 
     def __check_init__(self) -> None:
         check_positive("tightness", self.tightness)

@@ -1,6 +1,7 @@
 """The normal-gamma prior of Griffin and Brown (2010)."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 
@@ -23,6 +24,8 @@ class NormalGamma(GammaLocal):
     a: float | str = eqx.field(default=0.1, converter=learnable)
     b: float = 0.01
     c: float = 0.01
+
+    traced: ClassVar[tuple[str, ...]] = ("a", "b", "c", "intercept_variance")
 
     def __check_init__(self) -> None:
         check_positive("b", self.b)

@@ -27,6 +27,7 @@ class R2D2(GammaLocal):
     a: float | str = eqx.field(default=0.1, converter=learnable)
     b: float = 0.5
 
+    traced: ClassVar[tuple[str, ...]] = ("a", "b", "intercept_variance")
     mixed: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

@@ -15,7 +15,7 @@ from bvarjax.kernels.random import Key, uniform
 from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.kernels.variates import log_gamma
-from bvarjax.priors.base import LEARNT, Design, IndependentPrior, learnable
+from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 from bvarjax.spec import as_tuple
 
@@ -68,6 +68,7 @@ class SSVS(IndependentPrior):
     intercept_variance: float = eqx.field(default=INTERCEPT, kw_only=True)
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
 
+    traced: ClassVar[tuple[str, ...]] = ("spike", "slab", "weight", "intercept_variance")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "included": ("equation", "regressor"),
         "inclusion_weight": (),
@@ -87,25 +88,25 @@ class SSVS(IndependentPrior):
         if isinstance(self.spike, str):
             levels = jnp.where(design.layout.own, math.log(OWN), math.log(CROSS))
             return log_lag_pattern(design, 2) + levels
-        return jnp.full(design.layout.shape, math.log(self.spike), design.targets.dtype)
+        return jnp.full(design.layout.shape, jnp.log(self.spike), design.targets.dtype)
 
     def _state(self, included: Array, log_odds: Array, design: Design) -> SSVSState:
         slope = design.layout.lag > 0
-        log_variance = jnp.where(included, math.log(self.slab), self._log_spike(design))
-        log_variance = jnp.where(slope, log_variance, math.log(self.intercept_variance))
+        log_variance = jnp.where(included, jnp.log(self.slab), self._log_spike(design))
+        log_variance = jnp.where(slope, log_variance, jnp.log(self.intercept_variance))
         return SSVSState(log_variance, included | ~slope, log_odds)
 
     def init(self, key: Key, design: Design) -> SSVSState:
-        weight = 1 / design.layout.regressors if self.weight == LEARNT else float(self.weight)
-        log_odds = jnp.asarray(math.log(weight / (1 - weight)), design.targets.dtype)
+        weight = 1 / design.layout.regressors if isinstance(self.weight, str) else self.weight
+        log_odds = jnp.asarray(jnp.log(weight / (1 - weight)), design.targets.dtype)
         return self._state(jnp.eye(*design.layout.shape, dtype=bool), log_odds, design)
 
     def offer(
-        self, key: Key, state: SSVSState, design: Design, precision: Grid
+        self, key: Key, state: SSVSState, design: Design, log_precision: Grid
     ) -> tuple[Offer, SSVSState]:
-        flip = uniform(key, precision.shape, precision.dtype) < _FLIP
+        flip = uniform(key, log_precision.shape, log_precision.dtype) < _FLIP
         new = self._state(state.included ^ flip, state.log_odds, design)
-        ratio = state.log_odds * (new.included.astype(precision.dtype) - state.included)
+        ratio = state.log_odds * (new.included.astype(log_precision.dtype) - state.included)
         offer = Offer.unchanged(state.log_variance)
         if not isinstance(self.spike, str):  # Slopes with one spike may swap their indicators.
             offer = offer._replace(label=jnp.where(design.layout.lag > 0, -1, offer.label))
@@ -121,7 +122,7 @@ class SSVS(IndependentPrior):
         def log_density(log_variance: Grid | float) -> Grid:
             return -(log_variance + jnp.exp(2 * log_size - log_variance)) / 2
 
-        evidence = log_density(math.log(self.slab)) - log_density(self._log_spike(design))
+        evidence = log_density(jnp.log(self.slab)) - log_density(self._log_spike(design))
         included = uniform(key, log_size.shape, log_size.dtype) < sigmoid(state.log_odds + evidence)
         return self._state(included, state.log_odds, design)
 
@@ -132,9 +133,9 @@ class SSVS(IndependentPrior):
         deviations: Grid,
         design: Design,
         regressions: Regressions,
-        precision: Grid,
+        log_precision: Grid,
     ) -> tuple[SSVSState, Grid]:
-        if self.weight != LEARNT:
+        if not is_learnt(self.weight):
             return state, deviations
         slopes = state.included[: design.layout.slopes]
         count, (a, b) = slopes.sum(dtype=deviations.dtype), self.weight_prior
@@ -143,12 +144,12 @@ class SSVS(IndependentPrior):
 
     def record(self, state: SSVSState, design: Design) -> dict[str, Array]:
         found = {"included": state.included.T.astype(jnp.int8)}
-        if self.weight == LEARNT:
+        if is_learnt(self.weight):
             found["inclusion_weight"] = sigmoid(state.log_odds)
         return found
 
     def approximate(self, design: Design) -> ScaleMixture:
-        layout, learnt = design.layout, self.weight == LEARNT
+        layout, learnt = design.layout, is_learnt(self.weight)
         log_odds = self.init(jax.random.key(0), design).log_odds.reshape(1, 1)
         states = (self._state(jnp.full(layout.shape, x), log_odds, design) for x in (False, True))
         variance = jnp.exp(jnp.stack([state.log_variance for state in states], axis=1))

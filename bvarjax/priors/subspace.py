@@ -52,6 +52,7 @@ class Subspace(ConjugatePrior):
 
     # Principal components depend on the series' units.
     scale_aware: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"subspace_factors": (), "omega": (), "theta": ()}
 
     def __check_init__(self) -> None:

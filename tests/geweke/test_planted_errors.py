@@ -29,9 +29,14 @@ def test_the_papers_order_of_updates(monkeypatch):
 
 
 def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
-    shift, weight = factor_sv.draw_level_shift, bv.DirichletLaplace.log_weight
+    shift, propose = factor_sv.draw_level_shift, bv.DirichletLaplace.propose
+
+    def half_the_ratio(*arguments):
+        proposal, ratio = propose(*arguments)
+        return proposal, ratio / 2
+
     monkeypatch.setattr(factor_sv, "draw_level_shift", lambda k, x, *rest: shift(k, 2 * x, *rest))
-    monkeypatch.setattr(bv.DirichletLaplace, "log_weight", lambda *x: weight(*x) / 2)
+    monkeypatch.setattr(bv.DirichletLaplace, "propose", half_the_ratio)
     found = failures(z_scores(bv.DirichletLaplace(0.1), bv.FactorSV(1, **TAME), "fast"))
     assert any(name.startswith("prior log_variance") for name in found)
     assert any(name.startswith("loadings") for name in found)

@@ -40,7 +40,7 @@ MORE = [
 
 
 def ascent(model, data, sampler="auto", **options):
-    problem = model._problem(model.sample(data))
+    problem = model.problem(model.sample(data))
     return ascend(problem, Settings(1, 0, 1, 1, 0, **options), sampler), problem
 
 

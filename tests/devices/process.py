@@ -1,0 +1,26 @@
+"""One process of a two-process run on loopback, with two CPU devices: ADDRESS NUMBER FOLDER."""
+
+import sys
+from pathlib import Path
+
+import jax
+
+import bvarjax as bv
+from tests.support import panel, quick_fit
+
+MODEL = bv.VAR(1, bv.Minnesota(), bv.Constant())
+RUN = {"draws": 6, "warmup": 4, "chains": 7}
+
+if __name__ == "__main__":
+    address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+    options = RUN | {"chain_method": "sharded"}
+    quick_fit(MODEL, panel(), **options).save(folder / f"memory{number}.nc")
+    quick_fit(MODEL, panel(), folder=folder / "run", **options | {"draws": 3})
+    bv.extend(folder / "run", 3, progress=False).save(folder / f"streamed{number}.nc")
+    for data, place in [(panel(seed=number), None), (panel(), folder / "run")]:
+        try:
+            quick_fit(MODEL, data, folder=place, **options)
+        except (bv.InputError, bv.SamplingError) as error:
+            print(error)
