@@ -4,6 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
+# Most of the tests' time is compilation, so every `jit` gets the emitters that `fit` asks for.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+)
+
 
 @pytest.fixture(autouse=True, scope="module")
 def forget_compiled_code():

@@ -56,9 +56,11 @@ class Store(ABC):
 
     def write(self, chain: int, first: int, chunk: Mapping[str, np.ndarray]) -> None:
         """Store one chain's draws from number `first` on, in the data's units."""
-        for name, values in self.problem.restore(chunk).items():
-            stride = self.strides[name]
-            self.put(name, chain, self.rows(name, first), values[-first % stride :: stride])
+        kept = {
+            name: chunk[name][-first % stride :: stride] for name, stride in self.strides.items()
+        }
+        for name, values in self.problem.restore(kept).items():
+            self.put(name, chain, self.rows(name, first), values)
         self.kept[chain] = first + len(chunk["coefficients"])
 
     def gather(self) -> None:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bvarjax import compiler_options
 from bvarjax.data.design import Layout
 from bvarjax.inference.gibbs import GibbsKernel, GibbsState, with_orders
 from bvarjax.priors.base import Design
@@ -64,7 +65,10 @@ def run_chains(start, step, statistics, steps):
         return jax.lax.scan(five, state, jax.random.split(key, (steps // 5, 5)))[1]
 
     keys = jax.random.split(jax.random.key(1), len(jax.tree.leaves(start)[0]))
-    return jax.jit(lambda *batch: jax.lax.map(lambda row: chain(*row), batch))(keys, start)
+    return jax.jit(
+        lambda *batch: jax.lax.map(lambda row: chain(*row), batch),
+        compiler_options=compiler_options(),
+    )(keys, start)
 
 
 def z_scores(prior, covariance, sampler, chains=2500, steps=20):
