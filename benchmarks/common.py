@@ -17,6 +17,8 @@ import pandas as pd
 import bvarjax as bv
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+# The benchmarks start several processes, and on a GPU the first would reserve most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def load_panel(path: Path) -> pd.DataFrame:
@@ -32,7 +34,9 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     name = names[0] if names else platform.processor()
-    return f"{name}, {os.cpu_count()} cores, JAX {jax.__version__} on {jax.default_backend()}"
+    return (
+        f"{name}, {os.cpu_count()} cores, JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+    )
 
 
 def worker(cores: int) -> ProcessPoolExecutor:

@@ -43,8 +43,9 @@ def yardstick_ms(data: pd.DataFrame, lags: int) -> float:
     return 1000 * (time.perf_counter() - start) / 5
 
 
-def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool) -> dict[str, float]:
-    row = {"bvarjax": sweep_ms(model(lags), data, 500 // lags), "SciPy": yardstick_ms(data, lags)}
+def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool, dtype: str) -> dict[str, float]:
+    ours = sweep_ms(model(lags), data, 500 // lags, dtype=dtype)
+    row = {"bvarjax": ours, "SciPy": yardstick_ms(data, lags)}
     if with_peer:
         # Past one lag its regressor x regressor path is several times slower than the other.
         paths = (False, True) if lags == 1 else (True,)
@@ -71,14 +72,29 @@ def mixing_row(seconds: float, table: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def our_mixing(data: pd.DataFrame) -> dict[str, float]:
-    timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, progress=False)
-    seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, progress=False)
+def our_mixing(data: pd.DataFrame, seed: int, dtype: str) -> dict[str, float]:
+    options = {"progress": False, "seed": seed, "dtype": dtype}
+    timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, **options)
+    seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, **options)
     return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak_gb()}
 
 
-def peer_mixing(data: pd.DataFrame) -> dict[str, float]:
-    huge = peer.sweep_ms(data, 1, "factor", True, 12) < peer.sweep_ms(data, 1, "factor", False, 12)
+def chain_seconds(data: pd.DataFrame, chains: int, dtype: str) -> float:
+    options = {"chains": chains, "progress": False, "dtype": dtype}
+    timed(model(1).fit, data, draws=1, warmup=0, **options)
+    return timed(model(1).fit, data, draws=400, warmup=200, **options)[0]
+
+
+def faster_path(data: pd.DataFrame) -> bool:
+    return peer.sweep_ms(data, 1, "factor", True, 8) < peer.sweep_ms(data, 1, "factor", False, 8)
+
+
+def peer_side_by_side_ms(data: pd.DataFrame, huge: bool) -> float:
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(lambda _: peer.sweep_ms(data, 1, "factor", huge, 40), (1, 2)))
+
+
+def peer_mixing(data: pd.DataFrame, huge: bool) -> dict[str, float]:
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda s: peer.run(data, 1, "factor", huge, WARMUP, DRAWS, s), (1, 2)))
     seconds, means = zip(*runs, strict=True)
@@ -88,7 +104,8 @@ def peer_mixing(data: pd.DataFrame) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a FRED-QD file")
-    parser.add_argument("--rounds", type=int, default=3, help="alternating rounds of sweep times")
+    parser.add_argument("--rounds", type=int, default=3, help="alternating rounds, and seeds")
+    parser.add_argument("--dtype", default="float64", help="our precision")
     parser.add_argument("--quick", action="store_true", help="skip the peer's 15-minute chains")
     options = parser.parse_args()
     data, found = load_panel(options.data), peer.version()
@@ -98,7 +115,7 @@ def main() -> None:
     with worker(1) as one_core:
         rows = {}
         for lags in (1, 5):
-            task = (sweep_round, data, lags, bool(found))
+            task = (sweep_round, data, lags, bool(found), options.dtype)
             jobs = [one_core.submit(*task) for _ in range(options.rounds)]
             rows[f"lags={lags}"] = pd.DataFrame([job.result() for job in jobs]).median()
         sweeps = pd.DataFrame(rows).T.eval("ratio = bayesianVARs / bvarjax")
@@ -106,17 +123,25 @@ def main() -> None:
         waited = one_core.submit(start_seconds, options.data).result()
         print(f"\nTo the first sweep: {waited:.1f} s")
 
+    huge, rounds, ratios = bool(found) and faster_path(data), {}, []
+    whole = peer_mixing(data, huge) if found and not options.quick else None
+    if whole is None:
+        print("\nThe peer's ESS below is an earlier measurement, at its sweep time now.")
     with worker(2) as two_cores:
-        ours = two_cores.submit(our_mixing, data).result()
-    if found and not options.quick:
-        theirs = peer_mixing(data)
-    else:
-        print("\nThe peer's mixing below is an earlier measurement, at the sweep time above.")
-        theirs = {"ms a sweep": sweeps.bayesianVARs.iloc[0], **PEER_MIXING}
-    mixing = pd.DataFrame({"bvarjax": ours, "bayesianVARs": theirs}).T[list(ours)]
+        for seed in range(options.rounds):
+            ours = two_cores.submit(our_mixing, data, seed, options.dtype).result()
+            pace = peer_side_by_side_ms(data, huge) if found else sweeps.bayesianVARs.iloc[0]
+            rounds[seed, "bvarjax"] = ours
+            rounds[seed, "bayesianVARs"] = whole or {"ms a sweep": pace, **PEER_MIXING}
+            one, two = (two_cores.submit(chain_seconds, data, n, options.dtype) for n in (1, 2))
+            ratios.append(two.result() / one.result())
+    mixing = pd.DataFrame(rounds).T.rename_axis(["seed", ""])
     mixing["ESS a second"] = 1000 * mixing["median ESS"] / mixing["ms a sweep"] / (WARMUP + DRAWS)
-    mixing["ratio"] = mixing["ESS a second"] / mixing["ESS a second"].iloc[1]
+    mixing["ratio"] = mixing["ESS a second"] / mixing["ESS a second"].groupby("seed").transform(
+        "last"
+    )
     show("One-step forecast means, two chains side by side", mixing, 3)
+    print(f"\nTwo chains take {np.round(ratios, 2)} times as long as one.")
 
 
 if __name__ == "__main__":

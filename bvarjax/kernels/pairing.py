@@ -23,6 +23,8 @@ def correlated_orders(
     size = regressors.shape[1]
     norms = jnp.linalg.norm(regressors, axis=0)
     unit = (regressors / jnp.where(norms > 0, norms, 1)).T
+    shared = jnp.minimum(matmul(unit, unit.T) ** 2, _CLOSEST).astype(jnp.float32)
+    odds = (shared / (1 - shared)) ** _SHARPNESS
     places = jnp.arange(size, dtype=jnp.int32)
 
     def pick(key: Key, odds: Array, free: Array) -> tuple[Array, Array]:
@@ -33,8 +35,7 @@ def correlated_orders(
     def pair(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         (key, first_key, second_key), free = split(carry[0], 3), carry[1]
         first, free = pick(first_key, jnp.ones(free.shape, jnp.float32), free)
-        shared = jnp.minimum(matmul(unit[first], unit.T) ** 2, _CLOSEST).astype(jnp.float32)
-        second, free = pick(second_key, (shared / (1 - shared)) ** _SHARPNESS, free)
+        second, free = pick(second_key, odds[first], free)
         return (key, free), jnp.stack([first, second])
 
     start = (split(key, 1)[0], jnp.ones((count, size), bool))

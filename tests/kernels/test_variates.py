@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 from bvarjax import kernels
 from bvarjax.kernels import fusion, random
+from bvarjax.kernels.fusion import exp_single
+from bvarjax.kernels.random import split, threefry, uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 40_000
@@ -129,3 +132,27 @@ def test_float32_under_vmap(wide):
         gamma = jax.jit(jax.vmap(lambda key: kernels.gamma(key, 0.7 * one)))(keys)
     assert gig.dtype == gamma.dtype == np.float32
     assert fits(gig, stats.invgauss(1).cdf) and fits(gamma, stats.gamma(0.7).cdf)
+
+
+def test_the_32_bit_generator_is_threefry():
+    key, counter = np.array([0x13198A2E, 0x03707344], np.uint32), np.arange(5, dtype=np.uint32)
+    expected = threefry_2x32(key, np.stack([counter, 0 * counter]))
+    np.testing.assert_array_equal(threefry(key, counter), expected)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_split_keys_give_uncorrelated_streams(wide):
+    with jax.enable_x64(wide):
+        roots = [jax.random.key(0), jax.random.key(1)]
+        keys = [
+            key for root in roots for child in split(root, 3) for key in [child, *split(child, 3)]
+        ]
+        draws = np.array([uniform(key, (20_000,), "float32") for key in roots + keys])
+    assert abs(np.corrcoef(draws) - np.eye(len(draws))).max() < 4.5 / 20_000**0.5
+    assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-3
+
+
+def test_the_fused_exponential():
+    x = np.linspace(-86, 87, 100_001, dtype=np.float32)
+    np.testing.assert_allclose(exp_single(jnp.asarray(x)), np.exp(x.astype(float)), rtol=1e-5)
+    assert not exp_single(jnp.array([-88, -1e30, -np.inf], "float32")).any()

@@ -1,0 +1,141 @@
+"""Where a sweep's time goes, and how its time and memory grow with the model.
+
+Usage: python -m benchmarks.sweep FRED_QD.csv [--plot docs/scaling.png] [--only shares scaling].
+"""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+import bvarjax as bv
+from benchmarks.common import hardware, load_panel, show, timed, worker
+from benchmarks.simulated import sparse_var
+from bvarjax.inference.gibbs import GibbsKernel, gibbs_kernel
+
+MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
+SIZES = {
+    "more series, at T = 250": [(series, 250) for series in (125, 250, 500, 1000)],
+    "larger T, at 125 series": [(125, periods) for periods in (250, 550, 1100, 2200)],
+}
+
+
+def compile_call(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], int]:
+    """Return the compiled call, and the bytes of its arguments, results and temporary arrays."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    lowered = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).lower(arrays)
+    program = lowered.compile(bv.compiler_options())
+    sizes = program.memory_analysis()
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    return lambda: jax.block_until_ready(program(arrays)), held
+
+
+def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
+    """Take the calls in turn, so that they meet the same noise. Each is timed on its second run."""
+    rows = [
+        {name: (call(), timed(call)[0])[1] for name, call in calls.items()} for _ in range(rounds)
+    ]
+    return 1000 * pd.DataFrame(rows).median()
+
+
+def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsKernel, Any]:
+    model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
+    kernel = gibbs_kernel(model.problem(model.sample(data)), "fast")
+    return kernel, eqx.filter_jit(GibbsKernel.init)(kernel, jax.random.key(0))
+
+
+def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
+    """Time each block of the sweep as a compiled call of its own."""
+    (kernel, (beta, prior, state)), key = started(data, lags), jax.random.key(1)
+    covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
+    regressions = covariance.regressions(state, errors)
+    log_precision = kernel._log_precision(regressions.weights.mean(0))
+    blocks = {
+        "residuals": (kernel.residuals, beta),
+        "volatilities": (covariance._update_volatility, key, state, errors, None),
+        "loadings and factors": (covariance._update_factors, key, state, errors, None),
+        "cluster scan": (kernel._move_cluster, key, order, prior, beta, state, errors),
+        "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
+        "scan": (kernel._scan, key, order, prior, beta, regressions, log_precision),
+    }
+    calls = {name: compile_call(lambda f, *x: f(*x), *call)[0] for name, call in blocks.items()}
+    times = median_ms(calls, 60)
+    times["scan"] -= times["proposals"]
+    return times
+
+
+def shares(options: argparse.Namespace) -> None:
+    with jax.enable_x64(True):
+        table = pd.DataFrame({f"lags={n}": block_ms(load_panel(options.data), n) for n in (1, 5)})
+    show("Per cent of a sweep", 100 * table / table.sum(), 0)
+
+
+def scaling(options: argparse.Namespace) -> None:
+    with jax.enable_x64(True):
+        calls, held = {}, {}
+        for size in dict.fromkeys(size for sizes in SIZES.values() for size in sizes):
+            kernel, state = started(sparse_var(*size).data)
+            calls[size], held[size] = compile_call(
+                GibbsKernel.step, kernel, jax.random.key(1), state
+            )
+        times = median_ms(calls, 15)
+    table = pd.DataFrame({"ms": times.to_numpy(), "MB": np.array(list(held.values())) / 1e6})
+    table.index = pd.MultiIndex.from_tuples(calls, names=["series", "T"])
+    table["work"] = [(periods - 1) * series * (series + 1) for series, periods in calls]
+    per_unit = {
+        "ns a unit": 1e6 * table.ms / table.work,
+        "bytes a unit": 1e6 * table.MB / table.work,
+    }
+    show("One sweep; a unit of work is T x series x regressors", table.assign(**per_unit), 2)
+    if options.plot:
+        plot(table).savefig(options.plot, dpi=110)
+
+
+def plot(table: pd.DataFrame) -> Any:
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.6), layout="constrained")
+    titles = {"ms": "Time of a sweep (ms)", "MB": "Memory of a sweep (MB)"}
+    for axes, (column, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        first, span = table.iloc[0], table.work.agg(["min", "max"])
+        axes.loglog(
+            span, first[column] * span / first.work, "--", color="grey", label="in proportion"
+        )
+        for axis, (label, sizes) in enumerate(SIZES.items()):
+            rows = table.loc[sizes]
+            (line,) = axes.plot(rows.work, rows[column], "o-", label=label)
+            for size, row in rows.iloc[1:].iterrows():
+                place = {"xytext": [(6, -10), (-24, 5)][axis], "textcoords": "offset points"}
+                axes.annotate(
+                    f"{size[axis]:,}",
+                    (row.work, row[column]),
+                    color=line.get_color(),
+                    fontsize=8,
+                    **place,
+                )
+        axes.set(title=title, xlabel="T x series x regressors")
+        axes.margins(0.1)
+        axes.legend(frameon=False)
+    return figure
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (shares, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a FRED-QD file")
+    parser.add_argument("--plot", type=Path, help="where to draw the scaling")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    print(hardware(), flush=True)
+    with worker(1) as one_core:
+        for name in options.only:
+            one_core.submit(parts[name], options).result()
+
+
+if __name__ == "__main__":
+    main()
