@@ -301,7 +301,7 @@ class Model(Spec):
             sampler, exogenous: As for `fit`.
             dtype: By default float64 if JAX's 64-bit types are on, and otherwise float32.
         """
-        usual = jax.dtypes.canonicalize_dtype(float)
+        usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
         problem = self._whole_problem(data, exogenous)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):

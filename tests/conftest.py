@@ -10,6 +10,16 @@ os.environ.setdefault(
 )
 
 
+@pytest.fixture(autouse=True, scope="session")
+def share_compiled_code(tmp_path_factory):
+    """Files and workers that fit the same model compile it once a run."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", 10**10)  # A limit brings a file lock.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def forget_compiled_code():
     """Hundreds of compiled sweeps in one process would exhaust its memory mappings."""

@@ -12,6 +12,7 @@ import bvarjax as bv
 from bvarjax.cli import app
 from tests.support import ROOT
 
+FULL_FIT = bv.VAR.fit
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -21,12 +22,12 @@ def blocks(page, language):
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch, tmp_path):
-    full = bv.VAR.fit
-
     def fit(self, data, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bv.ConvergenceWarning)
-            return full(self, data, **(options | {"draws": 20, "warmup": 20, "progress": False}))
+            return FULL_FIT(
+                self, data, **(options | {"draws": 20, "warmup": 20, "progress": False})
+            )
 
     monkeypatch.setattr(bv.VAR, "fit", fit)
     monkeypatch.chdir(tmp_path)
@@ -49,6 +50,28 @@ def test_notebooks(path):
         if "parameters" in cell["metadata"].get("tags", []):
             names |= {"SERIES": 5, "START": "2017Q1", "WITH_VOLATILITY": False, "LAGS": 2}
     assert "fit" in names or "result" in names
+
+
+def test_the_outside_priors_two_samplers_agree():
+    names = {}
+    exec(blocks(ROOT / "docs" / "new-prior.md", "python")[0], names)
+    fast, block = (
+        FULL_FIT(
+            names["fit"].model, names["data"], 6000, 200, progress=False, sampler=sampler
+        ).posterior["coefficients"]
+        for sampler in ("fast", "block")
+    )
+    sd = block.std(("chain", "draw"))
+    assert (abs((fast - block).mean(("chain", "draw"))) < 0.15 * sd).all()
+    assert (abs(fast.std(("chain", "draw")) / sd - 1) < 0.1).all()
+
+
+@pytest.mark.slow
+def test_the_cluster_script(monkeypatch):
+    """As the only process. `devices/test_hosts.py` runs two."""
+    monkeypatch.setattr("jax.distributed.initialize", lambda: None)
+    exec(blocks(ROOT / "docs" / "devices.md", "py")[0], {})
+    assert bv.load("us.nc").settings.chains == 16
 
 
 def test_command_line_examples(tmp_path):

@@ -46,7 +46,7 @@ from bvarjax.kernels.factors import (
 )
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.linalg import SMALL, matmul
+from bvarjax.kernels.linalg import SMALL, in_widest, matmul
 from bvarjax.kernels.random import Key, split
 from bvarjax.kernels.regression import Observed, Regressions, count_observed
 from bvarjax.kernels.sv import (
@@ -226,12 +226,20 @@ class FactorSV(VolatilityCovariance):
             )
         unit *= jnp.exp(shift / 2)[:, None]
         loadings, precisions = unit * scales, jnp.exp(-common.log_variance)
-        evidence = (residuals, weights, loadings, precisions)
-        own = update_tight_level(
-            keys[4], state.own, *evidence, self.volatility_prior, self.series_volatility, mask
+        given = (residuals, weights, loadings, precisions)
+        own = in_widest(
+            update_tight_level,
+            keys[4],
+            state.own,
+            *given,
+            self.volatility_prior,
+            self.series_volatility,
+            mask,
         )
         state = state._replace(own=own, common=common)
-        factors = draw_factors(keys[2], residuals, state.weights, loadings, common.log_variance)
+        factors = in_widest(
+            draw_factors, keys[2], residuals, state.weights, loadings, common.log_variance
+        )
         if self.loadings == "normal-gamma":
             log_variance = self._shrink_rows(keys[3], log_variance, unit)
         elif len(loadings) > 1:
@@ -246,8 +254,8 @@ class FactorSV(VolatilityCovariance):
             return None
         weights, scores, *_ = self.regressions(state, residuals)
         precisions = jnp.exp(-state.common.log_variance)
-        cluster, direction = find_cluster(
-            key, state.factors, state.loadings, precisions, weights, scores
+        cluster, direction = in_widest(
+            find_cluster, key, state.factors, state.loadings, precisions, weights, scores
         )
         return cluster, lambda rise: state._replace(
             factors=state.factors + rise[:, None] * direction

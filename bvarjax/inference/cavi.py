@@ -87,7 +87,8 @@ class CaviKernel(eqx.Module):
         (coefficient_key, key), design = split(key), self.gibbs.design
         coefficients, scales, covariance = factors
         if isinstance(coefficients, Joint):
-            beta, nodes = draw_joint(coefficient_key, coefficients, design.regressors, count), None
+            beta = draw_joint(coefficient_key, coefficients, design.regressors, count)
+            nodes = jnp.zeros(beta.shape, jnp.int32)
         else:
             beta, nodes = draw_marginals(coefficient_key, coefficients, scales.nodes(), count)
         prior_keys, covariance_keys = (split_array(part, count) for part in split(key))

@@ -41,11 +41,6 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-def in_precision(tree: Any, dtype: str) -> Any:
-    """Convert a pytree's floating-point arrays."""
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
-
-
 def keep_cache() -> None:
     """Keep compiled code between runs, unless JAX has been told where to or BVARJAX_CACHE is empty.
 
@@ -54,7 +49,7 @@ def keep_cache() -> None:
     from platformdirs import user_cache_dir
 
     folder = os.environ.get("BVARJAX_CACHE", user_cache_dir("bvarjax"))
-    if jax.config.jax_compilation_cache_dir or not folder:
+    if jax.config.values["jax_compilation_cache_dir"] or not folder:
         return
     with suppress(OSError):  # A cache that cannot be written is only a slower start.
         os.makedirs(folder, mode=0o700, exist_ok=True)

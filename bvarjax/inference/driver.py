@@ -157,7 +157,8 @@ def _open(job: Job, spread: bool) -> tuple[Store, list[_Chain]]:
 
 def _run(chains: list[_Chain], settings: Settings, show: bool) -> dict[tuple[int, int], Any]:
     """Return the chains' last states, by store and number."""
-    placement, kinds = Placement.of(settings.chain_method), {}  # type: ignore[var-annotated]
+    placement = Placement.of(settings.chain_method)
+    kinds: dict[Any, list[_Chain]] = {}
     for chain in chains:
         kinds.setdefault(chain.kind, []).append(chain)
     groups = [_Group(*part) for alike in kinds.values() for part in placement.divide(alike)]

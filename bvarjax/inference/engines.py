@@ -12,7 +12,6 @@ from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.errors import InputError
-from bvarjax.inference.compilation import in_precision
 from bvarjax.inference.conjugate import run_asymmetric, run_conjugate
 from bvarjax.inference.driver import Job, run_jobs
 from bvarjax.inference.evidence import (
@@ -29,6 +28,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.inference.sweeps import Kernel
 from bvarjax.inference.variational import ascend, run_variational
+from bvarjax.kernels.linalg import in_precision
 from bvarjax.priors.base import IndependentPrior, Prior
 from bvarjax.spec import concrete_classes
 

@@ -12,7 +12,7 @@ from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.cluster import cluster_scan, draw_members
 from bvarjax.kernels.gaussian import draw_regressions
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.linalg import in_widest, matmul
 from bvarjax.kernels.pairing import correlated_orders
 from bvarjax.kernels.random import Key, split, uniform
 from bvarjax.kernels.regression import Panel, Regressions
@@ -56,7 +56,8 @@ class GibbsKernel(eqx.Module):
     def misfit(self, state: GibbsState) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
         found = self.covariance.regressions(state.covariance, self.residuals(state.beta))
-        return (found.scores**2 / (found.weights if found.root is None else found.precisions)).sum()
+        weights = found.weights if found.precisions is None else found.precisions
+        return (found.scores**2 / weights).sum()
 
     def residuals(self, beta: Grid) -> Float[Array, "time series"]:
         return self.design.targets - matmul(self.design.regressors, beta)
@@ -137,7 +138,9 @@ class GibbsKernel(eqx.Module):
         columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
         log_precision, old = self._log_precision(weights), deviations[:, columns]
         offer, finish = self.prior.offer_together(keys[2], state, design, columns, log_precision)
-        result, shift = cluster_scan(keys[3], design.regressors, cluster, old, offer, taking, order)
+        result, shift = in_widest(
+            cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
+        )
         rise = matmul(design.regressors, jnp.column_stack([result.coefficients - old, shift]))
         return (
             finish(result),
@@ -159,7 +162,8 @@ class GibbsKernel(eqx.Module):
         offer, proposal = self.prior.offer(offer_key, state, design, log_precision)
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
-            new = collapsed_scan(key, design.regressors, weights, scores, *inputs, order)
+            old, offer = inputs
+            new = collapsed_scan(key, design.regressors, weights, scores, old, offer, order)
             return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
 
         regressions, (new, accepted, swapped) = regressions.update_equations(

@@ -58,6 +58,6 @@ def together(used: bool) -> Iterator[None]:
         yield
         failed = False
     finally:
-        others = np.flatnonzero(from_all(np.array(failed))) if used else []
+        others = np.flatnonzero(from_all(np.array(failed))) if used else np.empty(0)
     if len(others):
         raise SamplingError(f"Process {others[0]} of this run failed. Its own output says why.")

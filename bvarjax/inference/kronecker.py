@@ -11,13 +11,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.kronecker import Kronecker, Omega, Rows
-from bvarjax.inference.compilation import in_precision
 from bvarjax.inference.conjugate import make_setting
 from bvarjax.inference.driver import Job
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Settings
 from bvarjax.kernels.conjugate import Coefficients, Posterior
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.linalg import in_precision, matmul
 from bvarjax.kernels.optimise import Point
 from bvarjax.kernels.random import Key, accepts, split
 from bvarjax.kernels.sv import move_on

@@ -113,13 +113,13 @@ def cluster_scan(
     The members that are `taking` part accept a regressor's proposals, or a swap, all or none.
     """
     visited, dtype, lanes = order[: 2 * _PAIRS], coefficients.dtype, len(cluster.loads)
-    apart = -2 - jnp.arange(len(order), dtype=offer.label.dtype)[:, None]
+    apart = -1 - jnp.arange(len(order), dtype=offer.label.dtype)[:, None]
     offer = Offer(
         offer.variance,
         jnp.where(taking, offer.proposed, offer.variance),
         jnp.where(taking, offer.log_ratio, 0),
         # The lone last regressor of an odd count is paired with zeros, which must match no label.
-        jnp.where(taking, offer.label + 2 + offer.label.max() - offer.label.min(), apart),
+        jnp.where(taking, offer.label - offer.label.min() + 1, apart),
     )
 
     def arrange(grid: Members) -> Array:

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.fusion import by_platform
@@ -21,6 +23,20 @@ def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array
     # The barrier stops XLA folding a transpose into the product, which takes a slow CPU path.
     left, right = lax.optimization_barrier(left), lax.optimization_barrier(right)
     return jnp.matmul(left, right, precision="highest")
+
+
+def in_precision(tree: Any, dtype: DTypeLike) -> Any:
+    """Convert a pytree's floating-point arrays."""
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def in_widest(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in float64 if JAX allows it, and return to the first float's precision.
+
+    A series with almost no noise makes the factors' small systems too ill-conditioned for float32.
+    """
+    usual = next(x.dtype for x in jax.tree.leaves(arguments) if eqx.is_inexact_array(x))
+    return in_precision(function(*in_precision(arguments, jnp.result_type(float))), usual)
 
 
 def map_factorisations(function: Callable[..., Any], *batches: Float[Array, "batch ..."]) -> Any:

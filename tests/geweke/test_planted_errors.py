@@ -48,3 +48,12 @@ def test_the_triangular_algorithm_without_its_correction(monkeypatch):
 
     monkeypatch.setattr(Regressions, "coupled", own_equation_only)
     assert failures(z_scores(bv.Minnesota(1.0, 1.0), bv.CholeskySV(**TAME), "block"))
+
+
+@pytest.mark.slow
+def test_a_cluster_that_forgets_the_factors_prior(monkeypatch):
+    find = factor_sv.find_cluster
+    monkeypatch.setattr(
+        factor_sv, "find_cluster", lambda key, factors, *rest: find(key, 0 * factors, *rest)
+    )
+    assert failures(z_scores(bv.DirichletLaplace(0.5), bv.FactorSV(1, **TAME), "fast"))

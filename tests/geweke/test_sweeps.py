@@ -3,6 +3,7 @@
 import pytest
 
 import bvarjax as bv
+from bvarjax.kernels import cluster, factor_moves
 from tests.geweke.harness import failures, z_scores
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -47,6 +48,13 @@ def name(value):
 @pytest.mark.parametrize(("sampler", "prior", "covariance"), CASES, ids=name)
 def test_blocks(sampler, prior, covariance):
     assert not failures(z_scores(prior, covariance, sampler))
+
+
+def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
+    monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
+    monkeypatch.setattr(cluster, "_PAIRS", 3)
+    prior = bv.Horseshoe(groups="own_cross", intercept_variance=2)
+    assert not failures(z_scores(prior, bv.FactorSV(2, **TAME), "fast"))
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from bvarjax import kernels
+from bvarjax.kernels import blocks
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -62,3 +63,26 @@ def test_orders_are_permutations_that_pair_near_copies():
     assert (np.sort(orders) == np.arange(9)).all()
     pair = orders.argsort(axis=1) // 2
     assert (pair[:, 2] == pair[:, 7]).mean() > 0.4
+
+
+def test_slices_of_the_series_change_nothing(monkeypatch, x64):
+    rng = np.random.default_rng(0)
+    x, scores, weights = (
+        rng.normal(size=(30, 7)),
+        rng.normal(size=(30, 29)),
+        rng.gamma(2, size=(30, 29)),
+    )
+    variance, proposed = rng.gamma(1, size=(2, 7, 29))
+    offer = Offer(variance, proposed, 0 * variance, np.zeros((7, 29), np.int32))
+    arguments = jax.tree.map(
+        jnp.asarray, (x, weights, scores, 0 * variance, offer, rng.permutation(7))
+    )
+
+    def scan():
+        return jax.jit(lambda: collapsed_scan(jax.random.key(0), *arguments))()
+
+    whole = scan()
+    monkeypatch.setattr(blocks, "_CACHE_BYTES", 8000)
+    assert blocks._slices(weights) == (2, 16)
+    jax.tree.map(np.testing.assert_allclose, scan(), whole)
+    np.testing.assert_allclose(whole.scores, scores - weights * (x @ whole.coefficients))
