@@ -4,6 +4,7 @@ Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the 
 """
 
 import argparse
+import dataclasses
 import subprocess
 import sys
 import time
@@ -44,7 +45,7 @@ def yardstick_ms(data: pd.DataFrame, lags: int) -> float:
 
 
 def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool, dtype: str) -> dict[str, float]:
-    ours = sweep_ms(model(lags), data, 500 // lags, dtype=dtype)
+    ours = sweep_ms(model(lags), data, 600 // lags, dtype=dtype)
     row = {"bvarjax": ours, "SciPy": yardstick_ms(data, lags)}
     if with_peer:
         # Past one lag its regressor x regressor path is several times slower than the other.
@@ -76,7 +77,9 @@ def our_mixing(data: pd.DataFrame, seed: int, dtype: str) -> dict[str, float]:
     options = {"progress": False, "seed": seed, "dtype": dtype}
     timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, **options)
     seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, **options)
-    return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak_gb()}
+    # `fit` computed the diagnostics, which the peer's time does not hold.
+    checking, table = timed(dataclasses.replace(fit).diagnostics)
+    return mixing_row(seconds - checking, table.loc["forecast mean"]) | {"peak GB": peak_gb()}
 
 
 def chain_seconds(data: pd.DataFrame, chains: int, dtype: str) -> float:

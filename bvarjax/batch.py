@@ -13,6 +13,7 @@ from bvarjax.inference.driver import run_jobs
 from bvarjax.inference.engines import FAMILIES
 from bvarjax.inference.settings import Settings
 from bvarjax.model import Model, warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.run_folder import check_same_everywhere
 
 _SAMPLE_OPTIONS = ("start", "end", "missing", "exogenous")
 _RUN_OPTIONS = ("sampler", "path_thin", "memory_gb", "init", "superchains", "dtype")
@@ -49,7 +50,8 @@ def fit_batch(
     """Return what `model.fit(data, ...)` would for each pair, up to rounding.
 
     The chains of all the fits that have one shape, and differ only in their data and in numerical
-    hyperparameters, are a batch axis of one compiled call. Closed forms are drawn in turn.
+    hyperparameters, are a batch axis of one compiled call. Closed forms are drawn in turn. Ctrl-C
+    returns the draws so far only if every fit has some.
 
     Args:
         model: A model, or a list of them.
@@ -71,6 +73,7 @@ def fit_batch(
             raise type(error)(f"In fit {place} of the batch: {error}") from error
         warn_of_left_out(sample)
         warn_of_hazards(prepared[-1][2].hazards)
+    check_same_everywhere([row[:2] for row in prepared], settings)
     with jax.enable_x64(True):
         jobs = [
             FAMILIES[each.prior.family].job(problem, settings)

@@ -65,7 +65,9 @@ def run(
     prior: Annotated[str | None, _option("The prior (default DirichletLaplace).")] = None,
     covariance: Annotated[str | None, _option("The covariance (default FactorSV).")] = None,
     factors: Annotated[int | None, _option("Factors of FactorSV (default up to 4).")] = None,
-    draws: Annotated[int | None, _option("Kept draws a chain (default 2000).")] = None,
+    draws: Annotated[
+        int | None, _option("Kept draws a chain (default 2000; variational 500).")
+    ] = None,
     warmup: Annotated[int | None, _option("Sweeps to discard first (default 1000).")] = None,
     chains: Annotated[int | None, _option("Chains (default 2).")] = None,
     thin: Annotated[int | None, _option("Sweeps between kept draws (default 1).")] = None,

@@ -104,6 +104,11 @@ class Kernel:
         the first data.
         """
         parts = self._checked()._parts
+        if parts.sampler.prior_reads_data:
+            raise InputError(
+                "This prior is built from the data, so other data would change the model. Use one "
+                "with no dummy observations and no subspace."
+            )
         design, values = parts.sampler.design, jnp.asarray(values, parts.scale.dtype)
         shape = (len(design.targets) + design.layout.lags, design.layout.series)
         if values.shape != shape:

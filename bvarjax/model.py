@@ -25,6 +25,7 @@ from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputErro
 from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
 from bvarjax.functional import Kernel
+from bvarjax.inference import hosts
 from bvarjax.inference.engines import FAMILIES, Engine, check_pair
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
@@ -284,6 +285,11 @@ class Model(Spec):
         problem = self.problem(sample)
         warn_of_hazards(problem.hazards)
         if settings.method == "variational" or (self.is_exact and settings.method == "auto"):
+            if hosts.are_used(settings) and settings.folder is not None:
+                raise InputError(
+                    "This fit has no chains to share among the processes, so they cannot share a "
+                    "`folder`. Leave it out, or fit in one process."
+                )
             settings = dataclasses.replace(settings, chain_method="auto")
         with jax.enable_x64(True), shared_run(self, sample, settings, resume) as settings:
             sampled = engine(problem, settings)
@@ -301,6 +307,8 @@ class Model(Spec):
             sampler, exogenous: As for `fit`.
             dtype: By default float64 if JAX's 64-bit types are on, and otherwise float32.
         """
+        if self.prior.constant_covariance_only:
+            raise InputError(f"{self.prior!r} weights its grid by BIC, which no Markov chain does.")
         usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
         problem = self._whole_problem(data, exogenous)

@@ -181,13 +181,19 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
             raise
 
 
+def check_same_everywhere(fits: Sequence[tuple[Spec, Sample]], settings: Settings) -> None:
+    """Refuse a run that spans processes unless they were all asked for the same."""
+    if hosts.are_used(settings):
+        described = [_fingerprint(model, sample, settings) for model, sample in fits]
+        described.append(f"{settings.draws} {settings.path_thin} {settings.folder is None}")
+        hosts.check_same(hashlib.sha256(" ".join(described).encode()).hexdigest())
+
+
 @contextmanager
 def shared_run(model: Spec, sample: Sample, settings: Settings, resume: bool) -> Iterator[Settings]:
     """`opened_run`, for a run that may span processes. The first of them holds the folder."""
     spread = hosts.are_used(settings)
-    if spread:
-        described = f"{_fingerprint(model, sample, settings)} {settings.draws} {settings.path_thin}"
-        hosts.check_same(hashlib.sha256(f"{described} {not settings.folder}".encode()).hexdigest())
+    check_same_everywhere([(model, sample)], settings)
     holds = not spread or hosts.is_ours(0)
     with ExitStack() as stack:
         with hosts.together(spread):

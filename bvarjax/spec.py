@@ -96,4 +96,6 @@ def from_dict(settings: Mapping[str, Any], base: Any = Spec) -> Any:
     for key, value in arguments.items():
         if isinstance(value, Mapping):
             arguments[key] = from_dict(value)
+        elif isinstance(value, list):
+            arguments[key] = as_tuple(value)
     return classes[name](**arguments)

@@ -15,6 +15,7 @@ def share_compiled_code(tmp_path_factory):
     """Files and workers that fit the same model compile it once a run."""
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    os.environ["BVARJAX_CACHE"] = str(folder)  # Commands leave the user's own cache alone.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", 10**10)  # A limit brings a file lock.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

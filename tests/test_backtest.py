@@ -142,10 +142,11 @@ def test_padding_leaves_a_sampled_posterior_unchanged(model):
             errors = (
                 sum(1 / fit.diagnostics(name).ess_bulk.to_numpy() for fit in (padded, plain)) ** 0.5
             )
-            gap = (
-                values.mean(("chain", "draw")) - plain.posterior[name].mean(("chain", "draw"))
-            ) / values.std(("chain", "draw"))
-            assert (abs(gap).values.ravel() < 4.5 * errors).all(), name
+            # The bulk ESS is that of the ranks. Log-variances have tails too heavy for raw means.
+            both = np.concatenate([values, plain.posterior[name]])
+            ranks = stats.rankdata(both.reshape(2 * 2 * 2500, -1), axis=0).reshape(2, 5000, -1)
+            gap = (ranks[0].mean(0) - ranks[1].mean(0)) / ranks.std((0, 1))
+            assert (abs(gap) < 4.5 * errors).all(), name
 
 
 def test_a_rolling_window_forgets_and_full_sample_standardising_is_explicit():

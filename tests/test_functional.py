@@ -89,6 +89,15 @@ def test_mistakes_are_named():
         (lambda: KNOWN.kernel(gappy), "must be complete.*gdp"),
         (lambda: KNOWN.kernel(panel()).with_data(np.ones((9, 3))), r"needs \(60, 3\)"),
         (lambda: bv.VAR(1, bv.AsymmetricConjugate()).kernel(panel()), "no Markov chain"),
+        (lambda: bv.VAR(1, bv.Subspace(focus="gdp")).kernel(panel()), "BIC"),
+        (
+            lambda: (
+                bv.VAR(1, bv.NaturalConjugate(initial_observation=1))
+                .kernel(panel())
+                .with_data(panel().values)
+            ),
+            "built from the data",
+        ),
         (lambda: bv.VAR().log_marginal_likelihood(panel()), "no marginal likelihood"),
         (lambda: KNOWN.log_marginal_likelihood(panel(), crosss=1), "Did you mean 'cross'"),
         (lambda: KNOWN.log_marginal_likelihood(panel(), cross=-1), "a positive number"),

@@ -25,9 +25,16 @@ PAIRS = [
     for i, prior in enumerate(PRIORS)
     for j, covariance in enumerate(COVARIANCES)
 ] + [
-    (bv.Minnesota("learnt", "learnt"), bv.CholeskySV(shrinkage="horseshoe")),
-    (bv.Fixed(0.8), bv.FactorSV(1, tails="student", factor_volatility=False)),
-    *((prior, covariance) for prior in CONJUGATE for covariance in (bv.Constant(), KRONECKER)),
+    *((prior, bv.Constant()) for prior in CONJUGATE),
+    (CONJUGATE[0], KRONECKER),
+    *(
+        pytest.param(*pair, marks=pytest.mark.slow)
+        for pair in [
+            (bv.Minnesota("learnt", "learnt"), bv.CholeskySV(shrinkage="horseshoe")),
+            (bv.Fixed(0.8), bv.FactorSV(1, tails="student", factor_volatility=False)),
+            *((prior, KRONECKER) for prior in CONJUGATE[1:]),
+        ]
+    ),
     (bv.Hierarchical(own_mean=0, integrate=True), bv.Constant()),
     (bv.Subspace("Flat0", focus=["gdp", "cpi"]), bv.Constant()),
     (bv.AsymmetricConjugate(), bv.Constant()),

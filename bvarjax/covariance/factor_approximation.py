@@ -12,8 +12,8 @@ from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture
 from bvarjax.kernels.cavi_scan import Marginals, coordinate_pass, draw_marginals
 from bvarjax.kernels.cavi_sv import LevelFactors, Mask, SVFactors
 from bvarjax.kernels.cavi_tails import TailFactors
-from bvarjax.kernels.factors import Factors
-from bvarjax.kernels.linalg import inverse_root_batch, matmul
+from bvarjax.kernels.factors import Factors, Loadings
+from bvarjax.kernels.linalg import in_widest, inverse_root_batch, matmul
 from bvarjax.kernels.random import Key, normal, split, uniform
 from bvarjax.kernels.regression import Panel, Regressions
 from bvarjax.kernels.sv import SVPrior
@@ -25,6 +25,15 @@ def _pairs(rows: Float[Array, "factor n"]) -> Float[Array, "factor factor n"]:
 
 def _flat(values: Float[Array, "factor factor n"]) -> Float[Array, "pair n"]:
     return values.reshape(len(values) ** 2, values.shape[2])
+
+
+def _covariances(root: Float[Array, "factor factor time"]) -> Float[Array, "factor factor time"]:
+    return (root[:, :, None] * root[:, None]).sum(0)
+
+
+def _spread(root: Float[Array, "factor factor time"], loadings: Loadings) -> Panel:
+    """Return the variance that the factors' uncertainty gives each fitted value."""
+    return matmul(_flat(_covariances(root)).T, _flat(_pairs(loadings)))
 
 
 class FactorApproximation(Approximation):
@@ -46,10 +55,6 @@ class FactorApproximation(Approximation):
         return self.prior._replace(mean_variance=0.0)
 
     @property
-    def _covariance(self) -> Float[Array, "factor factor time"]:
-        return (self.root[:, :, None] * self.root[:, None]).sum(0)
-
-    @property
     def _factor_squares(self) -> Factors:
         return self.factors**2 + (self.root**2).sum(0).T
 
@@ -61,9 +66,9 @@ class FactorApproximation(Approximation):
 
     def _squares(self, errors: Errors) -> Panel:
         """Return the expected squares of the noise."""
-        left = jnp.hstack([_flat(self._covariance).T, self._factor_squares])
-        right = jnp.vstack([_flat(_pairs(self.loadings.mean)), self.loadings.variance])
-        return self._noise(errors) ** 2 + errors.variance + matmul(left, right)
+        mean, variance = self.loadings.mean, self.loadings.variance
+        spread = in_widest(_spread, self.root, mean) + matmul(self._factor_squares, variance)
+        return self._noise(errors) ** 2 + errors.variance + spread
 
     def _update_factors(self, errors: Errors, weights: Panel) -> Self:
         loadings, count = self.loadings, len(self.root)
@@ -102,7 +107,7 @@ class FactorApproximation(Approximation):
 
     def _update_loadings(self, errors: Errors, weights: Panel) -> Self:
         old, scales = self.loadings.mean, self.scales.ascend(self.loadings)
-        gram = matmul(_flat(_pairs(self.factors.T) + self._covariance), weights)
+        gram = matmul(_flat(_pairs(self.factors.T) + _covariances(self.root)), weights)
         gram = gram.reshape(len(old), *old.shape)
         gradient = matmul(self.factors.T, weights * errors.mean) - (gram * old).sum(1)
         loadings = coordinate_pass(gram, gradient, old, scales.nodes(), jnp.zeros_like(old))
@@ -112,7 +117,7 @@ class FactorApproximation(Approximation):
         mask = errors.mask
         if len(self.root):
             weights = self._weights(mask)
-            self = self._update_factors(errors, weights)
+            self = in_widest(FactorApproximation._update_factors, self, errors, weights)
             self = self._rescale(mask) if self.scales.law is None else self
             self = self._update_loadings(errors, weights)
             common = self.common.ascend(self._factor_squares, self._common_prior, mask)

@@ -102,9 +102,10 @@ class DiskStore(Store):
             return files.read((slice(None), slice(None)))
         return indexing.LazilyIndexedArray(files)
 
-    def checkpoint(self, chain: int, done: int, state: Any, due: bool) -> None:
-        if not due and time.monotonic() - self.saved_at[chain] < self.settings.checkpoint_seconds:
-            return
+    def is_due(self, chain: int, last: bool) -> bool:
+        return last or time.monotonic() - self.saved_at[chain] >= self.settings.checkpoint_seconds
+
+    def checkpoint(self, chain: int, done: int, state: Any) -> None:
         for name in self.shapes if self.kept[chain] else ():
             with writing(self._path(name, chain)), self._path(name, chain).open("r+b") as file:
                 os.fsync(file.fileno())

@@ -1,6 +1,7 @@
 """Run the chains of any kernels in compiled chunks, and store their draws."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +20,15 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.inference.store import Store, check_room
-from bvarjax.inference.sweeps import Kernel, advance, advance_all, moved_on, shapes_of, start_chain
+from bvarjax.inference.sweeps import (
+    Kernel,
+    advance,
+    advance_all,
+    dispersed,
+    moved_on,
+    shapes_of,
+    start_chain,
+)
 from bvarjax.inference.threads import Stopping, run_in_threads
 
 _CHUNK_SECONDS = 0.25
@@ -43,7 +52,8 @@ class _Chain(NamedTuple):
     store: Store
     number: int
     saved: tuple[int, Any] | None
-    first: Callable[[PRNGKeyArray], Any] | None
+    # Returns the first state of the superchain that a chain leads, unless chains start as usual.
+    first: Callable[[int], Any] | None
 
     @property
     def done(self) -> int:
@@ -64,10 +74,22 @@ class _Chain(NamedTuple):
             return key, self.saved[1]
         if earlier is not None:
             return key, moved_on(self.kernel, earlier[0][self.number], np.asarray(earlier[1]))
-        leader = key
-        if self.number % size:
-            leader, state = start_chain(self.kernel, seed, np.asarray(self.number // size * size))
-        return key, self.first(jax.random.fold_in(leader, 2**32 - 1)) if self.first else state
+        return key, self.first(self.number // size * size) if self.first else state
+
+
+def _first_states(job: Job, kernel: Kernel) -> Callable[[int], Any] | None:
+    if job.starter is None and job.settings.superchains is None:
+        return None
+    starter = job.starter and job.starter(kernel)
+
+    @functools.cache
+    def first(chain: int) -> Any:
+        key, state = start_chain(kernel, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
+        key = jax.random.fold_in(key, 2**32 - 1)  # No sweep has this number.
+        # Nested R-hat sees a short warm-up only if the superchains start apart.
+        return starter(key) if starter else dispersed(kernel, key, state)
+
+    return first
 
 
 def _stacked(trees: Sequence[Any]) -> Any:
@@ -130,10 +152,13 @@ class _Group:
             pace = count * steps / (time.perf_counter() - began)
             budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
             done, stop = done + count * steps, stopping()
-            for chain, (own, draws) in zip(self.chains, self._apart((state, records)), strict=True):
-                if steps == due:
-                    chain.store.write(chain.number, kept, {k: x[:count] for k, x in draws.items()})
-                chain.store.checkpoint(chain.number, done, own, due=done == total or stop)
+            for chain, draws in zip(
+                self.chains, self._apart(records) if steps == due else (), strict=False
+            ):
+                chain.store.write(chain.number, kept, {k: x[:count] for k, x in draws.items()})
+            if any(x.store.is_due(x.number, last=done == total or stop) for x in self.chains):
+                for chain, own in zip(self.chains, self._apart(state), strict=True):
+                    chain.store.checkpoint(chain.number, done, own)
             report(count * steps * len(self.chains))
         return self._apart(state)
 
@@ -151,7 +176,7 @@ def _open(job: Job, spread: bool) -> tuple[Store, list[_Chain]]:
     if settings.read_only or not left:
         return store, []
     kernel = job.build()
-    first = job.starter(kernel) if job.starter and not all(left.values()) else None
+    first = None if all(left.values()) else _first_states(job, kernel)
     return store, [_Chain(kernel, store, chain, found, first) for chain, found in left.items()]
 
 

@@ -41,13 +41,16 @@ def store_draws(
 
     def fill(chain: int, stopping: Stopping) -> None:
         root = chain_key(settings.seed, chain)
-        while (done := store.kept[chain]) < settings.draws and not stopping():
+        last = stopping()
+        while (done := store.kept[chain]) < settings.draws and not last:
             # Batches are always whole and aligned, so a longer run starts with the same draws.
             first, stop = done - done % size, min(done - done % size + size, settings.draws)
             batch = draw(jax.random.fold_in(root, first), size)
             rows = slice(done - first, stop - first)
             store.write(chain, done, {k: np.asarray(x)[rows] for k, x in batch.items()})
-            store.checkpoint(chain, stop, {}, due=stop == settings.draws or stopping())
+            last = stop == settings.draws or stopping()
+            if store.is_due(chain, last):
+                store.checkpoint(chain, stop, {})
             report(stop - done)
 
     with progress_bar(left, "draws", settings.progress) as report:

@@ -1,7 +1,7 @@
 """One Gibbs sweep for any independent prior with any covariance that gives regressions."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.cluster import cluster_scan, draw_members
 from bvarjax.kernels.gaussian import draw_regressions
@@ -45,6 +46,7 @@ class GibbsKernel(eqx.Module):
     covariance: GibbsCovariance
     design: Design
     sampler: str = eqx.field(static=True, default="fast")
+    prior_reads_data: ClassVar[bool] = False
 
     @property
     def factorises(self) -> bool:
@@ -52,6 +54,9 @@ class GibbsKernel(eqx.Module):
 
     def with_design(self, design: Design) -> "GibbsKernel":
         return dataclasses.replace(self, design=design)
+
+    def dispersed(self, key: Key, state: GibbsState) -> GibbsState:
+        return disperse(self, key, state)
 
     def misfit(self, state: GibbsState) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.kronecker import Kronecker, Omega, Rows
 from bvarjax.inference.conjugate import make_setting
+from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.driver import Job
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Settings
@@ -53,8 +54,17 @@ class KroneckerKernel(eqx.Module):
     def design(self) -> Design:
         return self.setting.design
 
+    @property
+    def prior_reads_data(self) -> bool:
+        """Whether the prior has dummy observations, which are made from the data."""
+        given = eqx.filter_eval_shape(self.prior.given, self.start, self.setting)
+        return given.dummy_regressors.size > 0
+
     def with_design(self, design: Design) -> "KroneckerKernel":
         return eqx.tree_at(lambda kernel: kernel.setting.design, self, design)
+
+    def dispersed(self, key: Key, state: KroneckerState) -> KroneckerState:
+        return disperse(self, key, state)
 
     def misfit(self, state: KroneckerState) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
@@ -119,7 +129,9 @@ def kronecker_kernel(problem: Problem, covariance: Kronecker) -> KroneckerKernel
     points, probabilities, *_ = prior.explore(setting, problem.names)
     start = jnp.asarray(points[probabilities.argmax()])
     rows = jnp.array([row + (problem.padding or 0) for row in problem.named_rows.values()], int)
-    return KroneckerKernel(prior, covariance, setting, rows, start, prior.tune(start, setting))
+    return KroneckerKernel(
+        prior, covariance.as_arrays(), setting, rows, start, prior.tune(start, setting)
+    )
 
 
 def kronecker_job(problem: Problem, settings: Settings) -> Job:

@@ -53,6 +53,9 @@ class FillingKernel(eqx.Module):
     def init(self, key: Key) -> FilledState:
         return FilledState(self.kernel.init(key), self.start)
 
+    def dispersed(self, key: Key, state: FilledState) -> FilledState:
+        return state._replace(model=self.kernel.dispersed(key, state.model))
+
     def step(self, key: Key, state: FilledState) -> tuple[FilledState, dict[str, Array]]:
         model_key, value_key = split(key)
         kernel = self.kernel.with_design(self.kernel.design.with_values(state.values))

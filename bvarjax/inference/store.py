@@ -51,8 +51,12 @@ class Store(ABC):
         """Return the steps that a chain had taken at its checkpoint, and its state then."""
         return None
 
-    def checkpoint(self, chain: int, done: int, state: Any, due: bool) -> None:  # noqa: B027
-        """Make the draws so far, and the state after `done` steps, safe if it is time or `due`."""
+    def is_due(self, chain: int, last: bool) -> bool:
+        """Whether to save a checkpoint now. `last` says that the chain is about to stop."""
+        return False
+
+    def checkpoint(self, chain: int, done: int, state: Any) -> None:  # noqa: B027
+        """Make the draws so far, and the state after `done` steps, safe."""
 
     def write(self, chain: int, first: int, chunk: Mapping[str, np.ndarray]) -> None:
         """Store one chain's draws from number `first` on, in the data's units."""

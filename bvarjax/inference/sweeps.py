@@ -22,20 +22,23 @@ class Kernel(Protocol):
 
     def init(self, key: PRNGKeyArray) -> Any: ...
 
+    def dispersed(self, key: PRNGKeyArray, state: Any) -> Any:
+        """Carry a state to a random place, far from the posterior."""
+
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]: ...
 
     def record(self, state: Any) -> dict[str, Array]: ...
 
 
+@eqx.filter_jit  # So that kernels of one shape are traced once.
+def _first_record(kernel: Kernel) -> tuple[Any, dict[str, Array]]:
+    state = kernel.init(jax.random.key(0))
+    return state, kernel.record(state)
+
+
 def shapes_of(build: Callable[[], Kernel]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
     """Return the shapes of a kernel's state and of what it records, without computing anything."""
-
-    def start() -> tuple[Any, dict[str, Array]]:
-        kernel = build()
-        state = kernel.init(jax.random.key(0))
-        return state, kernel.record(state)
-
-    return jax.eval_shape(start)
+    return jax.eval_shape(lambda: _first_record(build()))
 
 
 def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:
@@ -47,6 +50,11 @@ def start_chain(kernel: Kernel, seed: Array, chain: Array) -> tuple[PRNGKeyArray
     """Return a chain's key and first state. Neither depends on the number of chains."""
     init_key, key = jax.random.split(chain_key(seed, chain))
     return key, kernel.init(init_key)
+
+
+@compiled
+def dispersed(kernel: Kernel, key: PRNGKeyArray, state: Any) -> Any:
+    return kernel.dispersed(key, state)
 
 
 @compiled

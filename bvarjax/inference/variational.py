@@ -66,7 +66,7 @@ def ascend(problem: Problem, settings: Settings, sampler: str = "auto") -> Ascen
             factors, elbo = _step(kernel, factors)
             problem.check_finite("the ELBO", np.asarray(elbo))
             trace.append(float(elbo))
-            converged = len(trace) > _WINDOW and trace[-1] - trace[-1 - _WINDOW] < _WINDOW * enough
+            converged = len(trace) > _WINDOW and np.ptp(trace[-1 - _WINDOW :]) < _WINDOW * enough
             report(1)
     return Ascent(kernel, factors, start, np.array(trace), converged)
 

@@ -45,6 +45,7 @@ def variance_grid(
 ) -> Float[np.ndarray, " node"]:
     """Return log variances from far below any squared standard error to far above any slope's
     square. `noise` is the errors' variances; the others are sums of squares over time."""
+    noise, signal, sizes = (np.extract(np.asarray(x) > 0, x) for x in (noise, signal, sizes))
     low = math.log(np.min(noise) / np.max(sizes)) - 7
     high = max(math.log(np.max(signal) / np.min(sizes)), 0) + 6
     # A multiple of four, so that similar samples share a compilation.

@@ -19,8 +19,13 @@ if __name__ == "__main__":
     quick_fit(MODEL, panel(), **options).save(folder / f"memory{number}.nc")
     quick_fit(MODEL, panel(), folder=folder / "run", **options | {"draws": 3})
     bv.extend(folder / "run", 3, progress=False).save(folder / f"streamed{number}.nc")
-    for data, place in [(panel(seed=number), None), (panel(), folder / "run")]:
+    for mistake in [
+        lambda: quick_fit(MODEL, panel(seed=number), **options),
+        lambda: bv.fit_batch(MODEL, [panel(seed=number)], **options),
+        lambda: quick_fit(MODEL, panel(), folder=folder / "run", **options),
+        lambda: quick_fit(MODEL, panel(), folder=folder / "other", method="variational", **options),
+    ]:
         try:
-            quick_fit(MODEL, data, folder=place, **options)
+            mistake()
         except (bv.InputError, bv.SamplingError) as error:
             print(error)

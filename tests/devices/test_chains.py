@@ -98,12 +98,12 @@ def test_bad_settings_are_named(options):
 
 def test_nested_rhat_tells_warm_chains_from_cold_with_one_draw_each(tmp_path):
     options = {"draws": 1, "chains": 240, "superchains": 4}
-    warm = quick_fit(MODEL, panel(), warmup=60, **options)
+    warm = quick_fit(MODEL, panel(), warmup=200, **options)
     assert warm.converged
     assert "superchains agree" in str(warm)
     warm.save(tmp_path / "fit.nc")
     assert bv.load(tmp_path / "fit.nc").nested_rhat().equals(warm.nested_rhat())
-    cold = quick_fit(MODEL, panel(), warmup=0, init="variational", **options)
+    cold = quick_fit(MODEL, panel(), warmup=2, **options)
     assert "superchains disagree" in cold.convergence
     with pytest.raises(bv.InputError, match="superchains"):
         quick_fit(MODEL, panel()).nested_rhat()

@@ -25,7 +25,8 @@ def test_two_processes_share_the_chains_and_fail_together(tmp_path):
         for process in processes:
             process.kill()
     assert [process.returncode for process in processes] == [0, 0]
-    assert all("must fit the same model to the same data" in text for text in printed)
+    assert all(text.count("must fit the same model to the same data") == 2 for text in printed)
+    assert all("no chains to share" in text for text in printed)
     assert "already holds a run" in printed[0]
     assert "Process 0 of this run failed" in printed[1]
 

@@ -73,13 +73,13 @@ def test_slices_of_the_series_change_nothing(monkeypatch, x64):
         rng.gamma(2, size=(30, 29)),
     )
     variance, proposed = rng.gamma(1, size=(2, 7, 29))
-    offer = Offer(variance, proposed, 0 * variance, np.zeros((7, 29), np.int32))
+    offer = kernels.Offer(variance, proposed, 0 * variance, np.zeros((7, 29), np.int32))
     arguments = jax.tree.map(
         jnp.asarray, (x, weights, scores, 0 * variance, offer, rng.permutation(7))
     )
 
     def scan():
-        return jax.jit(lambda: collapsed_scan(jax.random.key(0), *arguments))()
+        return jax.jit(lambda: kernels.collapsed_scan(jax.random.key(0), *arguments))()
 
     whole = scan()
     monkeypatch.setattr(blocks, "_CACHE_BYTES", 8000)

@@ -1,5 +1,6 @@
 """A variational fit is a `Fit` like any other."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +8,10 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli import app
+from bvarjax.inference import variational
 from bvarjax.inference.settings import Settings
 from bvarjax.inference.variational import usual_draws
+from bvarjax.kernels.cavi_scales import variance_grid
 from tests.support import FIXTURES, panel, quick_fit
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/K"), bv.FactorSV(1))
@@ -134,3 +137,15 @@ def test_means_are_near_the_reference_posteriors(name, prior, covariance):
     ) / expected.sd
     print(f"means differ by {np.sqrt((gaps**2).mean()):.3f} SDs")
     assert np.sqrt((gaps**2).mean()) < 0.5
+
+
+def test_a_falling_elbo_has_not_converged(monkeypatch):
+    values = iter(range(0, -100, -1))
+    monkeypatch.setattr(variational, "_step", lambda kernel, factors: (factors, next(values)))
+    problem = MODEL.problem(MODEL.sample(panel()))
+    with jax.enable_x64(True):
+        assert not variational.ascend(problem, Settings(1, 0, 1, 1, 0, max_iterations=20)).converged
+
+
+def test_a_regressor_of_zeros_leaves_the_nodes_finite():
+    assert np.isfinite(variance_grid([1.0, 0.0], [9.0, 1.0], [9.0, 0.0])).all()
