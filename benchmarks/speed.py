@@ -56,12 +56,19 @@ def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool, dtype: str) -> d
 
 
 def start_seconds(path: Path) -> float:
-    """Time a new process that imports, reads, compiles and runs one sweep."""
-    code = (
-        "import sys, bvarjax as bv; "
-        "bv.VAR().fit(bv.read(sys.argv[1]), 1, 0, 1, progress=False, missing='drop')"
+    """Time a new process that imports, reads and compiles, up to its first sweep."""
+    code = """
+import sys, time, jax, bvarjax as bv
+def listen(event, seconds, fun_name="", **_):
+    if "backend_compile" in event and "advance" in fun_name:
+        print(time.time())
+jax.monitoring.register_event_duration_secs_listener(listen)
+bv.VAR().fit(bv.read(sys.argv[1]), 1, 0, 1, progress=False, missing="drop")
+"""
+    began = time.time()
+    return (
+        float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code, path])) - began
     )
-    return timed(subprocess.run, [sys.executable, "-W", "ignore", "-c", code, path], check=True)[0]
 
 
 def mixing_row(seconds: float, table: pd.DataFrame) -> dict[str, float]:
@@ -110,6 +117,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="alternating rounds, and seeds")
     parser.add_argument("--dtype", default="float64", help="our precision")
     parser.add_argument("--quick", action="store_true", help="skip the peer's 15-minute chains")
+    parser.add_argument("--no-mixing", action="store_true", help="stop after the sweep times")
     options = parser.parse_args()
     data, found = load_panel(options.data), peer.version()
     print(f"{hardware()}; {data.shape[1]} series, {len(data)} periods")
@@ -126,6 +134,8 @@ def main() -> None:
         waited = one_core.submit(start_seconds, options.data).result()
         print(f"\nTo the first sweep: {waited:.1f} s")
 
+    if options.no_mixing:
+        return
     huge, rounds, ratios = bool(found) and faster_path(data), {}, []
     whole = peer_mixing(data, huge) if found and not options.quick else None
     if whole is None:

@@ -24,6 +24,7 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     A fusion that slices several arrays by a loop counter runs one element at a time. A branch
     that is always taken is the one boundary that fusion respects.
     """
+    function = jax.jit(function)  # So that it is traced once.
     shapes = jax.eval_shape(function, *arguments)
 
     def unused(*_: Any) -> Any:
