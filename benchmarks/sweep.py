@@ -19,6 +19,7 @@ from benchmarks.simulated import sparse_var
 from bvarjax.inference.gibbs import GibbsKernel, gibbs_kernel
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
+SWEEPS = 8
 SIZES = {
     "more series, at T = 250": [(series, 250) for series in (125, 250, 500, 1000)],
     "larger T, at 125 series": [(125, periods) for periods in (250, 550, 1100, 2200)],
@@ -75,15 +76,19 @@ def shares(options: argparse.Namespace) -> None:
     show("Per cent of a sweep", 100 * table / table.sum(), 0)
 
 
+def several_sweeps(kernel: GibbsKernel, key: Any, state: Any) -> Any:
+    """As in a fit, one call's working memory serves many sweeps."""
+    keys = jax.random.split(key, SWEEPS)
+    return jax.lax.scan(lambda state, key: (kernel.step(key, state)[0], None), state, keys)[0]
+
+
 def scaling(options: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         calls, held = {}, {}
         for size in dict.fromkeys(size for sizes in SIZES.values() for size in sizes):
             kernel, state = started(sparse_var(*size).data)
-            calls[size], held[size] = compile_call(
-                GibbsKernel.step, kernel, jax.random.key(1), state
-            )
-        times = median_ms(calls, 15)
+            calls[size], held[size] = compile_call(several_sweeps, kernel, jax.random.key(1), state)
+        times = median_ms(calls, 5) / SWEEPS
     table = pd.DataFrame({"ms": times.to_numpy(), "MB": np.array(list(held.values())) / 1e6})
     table.index = pd.MultiIndex.from_tuples(calls, names=["series", "T"])
     table["work"] = [(periods - 1) * series * (series + 1) for series, periods in calls]
@@ -110,7 +115,7 @@ def plot(table: pd.DataFrame) -> Any:
             rows = table.loc[sizes]
             (line,) = axes.plot(rows.work, rows[column], "o-", label=label)
             for size, row in rows.iloc[1:].iterrows():
-                place = {"xytext": [(6, -10), (-24, 5)][axis], "textcoords": "offset points"}
+                place = {"xytext": [(-4, -14), (-26, 7)][axis], "textcoords": "offset points"}
                 axes.annotate(
                     f"{size[axis]:,}",
                     (row.work, row[column]),
@@ -119,7 +124,7 @@ def plot(table: pd.DataFrame) -> Any:
                     **place,
                 )
         axes.set(title=title, xlabel="T x series x regressors")
-        axes.margins(0.1)
+        axes.margins(0.12)
         axes.legend(frameon=False)
     return figure
 

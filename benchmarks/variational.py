@@ -22,8 +22,9 @@ def speed(path: Path) -> None:
     data, model = load_panel(path), bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
     first = timed(model.fit, data, **VARIATIONAL)[0]
     timed(model.fit, data, 1, 0, **QUIET)
-    seconds, fit = timed(model.fit, data, **VARIATIONAL)
+    before, fit = timed(model.fit, data, **VARIATIONAL)
     longer, gibbs = timed(model.fit, data, 2000, 1000, **QUIET)
+    seconds = (before + timed(model.fit, data, **VARIATIONAL)[0]) / 2
     latest = np.r_[data.to_numpy()[-1], 1]
     means = [(x.posterior["coefficients"].values @ latest).mean((0, 1)) for x in (fit, gibbs)]
     gaps = abs(means[0] - means[1]) / gibbs.forecast(1).draws.std(("chain", "draw")).values[0]

@@ -24,7 +24,7 @@ from bvarjax.covariance.volatility import (
     volatility_dims,
 )
 from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
-from bvarjax.kernels.cavi_scan import prior_marginals
+from bvarjax.kernels.cavi_scan import Marginals
 from bvarjax.kernels.cavi_sv import SVFactors
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.linalg import matmul
@@ -116,7 +116,7 @@ class CholeskySV(VolatilityCovariance):
             scales = ScaleMixture.global_local(law, 1 - free, 0.0)
         else:
             scales = ScaleMixture.fixed(jnp.asarray(free * self.triangle_variance, dtype))
-        upper = prior_marginals(scales, state.upper)
+        upper = Marginals.at(state.upper)
         volatility = SVFactors.start(state.volatility.mean, periods)
         return CholeskyApproximation(upper, scales, volatility, self.volatility_prior)
 

@@ -32,7 +32,7 @@ from bvarjax.kernels.cavi_scales import (
     inverse_gamma_log_law,
     variance_grid,
 )
-from bvarjax.kernels.cavi_scan import prior_marginals
+from bvarjax.kernels.cavi_scan import Marginals
 from bvarjax.kernels.cavi_sv import LevelFactors, SVFactors
 from bvarjax.kernels.cavi_tails import TailFactors
 from bvarjax.kernels.cluster import Cluster
@@ -304,7 +304,7 @@ class FactorSV(VolatilityCovariance):
         return FactorApproximation(
             state.factors,
             jnp.zeros((count, count, periods), dtype),
-            prior_marginals(scales, state.loadings),
+            Marginals.at(state.loadings),
             scales,
             (SVFactors if self.series_volatility else LevelFactors).start(state.own.mean, periods),
             (SVFactors if self.factor_volatility else LevelFactors).start(

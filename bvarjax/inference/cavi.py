@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.inference.gibbs import GibbsKernel, GibbsState
 from bvarjax.kernels.cavi_block import Joint, cavi_block, draw_joint
-from bvarjax.kernels.cavi_scan import Marginals, Nodes, cavi_scan, draw_marginals, prior_marginals
+from bvarjax.kernels.cavi_scan import Marginals, Nodes, cavi_scan, draw_marginals
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, split, split_array
 from bvarjax.kernels.regression import Panel
@@ -38,11 +38,10 @@ class CaviKernel(eqx.Module):
         design = self.gibbs.design
         scales = self.gibbs.prior.approximate(design)
         covariance = self.gibbs.covariance.approximate(state.covariance, design.targets)
-        return Factors(self._point(scales, state), scales, covariance)
+        return Factors(self._point(state), scales, covariance)
 
-    @eqx.filter_jit
-    def _point(self, scales: Any, state: GibbsState) -> Marginals | Joint:
-        point = prior_marginals(scales, state.beta - self.gibbs.prior_mean())
+    def _point(self, state: GibbsState) -> Marginals | Joint:
+        point = Marginals.at(state.beta - self.gibbs.prior_mean())
         if not self.joint:
             return point
         zero, none = point.variance, jnp.zeros_like(self.gibbs.design.targets)

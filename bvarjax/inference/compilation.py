@@ -13,12 +13,13 @@ import jax
 from bvarjax.inference.memory import cores
 
 _CACHE_BYTES = 10**9
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     # A sweep's loops are too short to gain from being split over threads; cores go to chains.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     # The older emitters compile a sweep in two thirds of the time, and it runs as fast.
-    "xla_cpu_use_fusion_emitters": False,
+    _EMITTERS: False,
     "xla_cpu_parallel_codegen_split_count": cores(),
 }
 
@@ -59,12 +60,15 @@ def keep_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *, new_emitters: bool = False) -> Callable[..., Any]:
     """Like `equinox.filter_jit`, for outermost calls only. The backend starts at the first call."""
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=compiler_options())  # type: ignore[call-overload]
+        options = dict(compiler_options())
+        if _EMITTERS in options:
+            options[_EMITTERS] = new_emitters
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

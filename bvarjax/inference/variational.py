@@ -22,7 +22,8 @@ from bvarjax.priors.base import IndependentPrior
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.
 _WINDOW = 5
-_step = compiled(CaviKernel.step)
+# XLA's older emitters do not vectorise the mixtures' exponentials.
+_step = compiled(CaviKernel.step, new_emitters=True)
 _draw = compiled(CaviKernel.draw)
 
 

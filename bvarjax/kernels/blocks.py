@@ -23,6 +23,8 @@ Visit = Callable[[list[list[Array]], Block, Any], tuple[Block, Any]]
 # Every block reads the weights and the scores, so they should stay in a core's own cache.
 _CACHE_BYTES = 900_000
 _LANES = 8
+# Narrower slices lose more in the matrix products than they gain from the cache.
+_NARROWEST = 128
 
 
 def in_blocks(
@@ -69,7 +71,7 @@ def _slices(weights: Panel) -> tuple[int, int]:
     periods, series = weights.shape
     if series < _LANES:
         return 1, series
-    most = max(1, _CACHE_BYTES // (2 * periods * weights.dtype.itemsize * _LANES))
+    most = max(_NARROWEST, _CACHE_BYTES // (2 * periods * weights.dtype.itemsize)) // _LANES
     count = -(-series // (most * _LANES))
     return count, -(-series // (count * _LANES)) * _LANES
 

@@ -178,9 +178,10 @@ class ScaleMixture(eqx.Module):
 
     def ascend(self, marginals: Marginals) -> Self:
         """Take a few L-BFGS steps, in units of the factors' SDs. None can lower the ELBO."""
-        law, probability = self.law, marginals.probability
+        law = self.law
         if law is None or not self.mean.size:
             return self
+        probability = marginals.probabilities(self.nodes())
         if self.group.shape[1] == 1:
             probability = probability.sum(axis=2, keepdims=True)
         rows = probability.swapaxes(1, 2).reshape(self.group.size, -1)

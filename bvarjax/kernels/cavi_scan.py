@@ -7,7 +7,6 @@ the scale that would then shrink the mean. Nothing divides by a variance, so zer
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -34,37 +33,44 @@ class Marginals(NamedTuple):
     variance: Grid
     # Kullback and Leibler's, from the prior.
     divergence: Grid
-    # The likelihood's c and P, and each component's probability.
+    # The likelihood's c and P.
     shift: Grid
     precision: Grid
-    probability: Float[Array, "regressor node series"]
+
+    @classmethod
+    def at(cls, mean: Grid) -> "Marginals":
+        """Start at a point, with the prior's own probabilities for the components."""
+        zero = jnp.zeros_like(mean)
+        return cls(mean, zero, zero, zero, zero)
 
     @property
     def square(self) -> Grid:
         return self.mean * self.mean + self.variance
 
+    def probabilities(self, nodes: Nodes) -> Float[Array, "regressor node series"]:
+        """Return each component's probability, given the `nodes` of the last update."""
+        odds = jax.vmap(_odds)(self.shift, self.precision, nodes)[0]
+        return odds / odds.sum(axis=1, keepdims=True)
 
-def _posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
-    """Return the factors of one regressor's coefficients."""
+
+def _odds(shift: Row, precision: Row, nodes: Nodes) -> tuple[Array, Array, Row]:
+    """Return the components' odds and posterior variances, and the log of the odds' unit."""
     root = lax.rsqrt(1 + nodes.variance * precision)
     given = nodes.variance * root * root
     exponent = nodes.log_weight + given * (shift * shift / 2)
     peak = exponent.max(axis=0)
-    odds = root * jnp.exp(exponent - peak)
+    return root * jnp.exp(exponent - peak), given, peak
+
+
+def _posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
+    """Return the factors of one regressor's coefficients."""
+    odds, given, peak = _odds(shift, precision, nodes)
     total, first, second = ((odds * given**power).sum(axis=0) for power in range(3))
-    probability, average = odds / total, first / total
+    average = first / total
     mean = shift * average
     variance = average + shift * shift * (second / total - average * average)
     fit = shift * mean - precision * (mean * mean + variance) / 2
-    return Marginals(mean, variance, fit - peak - log(total), shift, precision, probability)
-
-
-@eqx.filter_jit
-def prior_marginals(scales: Any, mean: Grid) -> Marginals:
-    """Start at the point `mean`, with the probabilities that `scales.nodes()` has a priori."""
-    zero = jnp.zeros_like(mean)
-    probability = jax.nn.softmax(scales.nodes().log_weight, axis=1) + zero[:, None]
-    return Marginals(mean, zero, zero, zero, zero, probability)
+    return Marginals(mean, variance, fit - peak - log(total), shift, precision)
 
 
 def coordinate_pass(
@@ -123,10 +129,10 @@ def draw_marginals(
     regressors, series = marginals.mean.shape
     shape, dtype = (regressors, count, series), marginals.mean.dtype
     node_key, noise_key = split(key)
-    left = uniform(node_key, shape, dtype)
+    left, probability = uniform(node_key, shape, dtype), marginals.probabilities(nodes)
     node, variance = jnp.zeros(shape, jnp.int32), nodes.variance[:, :1]
     for place in range(1, nodes.variance.shape[1]):
-        left -= marginals.probability[:, place - 1, None]
+        left -= probability[:, place - 1, None]
         node = jnp.where(left > 0, place, node)
         variance = jnp.where(left > 0, nodes.variance[:, place, None], variance)
     given = variance / (1 + variance * marginals.precision[:, None])

@@ -83,6 +83,7 @@ def test_slices_of_the_series_change_nothing(monkeypatch, x64):
 
     whole = scan()
     monkeypatch.setattr(blocks, "_CACHE_BYTES", 8000)
+    monkeypatch.setattr(blocks, "_NARROWEST", 8)
     assert blocks._slices(weights) == (2, 16)
     jax.tree.map(np.testing.assert_allclose, scan(), whole)
     np.testing.assert_allclose(whole.scores, scores - weights * (x @ whole.coefficients))

@@ -19,9 +19,15 @@ def total(values):
     return values.reshape(len(values), -1).sum(axis=1)
 
 
-def mixture_term(marginals, variance, log_weight, values):
+@eqx.filter_jit
+def probabilities(marginals, scales):
+    return marginals.probabilities(scales.nodes())
+
+
+def mixture_term(marginals, scales, log_weight, values):
     """Average over the component given each value. Only the variance 0 gives an exact zero."""
-    values, variance = values[:, :, None], variance + np.zeros_like(marginals.probability)
+    probability = np.asarray(probabilities(marginals, scales))
+    values, variance = values[:, :, None], scales.variance + np.zeros_like(probability)
     given = variance / (1 + variance * marginals.precision[:, None])
     mean = given * marginals.shift[:, None]
     with np.errstate(all="ignore"):
@@ -32,7 +38,7 @@ def mixture_term(marginals, variance, log_weight, values):
                 log_normal(values, 0, variance**0.5),
             )
         )
-        q, p = q + np.log(marginals.probability), p + log_weight
+        q, p = q + np.log(probability), p + log_weight
         share = np.exp(q - logsumexp(q, axis=2, keepdims=True))
         return total(np.where(share > 1e-300, share * (p - q), 0))
 
@@ -44,13 +50,13 @@ def weigh(law, hyper):
 
 def shrunk_term(marginals, scales, values, rng):
     if scales.law is None:
-        return mixture_term(marginals, scales.variance, 0, values)
+        return mixture_term(marginals, scales, 0, values)
     hyper = rng.normal(scales.mean, scales.sd, (len(values), *scales.mean.shape))
     table, own = map(np.array, weigh(scales.law, hyper))
     certain = np.where(np.arange(table.shape[2]) == 0, 0, -np.inf) + 0 * table[:, :1]
     log_weight = np.hstack([table, certain])[:, scales.group].swapaxes(2, 3)
     own -= total(log_normal(hyper, scales.mean, scales.sd))
-    return own + mixture_term(marginals, scales.variance, log_weight, values)
+    return own + mixture_term(marginals, scales, log_weight, values)
 
 
 def minnesota_term(factor, scales, states, values, regressors):
