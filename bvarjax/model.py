@@ -208,7 +208,7 @@ class Model(Spec):
             resume: Whether to go on with the same run, if `folder` already holds it.
             checkpoint_seconds: The time between a chain's checkpoints.
             init: "variational" starts each chain at a draw from a variational fit.
-            tolerance: A variational fit has converged once the ELBO rises by less than this, an
+            tolerance: A variational fit has converged once the ELBO moves by less than this, an
                 iteration and observation.
             max_iterations: It stops, with a warning, after this many iterations.
             chain_method: "threads" runs one chain a core, "sequential" one at a time, and

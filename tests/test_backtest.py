@@ -201,6 +201,7 @@ def test_any_object_with_fit():
         result.log_score()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
     local = bv.backtest(EXACT, DATA, "2005Q1", progress=False)
     options = {

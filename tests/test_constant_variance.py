@@ -38,6 +38,7 @@ def test_the_minnesota_model_in_closed_form(periods, series):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_lasso_with_an_inverse_wishart_covariance_agrees_with_nuts():
     data = panel(50)
     data = (data - data.mean()) / data.std()

@@ -70,6 +70,7 @@ def test_arrays_and_no_factors():
     assert list(fit.forecast(2).dates) == [200, 201]
 
 
+@pytest.mark.slow
 def test_fifty_factors():
     data = np.random.default_rng(0).normal(size=(30, 52))
     fit = quick_fit(bv.VAR(covariance=bv.FactorSV(50, loadings="normal-gamma")), data, draws=10)

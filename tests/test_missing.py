@@ -127,6 +127,7 @@ def test_released_values_move_the_nowcast(model, tmp_path):
     forecast.plot().savefig(tmp_path / "fan.png")
 
 
+@pytest.mark.slow
 def test_intervals_for_masked_values_cover_them():
     truth = bv.simulate("intermediate", 12, 250, seed=2).data
     masked = np.random.default_rng(0).random(truth.shape) < 0.1

@@ -16,7 +16,7 @@ MODELS = {
     "r2d2_factor": (bv.R2D2(0.2, 0.5, **FLAT), bv.FactorSV(1)),
     "horseshoe_cholesky": (bv.Horseshoe(**FLAT), bv.CholeskySV()),
 }
-QUICK = [("dl_factor", "fast"), ("dl_factor", "block"), ("horseshoe_cholesky", "fast")]
+QUICK = [("dl_factor", "fast"), ("dl_factor", "block")]
 RUNS = [
     pytest.param(name, sampler, marks=[] if (name, sampler) in QUICK else pytest.mark.slow)
     for name in MODELS

@@ -112,11 +112,8 @@ class _Group:
         kernel, key, state = rows[0]
         if self.size is not None:
             kernels, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
-            kernel, key, state = (
-                kernel if shared else _stacked(kernels),
-                _stacked(keys),
-                _stacked(states),
-            )
+            kernel = kernel if shared else _stacked(kernels)
+            key, state = _stacked(keys), _stacked(states)
         arrays, rest = eqx.partition((kernel, key, state), eqx.is_array)
         kernel, key, state = eqx.combine(jax.device_put(arrays, self.device), rest)
 
@@ -152,10 +149,9 @@ class _Group:
             pace = count * steps / (time.perf_counter() - began)
             budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
             done, stop = done + count * steps, stopping()
-            for chain, draws in zip(
-                self.chains, self._apart(records) if steps == due else (), strict=False
-            ):
-                chain.store.write(chain.number, kept, {k: x[:count] for k, x in draws.items()})
+            if steps == due:
+                for chain, draws in zip(self.chains, self._apart(records), strict=True):
+                    chain.store.write(chain.number, kept, {k: x[:count] for k, x in draws.items()})
             if any(x.store.is_due(x.number, last=done == total or stop) for x in self.chains):
                 for chain, own in zip(self.chains, self._apart(state), strict=True):
                     chain.store.checkpoint(chain.number, done, own)
@@ -219,10 +215,8 @@ def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
     for job, store in zip(jobs, stores, strict=True):
         if spread:
             store.gather()
-        sampled, last = (
-            store.finish(),
-            [x for key, x in sorted(states.items()) if key[0] == id(store)],
-        )
+        sampled = store.finish()
+        last = [states[key] for key in sorted(states) if key[0] == id(store)]
         coords = sampled.coords | dict(job.coords or {})
         results.append(dataclasses.replace(sampled, states=last, coords=coords))
     return results

@@ -56,7 +56,7 @@ def cavi_kernel(problem: Problem, sampler: str, dtype: str) -> CaviKernel:
 
 
 def ascend(problem: Problem, settings: Settings, sampler: str = "auto") -> Ascent:
-    """Iterate until the ELBO rises by less than `tolerance` an observation and iteration."""
+    """Iterate until the ELBO moves by less than `tolerance` an observation and iteration."""
     kernel = cavi_kernel(problem, sampler, settings.dtype)
     start = start_chain(kernel.gibbs, np.asarray(settings.seed, np.int64), np.asarray(0))[1]
     factors, converged = kernel.init(start), False

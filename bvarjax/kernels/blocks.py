@@ -58,8 +58,8 @@ def scan_blocks(
         own, inputs = block
         gram = matmul(own[later] * own[earlier], weights)
         own, change, outputs = isolated(update, gram, matmul(own, scores), own, inputs)
-        # As a sum of outer products, the update runs in place and in one pass. XLA vectorises a
-        # loop in place only if its length is that of a register.
+        # As a sum of outer products, the update takes one pass. XLA's older emitters vectorise it
+        # only if the series are split into lanes.
         rise = sum(own[i][:, None, None] * in_lanes(change[i]) for i in range(size))
         return (in_lanes(scores) - in_lanes(weights) * rise).reshape(scores.shape), outputs
 

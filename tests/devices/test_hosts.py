@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import bvarjax as bv
 from tests.devices.process import MODEL, RUN
@@ -36,6 +37,7 @@ def test_two_processes_share_the_chains_and_fail_together(tmp_path):
             np.testing.assert_allclose(draws, alone[variable], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_what_it_compiled(tmp_path):
     panel().to_csv(tmp_path / "us.csv")
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}

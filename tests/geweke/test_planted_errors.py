@@ -28,6 +28,7 @@ def test_the_papers_order_of_updates(monkeypatch):
     assert any(name.startswith("coefficient") and "variance" in name for name in found)
 
 
+@pytest.mark.slow
 def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
     shift, propose = factor_sv.draw_level_shift, bv.DirichletLaplace.propose
 
