@@ -12,8 +12,8 @@ from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture
 from bvarjax.kernels.cavi_scan import Marginals, coordinate_pass, draw_marginals
 from bvarjax.kernels.cavi_sv import LevelFactors, Mask, SVFactors
 from bvarjax.kernels.cavi_tails import TailFactors
-from bvarjax.kernels.factors import Factors, Loadings
-from bvarjax.kernels.linalg import in_widest, inverse_root_batch, matmul
+from bvarjax.kernels.factors import Factors, Loadings, factor_inverse_root
+from bvarjax.kernels.linalg import in_widest, matmul
 from bvarjax.kernels.random import Key, normal, split, uniform
 from bvarjax.kernels.regression import Panel, Regressions
 from bvarjax.kernels.sv import SVPrior
@@ -71,10 +71,9 @@ class FactorApproximation(Approximation):
         return self._noise(errors) ** 2 + errors.variance + spread
 
     def _update_factors(self, errors: Errors, weights: Panel) -> Self:
-        loadings, count = self.loadings, len(self.root)
-        gram = matmul(_flat(_pairs(loadings.mean)), weights.T).reshape(self.root.shape)
-        diagonal = matmul(loadings.variance, weights.T) + self.common.precision.T
-        root = inverse_root_batch(gram + jnp.eye(count, dtype=gram.dtype)[..., None] * diagonal)
+        loadings = self.loadings
+        diagonal = matmul(loadings.variance, weights.T).T + self.common.precision
+        root = factor_inverse_root(loadings.mean, weights, diagonal)
         half = (root * matmul(loadings.mean, (weights * errors.mean).T)).sum(1)
         return dataclasses.replace(self, factors=(root * half[:, None]).sum(0).T, root=root)
 

@@ -26,7 +26,6 @@ from bvarjax.covariance.volatility import (
     volatility_dims,
 )
 from bvarjax.kernels.cavi_scales import (
-    SPACING,
     GlobalLocalLaw,
     ScaleMixture,
     inverse_gamma_log_law,
@@ -296,7 +295,7 @@ class FactorSV(VolatilityCovariance):
         else:
             signal, a = (np.asarray(targets) ** 2).sum(0), self.loading_a
             size = np.count_nonzero(np.asarray(targets).any(axis=1))
-            grid = variance_grid(np.exp(state.own.mean), signal, size, SPACING / max(a, 1) ** 0.5)
+            grid = variance_grid(np.exp(state.own.mean), signal, size, a)
             start = [math.log(2 * self.loading_d / (a * self.loading_c)), math.log(a)]
             starts = jnp.full((series, 2), jnp.asarray(start, dtype))
             law = GlobalLocalLaw(jnp.asarray(grid, dtype), starts, self._loading_hyperprior)

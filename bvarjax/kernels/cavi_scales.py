@@ -22,7 +22,7 @@ from bvarjax.kernels.random import Key, normal
 Hyper = Float[Array, "group hyperparameter"]
 PerGroup = Float[Array, " group"]
 # The trapezoid rule in log variance errs by about exp(-pi^2 / spacing).
-SPACING = 1.25
+_SPACING = 1.25
 # Nodes above the last one, which only normalise the weights.
 _BEYOND = 24
 _EVALUATIONS = 6
@@ -41,10 +41,12 @@ def variance_grid(
     noise: Float[ArrayLike, " series"],
     signal: Float[ArrayLike, " series"],
     sizes: Float[ArrayLike, " regressor"],
-    spacing: float = SPACING,
+    a: float = 1.0,
 ) -> Float[np.ndarray, " node"]:
     """Return log variances from far below any squared standard error to far above any slope's
     square. `noise` is the errors' variances; the others are sums of squares over time."""
+    # The larger the local scales' concentration `a`, the narrower the law of a log variance.
+    spacing = _SPACING / max(a, 1) ** 0.5
     noise, signal, sizes = (np.extract(np.asarray(x) > 0, x) for x in (noise, signal, sizes))
     low = math.log(np.min(noise) / np.max(sizes)) - 7
     high = max(math.log(np.max(signal) / np.min(sizes)), 0) + 6

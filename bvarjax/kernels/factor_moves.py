@@ -5,9 +5,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.cluster import Cluster
-from bvarjax.kernels.factors import Factors, Loadings, PerFactor
+from bvarjax.kernels.factors import Factors, Loadings, PerFactor, factor_inverse_root
 from bvarjax.kernels.fusion import log
-from bvarjax.kernels.linalg import inverse_root_batch, matmul
+from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, categorical, normal, split, uniform
 from bvarjax.kernels.regression import Panel
 from bvarjax.kernels.sv import SVPrior, SVState
@@ -50,14 +50,6 @@ def shear(
     return paths.T, loadings
 
 
-def _inverse_root(loadings: Loadings, weights: Panel, precisions: Factors) -> Array:
-    """Return each period's inverse Cholesky factor of the factors' precision, time last."""
-    count = len(loadings)
-    pairs = (loadings[:, None] * loadings).reshape(count * count, -1)
-    gram = matmul(pairs, weights.T).reshape(count, count, -1)
-    return inverse_root_batch(gram + jnp.eye(count, dtype=gram.dtype)[..., None] * precisions.T)
-
-
 def update_tight_level(
     key: Key,
     state: SVState,
@@ -79,7 +71,7 @@ def update_tight_level(
     chosen = places[(uniform(pick_key, (), dtype) * among).astype(jnp.int32)]
 
     others = jnp.where(jnp.arange(series) == chosen, 0, weights)
-    root = _inverse_root(loadings, others, precisions)
+    root = factor_inverse_root(loadings, others, precisions)
     own = (root * loadings[:, chosen, None]).sum(1)
     predicted = (own * (root * matmul(loadings, (others * residuals).T)).sum(1)).sum(0)
     square, spread = (residuals[:, chosen] - predicted) ** 2, (own * own).sum(0)
@@ -132,7 +124,7 @@ def find_cluster(
     """Choose a series by its hold on the factors. Return the series that move with it, and the
     direction of the factors that moves it while it disturbs the rest least."""
     weight = weights.mean(0)
-    root = _inverse_root(loadings, weight[None], precisions.mean(0)[None])[..., 0]
+    root = factor_inverse_root(loadings, weight[None], precisions.mean(0)[None])[..., 0]
     white = matmul(root, loadings)
     hold = (weight * (white * white).sum(0)) ** 2
     anchor = white[:, categorical(key, hold / hold.sum())]

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.gaussian import draw_precision_form
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.linalg import inverse_root_batch, matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
 from bvarjax.kernels.variates import log_gamma
 
@@ -24,6 +24,17 @@ def draw_factors(
     """Draw the factors: each period is a regression of its residuals on the loadings."""
     scales = jnp.exp(log_variance / 2)
     return scales * draw_precision_form(key, loadings.T, residuals.T, weights.T, scales.T).T
+
+
+def factor_inverse_root(
+    loadings: Loadings, weights: Float[Array, "time series"], diagonal: Factors
+) -> Float[Array, "factor factor time"]:
+    """Return each period's inverse Cholesky factor of the factors' precision, which is
+    loadings diag(weights) loadings' + diag(diagonal)."""
+    count = len(loadings)
+    pairs = (loadings[:, None] * loadings).reshape(count * count, -1)
+    gram = matmul(pairs, weights.T).reshape(count, count, -1)
+    return inverse_root_batch(gram + jnp.eye(count, dtype=gram.dtype)[..., None] * diagonal.T)
 
 
 def draw_level_shift(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.checks import check_choice, check_positive
 from bvarjax.data.design import Layout
-from bvarjax.kernels.cavi_scales import SPACING, GlobalLocalLaw, ScaleMixture, variance_grid
+from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, variance_grid
 from bvarjax.kernels.fusion import log
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, split, uniform
@@ -255,8 +255,7 @@ class GlobalLocal(IndependentPrior):
         groups, dtype = self.grouping(design.layout), design.targets.dtype
         log_global, a = self.start(design.layout, groups)
         signal, sizes = ((np.asarray(x) ** 2).sum(0) for x in (design.targets, design.regressors))
-        # The larger `a` is, the narrower the law of a log variance.
-        grid = variance_grid(design.variances, signal, sizes, SPACING / max(float(a), 1) ** 0.5)
+        grid = variance_grid(design.variances, signal, sizes, float(a))
         law = GlobalLocalLaw(
             jnp.asarray(grid, dtype),
             jnp.asarray(np.full((groups.count, 2), [log_global, np.log(a)]), dtype),
