@@ -13,7 +13,14 @@ from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
 from bvarjax.data.reader import read
-from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputError, SamplingError
+from bvarjax.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExplosiveWarning,
+    InputError,
+    SamplingError,
+)
 from bvarjax.favar import FAVAR
 from bvarjax.fit import Fit
 from bvarjax.forecast import Forecast
@@ -32,6 +39,7 @@ from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
+from bvarjax.recommend import recommended
 from bvarjax.runs import extend, load, resume
 from bvarjax.selection import select_lags
 from bvarjax.simulation import Simulation, simulate
@@ -55,6 +63,7 @@ __all__ = [
     "DataWarning",
     "Design",
     "DirichletLaplace",
+    "ExplosiveWarning",
     "FactorSV",
     "FactorShocks",
     "Fit",
@@ -87,6 +96,7 @@ __all__ = [
     "load",
     "read",
     "read_vintages",
+    "recommended",
     "remove_outliers",
     "resume",
     "select_lags",

@@ -1,18 +1,20 @@
 """`bvarjax backtest`: run the backtest that a config describes, and write its tables."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from bvarjax.backtesting.origins import read_vintages
+from bvarjax.backtesting.origins import information_sets, read_vintages
 from bvarjax.backtesting.run import backtest
-from bvarjax.checks import check_known
-from bvarjax.config import Config, build_model, load_data, without_excluded
+from bvarjax.checks import check_known, chosen
+from bvarjax.config import Config, build_model, load_data, method_of, without_excluded
 from bvarjax.data.frames import as_label
 from bvarjax.errors import InputError
 from bvarjax.files import atomic, check_free, write_csv, writing
 from bvarjax.job_results import Say
+from bvarjax.recommend import recommended
 
 _OUTPUTS = ("scores.csv", "relative_scores.csv", "joint_log_scores.csv", "log_scores.png")
 
@@ -29,12 +31,9 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     tables = {name: config.model | table for name, table in config.models.items()} or {
         "model": config.model
     }
-    models, options = (
-        {name: build_model(table) for name, table in tables.items()},
-        dict(config.backtest),
-    )
+    options = dict(config.backtest)
     benchmark = options.pop("benchmark", None)
-    check_known("model", [] if benchmark is None else [benchmark], models)
+    check_known("model", [] if benchmark is None else [benchmark], tables)
     if "start" not in options:
         raise InputError("[backtest] needs `start`, the first period to forecast.")
     if Path(config.data.get("path", "")).is_dir() and "path" in config.data:
@@ -48,6 +47,12 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
         raise InputError("`outliers` are judged on the whole file, so they would look ahead.")
     else:
         data = _cut(load_data(config.data), config)
+    # What a config leaves open is chosen from the data of the first origin, so as not to look ahead.
+    known = information_sets(data, options["start"], options.get("end"), 1, None)[0]
+    first, models = next(iter(known.values())).iloc[-(options.get("window") or 0) :], {}
+    for name, table in tables.items():
+        own = first[chosen(dict(options.get("columns", {})).get(name), first.columns)]
+        models[name] = build_model(table, partial(recommended, own, method=method_of(options)))
     for name in _OUTPUTS:
         check_free(out / name, overwrite)
     with writing(out):

@@ -1,5 +1,6 @@
 """Many data sets or hyperparameter values, fitted in one compiled call."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from bvarjax.errors import InputError
 from bvarjax.fit import Fit
 from bvarjax.inference.driver import run_jobs
 from bvarjax.inference.engines import FAMILIES
+from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Settings
 from bvarjax.model import Model, warn_of_convergence, warn_of_hazards, warn_of_left_out
 from bvarjax.run_folder import check_same_everywhere
@@ -32,6 +34,10 @@ def _pairs(model: Any, data: Any) -> list[tuple[Model, Any]]:
             "as many of each."
         )
     return list(zip(models * (count // len(models)), tables * (count // len(tables)), strict=True))
+
+
+def _rounded(settings: Settings, problem: Problem) -> Settings:
+    return dataclasses.replace(settings, rounding=problem.is_worth_rounding)
 
 
 def fit_batch(
@@ -76,14 +82,16 @@ def fit_batch(
     check_same_everywhere([row[:2] for row in prepared], settings)
     with jax.enable_x64(True):
         jobs = [
-            FAMILIES[each.prior.family].job(problem, settings)
+            FAMILIES[each.prior.family].job(problem, _rounded(settings, problem))
             for each, _, problem, _ in prepared
             if not each.is_exact
         ]
         sampled = iter(run_jobs(jobs) if jobs else [])
         fits = [
             each.labelled(
-                engine(problem, settings) if each.is_exact else next(sampled), sample, problem
+                engine(problem, _rounded(settings, problem)) if each.is_exact else next(sampled),
+                sample,
+                problem,
             )
             for each, sample, problem, engine in prepared
         ]

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bvarjax import __version__
+from bvarjax import __version__, runs
 from bvarjax.backtest_job import run_backtest_job
 from bvarjax.config import load_config, parse_setting
 from bvarjax.errors import InputError, SamplingError
@@ -43,6 +44,9 @@ def _plain_messages(going_on: str) -> Iterator[None]:
             raise typer.Exit(130) from None
 
 
+MaxSeconds = Annotated[float | None, _option("The most time to spend converging (default 600).")]
+
+
 @app.callback()
 def root(
     version: Annotated[
@@ -61,13 +65,14 @@ def run(
     start: Annotated[str | None, _option("The first period, lags included.")] = None,
     end: Annotated[str | None, _option("The last period.")] = None,
     transform: Annotated[bool | None, _option("Whether to apply a FRED file's codes.")] = None,
-    lags: Annotated[int | None, _option("Lags (default 1).")] = None,
-    prior: Annotated[str | None, _option("The prior (default DirichletLaplace).")] = None,
-    covariance: Annotated[str | None, _option("The covariance (default FactorSV).")] = None,
-    factors: Annotated[int | None, _option("Factors of FactorSV (default up to 4).")] = None,
+    lags: Annotated[int | None, _option("Lags of every series.")] = None,
+    prior: Annotated[str | None, _option("The prior, such as Horseshoe.")] = None,
+    covariance: Annotated[str | None, _option("The covariance, such as CholeskySV.")] = None,
+    factors: Annotated[int | None, _option("Factors of FactorSV.")] = None,
     draws: Annotated[
-        int | None, _option("Kept draws a chain (default 2000; variational 500).")
+        int | None, _option("Kept draws per chain. Without it, the run goes on until it converges.")
     ] = None,
+    max_seconds: MaxSeconds = None,
     warmup: Annotated[int | None, _option("Sweeps to discard first (default 1000).")] = None,
     chains: Annotated[int | None, _option("Chains (default 2).")] = None,
     thin: Annotated[int | None, _option("Sweeps between kept draws (default 1).")] = None,
@@ -87,7 +92,10 @@ def run(
     ] = None,
     overwrite: Annotated[bool, _option("Replace earlier results.", "--overwrite")] = False,
 ) -> None:
-    """Fit a VAR, and write the fit, a forecast table and plots."""
+    """Fit a VAR, and write the fit, a forecast table and plots.
+
+    What is not set is chosen to suit the data.
+    """
     given = {
         "data.path": data,
         "data.columns": _names(columns),
@@ -99,6 +107,7 @@ def run(
         "model.covariance": covariance and {"name": covariance},
         "model.covariance.factors": factors,
         "fit.draws": draws,
+        "fit.max_seconds": max_seconds,
         "fit.warmup": warmup,
         "fit.chains": chains,
         "fit.thin": thin,
@@ -121,10 +130,11 @@ Progress = Annotated[bool, _option("Whether to show a progress bar.")]
 
 
 @app.command()
-def resume(out: Out, progress: Progress = True) -> None:
-    """Finish a run that was stopped, and write its results."""
+def resume(out: Out, progress: Progress = True, max_seconds: MaxSeconds = None) -> None:
+    """Finish a run that was stopped or ran out of time, and write its results."""
     with _plain_messages(f"`bvarjax resume {out}`"):
-        continue_job(out, 0, progress, typer.echo)
+        go_on = partial(runs.resume, progress=progress, max_seconds=max_seconds)
+        continue_job(out, go_on, typer.echo)
 
 
 @app.command()
@@ -133,7 +143,7 @@ def extend(
 ) -> None:
     """Add draws to a run, and replace its results."""
     with _plain_messages(f"`bvarjax resume {out}`"):
-        continue_job(out, draws, progress, typer.echo)
+        continue_job(out, partial(runs.extend, draws=draws, progress=progress), typer.echo)
 
 
 @app.command()

@@ -18,7 +18,7 @@ from bvarjax.data.reader import read
 from bvarjax.errors import InputError
 from bvarjax.favar import FAVAR
 from bvarjax.model import VAR
-from bvarjax.priors.base import Prior
+from bvarjax.priors.base import Prior, is_learnt, learnable
 from bvarjax.spec import from_dict
 
 DATASETS = {"us_quarterly": datasets.us_quarterly, "us_monthly": datasets.us_monthly}
@@ -120,7 +120,40 @@ def load_config(source: Path, overrides: Mapping[str, Any]) -> Config:
     return Config(**tables)
 
 
-def build_model(table: Table) -> VAR | FAVAR:
+def method_of(options: Table) -> str:
+    """Return the `method` that `recommended` should allow for."""
+    return (
+        "variational" if "variational" in (options.get("method"), options.get("init")) else "auto"
+    )
+
+
+def _as_table(part: Any) -> Table:
+    return part if isinstance(part, dict) else {"name": part}
+
+
+def _completed(table: Table, usual: VAR) -> Table:
+    """Fill what a [model] leaves open from the recommended model. A named part stays as written."""
+    found = usual.to_dict() | table
+    for part in ("prior", "covariance"):
+        given = _as_table(table.get(part, {}))
+        found[part] = given if "name" in given else getattr(usual, part).to_dict() | given
+    if is_learnt(learnable(found["prior"].get("a"))) and "own_a" not in table.get("prior", {}):
+        found["prior"].pop("own_a", None)
+    prior = from_dict(found["prior"], Prior)
+    unsuited = [name for name in usual.additions if name not in (*prior.takes, *table)]
+    if "covariance" not in table and not usual.covariance.works_with(prior.family):
+        unsuited += ["covariance", *{"late_starts"} - table.keys()]
+    if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
+        unsuited.append("differences")  # The user has said how to treat levels.
+    return {name: value for name, value in found.items() if name not in unsuited}
+
+
+def build_model(table: Table, recommend: Callable[[], VAR] | None = None) -> VAR | FAVAR:
+    """A table that names the kind of model, or both its prior and its covariance, is the whole
+    model. Any other is completed from what `recommend` returns."""
+    named = [x for x in ("prior", "covariance") if "name" in _as_table(table.get(x, {}))]
+    if recommend is not None and "name" not in table and len(named) < 2:
+        table = _completed(table, recommend())
     arguments = {"name": "VAR"} | table
     check_choice("model.name", arguments["name"], ["VAR", "FAVAR"])
     for part, base, default in [
@@ -128,8 +161,7 @@ def build_model(table: Table) -> VAR | FAVAR:
         ("covariance", Covariance, "FactorSV"),
     ]:
         if part in table:
-            given = table[part] if isinstance(table[part], dict) else {"name": table[part]}
-            arguments[part] = from_dict({"name": default} | given, base)
+            arguments[part] = from_dict({"name": default} | _as_table(table[part]), base)
     return from_dict(arguments)
 
 

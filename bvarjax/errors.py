@@ -19,3 +19,7 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The draws may not describe the posterior."""
+
+
+class ExplosiveWarning(UserWarning):
+    """Draws with explosive roots make a forecast's bands too wide."""

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from bvarjax.checks import check_integer, chosen, refuse
 from bvarjax.covariance.base import Covariance
-from bvarjax.data.sample import Sample, select_sample
+from bvarjax.data.sample import Sample
 from bvarjax.errors import DataError
-from bvarjax.model import Model, missing_rule
+from bvarjax.model import Model
 from bvarjax.priors.base import Prior
 from bvarjax.priors.subspace import Subspace
 from bvarjax.spec import as_listed
@@ -63,8 +63,7 @@ class FAVAR(Model):
         exogenous: Any = None,
     ) -> Sample:
         """Return the focus series and the components."""
-        missing = missing_rule(missing, can_sample=False)
-        sample = select_sample(data, self.lags, start, end, missing, exogenous)
+        sample = self.select(data, start, end, missing, exogenous, can_sample=False)
         for name in set(self.focus) & set(sample.dropped_series):
             raise DataError(
                 f"The focus series {name!r} is incomplete, {sample.dropped_series[name]}."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,24 +10,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from bvarjax import limits
-from bvarjax.analysis import diagnostics
+from bvarjax.analysis import diagnostics, roots
 from bvarjax.analysis.conditioning import Conditions
 from bvarjax.analysis.forecast import batches, simulate_forecast
 from bvarjax.analysis.predictive import Mixture, predictive_mixtures
-from bvarjax.analysis.responses import spectral_radii
-from bvarjax.checks import check_integer, check_known
+from bvarjax.checks import check_integer, check_known, listing
 from bvarjax.data.design import Layout
 from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.data.sample import Sample
 from bvarjax.data.scenarios import as_conditions
-from bvarjax.errors import InputError
+from bvarjax.errors import ExplosiveWarning, InputError
 from bvarjax.files import PathLike
 from bvarjax.forecast import Forecast
 from bvarjax.inference.memory import GB, available_bytes
 from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.storage import write_fit
 from bvarjax.structural import StructuralViews
 
@@ -37,7 +39,10 @@ _COUNTED = ("factor", "order", "grid_factors", "iteration")
 
 
 def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
-    """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers."""
+    """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers.
+
+    `data` has the sample's labels, and says which of its values are sampled.
+    """
     settings, names = sampled.settings, list(data.columns)
     variables = {
         name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
@@ -57,7 +62,7 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         **sampled.coords,
     }
     if "missing" in posterior.dims:
-        rows, columns = np.nonzero(data.isna().to_numpy())
+        rows, columns = np.nonzero(data.to_numpy())
         cells = {
             "missing_time": time_labels(data.index)[rows],
             "missing_series": np.array(names)[columns],
@@ -87,6 +92,8 @@ class Fit(StructuralViews):
     settings: Settings
     log_marginal_likelihood: float | None = None
     interrupted: bool = False
+    # What `posterior["coefficients"]` is built from as it is read, if it was rounded.
+    sparse: SparseCoefficients | None = None
 
     @property
     def _draws(self) -> dict[str, Any]:
@@ -144,7 +151,8 @@ class Fit(StructuralViews):
             return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
         if self.settings.superchains:
             return diagnostics.nested_verdict(self.nested_rhat())
-        return diagnostics.verdict(self._identified, self.settings.chains)
+        verdict = diagnostics.until_verdict if self.settings.until else diagnostics.verdict
+        return verdict(self._identified, self.settings.chains)
 
     @property
     def converged(self) -> bool:
@@ -156,6 +164,23 @@ class Fit(StructuralViews):
     def convergence(self) -> str:
         """The diagnostics in plain words."""
         return self._verdict[1]
+
+    @property
+    def unreliable(self) -> list[str]:
+        """The series on which the chains disagree or, with `until`, have too few effective draws."""
+        if self.converged or self.settings.method != "gibbs":
+            return []
+        if self.settings.superchains:
+            failed = self.nested_rhat().loc[lambda rhat: rhat > diagnostics.RHAT_LIMIT]
+        else:
+            least = diagnostics.ESS_LIMIT if self.settings.until else 0
+            failed = diagnostics.failures(self._identified, least)
+        names = set(failed.index.get_level_values("series"))
+        return [name for name in self.data.columns if name in names or not names]
+
+    @property
+    def _marked(self) -> tuple[str, ...]:
+        return tuple(self.unreliable) if self.settings.until else ()
 
     def _future_regressors(self, steps: int, exogenous: Any) -> pd.DataFrame:
         known = self.sample.exogenous
@@ -206,7 +231,9 @@ class Fit(StructuralViews):
         paths = simulate_forecast(
             rng, self._draws, covariance, origin, released, horizon, recent, imposed
         )
-        return Forecast.of(paths, self.sample.history, horizon)
+        forecast = Forecast.of(paths, self.sample.history, horizon, self._marked)
+        self._warn_of_wide_bands(forecast)
+        return forecast
 
     def predictive_mixtures(self, horizons: list[int], series: list[str]) -> list[Mixture]:
         """Return each horizon's predictive density, as backtests score it."""
@@ -216,31 +243,47 @@ class Fit(StructuralViews):
             rng, self._draws, self.model.covariance, origin, self._released, horizons, columns
         )
 
-    def _explosive(self, stride: int) -> np.ndarray:
+    def _roots(self, stride: int) -> Float[np.ndarray, "chain draw"]:
         draws = self.posterior["coefficients"].variable[:, ::stride]
-        layout, found = Layout(self.data.shape[1], self.model.lags), np.empty(draws.shape[:2], bool)
+        layout, found = Layout(self.data.shape[1], self.model.order), np.empty(draws.shape[:2])
         for chain, rows, batch in batches({"coefficients": draws}, layout.slopes**2):
-            # An exact unit root is not explosive, and rounding must not make it so.
-            found[chain, rows] = spectral_radii(batch["coefficients"], layout) > 1 + 1e-9
+            found[chain, rows] = roots.largest_roots(
+                batch["coefficients"], layout, self._treatment.differenced
+            )
         return found
 
     @cached_property
-    def explosive_share(self) -> float:
-        """The share of draws with a root outside the unit circle.
+    def largest_roots(self) -> Float[np.ndarray, " draw"]:
+        """The modulus of the largest root of some draws, apart from those of `differences`.
 
-        Eigenvalues are costly, so it is of evenly spaced draws: at most 1,000, and for the largest
-        models as few as 10.
+        Eigenvalues are costly, so they are of evenly spaced draws: at most 1,000, and for the
+        largest models as few as 20.
         """
-        affordable = np.clip(1e9 / (self.data.shape[1] * self.model.lags) ** 3, 10, 1000)
-        return float(
-            self._explosive(
-                int(np.ceil(self.settings.chains * self.settings.draws / affordable))
-            ).mean()
+        affordable = np.clip(1e9 / (self.data.shape[1] * self.model.order) ** 3, 20, 1000)
+        count = self.settings.chains * self.settings.draws
+        return self._roots(int(np.ceil(count / affordable))).ravel()
+
+    @property
+    def explosive_share(self) -> float:
+        """The share of `largest_roots` that lie outside the unit circle."""
+        return float((self.largest_roots > roots.EXPLOSIVE).mean())
+
+    def _warn_of_wide_bands(self, forecast: Forecast) -> None:
+        wide, horizon = (
+            self.data.columns[roots.outgrowing(forecast.draws.values)],
+            len(forecast.dates),
         )
+        if len(wide) and roots.can_widen(self.largest_roots, horizon):
+            message = (
+                f"Explosive draws widen the bands of {listing(wide)} by horizon {horizon}. "
+                f"{roots.describe_roots(self.largest_roots)} Forecast fewer periods, model those "
+                "series' changes, or use `drop_explosive()`."
+            )
+            warnings.warn(message, ExplosiveWarning, stacklevel=3)
 
     def drop_explosive(self) -> "Fit":
         """Return the fit with only its draws that are not explosive, pooled into one chain."""
-        chains, draws = np.nonzero(~self._explosive(1))
+        chains, draws = np.nonzero(self._roots(1) <= roots.EXPLOSIVE)
         if not len(draws):
             raise InputError(
                 "Every draw is explosive, so none would be left. Make the series stationary, or "
@@ -250,15 +293,18 @@ class Fit(StructuralViews):
         paths = self.posterior["path_draw"].values.searchsorted(draws[has_path])
         picks = {"draw": (chains, draws), "path_draw": (chains[has_path], paths)}
         pooled = self.posterior.drop_dims(["chain", "draw", "path_draw"])
+        sparse = self.sparse and self.sparse.pooled(chains, draws)
         for name, values in self.posterior.items():
-            if "chain" in values.dims:
+            if name == "coefficients" and sparse:
+                pooled[name] = (values.dims, sparse.lazy)
+            elif "chain" in values.dims:
                 pooled[name] = (values.dims, values.values[picks[str(values.dims[1])]][None])
         pooled = pooled.assign_coords(
             chain=[0], draw=np.arange(len(draws)), path_draw=np.flatnonzero(has_path)
         )
         settings = self.settings.for_chains(1, draws=len(draws), folder=None)
         return dataclasses.replace(
-            self, posterior=pooled, settings=settings, log_marginal_likelihood=None
+            self, posterior=pooled, settings=settings, log_marginal_likelihood=None, sparse=sparse
         )
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
@@ -276,7 +322,7 @@ class Fit(StructuralViews):
             "settings": self.settings.to_dict(),
             "log_marginal_likelihood": self.log_marginal_likelihood,
         }
-        write_fit(path, self.posterior, self.sample, details, overwrite)
+        write_fit(path, self.posterior, self.sample, details, overwrite, self.sparse)
 
     def __repr__(self) -> str:
         return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in self.describe())
@@ -289,12 +335,18 @@ class Fit(StructuralViews):
         lines = [
             repr(self.model),
             f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "
-            f"({len(index) - self.model.lags} periods after the lags).",
+            f"({len(index) - self.model.order} periods after the lags).",
             *self.sample.describe(),
+            *self._treatment.describe(self.data),
             f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
             self.convergence,
-            f"About {self.explosive_share:.0%} of the draws are explosive.",
+            roots.describe_roots(self.largest_roots),
         ]
+        if run.rounding:
+            lines.append(
+                f"Coefficients that move a series by less than {NEGLIGIBLE:g} of its surprises' SD "
+                "are stored as zero. The rest, and the paths over time, have seven digits."
+            )
         if self.log_marginal_likelihood is not None:
             lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
         return lines

@@ -14,6 +14,7 @@ from bvarjax.data.frames import as_frame, future_index, time_labels
 from bvarjax.data.transforms import Codes, as_codes
 from bvarjax.errors import DataError, SamplingError
 from bvarjax.files import PathLike, write_csv
+from bvarjax.report.marks import mark_panels, marks_note, with_marks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,13 +31,17 @@ class Forecast:
         paths: Axes (chain, draw, horizon, variable). Horizon 0 is the newest row of the data, and
             the paths reach back over the rows that have values still to be released.
         history: The data up to that row.
+        unreliable: The series that had not converged when a run until convergence ran out of time.
     """
 
     paths: xr.DataArray
     history: pd.DataFrame
+    unreliable: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, values: np.ndarray, history: pd.DataFrame, horizon: int) -> "Forecast":
+    def of(
+        cls, values: np.ndarray, history: pd.DataFrame, horizon: int, unreliable: Sequence[str] = ()
+    ) -> "Forecast":
         """Label paths that end `horizon` periods after the history, and refuse any not finite."""
         steps = np.arange(horizon + 1 - values.shape[2], horizon + 1)
         broken = ~np.isfinite(values).all(axis=(0, 1))
@@ -54,7 +59,8 @@ class Forecast:
         }
         dates = time_labels(pd.Index([history.index[-1] + int(step) for step in steps]))
         paths = xr.DataArray(values, coords, tuple(coords), "forecast")
-        return cls(paths.assign_coords(date=("horizon", dates)), history)
+        marked = tuple(name for name in unreliable if name in history)
+        return cls(paths.assign_coords(date=("horizon", dates)), history, marked)
 
     @property
     def draws(self) -> xr.DataArray:
@@ -84,7 +90,8 @@ class Forecast:
     ) -> pd.DataFrame:
         """Return one row a variable and horizon, with the mean and quantiles such as `q05`.
 
-        With `nowcast`, the rows are the unreleased values of the ragged rows instead.
+        With `nowcast`, the rows are the unreleased values of the ragged rows instead. If any series
+        is `unreliable`, a last column of that name says which.
         """
         draws, levels = self.nowcast if nowcast else self.draws, check_quantiles(levels)
         horizons, count = draws.shape[2:]
@@ -96,10 +103,11 @@ class Forecast:
         }
         for level, values in zip(levels, np.quantile(draws.values, levels, (0, 1)), strict=True):
             table[f"q{100 * level:02g}"] = values.T.ravel()
+        frame = with_marks(pd.DataFrame(table), self.unreliable)
         if not nowcast:
-            return pd.DataFrame(table)
+            return frame
         unreleased = self.history.tail(horizons).isna().to_numpy().T.ravel()
-        return pd.DataFrame(table)[unreleased].reset_index(drop=True)
+        return frame[unreleased].reset_index(drop=True)
 
     def to_csv(
         self, path: PathLike, levels: Sequence[float] = QUANTILES, *, overwrite: bool = False
@@ -139,7 +147,8 @@ class Forecast:
         for name, values in zip(known, columns, strict=True):
             if np.isnan(values[..., 0]).all():
                 raise DataError(f"The levels of {name!r} are missing just before {periods[0]}.")
-        return Forecast.of(np.stack(columns, -1), frame.reindex(self.history.index), int(steps[-1]))
+        history = frame.reindex(self.history.index)
+        return Forecast.of(np.stack(columns, -1), history, int(steps[-1]), self.unreliable)
 
     def annualised(self, levels: Any, codes: Codes | None = None) -> "Forecast":
         """Return growth in per cent at an annual, compounded rate, draw by draw.
@@ -162,16 +171,20 @@ class Forecast:
         history = 100 * ((frame[names] / frame[names].shift()) ** times - 1)
         with np.errstate(all="ignore"):
             rates = 100 * ((values / previous) ** times - 1)
-        return Forecast.of(rates, history.reindex(self.history.index), int(steps[-1]))
+        return Forecast.of(
+            rates, history.reindex(self.history.index), int(steps[-1]), self.unreliable
+        )
 
     def plot(self, variables: str | Sequence[str] | None = None, *, history: int = 20) -> "Figure":
         """Draw fan charts of `variables`, by default the first twelve, after `history` periods."""
         from bvarjax.report.fan import fan_charts
 
         names = chosen(variables, self.history.columns, default=12)
-        return fan_charts(self.paths.sel(variable=names), self.history[names], self.dates, history)
+        paths, past = self.paths.sel(variable=names), self.history[names]
+        return mark_panels(fan_charts(paths, past, self.dates, history), self.unreliable)
 
     def __repr__(self) -> str:
         chains, draws, _, count = self.draws.shape
         span = f"{self.dates[0]} to {self.dates[-1]}"
-        return f"Forecast of {count} series for {span}, from {chains * draws:,} draws"
+        text = f"Forecast of {count} series for {span}, from {chains * draws:,} draws"
+        return text + marks_note(self.unreliable)

@@ -30,9 +30,10 @@ class _Parts(NamedTuple):
     regressor_scale: Float[Array, " regressor"]
 
     def state(self, inner: Any) -> State:
-        slopes = inner.coefficients * self.scale[:, None] / self.regressor_scale
+        design = self.sampler.design
+        slopes = design.whole(inner.coefficients) * self.scale[:, None] / self.regressor_scale
         level = self.centre - (slopes * self.regressor_centre).sum(axis=1)
-        return State(slopes.at[:, self.sampler.design.layout.slopes].add(level), inner)
+        return State(slopes.at[:, design.whole_layout.slopes].add(level), inner)
 
 
 @jax.tree_util.register_dataclass
@@ -110,7 +111,12 @@ class Kernel:
                 "with no dummy observations and no subspace."
             )
         design, values = parts.sampler.design, jnp.asarray(values, parts.scale.dtype)
-        shape = (len(design.targets) + design.layout.lags, design.layout.series)
+        if design.counted is not None or design.kept is not None:
+            raise InputError(
+                "This model's outliers were found in its first data, so it takes no others. Use "
+                "outliers='keep'."
+            )
+        shape = (len(design.targets) + design.whole_layout.lags, design.layout.series)
         if values.shape != shape:
             raise InputError(
                 f"The data have the shape {values.shape}, and this kernel needs {shape}."

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bvarjax import limits, runs
+from bvarjax import limits
 from bvarjax.checks import check_choice, check_integer, check_quantiles, chosen
-from bvarjax.config import Config, Table, build_model, load_data
+from bvarjax.config import Config, Table, build_model, load_data, method_of
 from bvarjax.data.frames import future_index
 from bvarjax.data.regressors import check_complete
 from bvarjax.data.sample import Sample
@@ -23,6 +23,7 @@ from bvarjax.fit import Fit
 from bvarjax.forecast import QUANTILES, Forecast
 from bvarjax.job_results import PANELS_A_PAGE, RUN, Plan, Say, outputs, write_results
 from bvarjax.model import missing_for
+from bvarjax.recommend import recommended
 from bvarjax.run_folder import replacing_run
 from bvarjax.storage import write_table
 
@@ -74,8 +75,13 @@ def _sample(sampler: Callable[[], Fit]) -> Fit:
 
 def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
     """Check everything that can be checked, and only then sample."""
-    model, data = build_model(config.model), load_data(config.data)
+    data = load_data(config.data)
     window: Table = {key: config.data.get(key) for key in ("start", "end")}
+    context = window | {"exogenous": config.fit.get("exogenous"), "method": method_of(config.fit)}
+    model = build_model(config.model, partial(recommended, data, **context))
+    options = dict(config.fit)
+    if not {"draws", "superchains"} & options.keys():
+        options.setdefault("until", "converged")
     choices = {key: config.fit[key] for key in ("missing", "exogenous") if key in config.fit}
     choices["missing"] = missing_for(
         config.fit.get("method", "auto"), choices.get("missing", "auto")
@@ -92,18 +98,18 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
         raise InputError(
             f"{out} holds a run. Go on with `bvarjax resume {out}`, or use --overwrite."
         )
-    model.check(sample, **{k: x for k, x in config.fit.items() if k not in choices})
+    model.check(sample, **{k: x for k, x in options.items() if k not in choices})
     with replacing_run(out / RUN, ["plan.json", "levels.nc"]):
         with atomic(out / RUN / "plan.json", overwrite=True) as temporary:
             temporary.write_text(json.dumps(dataclasses.asdict(plan)), encoding="utf-8")
         if levels is not None:
             write_table(out / RUN / "levels.nc", levels)
-        fit = _sample(partial(model.fit, data, folder=out / RUN, **window, **config.fit))
+        fit = _sample(partial(model.fit, data, folder=out / RUN, **window, **options))
     write_results(fit, out, say)
 
 
-def continue_job(out: Path, draws: int, progress: bool, say: Say) -> None:
-    """Finish the run in `out`, with `draws` more, and write its results again."""
+def continue_job(out: Path, go_on: Callable[[Path], Fit], say: Say) -> None:
+    """Apply `resume` or `extend` to the run in `out`, and write its results again."""
     if not (out / RUN / "plan.json").is_file():
         raise InputError(f"{out} holds no run. Give the --out folder of `bvarjax run`.")
-    write_results(_sample(partial(runs.extend, out / RUN, draws, progress=progress)), out, say)
+    write_results(_sample(partial(go_on, out / RUN)), out, say)

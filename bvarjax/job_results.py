@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from bvarjax.analysis.diagnostics import ESS_LIMIT, failures
 from bvarjax.config import Table
 from bvarjax.files import atomic, write_csv
 from bvarjax.fit import Fit
@@ -22,6 +23,7 @@ TABLES = (
     "summary.txt",
     "diagnostics.csv",
     "left_out.csv",
+    "outliers.csv",
     "forecast.csv",
     "nowcast.csv",
     "responses.csv",
@@ -81,6 +83,8 @@ def write_results(fit: Fit, out: Path, say: Say) -> None:
     left_out = [("periods", *row) for row in fit.sample.dropped_periods.items()]
     left_out += [("series", *row) for row in fit.sample.dropped_series.items()]
     tables["left_out.csv"] = pd.DataFrame(left_out, columns=["kind", "name", "reason"])
+    if fit.model.outliers != "keep":
+        tables["outliers.csv"] = fit.outliers
     levels = None if plan.units == "fitted" else read_table(out / RUN / "levels.nc")
     forecast = plan.convert(fit.forecast(plan.horizon, **plan.scenario), levels)
     tables["forecast.csv"] = forecast.to_frame(plan.quantiles)
@@ -121,13 +125,16 @@ def _report(fit: Fit, plan: Plan, tables: dict[str, pd.DataFrame], images: dict[
 
     model, *lines = fit.describe()
     split = lines.index(fit.convergence) - 1
-    mixing = tables["diagnostics.csv"].query("rhat > 1.05").sort_values("rhat", ascending=False)
+    failed = failures(tables["diagnostics.csv"], ESS_LIMIT if fit.settings.until else 0)
+    mixing = failed.sort_values("rhat", ascending=False)
     units = {
         "fitted": "as they were fitted",
         "levels": "in levels",
         "annualised": "in per cent a year",
     }
     notes = [f"The series are {units[plan.units]}."]
+    if fit.settings.until and fit.unreliable:
+        notes.append(f"The run ended before these had converged: {', '.join(fit.unreliable)}.")
     notes += [f"Conditions: {plan.scenario}"] if plan.scenario else []
     forecasts = tables["forecast.csv"][tables["forecast.csv"].variable.isin(plan.plotted)]
     shock = f"{plan.responses['identification'].capitalize()} responses to a shock of one SD."

@@ -3,37 +3,34 @@
 import dataclasses
 import os
 import warnings
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
-from bvarjax import limits
-from bvarjax.checks import check_choice, check_flag, check_integer, refuse
+from bvarjax.analysis.monitor import Monitor
+from bvarjax.checks import check_flag, refuse
 from bvarjax.covariance.base import Covariance
-from bvarjax.data import regressors
-from bvarjax.data.design import Layout, Units
-from bvarjax.data.frames import as_texts, future_index, locate_all
-from bvarjax.data.hazards import find_hazards
-from bvarjax.data.sample import Sample, select_sample
+from bvarjax.data.sample import Sample
 from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, InputError
 from bvarjax.files import PathLike
 from bvarjax.fit import Fit, label_draws
 from bvarjax.functional import Kernel
 from bvarjax.inference import hosts
-from bvarjax.inference.engines import FAMILIES, Engine, check_pair
+from bvarjax.inference.engines import FAMILIES, Engine
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
+from bvarjax.inference.settings import UNTIL_DRAWS, Sampled, Settings
 from bvarjax.inference.variational import usual_draws
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.run_folder import shared_run
-from bvarjax.spec import Spec, concrete_classes
+from bvarjax.specification import Specification
+
+# The paths that a large model's chain keeps by default, in a run until convergence.
+_FEW_PATHS = 100
 
 
 def warn_of_left_out(sample: Sample) -> None:
@@ -45,7 +42,8 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
     if hazards:
         message = (
             f"Error variances may collapse to zero: {'; '.join(hazards)}. That can make every "
-            "series' forecasts far too wide. Drop those series, or choose other dates."
+            "series' forecasts far too wide. Give the covariance a floor, such as noise_floor=0.3, "
+            "as `recommended` does. Or drop those series."
         )
         warnings.warn(message, DataWarning, stacklevel=4)
 
@@ -53,7 +51,8 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
 def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
     if fit.interrupted:
         more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
-        message = f"The run stopped after {fit.settings.draws} of {asked.draws} draws.{more}"
+        wanted = "" if asked.until else f" of {asked.draws}"
+        message = f"The run stopped after {fit.settings.draws}{wanted} draws.{more}"
         warnings.warn(lead + message, ConvergenceWarning, stacklevel=4)
     elif not fit.converged:
         warnings.warn(lead + fit.convergence, ConvergenceWarning, stacklevel=4)
@@ -64,92 +63,8 @@ def missing_for(method: str, missing: str) -> str:
     return "nowcast" if method == "variational" and missing == "auto" else missing
 
 
-def missing_rule(missing: str, can_sample: bool) -> str:
-    """Turn the `missing` argument of `fit` into that of `select_sample`."""
-    check_choice("missing", missing, ["auto", "nowcast", "drop"])
-    return (
-        "drop" if missing == "drop" else "sample" if can_sample and missing == "auto" else "ragged"
-    )
-
-
-class Model(Spec):
-    """What is fitted as a VAR. Subclasses have a field for each abstract variable.
-
-    Args:
-        trend: Whether each equation has a linear trend.
-        seasonal: Whether it has dummies for the quarters or months after the first.
-        dummies: Periods that each get a dummy: "2020Q2", a span "2020Q2..2020Q4", or "2008Q4.."
-            for a step that lasts.
-    """
-
-    lags: eqx.AbstractVar[int]
-    prior: eqx.AbstractVar[Prior]
-    covariance: eqx.AbstractVar[Covariance]
-    standardize: eqx.AbstractVar[bool | None]
-    trend: bool = eqx.field(default=False, kw_only=True)
-    seasonal: bool = eqx.field(default=False, kw_only=True)
-    dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
-
-    def __post_init__(self) -> None:
-        if self.covariance is None and isinstance(self.prior, Prior):
-            self.covariance = FAMILIES[self.prior.family].usual_covariance()
-
-    def __check_init__(self) -> None:
-        check_integer("lags", self.lags, 1, limits.LAGS)
-        check_flag("trend", self.trend)
-        check_flag("seasonal", self.seasonal)
-        if self.standardize is not None:
-            check_flag("standardize", self.standardize)
-        for name, base in (("prior", Prior), ("covariance", Covariance)):
-            if not isinstance(getattr(self, name), base):
-                kinds = ", ".join(f"{kind}(...)" for kind in concrete_classes(base))
-                refuse(name, getattr(self, name), f"one of {kinds}")
-        check_pair(self.prior, self.covariance)
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
-        return FAMILIES[self.prior.family].is_exact(self.prior, self.covariance)
-
-    @abstractmethod
-    def sample(
-        self,
-        data: Any,
-        start: Any = None,
-        end: Any = None,
-        missing: str = "auto",
-        exogenous: Any = None,
-    ) -> Sample:
-        """Return the series and periods that `fit` would use."""
-
-    def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
-        """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
-        index = sample.data.index.append(future_index(sample.data.index, ahead))
-        terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
-        return regressors.join_regressors(terms, sample.exogenous).iloc[self.lags :]
-
-    def problem(self, sample: Sample) -> Problem:
-        values, names = sample.data.to_numpy(), list(sample.data.columns)
-        aware = self.prior.scale_aware and self.covariance.scale_aware
-        units = Units.of(values, not aware if self.standardize is None else self.standardize)
-        extra = self.extra_regressors(sample, 1)
-        regressors.check_fittable(extra.iloc[:-1])
-        if extra.size and self.prior.degenerate:
-            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
-        extra_units = Units.of(extra.to_numpy(float)[:-1], standardize=True)
-        covariance = self.covariance.for_series(len(names))
-        return Problem(
-            self.prior,
-            covariance,
-            Layout(len(names), int(self.lags), tuple(extra.columns)),
-            units.apply(values),
-            units,
-            extra_units.apply(extra.to_numpy(float)),
-            extra_units,
-            names,
-            locate_all(sample.data.index[self.lags :], covariance.named_periods, "pandemic"),
-            find_hazards(sample.data) if covariance.can_collapse else [],
-        )
+class Model(Specification):
+    """What is fitted as a VAR."""
 
     def fit(
         self,
@@ -178,13 +93,17 @@ class Model(Spec):
         chain_method: str = "auto",
         superchains: int | None = None,
         dtype: Any = "float64",
+        until: str | None = None,
+        max_seconds: float | None = None,
+        rounding: bool | None = None,
     ) -> Fit:
         """Draw from the posterior. Ctrl-C returns the draws so far, with a warning.
 
         Args:
             data: A DataFrame or a 2-D array, with one row a period.
             draws: The kept draws of one chain: by default 2,000. A variational fit takes 500,
-                and fewer if they would fill more than 2 GB.
+                and fewer if they would fill more than 2 GB. With `until`, it is the most that a
+                chain holds, by default 1,000.
             warmup: The sweeps that a chain discards first.
             chains: The number of chains.
             thin: The sweeps from one kept draw to the next.
@@ -218,12 +137,21 @@ class Model(Spec):
             superchains: Splits the chains into so many groups, each with one start, and judges
                 convergence by nested R-hat. It suits many short chains.
             dtype: "float64", or "float32", which halves the memory and suits GPUs.
+            until: "converged" goes on, with more warm-up and thinning, until every R-hat is at most
+                1.05 and every ESS at least 100. Exact and variational fits ignore it.
+            max_seconds: The time after which such a run ends all the same, by default 600. The
+                series that have not converged are then marked.
+            rounding: Whether to store negligible coefficients as zeros, and the rest and the paths
+                in single precision. By default it is done for sparse models of 40 series or more.
         """
         if not isinstance(folder, str | os.PathLike | None):
             refuse("folder", folder, "the path of a folder")
         check_flag("resume", resume)
+        if max_seconds is not None and until is None:
+            refuse("max_seconds", max_seconds, "left out unless until='converged'")
+        independent = method == "variational" or (self.is_exact and method == "auto")
         settings = Settings(
-            2000 if draws is None else draws,
+            (UNTIL_DRAWS if until and not independent else 2000) if draws is None else draws,
             *(warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress),
             checkpoint_seconds=checkpoint_seconds,
             init=init,
@@ -232,14 +160,21 @@ class Model(Spec):
             chain_method=chain_method,
             superchains=superchains,
             dtype=dtype,
+            until=None if independent and until == "converged" else until,
+            max_seconds=Settings.max_seconds if max_seconds is None else max_seconds,
             folder=None if folder is None else os.fspath(folder),
         )
+        settings.check_until()
         sample = self.sample(data, start, end, missing_for(method, missing), exogenous)
         warn_of_left_out(sample)
         if draws is None and method == "variational":
-            draws = usual_draws(self.lags * sample.data.shape[1] ** 2, chains)
+            draws = usual_draws(self.order * sample.data.shape[1] ** 2, chains)
             settings = dataclasses.replace(settings, draws=draws)
-        return self.fit_sample(sample, settings, resume)
+        if rounding is None:
+            rounding = self.problem(sample).is_worth_rounding
+        if rounding and settings.until and path_thin is None:
+            settings = dataclasses.replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))
+        return self.fit_sample(sample, dataclasses.replace(settings, rounding=rounding), resume)
 
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
@@ -248,16 +183,25 @@ class Model(Spec):
         self.prior.mean(self.problem(sample).layout)
 
     def engine(self, settings: Settings) -> Engine:
+        lacking = [name for name in self.additions if name in ("own_lags", "outliers")]
+        if lacking and "variational" in (settings.method, settings.init):
+            raise InputError(
+                f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, or "
+                "take the model from recommended(data, method='variational')."
+            )
+        if settings.until and hosts.are_used(settings):
+            raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
         return FAMILIES[self.prior.family].engine(settings, self.is_exact)
 
     def labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
         return Fit(
             dataclasses.replace(self, covariance=problem.covariance),
-            label_draws(sampled, sample.data, problem.layout),
+            label_draws(sampled, sample.sampled, problem.layout),
             sample,
             sampled.settings,
             sampled.log_marginal_likelihood,
             sampled.interrupted,
+            sampled.sparse,
         )
 
     def fit_padded(
@@ -273,6 +217,7 @@ class Model(Spec):
         if warm is not None and warm[0][0] == shape:
             problem = dataclasses.replace(problem, earlier=(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
+        settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
         with jax.enable_x64(True):
             sampled = self.engine(settings)(problem, settings)
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
@@ -284,6 +229,9 @@ class Model(Spec):
         engine = self.engine(settings)
         problem = self.problem(sample)
         warn_of_hazards(problem.hazards)
+        if settings.until:
+            origin = self.origin(self.treatment(sample), self.extra_regressors(sample, 0).iloc[-1:])
+            problem = dataclasses.replace(problem, judge=Monitor(problem.covariance, origin))
         if settings.method == "variational" or (self.is_exact and settings.method == "auto"):
             if hosts.are_used(settings) and settings.folder is not None:
                 raise InputError(
@@ -357,7 +305,7 @@ class VAR(Model):
             unless the prior and the covariance both adapt to the units. Results are in the data's
             units either way.
 
-    `Model` describes `trend`, `seasonal` and `dummies`.
+    `Specification` describes the other arguments.
     """
 
     lags: int = 1
@@ -373,5 +321,4 @@ class VAR(Model):
         missing: str = "auto",
         exogenous: Any = None,
     ) -> Sample:
-        missing = missing_rule(missing, self.covariance.samples_missing)
-        return select_sample(data, self.lags, start, end, missing, exogenous)
+        return self.select(data, start, end, missing, exogenous, self.covariance.samples_missing)

@@ -35,6 +35,7 @@ _DECISIVE = (
     "max_iterations",
     "superchains",
     "dtype",
+    "until",
 )
 
 
@@ -43,7 +44,7 @@ def read_run(folder: PathLike) -> tuple[Any, Sample, Settings]:
     place = as_path(folder)
     if not (place / _RECORD).is_file():
         raise InputError(f"{place} holds no run: it has no {_RECORD}. Give the `folder` of a fit.")
-    _, sample, details = read_fit(place / _RECORD)
+    _, sample, details, _ = read_fit(place / _RECORD)
     settings = Settings(
         **details["settings"], folder=str(place), fingerprint=details["fingerprint"]
     )
@@ -83,13 +84,17 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
         )
     draws = max(found.draws, settings.draws)
     return dataclasses.replace(
-        settings, draws=draws, path_thin=found.path_thin, fingerprint=found.fingerprint
+        settings,
+        draws=draws,
+        path_thin=found.path_thin,
+        rounding=found.rounding,
+        fingerprint=found.fingerprint,
     )
 
 
 def _run_files(folder: Path) -> dict[Path, tuple[int, int]]:
     """Return the size and time of each checkpoint and file of draws."""
-    paths = [*folder.glob("chain.*.npz"), *folder.glob("*.*.bin")]
+    paths = [*folder.glob("chain.*.npz"), *folder.glob("*.*.bin"), *folder.glob("stage.*")]
     return {path: (path.stat().st_size, path.stat().st_mtime_ns) for path in paths}
 
 

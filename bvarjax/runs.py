@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from bvarjax.checks import check_integer
+from bvarjax.checks import check_integer, refuse
 from bvarjax.errors import InputError
 from bvarjax.files import PathLike, as_path
 from bvarjax.fit import Fit
@@ -22,21 +22,36 @@ def load(path: PathLike) -> Fit:
         return model.fit_sample(
             sample, dataclasses.replace(settings, read_only=True, progress=False)
         )
-    posterior, sample, details = read_fit(path)
+    posterior, sample, details, sparse = read_fit(path)
     if "fingerprint" in details:
         raise InputError(f"{path} only describes a run. Load the folder that holds it.")
     model, settings = from_dict(details["model"]), Settings(**details["settings"])
-    return Fit(model, posterior, sample, settings, details["log_marginal_likelihood"])
+    return Fit(
+        model, posterior, sample, settings, details["log_marginal_likelihood"], sparse=sparse
+    )
+
+
+def _go_on(folder: PathLike, draws: int, progress: bool, max_seconds: float | None) -> Fit:
+    check_integer("draws", draws, 0)
+    model, sample, settings = read_run(folder)
+    if settings.until:
+        seconds = settings.max_seconds if max_seconds is None else max_seconds
+        settings = dataclasses.replace(settings, more_draws=draws, max_seconds=seconds)
+    elif max_seconds is None:
+        settings = dataclasses.replace(settings, draws=settings.draws + draws)
+    else:
+        refuse("max_seconds", max_seconds, "left out for a run with a fixed number of draws")
+    return model.fit_sample(sample, dataclasses.replace(settings, progress=progress), resume=True)
 
 
 def extend(folder: PathLike, draws: int, *, progress: bool = True) -> Fit:
     """Add `draws` kept draws to each chain of a run, as if they had been asked for at first."""
-    check_integer("draws", draws, 0)
-    model, sample, settings = read_run(folder)
-    settings = dataclasses.replace(settings, draws=settings.draws + draws, progress=progress)
-    return model.fit_sample(sample, settings, resume=True)
+    return _go_on(folder, draws, progress, None)
 
 
-def resume(folder: PathLike, *, progress: bool = True) -> Fit:
-    """Finish a run from its last checkpoints. The draws are those of an unbroken run."""
-    return extend(folder, 0, progress=progress)
+def resume(folder: PathLike, *, progress: bool = True, max_seconds: float | None = None) -> Fit:
+    """Finish a run from its last checkpoints. The draws are those of an unbroken run.
+
+    A run until convergence gets its `max_seconds` anew, or the ones given here.
+    """
+    return _go_on(folder, 0, progress, max_seconds)

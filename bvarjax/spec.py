@@ -27,7 +27,11 @@ class Spec(eqx.Module):
         _CLASSES[cls.__name__] = cls
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {item.name: _plain(getattr(self, item.name)) for item in dataclasses.fields(self)}
+        fields = {
+            item.name: _plain(getattr(self, item.name))
+            for item in dataclasses.fields(self)
+            if not (item.metadata.get("optional") and getattr(self, item.name) == item.default)
+        }
         return {"name": type(self).__name__, **fields}
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -53,6 +57,15 @@ class Spec(eqx.Module):
             if getattr(self, item.name) != item.default or (place == 0 and not item.kw_only)
         )
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def optional(default: Any, **options: Any) -> Any:
+    """A keyword field that `to_dict` leaves out at its default.
+
+    Every field that a released class gains must be one: the names of a backtest's files are digests
+    of `to_dict`, and those written without the field must still be found.
+    """
+    return eqx.field(default=default, kw_only=True, metadata={"optional": True}, **options)
 
 
 def _plain(value: Any) -> Any:

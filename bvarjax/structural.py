@@ -25,6 +25,7 @@ from bvarjax.data.frames import locate, time_labels
 from bvarjax.errors import ConvergenceWarning, InputError, SamplingError
 from bvarjax.forecast import QUANTILES
 from bvarjax.inference.memory import GB, available_bytes
+from bvarjax.report.marks import mark_panels, marks_note, with_marks
 from bvarjax.views import Names, PosteriorViews
 
 if TYPE_CHECKING:
@@ -49,11 +50,13 @@ class Structural:
         draws: Axes (chain, draw, horizon or time, variable, shock). If some draws met no rotation,
             the rest are pooled into one chain.
         rotations_tried, rotations_accepted: Under sign restrictions; otherwise None.
+        unreliable: The series that had not converged when a run until convergence ran out of time.
     """
 
     draws: xr.DataArray
     rotations_tried: int | None = None
     rotations_accepted: int | None = None
+    unreliable: tuple[str, ...] = ()
 
     def quantiles(self, levels: Sequence[float] = QUANTILES) -> xr.DataArray:
         return self.draws.quantile(check_quantiles(levels), ("chain", "draw"), skipna=False)
@@ -62,7 +65,8 @@ class Structural:
         """Return one row a shock, variable and step, with the mean and quantiles such as `q05`."""
         columns = {"mean": self.draws.mean(("chain", "draw"))}
         columns |= {f"q{100 * float(x['quantile']):02g}": x for x in self.quantiles(levels)}
-        return pd.DataFrame({name: x.T.to_series() for name, x in columns.items()}).reset_index()
+        table = pd.DataFrame({name: x.T.to_series() for name, x in columns.items()})
+        return with_marks(table.reset_index(), self.unreliable)
 
     def plot(self, shock: str | None = None, variables: Names = None) -> "Figure":
         """Draw bands for one shock, by default the first, and the first twelve variables. A
@@ -73,18 +77,19 @@ class Structural:
             variable=chosen(variables, map(str, self.draws["variable"].values), 12)
         )
         if "time" in draws.dims and shock is None:
-            return contribution_charts(draws.drop_sel(shock=BASELINE).mean(("chain", "draw")))
-        return response_charts(
-            draws.sel(shock=chosen(shock, map(str, draws["shock"].values), 1)[0])
-        )
+            figure = contribution_charts(draws.drop_sel(shock=BASELINE).mean(("chain", "draw")))
+        else:
+            name = chosen(shock, map(str, draws["shock"].values), 1)[0]
+            figure = response_charts(draws.sel(shock=name))
+        return mark_panels(figure, self.unreliable)
 
     def __repr__(self) -> str:
         chains, draws, _, series, _ = self.draws.shape
         shocks = listing(self.draws["shock"].values)
         text = f"{self.draws.name} of {series} series, for {shocks}, from {chains * draws:,} draws"
-        if self.rotations_tried is None:
-            return text
-        return f"{text}; {self.rotations_accepted:,} of {self.rotations_tried:,} rotations accepted"
+        if self.rotations_tried is not None:
+            text += f"; {self.rotations_accepted:,} of {self.rotations_tried:,} rotations accepted"
+        return text + marks_note(self.unreliable)
 
 
 class StructuralViews(PosteriorViews):
@@ -165,7 +170,7 @@ class StructuralViews(PosteriorViews):
     ) -> Structural:
         """Split the data into each shock's contribution, "other shocks" and a "baseline" from the
         first lags and the regressors that are not lags. It uses the draws that have paths."""
-        scheme, periods = _scheme(identification), self.data.index[self.model.lags :]
+        scheme, periods = _scheme(identification), self.data.index[self.model.order :]
         if not scheme.orthogonal:
             raise InputError("Generalised shocks overlap, so they do not add up. Use another kind.")
 
@@ -197,7 +202,7 @@ class StructuralViews(PosteriorViews):
         seed: int | None,
         *more_shocks: str,
     ) -> Structural:
-        names, periods = list(self.data.columns), self.data.index[self.model.lags :]
+        names, periods = list(self.data.columns), self.data.index[self.model.order :]
         known = scheme.shocks(names, self.posterior.sizes.get("factor", 0))
         shocks, series = chosen(shocks, known), chosen(series, names)
         columns, rows = [known.index(x) for x in shocks], [names.index(x) for x in series]
@@ -240,7 +245,8 @@ class StructuralViews(PosteriorViews):
                 "Explosive draws overflow. Use fewer periods, or `drop_explosive()`."
             )
         counts = (tried, int(found.sum())) if tried else (None, None)
-        return Structural(xr.DataArray(values, coords, tuple(coords), name), *counts)
+        marked = tuple(x for x in self._marked if x in series)
+        return Structural(xr.DataArray(values, coords, tuple(coords), name), *counts, marked)
 
 
 def _scheme(identification: str | Identification) -> Identification:

@@ -1,6 +1,7 @@
 """What a fit shows of its posterior: covariances over time, tables and plots."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import xarray as xr
 from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.volatility import error_moments
 from bvarjax.checks import check_integer, chosen
-from bvarjax.data.design import Layout
 from bvarjax.data.frames import locate, time_labels
 from bvarjax.data.sample import Sample
+from bvarjax.data.treatment import Treatment
 from bvarjax.errors import InputError
 from bvarjax.inference.settings import Settings
+from bvarjax.report.marks import mark_panels, marked_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,9 +39,22 @@ class PosteriorViews:
         """The data that were fitted, first lags included."""
         return self.sample.data
 
+    @property
+    def _marked(self) -> tuple[str, ...]:
+        """The series to mark as unreliable wherever they are shown."""
+        raise NotImplementedError
+
+    @cached_property
+    def _treatment(self) -> Treatment:
+        return self.model.treatment(self.sample)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """Each value that the model set aside, or clipped where it serves as a lag."""
+        return self._treatment.table(self.data)
+
     def _origin(self, extra: pd.DataFrame) -> Origin:
-        layout = Layout(self.data.shape[1], self.model.lags, tuple(extra.columns))
-        return Origin(layout, self.data.to_numpy(), extra.to_numpy(float))
+        return self.model.origin(self._treatment, extra)
 
     def _generator(self, seed: int | None) -> np.random.Generator:
         seed = self.settings.seed if seed is None else seed
@@ -77,7 +92,7 @@ class PosteriorViews:
         return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
 
     def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
-        periods = self.data.index[self.model.lags :]
+        periods = self.data.index[self.model.order :]
         several = pd.api.types.is_list_like(time) or time is None
         dates = periods if time is None else time if several else [time]
         rows = [locate(periods, date, "time") for date in dates]
@@ -105,7 +120,8 @@ class PosteriorViews:
         from bvarjax.report.posterior import path_charts
 
         names = chosen(series, self.data.columns, default=12)
-        return path_charts(self.volatility(names), names, "Standard deviation of the errors")
+        figure = path_charts(self.volatility(names), names, "Standard deviation of the errors")
+        return mark_panels(figure, self._marked)
 
     def plot_factor_volatility(self) -> "Figure":
         """Draw the factors' standard deviations over time."""
@@ -119,10 +135,15 @@ class PosteriorViews:
         """Draw each factor's loadings."""
         from bvarjax.report.posterior import loading_charts
 
-        return loading_charts(self._variable("loadings", "factors"), self.data.std())
+        return loading_charts(self._variable("loadings", "factors"), self._sds())
 
     def plot_coefficients(self) -> "Figure":
         """Draw heat maps of the slopes' medians and interquartile ranges."""
         from bvarjax.report.posterior import coefficient_maps
 
-        return coefficient_maps(self.posterior["coefficients"], self.data.std(), self.model.lags)
+        return coefficient_maps(self.posterior["coefficients"], self._sds(), self.model.order)
+
+    def _sds(self) -> pd.Series:
+        """The SDs that standardise the series, under the names that plots show."""
+        sds = np.nanstd(self._treatment.ordinary, axis=0, ddof=1)
+        return pd.Series(sds, marked_names(self.data.columns, self._marked))

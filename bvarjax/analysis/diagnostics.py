@@ -9,6 +9,8 @@ from bvarjax.checks import listing
 from bvarjax.covariance.base import Covariance, Draws
 
 RHAT_LIMIT = 1.05
+# A run until convergence also needs this many effective draws, in the bulk and in the tails.
+ESS_LIMIT = 100
 # With fewer kept draws a chain, neither statistic means anything.
 MIN_DRAWS = 8
 
@@ -86,6 +88,27 @@ def nested_verdict(rhat: pd.Series) -> tuple[bool, str]:
     )
 
 
+def failures(table: pd.DataFrame, least_ess: float) -> pd.DataFrame:
+    """Return the rows of a mixing table whose R-hat is too high, or whose ESS is too low."""
+    scant = table[["ess_bulk", "ess_tail"]].min(axis=1) < least_ess
+    return table[(table.rhat > RHAT_LIMIT) | scant]
+
+
+def until_verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
+    """Say whether a run until convergence got there."""
+    failed = failures(table, ESS_LIMIT).sort_values(["rhat"], ascending=False)
+    if failed.empty:
+        return verdict(table, chains)
+    names = dict.fromkeys(failed.index.get_level_values("series"))
+    return False, (
+        f"The run ended before it had converged. {len(failed)} of {len(table)} forecast means and "
+        f"error variances have an R-hat above {RHAT_LIMIT} or an ESS below {ESS_LIMIT}: R-hat "
+        f"reaches {table.rhat.max():.2f}, and ESS falls to "
+        f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}. These series are marked as "
+        f"unreliable: {listing(names)}. Resume the run, or raise `max_seconds`."
+    )
+
+
 def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
     """Say whether the chains agree."""
     if table.empty:
@@ -98,7 +121,8 @@ def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
     return False, (
         f"{who} disagree on {len(high)} of {len(table)} forecast means and error variances "
         f"(R-hat above {RHAT_LIMIT}): {_worst(high)}; {ess}. Do not rely on those series. Run "
-        "longer (raise `warmup` and `thin`), or drop series that are near copies or sums of others."
+        "longer, with until='converged' or a larger `warmup` and `thin`, or drop series that are "
+        "near copies or sums of others."
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bvarjax.analysis.nowcast import condition_shocks
 from bvarjax.covariance.base import Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
+from bvarjax.data.treatment import Treatment
 
 _BATCH_NUMBERS = 1_000_000
 Paths = Float[np.ndarray, "draw horizon series"]
@@ -44,6 +46,11 @@ class Origin:
     layout: Layout
     data: Values
     extra: Extra
+    treatment: Treatment | None = None
+
+    @cached_property
+    def _shifts(self) -> Values:
+        return np.zeros(self.data.shape) if self.treatment is None else self.treatment.lag_shifts
 
     def recent(self, draws: Draws, rows: int) -> Float[np.ndarray, "draw row series"]:
         """Return the last rows of the data, with each draw's values for the missing ones."""
@@ -53,11 +60,27 @@ class Origin:
             recent[:, gaps] = draws["imputed"][:, -gaps.sum() :]
         return recent
 
+    def residuals(self, draws: Draws) -> Float[np.ndarray, "draw time series"]:
+        """Return the errors of the fitted periods, whose extra regressors `extra` must be.
+
+        They are zero before a series has joined the panel.
+        """
+        layout, values = self.layout, self.recent(draws, len(self.data))
+        extra = np.pad(self.extra, ((0, 1), (0, 0)))
+        regressors = np.stack([layout.design(one + self._shifts, extra)[:-1] for one in values])
+        residuals = values[:, layout.lags :] - regressors @ draws["coefficients"].swapaxes(1, 2)
+        if self.treatment is None:
+            return residuals
+        # A change is measured from the last level as it was, and not as it served as a lag.
+        residuals += self.treatment.differenced * self._shifts[layout.lags - 1 : -1]
+        return np.where(self.treatment.waiting[layout.lags :], 0, residuals)
+
     def run(self, draws: Draws, errors: Paths, known: Values | None = None) -> Paths:
         """Run the VAR forward. With `known`, return the fitted values along that path instead."""
         layout, count = self.layout, len(errors)
         regressors = np.ones((count, layout.regressors))
-        regressors[:, : layout.slopes] = self.recent(draws, layout.lags)[:, ::-1].reshape(count, -1)
+        lags = self.recent(draws, layout.lags) + self._shifts[-layout.lags :]
+        regressors[:, : layout.slopes] = lags[:, ::-1].reshape(count, -1)
         paths = np.empty_like(errors)
         for step in range(errors.shape[1]):
             regressors[:, layout.slopes + 1 :] = self.extra[step]

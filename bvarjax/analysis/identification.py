@@ -41,14 +41,8 @@ class Reduced:
     @cached_property
     def innovations(self) -> Float[np.ndarray, "draw time series"]:
         """The residuals of the fitted periods, less their serial correlation."""
-        layout, values = self.origin.layout, self.origin.recent(self.draws, len(self.origin.data))
-        extra = np.pad(self.origin.extra, ((0, 1), (0, 0)))
-        regressors = np.stack([layout.design(one, extra)[:-1] for one in values])
-        residuals = values[:, layout.lags :] - regressors @ self.draws["coefficients"].swapaxes(
-            1, 2
-        )
         weights = self.covariance.serial_filter(self.draws, len(self.periods)).weights
-        return np.linalg.inv(weights) @ residuals
+        return np.linalg.inv(weights) @ self.origin.residuals(self.draws)
 
 
 class Impact(NamedTuple):
@@ -152,8 +146,9 @@ class FactorShocks(Identification):
 class Instrument(Identification):
     """One shock, which an external series is correlated with and no other shock is.
 
-    Each draw's errors are regressed on the instrument, over the periods that it covers, and the
-    slopes are drawn from their sampling law. The shock raises `target` on impact, and has its name.
+    Each draw's errors are regressed on the instrument, over the periods that it covers and the
+    model has not set aside, and the slopes are drawn from their sampling law. The shock raises
+    `target` on impact, and has its name.
     """
 
     values: Any
@@ -174,6 +169,8 @@ class Instrument(Identification):
             values = values[-len(periods) :]
         table = as_exogenous(values, periods).reindex(periods)
         known = table.iloc[:, 0].notna().to_numpy()
+        if reduced.origin.treatment is not None:
+            known = known & ~reduced.origin.treatment.periods_aside[lags:]
         z = table.iloc[known, 0].to_numpy()
         if table.shape[1] != 1 or len(z) < _FEWEST_PERIODS or not np.ptp(z):
             raise DataError(

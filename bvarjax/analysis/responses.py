@@ -83,10 +83,3 @@ def contributions(
     errors = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
     paths = recurse(coefficients[..., : layout.slopes], iter(errors.swapaxes(0, 1)))
     return np.stack([value[:, series] for value in paths], axis=1)
-
-
-def spectral_radii(coefficients: Coefficients, layout: Layout) -> Float[np.ndarray, " draw"]:
-    """Return the largest modulus of the companion matrix's eigenvalues."""
-    companion = np.tile(np.eye(layout.slopes, k=-layout.series), (len(coefficients), 1, 1))
-    companion[:, : layout.series] = coefficients[..., : layout.slopes]
-    return np.abs(np.linalg.eigvals(companion)).max(axis=1)

@@ -169,7 +169,7 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame) -> Any:
     """Drop dummies and pandemic periods that lie after the origin, or before a rolling window."""
     if not isinstance(sample, Sample):
         return model
-    fitted = sample.data.index[model.lags :]
+    fitted = sample.data.index[model.order :]
     named = [x for x in model.covariance.named_periods if as_label(fitted, x) >= fitted[0]]
     if len(named) < len(model.covariance.named_periods):
         covariance = dataclasses.replace(model.covariance, pandemic=named)

@@ -88,6 +88,8 @@ class Task:
         model = self.model.to_dict() if own else _described(self.model)
         described = [FORMAT_VERSION, model, self.horizons, self.variables, self.settings.to_dict()]
         described += [self.warm_warmup, str(self.origin), list(table.columns)]
+        if own and self.model.prior.revision:
+            described.append(self.model.prior.revision)
         digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
 

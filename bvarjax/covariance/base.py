@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
@@ -20,6 +20,23 @@ Draws = Mapping[str, np.ndarray]
 Residuals = Float[Array, "time series"]
 
 
+class Facts(NamedTuple):
+    """What a covariance may need to know of the data, beside the residuals."""
+
+    # The robust SD of each series' surprises, if the covariance `needs_spreads`.
+    spreads: Float[Array, " series"] | None
+    # Which values have a likelihood, if the covariance `counts_cells` and some may have none.
+    counted: Bool[Array, "time series"] | None
+
+
+class Latent(NamedTuple):
+    """Errors are factors @ loadings + noise, and the factors have these precisions a priori."""
+
+    factors: Float[Array, "time factor"]
+    loadings: Float[Array, "factor series"]
+    precisions: Float[Array, "time factor"]
+
+
 class Covariance(Spec):
     """A law for the errors. It works with priors of the `families` that it lists."""
 
@@ -27,9 +44,9 @@ class Covariance(Spec):
     # Whether its priors adapt to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
     is_constant: ClassVar[bool] = False
-    # Whether the sampler can draw missing values, and whether a series' variance can fall to zero.
+    # Whether the sampler can draw missing values, and leave single values out of the likelihood.
     samples_missing: ClassVar[bool] = False
-    can_collapse: ClassVar[bool] = False
+    counts_cells: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
     dims: ClassVar[dict[str, tuple[str, ...]]]
 
@@ -37,6 +54,15 @@ class Covariance(Spec):
     def named_periods(self) -> tuple[str, ...]:
         """The periods that the covariance treats apart."""
         return ()
+
+    @property
+    def can_collapse(self) -> bool:
+        """Whether a series' variance can fall to zero."""
+        return False
+
+    @property
+    def needs_spreads(self) -> bool:
+        return False
 
     def works_with(self, family: str) -> bool:
         return family in self.families
@@ -85,6 +111,10 @@ class GibbsCovariance(Covariance):
     def init(self, key: Key, residuals: Residuals, variances: Float[Array, " series"]) -> Any:
         """Return a starting state. `variances` are those of the series' own autoregressions."""
 
+    def informed(self, state: Any, facts: Facts) -> Any:
+        """Return the state with what it needs to know of a new sample."""
+        return state
+
     @abstractmethod
     def update(self, key: Key, state: Any, residuals: Residuals, observed: Observed) -> Any:
         """Draw the state given the residuals."""
@@ -94,6 +124,10 @@ class GibbsCovariance(Covariance):
     ) -> tuple[Cluster, Callable[[Float[Array, " time"]], Any]] | None:
         """Choose equations that a latent path ties together, if there is one. The second result
         returns the state once that path has risen."""
+        return None
+
+    def latent(self, state: Any) -> tuple[Latent, Callable[[Array], Any]] | None:
+        """Return the factors behind the errors, if any, and a function that replaces them."""
         return None
 
     def moved_on(self, state: Any, steps: Array) -> Any:

@@ -11,21 +11,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.checks import check_choice, check_positive
-from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.base import Draws, Facts, Residuals
 from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
     future_variances,
     move_volatility_on,
+    record_floor,
     record_volatility,
     restore_volatility,
     sample_variances,
     volatility_dims,
+    with_floor,
 )
 from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
 from bvarjax.kernels.cavi_scan import Marginals
 from bvarjax.kernels.cavi_sv import SVFactors
+from bvarjax.kernels.floor import draw_moving_part
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.random import Key, accepts, normal, split
@@ -42,6 +45,13 @@ class CholeskyState(NamedTuple):
     log_local: Square
     log_global: Float[Array, ""]
     volatility: SVState
+    floor: Float[Array, " series"] | None = None
+
+    @property
+    def precisions(self) -> Residuals:
+        if self.floor is None:
+            return jnp.exp(-self.volatility.log_variance)
+        return 1 / (jnp.exp(self.volatility.log_variance) + self.floor)
 
 
 class CholeskySV(VolatilityCovariance):
@@ -60,6 +70,7 @@ class CholeskySV(VolatilityCovariance):
     traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "triangle_variance")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "triangle": ("series", "other_series"),
+        "floor_sd": ("series",),
         **volatility_dims("series"),
     }
 
@@ -77,17 +88,23 @@ class CholeskySV(VolatilityCovariance):
         level = jnp.log(jnp.mean(residuals**2, axis=0))
         return CholeskyState(zeros, zeros, log_global, sv_init(level, periods))
 
+    def informed(self, state: CholeskyState, facts: Facts) -> CholeskyState:
+        return state._replace(floor=self.floor(facts))
+
     def update(
         self, key: Key, state: CholeskyState, residuals: Residuals, observed: Observed
     ) -> CholeskyState:
-        sv_key, triangle_key, scale_key = split(key, 3)
+        sv_key, triangle_key, scale_key, floor_key = split(key, 4)
         shocks = residuals + matmul(residuals, state.upper)
+        if state.floor is not None:
+            variance = jnp.exp(state.volatility.log_variance)
+            shocks = draw_moving_part(floor_key, shocks, variance, state.floor)
         state = state._replace(
             volatility=sv_update(sv_key, state.volatility, shocks, self.volatility_prior, observed)
         )
         if residuals.shape[1] == 1:
             return state
-        weights = jnp.exp(-state.volatility.log_variance)
+        weights = state.precisions
         scales = jnp.triu(jnp.exp((state.log_local + state.log_global) / 2), 1)
         state = state._replace(
             upper=scales * _draw_columns(triangle_key, residuals, weights, scales)
@@ -98,13 +115,14 @@ class CholeskySV(VolatilityCovariance):
         return state._replace(volatility=move_volatility_on(state.volatility, steps))
 
     def regressions(self, state: CholeskyState, residuals: Residuals) -> Regressions:
-        precisions = jnp.exp(-state.volatility.log_variance)
-        return Regressions.coupled(residuals, _triangle(state), precisions)
+        return Regressions.coupled(residuals, _triangle(state), state.precisions)
 
     def record(self, state: CholeskyState) -> dict[str, Array]:
-        return {"triangle": _triangle(state), **record_volatility(state.volatility)}
+        own = record_volatility(state.volatility) | record_floor(state.floor)
+        return {"triangle": _triangle(state), **own}
 
     def approximate(self, state: CholeskyState, targets: Residuals) -> CholeskyApproximation:
+        self.refuse_variational_floor()
         periods, series = targets.shape
         free, dtype = np.triu(np.ones((series, series), int), 1), targets.dtype
         if self.shrinkage and series > 1:
@@ -125,10 +143,10 @@ class CholeskySV(VolatilityCovariance):
         return restore_volatility(draws, scale) | {"triangle": triangle}
 
     def structure(self, draws: Draws, last: bool = False) -> Structure:
-        return Structure(_impact(draws), sample_variances(draws, last))
+        return Structure(_impact(draws), with_floor(sample_variances(draws, last), draws))
 
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
-        return Structure(_impact(draws), future_variances(rng, draws, horizon))
+        return Structure(_impact(draws), with_floor(future_variances(rng, draws, horizon), draws))
 
 
 def _horseshoe_hyperprior(log_global: Array, a: Array) -> Array:
@@ -180,4 +198,4 @@ def _shrink(
         jnp.where(take, ratio, 1) * state.upper,
         jnp.where(take, proposal, log_global),
     )
-    return CholeskyState(upper, log_local, log_global, state.volatility)
+    return state._replace(upper=upper, log_local=log_local, log_global=log_global)

@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.checks import check_choice, check_df, check_flag, check_integer, check_positive, refuse
-from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.base import Draws, Facts, Latent, Residuals
 from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_identification import identify_factors
 from bvarjax.covariance.structure import Structure
@@ -20,10 +20,12 @@ from bvarjax.covariance.volatility import (
     VolatilityCovariance,
     future_variances,
     move_volatility_on,
+    record_floor,
     record_volatility,
     restore_volatility,
     sample_variances,
     volatility_dims,
+    with_floor,
 )
 from bvarjax.kernels.cavi_scales import (
     GlobalLocalLaw,
@@ -43,11 +45,12 @@ from bvarjax.kernels.factors import (
     draw_level_shift,
     leading_components,
 )
+from bvarjax.kernels.floor import draw_moving_part
 from bvarjax.kernels.gaussian import draw_precision_form
 from bvarjax.kernels.gig import log_gig
 from bvarjax.kernels.linalg import SMALL, in_widest, matmul
 from bvarjax.kernels.random import Key, split
-from bvarjax.kernels.regression import Observed, Regressions, count_observed
+from bvarjax.kernels.regression import Counted, Observed, Regressions, count_observed
 from bvarjax.kernels.sv import (
     SVState,
     constant_state,
@@ -72,11 +75,22 @@ class FactorState(NamedTuple):
     # With Student-t noise: its degrees of freedom, and the logs of the scales of its variances.
     df: Float[Array, " series"] | None = None
     log_mixing: Residuals | None = None
+    # From the data: the variance that the noise has at least, and the values with a likelihood.
+    floor: Float[Array, " series"] | None = None
+    counted: Bool[Array, "time series"] | None = None
+
+    @property
+    def log_moving(self) -> Residuals:
+        """The log of the noise's variance above the floor."""
+        return self.own.log_variance + (0 if self.log_mixing is None else self.log_mixing)
 
     @property
     def weights(self) -> Residuals:
-        extra = 0 if self.log_mixing is None else self.log_mixing
-        return jnp.exp(-self.own.log_variance - extra)
+        if self.floor is None:
+            weights = jnp.exp(-self.log_moving)
+        else:
+            weights = 1 / (jnp.exp(self.log_moving) + self.floor)
+        return weights if self.counted is None else jnp.where(self.counted, weights, 0)
 
 
 class FactorSV(VolatilityCovariance):
@@ -105,10 +119,12 @@ class FactorSV(VolatilityCovariance):
 
     traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "loading_variance", "df")
     samples_missing: ClassVar[bool] = True
+    counts_cells: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "loadings": ("series", "factor"),
         "factors": ("time", "factor"),
         "df": ("series",),
+        "floor_sd": ("series",),
         **volatility_dims("series"),
         **volatility_dims("factor", "factor_"),
     }
@@ -158,20 +174,29 @@ class FactorSV(VolatilityCovariance):
         df = jnp.full_like(variance, 10 if self.df is None else self.df)
         return state._replace(df=df, log_mixing=0 * residuals)
 
+    def informed(self, state: FactorState, facts: Facts) -> FactorState:
+        return state._replace(floor=self.floor(facts), counted=facts.counted)
+
     def update(
         self, key: Key, state: FactorState, residuals: Residuals, observed: Observed
     ) -> FactorState:
-        keys = split(key, 4)
+        keys = split(key, 5)
         if observed is not None:
             state = state._replace(factors=state.factors * observed[:, None])
         noise = residuals - matmul(state.factors, state.loadings)
+        if state.floor is not None:
+            noise = draw_moving_part(keys[4], noise, jnp.exp(state.log_moving), state.floor)
+        counted = observed if state.counted is None else state.counted
+        if counted is not None:
+            noise = jnp.where(counted.reshape(len(noise), -1), noise, 0)
         if state.df is not None:
             squares = noise * noise * jnp.exp(-state.own.log_variance)
-            df = update_df(keys[0], state.df, squares, 1, observed) if self.df is None else state.df
-            log_mixing = draw_log_mixing(keys[1], df, squares)
+            df = update_df(keys[0], state.df, squares, 1, counted) if self.df is None else state.df
+            size = 1 if state.counted is None else state.counted.astype(df.dtype)
+            log_mixing = draw_log_mixing(keys[1], df, squares, size)
             state = state._replace(df=df, log_mixing=log_mixing)
             noise *= jnp.exp(-log_mixing / 2)
-        state = self._update_volatility(keys[2], state, noise, observed)
+        state = self._update_volatility(keys[2], state, noise, counted, observed)
         return (
             self._update_factors(keys[3], state, residuals, observed)
             if len(state.loadings)
@@ -179,12 +204,12 @@ class FactorSV(VolatilityCovariance):
         )
 
     def _update_volatility(
-        self, key: Key, state: FactorState, noise: Residuals, observed: Observed
+        self, key: Key, state: FactorState, noise: Residuals, counted: Counted, observed: Observed
     ) -> FactorState:
         """Update the series' and the factors' processes that move, as one batch."""
         sv_key, constant_key = split(key)
         if not self.series_volatility:
-            own = constant_update(constant_key, state.own, noise, self.mean_variance, observed)
+            own = constant_update(constant_key, state.own, noise, self.mean_variance, counted)
             state = state._replace(own=own)
         parts = {"own": (noise, self.mean_variance)} if self.series_volatility else {}
         if self.factor_volatility and len(state.loadings):
@@ -198,6 +223,9 @@ class FactorSV(VolatilityCovariance):
         )
         prior = self.volatility_prior._replace(mean_variance=means)
         joined = jax.tree.map(lambda *x: jnp.hstack(x), *(getattr(state, name) for name in parts))
+        if state.counted is not None and self.series_volatility:
+            rows = jnp.ones(len(noise), bool) if observed is None else observed
+            observed = jnp.column_stack([state.counted, *[rows] * sum(widths[1:])])
         updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed)
         pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
         found = dict(zip(parts, map(SVState._make, pieces), strict=True))
@@ -233,7 +261,9 @@ class FactorSV(VolatilityCovariance):
             *given,
             self.volatility_prior,
             self.series_volatility,
-            mask,
+            mask[:, None] if state.counted is None else state.counted,
+            None if state.floor is None and state.counted is None else jnp.exp(state.log_moving),
+            state.floor,
         )
         state = state._replace(own=own, common=common)
         factors = in_widest(
@@ -260,6 +290,12 @@ class FactorSV(VolatilityCovariance):
             factors=state.factors + rise[:, None] * direction
         )
 
+    def latent(self, state: FactorState) -> tuple[Latent, Callable[[Array], FactorState]] | None:
+        if not len(state.loadings):
+            return None
+        found = Latent(state.factors, state.loadings, jnp.exp(-state.common.log_variance))
+        return found, lambda factors: state._replace(factors=factors)
+
     def _shrink_rows(self, key: Key, log_variance: Loadings, unit: Loadings) -> Loadings:
         row_key, local_key = split(key)
         a = self.loading_a
@@ -282,6 +318,7 @@ class FactorSV(VolatilityCovariance):
             "factors": state.factors,
             **({} if state.df is None else {"df": state.df}),
             **record_volatility(state.own),
+            **record_floor(state.floor),
             **record_volatility(state.common, "factor_"),
         }
 
@@ -289,6 +326,7 @@ class FactorSV(VolatilityCovariance):
         return inverse_gamma_log_law(log_global, self.loading_c, 2 * self.loading_d / a)
 
     def approximate(self, state: FactorState, targets: Residuals) -> FactorApproximation:
+        self.refuse_variational_floor()
         (periods, series), count, dtype = targets.shape, len(state.loadings), targets.dtype
         if self.loadings == "normal" or not count:
             scales = ScaleMixture.fixed(jnp.full((count, 1), self.loading_variance, dtype))
@@ -324,11 +362,12 @@ class FactorSV(VolatilityCovariance):
         own = sample_variances(draws, last)
         if self.tails == "student":
             own *= (draws["df"] / (draws["df"] - 2))[:, None]
-        return Structure(draws["loadings"], sample_variances(draws, last, "factor_"), own)
+        common = sample_variances(draws, last, "factor_")
+        return Structure(draws["loadings"], common, with_floor(own, draws))
 
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
         own, common = (future_variances(rng, draws, horizon, prefix) for prefix in ("", "factor_"))
         if self.tails == "student":
             df = draws["df"][:, None]
             own *= df / rng.chisquare(df, own.shape)
-        return Structure(draws["loadings"], common, own)
+        return Structure(draws["loadings"], common, with_floor(own, draws))

@@ -6,10 +6,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_positive, check_positive_pair
-from bvarjax.covariance.base import Draws, GibbsCovariance
+from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.covariance.base import Draws, Facts, GibbsCovariance
+from bvarjax.errors import InputError
 from bvarjax.kernels.sv import SVPrior, SVState, move_on
-from bvarjax.spec import as_tuple
+from bvarjax.spec import as_tuple, optional
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 
@@ -19,6 +20,9 @@ class VolatilityCovariance(GibbsCovariance):
 
     Their means are N(0, mean_variance), (persistence + 1) / 2 is Beta(*persistence_prior), and
     their innovation variances are Gamma(1/2, rate 1 / (2 innovation_scale)).
+
+    With a `noise_floor`, a series' own variance is exp(log-variance) + c^2, where c is that many
+    robust SDs of the series' AR(1) residuals. It gives flat series and identities a proper posterior.
     """
 
     mean_variance: float = eqx.field(default=10.0, kw_only=True)
@@ -26,14 +30,36 @@ class VolatilityCovariance(GibbsCovariance):
         default=(20.0, 1.5), kw_only=True, converter=as_tuple
     )
     innovation_scale: float = eqx.field(default=1.0, kw_only=True)
+    noise_floor: float = optional(0.0)
 
     traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
-    can_collapse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)
         check_positive("innovation_scale", self.innovation_scale)
         check_positive_pair("persistence_prior", self.persistence_prior)
+        if not (is_number(self.noise_floor) and self.noise_floor >= 0):
+            refuse("noise_floor", self.noise_floor, "0 or a positive number, such as 0.3")
+
+    @property
+    def can_collapse(self) -> bool:
+        return not self.noise_floor
+
+    @property
+    def needs_spreads(self) -> bool:
+        return bool(self.noise_floor)
+
+    def floor(self, facts: Facts) -> Float[Array, " series"] | None:
+        """Return the variance below which no series' noise can fall."""
+        if not self.noise_floor or facts.spreads is None:
+            return None
+        return (float(self.noise_floor) * facts.spreads) ** 2
+
+    def refuse_variational_floor(self) -> None:
+        if self.noise_floor:
+            raise InputError(
+                "A `noise_floor` has no variational form. Use method='gibbs', or noise_floor=0."
+            )
 
     @property
     def volatility_prior(self) -> SVPrior:
@@ -56,7 +82,18 @@ def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:
 
 def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dict[str, np.ndarray]:
     names = ("log_variance", "last_log_variance", "log_variance_mean")
-    return {name: draws[name] + 2 * scale.__array_namespace__().log(scale) for name in names}
+    found = {name: draws[name] + 2 * scale.__array_namespace__().log(scale) for name in names}
+    return found | ({"floor_sd": draws["floor_sd"] * scale} if "floor_sd" in draws else {})
+
+
+def record_floor(floor: Float[Array, " series"] | None) -> dict[str, Array]:
+    return {} if floor is None else {"floor_sd": floor**0.5}
+
+
+def with_floor(
+    variances: Float[np.ndarray, "draw time series"], draws: Draws
+) -> Float[np.ndarray, "draw time series"]:
+    return variances + draws["floor_sd"][:, None] ** 2 if "floor_sd" in draws else variances
 
 
 def sample_variances(

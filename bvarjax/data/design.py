@@ -82,13 +82,18 @@ class Units:
         coefficients: Float[np.ndarray, "*draw series regressor"],
         layout: Layout,
         extra: "Units | None" = None,
+        equations: Int[np.ndarray, " series"] | None = None,
     ) -> Float[np.ndarray, "*draw series regressor"]:
-        """Express coefficients in the units of the series and of the `extra` regressors."""
+        """Express coefficients in the units of the series and of the `extra` regressors.
+
+        They are those of every equation, or of the `equations`.
+        """
         regressors = self.of_regressors(layout, extra)
-        restored = coefficients * self.scale[:, None]
+        rows = slice(None) if equations is None else equations
+        restored = coefficients * self.scale[rows, None]
         restored /= regressors.scale
         # Unlike BLAS, einsum adds in the same order however the draws are batched or aligned.
-        restored[..., layout.slopes] += self.centre - np.einsum(
+        restored[..., layout.slopes] += self.centre[rows] - np.einsum(
             "...k,k", restored, regressors.centre
         )
         return restored

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from bvarjax.checks import listing
 from bvarjax.data.frames import locate
@@ -24,6 +25,8 @@ class Sample:
         dropped_series, dropped_periods: The reason for each one left out.
         ragged: Later, incomplete rows. Forecasts are conditioned on their released values.
         exogenous: The exogenous series, with any future values that were given.
+        joins_late: Whether a series that starts late joins the panel then, and so has no earlier
+            values to be sampled.
     """
 
     data: pd.DataFrame
@@ -31,6 +34,17 @@ class Sample:
     dropped_periods: dict[str, str] = field(default_factory=dict)
     ragged: pd.DataFrame = field(default_factory=pd.DataFrame)
     exogenous: pd.DataFrame = field(default_factory=pd.DataFrame)
+    joins_late: bool = False
+
+    @property
+    def before_start(self) -> Bool[np.ndarray, "period series"]:
+        """The cells of `data` from before a series joins the panel."""
+        return np.logical_and.accumulate(self.data.isna().to_numpy()) & self.joins_late
+
+    @property
+    def sampled(self) -> pd.DataFrame:
+        """Whether each value of `data` is sampled."""
+        return self.data.isna() & ~self.before_start
 
     @property
     def history(self) -> pd.DataFrame:
@@ -51,15 +65,14 @@ class Sample:
             by_cause[cause].append(f"{name} ({detail})" if detail else name)
         for cause, names in by_cause.items():
             lines.append(f"Left out {len(names)} series, {cause}: {listing(names, 4)}.")
-        for rows, text in [
-            (self.data, "Sampled {count} missing values of {names}."),
-            (self.ragged, "Forecasts use what is released for {span}, and nowcast {names}."),
+        for gaps, text in [
+            (self.sampled, "Sampled {count} missing values of {names}."),
+            (self.ragged.isna(), "Forecasts use what is released for {span}, and nowcast {names}."),
         ]:
-            gaps = rows.isna()
             if gaps.any(axis=None):
-                which = listing(rows.columns[gaps.any()], 4)
+                which = listing(gaps.columns[gaps.any()], 4)
                 lines.append(
-                    text.format(count=gaps.sum().sum(), names=which, span=_span(rows.index))
+                    text.format(count=gaps.sum().sum(), names=which, span=_span(gaps.index))
                 )
         return lines
 
@@ -68,7 +81,13 @@ def _span(index: pd.Index) -> str:
     return str(index[0]) if len(index) == 1 else f"{index[0]} to {index[-1]}"
 
 
-def _rows_a_year(index: pd.Index) -> int:
+def spans(index: pd.Index, chosen: Bool[np.ndarray, " period"]) -> list[str]:
+    """Name each run of chosen periods."""
+    edges = np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2)
+    return [_span(index[first:stop]) for first, stop in edges]
+
+
+def rows_a_year(index: pd.Index) -> int:
     return {"Y": 1, "M": 12, "W": 26, "D": 31}.get(getattr(index, "freqstr", "Q")[0], 4)
 
 
@@ -109,7 +128,7 @@ def select_sample(
         window = sampled_window(inside, start is None)
     else:
         pinned = missing == "drop" and end is not None
-        window = complete_window(inside, start is None, 0 if pinned else _rows_a_year(frame.index))
+        window = complete_window(inside, start is None, 0 if pinned else rows_a_year(frame.index))
     first, stop, kept = offset + window.first, offset + window.stop, window.kept
     newest = stop if missing == "drop" else offset + window.newest
     fitted = frame.iloc[first:stop]
@@ -130,6 +149,8 @@ def select_sample(
         (gaps.iloc[newest:], end, "after `end`"),
     ]:
         if len(rows):
-            lacking = f"values are missing for {listing(frame.columns[rows.any() & kept], 4)}"
+            causes = rows.any() & kept
+            lacking = f"values are missing for {listing(frame.columns[causes], 4)}"
+            lacking = lacking if causes.any() else "too few series have a value"
             periods[_span(rows.index)] = lacking if pin is None else why
     return Sample(fitted.loc[:, kept], series, periods, frame.iloc[stop:newest, kept], outside)

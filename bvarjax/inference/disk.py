@@ -1,11 +1,14 @@
 """A store that streams draws to a folder, with atomic checkpoints. See docs/long-runs.md."""
 
+import dataclasses
+import json
 import os
 import shutil
 import time
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -17,9 +20,13 @@ from bvarjax.files import atomic, writing
 from bvarjax.inference.memory import GB
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Settings
-from bvarjax.inference.store import MemoryStore, Shapes, Store
+from bvarjax.inference.sparse import ENTRY, Entries
+from bvarjax.inference.store import MemoryStore, Saved, Shapes, Store
 
 _BLOCK_BYTES = 64_000_000
+# The stage of a run until convergence, and the folder of thinned files that wait to be moved up.
+STAGE, THINNED = "stage.json", "stage.thinned"
+_SPARSE = "coefficient_entries"
 
 
 class _Files(BackendArray):
@@ -69,10 +76,13 @@ class DiskStore(Store):
     def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
         super().__init__(shapes, problem, settings)
         self.folder = Path(settings.folder or ".")
+        if settings.until:
+            self._open_stage()
         self.saved_at = [time.monotonic()] * settings.chains
         needed = settings.chains * sum(
             x * self.rows(k, settings.draws) for k, x in self.sizes.items()
         )
+        needed += settings.chains * settings.draws * self.sparse_bytes
         needed -= sum(path.stat().st_size for path in self.folder.glob("*.bin"))
         free = shutil.disk_usage(self.folder).free
         if needed > free and not settings.read_only:
@@ -80,6 +90,53 @@ class DiskStore(Store):
                 f"The draws need {needed / GB:,.2f} GB more in {self.folder}, and its disk has "
                 f"{free / GB:,.2f} GB free. Make room, or keep fewer draws with a larger `thin`."
             )
+
+    def _open_stage(self) -> None:
+        if (self.folder / THINNED).exists():
+            if self.settings.read_only:
+                raise InputError(
+                    f"The draws in {self.folder} are being thinned. Try again, or resume the run."
+                )
+            self._move_up()
+        path = self.folder / STAGE
+        try:
+            if path.exists():
+                stage = json.loads(path.read_text(encoding="utf-8"))
+                changes = {name: stage[name] for name in ("warmup", "thin", "draws")}
+                self.settings = dataclasses.replace(self.settings, **changes)
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Start the run again.") from error
+
+    def replan(self, **changes: int) -> None:
+        super().replan(**changes)
+        stage = {name: int(getattr(self.settings, name)) for name in ("warmup", "thin", "draws")}
+        with atomic(self.folder / STAGE, overwrite=True) as partial:
+            partial.write_text(json.dumps(stage), encoding="utf-8")
+
+    def thin(self, dropped: int, states: Sequence[Saved | None]) -> None:
+        """Write a whole new set of files aside. One rename then makes it the run's."""
+        old, home = self._variables(len(self.kept), min(self.kept)), self.folder
+        self.folder = home / f"{THINNED}.partial"
+        try:
+            with writing(self.folder):
+                shutil.rmtree(self.folder, ignore_errors=True)
+                self.folder.mkdir()
+                self._thin_from(old, dropped)
+                for chain, saved in enumerate(states):
+                    self.checkpoint(chain, *cast(Saved, saved))
+                self.folder.rename(home / THINNED)
+        finally:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            self.folder = home
+        self._move_up()
+
+    def _move_up(self) -> None:
+        with writing(self.folder):
+            for path in self.folder.glob("chain.*.earlier.npz"):
+                path.unlink()
+            for path in list((self.folder / THINNED).iterdir()):
+                path.replace(self.folder / path.name)
+            (self.folder / THINNED).rmdir()
 
     @property
     def held(self) -> dict[str, int]:
@@ -94,6 +151,25 @@ class DiskStore(Store):
             file.seek(row * self.sizes[name])
             file.write(values.astype(self.shapes[name].dtype, copy=False).tobytes())
 
+    def put_sparse(self, chain: int, row: int, draws: Sequence[Entries]) -> None:
+        """Each draw's entries follow one whose place is their count."""
+        super().put_sparse(chain, row, draws)
+        path = self._path(_SPARSE, chain)
+        with writing(path), path.open("r+b" if path.exists() else "wb") as file:
+            file.seek(ENTRY.itemsize * (row + sum(map(len, self.sparse[chain][:row]))))
+            for entries in draws:
+                file.write(np.array([(len(entries), 0)], ENTRY).tobytes() + entries.tobytes())
+
+    def _read_sparse(self, chain: int, kept: int) -> list[Entries]:
+        """Return the first `kept` draws, or as many as the file holds."""
+        path, at = self._path(_SPARSE, chain), 0
+        entries = np.fromfile(path, ENTRY) if path.exists() else np.empty(0, ENTRY)
+        draws: list[Entries] = []
+        while len(draws) < kept and at < len(entries):
+            first, at = at + 1, at + 1 + int(entries["place"][at])
+            draws += [entries[first:at]] if at <= len(entries) else []
+        return draws
+
     def array(self, name: str, chains: int, rows: int) -> Any:
         files = _Files(
             [self._path(name, chain) for chain in range(chains)], rows, self.shapes[name]
@@ -106,7 +182,8 @@ class DiskStore(Store):
         return last or time.monotonic() - self.saved_at[chain] >= self.settings.checkpoint_seconds
 
     def checkpoint(self, chain: int, done: int, state: Any) -> None:
-        for name in self.shapes if self.kept[chain] else ():
+        names = [*self.shapes, *[_SPARSE] * self.settings.rounding]
+        for name in names if self.kept[chain] else ():
             with writing(self._path(name, chain)), self._path(name, chain).open("r+b") as file:
                 os.fsync(file.fileno())
         path = self.folder / f"chain.{chain}.npz"
@@ -118,7 +195,7 @@ class DiskStore(Store):
                 path.replace(path.with_suffix(".earlier.npz"))
         self.saved_at[chain] = time.monotonic()
 
-    def saved(self, chain: int, like: Any) -> tuple[int, Any] | None:
+    def saved(self, chain: int, like: Any) -> Saved | None:
         paths = [self.folder / f"chain.{chain}{suffix}.npz" for suffix in ("", ".earlier")]
         path = next((path for path in paths if path.exists()), None)
         if path is None:
@@ -136,10 +213,16 @@ class DiskStore(Store):
             raise
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} is damaged or cut short ({error}). {remedy}") from error
+        short = []
         for name, size in self.sizes.items():
             draws = self._path(name, chain)
             if size * self.rows(name, kept) > (draws.stat().st_size if draws.exists() else 0):
-                raise InputError(f"{draws} is cut short: it should hold {kept} draws. {remedy}")
+                short.append(draws)
+        if self.settings.rounding:
+            self.sparse[chain] = self._read_sparse(chain, kept)
+            short += [self._path(_SPARSE, chain)] * (len(self.sparse[chain]) < kept)
+        if short:
+            raise InputError(f"{short[0]} is cut short: it should hold {kept} draws. {remedy}")
         self.kept[chain] = kept
         return done, state
 

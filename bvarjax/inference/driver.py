@@ -19,7 +19,7 @@ from bvarjax.inference.placement import Placement
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.progress import progress_bar
 from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.store import Store, check_room
+from bvarjax.inference.store import Saved, Store, check_room
 from bvarjax.inference.sweeps import (
     Kernel,
     advance,
@@ -46,12 +46,18 @@ class Job(NamedTuple):
     starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
     coords: Mapping[str, Any] | None = None
 
+    def finish(self, store: Store, chains: Sequence["Chain"]) -> Sampled:
+        sampled = store.finish()
+        states = [x.saved[1] for x in sorted(chains, key=lambda x: x.number) if x.saved]
+        coords = sampled.coords | dict(self.coords or {})
+        return dataclasses.replace(sampled, states=states, coords=coords)
 
-class _Chain(NamedTuple):
+
+class Chain(NamedTuple):
     kernel: Kernel
     store: Store
     number: int
-    saved: tuple[int, Any] | None
+    saved: Saved | None
     # Returns the first state of the superchain that a chain leads, unless chains start as usual.
     first: Callable[[int], Any] | None
 
@@ -99,7 +105,7 @@ def _stacked(trees: Sequence[Any]) -> Any:
 class _Group:
     """Chains that advance together on one device. A batch is filled up to `size` with copies."""
 
-    def __init__(self, chains: list[_Chain], device: Any, size: int | None) -> None:
+    def __init__(self, chains: list[Chain], device: Any, size: int | None) -> None:
         self.chains, self.device, self.size = chains, device, size
         draw_bytes = chains[0].store.draw_bytes * (size or 1)
         self.room = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
@@ -131,19 +137,19 @@ class _Group:
             return [tree]
         return [jax.tree.map(lambda x: x[i], tree) for i in range(len(self.chains))]  # noqa: B023
 
-    def run(self, stopping: Stopping, report: Callable[[int], None]) -> list[Any]:
-        """Run to the end, or to the end of the chunk in which `stopping` comes true."""
+    def run(self, total: int, stopping: Stopping, report: Callable[[int], None]) -> list[Chain]:
+        """Run up to sweep `total`, or to the end of the chunk in which `stopping` comes true."""
         settings, (run, state) = self.chains[0].store.settings, self.begin()
-        warmup, thin, total = int(settings.warmup), int(settings.thin), settings.sweeps
+        warmup, thin = int(settings.warmup), int(settings.thin)
         done, budget, stop = self.chains[0].done, 1, stopping()
         while done < total and not stop:
             # Count sweeps to the next kept draw, which ends at warmup + (kept + 1) x thin.
             kept = max(done - warmup, 0) // thin
             due = warmup + (kept + 1) * thin - done
-            if due == thin <= budget:
+            if due == thin <= min(budget, total - done):
                 count, steps = min(budget // thin, self.room, (total - done) // thin), thin
             else:
-                count, steps = 1, min(budget, due)
+                count, steps = 1, min(budget, due, total - done)
             began = time.perf_counter()
             state, records = run(state, done, count, steps)
             pace = count * steps / (time.perf_counter() - began)
@@ -156,45 +162,42 @@ class _Group:
                 for chain, own in zip(self.chains, self._apart(state), strict=True):
                     chain.store.checkpoint(chain.number, done, own)
             report(count * steps * len(self.chains))
-        return self._apart(state)
+        states = zip(self.chains, self._apart(state), strict=True)
+        return [chain._replace(saved=(done, own)) for chain, own in states]
 
 
-def _open(job: Job, spread: bool) -> tuple[Store, list[_Chain]]:
-    """Return a job's store, and the chains that this process has still to run."""
+def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[Store, list[Chain]]:
+    """Return a job's store, and the chains that this process has still to run, or `every` one."""
     settings, (like, shapes) = job.settings, shapes_of(job.build)
     store = open_store(shapes, job.problem, settings)
     saved = {chain: store.saved(chain, like) for chain in range(settings.chains)}
     left = {
         chain: found
         for chain, found in saved.items()
-        if (not found or found[0] < settings.sweeps) and (not spread or hosts.is_ours(chain))
+        if (every or not found or found[0] < settings.sweeps)
+        and (not spread or hosts.is_ours(chain))
     }
     if settings.read_only or not left:
         return store, []
     kernel = job.build()
     first = None if all(left.values()) else _first_states(job, kernel)
-    return store, [_Chain(kernel, store, chain, found, first) for chain, found in left.items()]
+    return store, [Chain(kernel, store, chain, found, first) for chain, found in left.items()]
 
 
-def _run(chains: list[_Chain], settings: Settings, show: bool) -> dict[tuple[int, int], Any]:
-    """Return the chains' last states, by store and number."""
-    placement = Placement.of(settings.chain_method)
-    kinds: dict[Any, list[_Chain]] = {}
+def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None]) -> list[Chain]:
+    """Return the chains as they are after sweep `total`, or where Ctrl-C stopped them."""
+    if not chains:
+        return []
+    placement = Placement.of(chains[0].store.settings.chain_method)
+    kinds: dict[Any, list[Chain]] = {}
     for chain in chains:
         kinds.setdefault(chain.kind, []).append(chain)
     groups = [_Group(*part) for alike in kinds.values() for part in placement.divide(alike)]
-    with progress_bar(sum(settings.sweeps - x.done for x in chains), "sweeps", show) as report:
-        run, state = groups[0].begin()
-        run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
-        release_freed_memory()
-        states = run_in_threads(
-            lambda group, stop: group.run(stop, report), groups, placement.workers
-        )
-    return {
-        (id(chain.store), chain.number): state
-        for group, found in zip(groups, states, strict=False)
-        for chain, state in zip(group.chains, found, strict=True)
-    }
+    run, state = groups[0].begin()
+    run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
+    release_freed_memory()
+    moved = run_in_threads(lambda x, stop: x.run(total, stop, report), groups, placement.workers)
+    return [chain for group in moved for chain in group]
 
 
 def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
@@ -204,19 +207,17 @@ def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
     """
     settings, spread = jobs[0].settings, hosts.are_used(jobs[0].settings)
     with hosts.together(spread):
-        stores, left = zip(*(_open(job, spread) for job in jobs), strict=True)
+        stores, left = zip(*(open_chains(job, spread) for job in jobs), strict=True)
         if len(jobs) > 1:
-            check_room(stores)
+            check_room(stores, settings)
     chains = [chain for own in left for chain in own]
-    with hosts.together(spread):
-        show = settings.progress and (not spread or hosts.is_ours(0))
-        states = _run(chains, settings, show) if chains else {}
-    results = []
-    for job, store in zip(jobs, stores, strict=True):
-        if spread:
-            store.gather()
-        sampled = store.finish()
-        last = [states[key] for key in sorted(states) if key[0] == id(store)]
-        coords = sampled.coords | dict(job.coords or {})
-        results.append(dataclasses.replace(sampled, states=last, coords=coords))
-    return results
+    show = bool(chains) and settings.progress and (not spread or hosts.is_ours(0))
+    sweeps = sum(settings.sweeps - chain.done for chain in chains)
+    with hosts.together(spread), progress_bar(sweeps, "sweeps", show) as report:
+        chains = advance_chains(chains, settings.sweeps, report)
+    for store in stores if spread else ():
+        store.gather()
+    return [
+        job.finish(store, [chain for chain in chains if chain.store is store])
+        for job, store in zip(jobs, stores, strict=True)
+    ]

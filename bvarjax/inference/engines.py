@@ -27,6 +27,7 @@ from bvarjax.inference.missing import FilledState, FillingKernel
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.settings import Sampled, Settings
 from bvarjax.inference.sweeps import Kernel
+from bvarjax.inference.until import run_until
 from bvarjax.inference.variational import ascend, run_variational
 from bvarjax.kernels.linalg import in_precision
 from bvarjax.priors.base import IndependentPrior, Prior
@@ -38,10 +39,10 @@ Engine = Callable[[Problem, Settings], Sampled]
 def gibbs_job(problem: Problem, settings: Settings) -> Job:
     sampler = settings.sampler
     if sampler == "auto":
-        sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.layout)
+        sampler = cast(IndependentPrior, problem.prior).default_sampler(problem.terms.shared)
 
     def build() -> Kernel:
-        kernel: Any = gibbs_kernel(problem, sampler)
+        kernel: Any = gibbs_kernel(problem, sampler, settings.cooling)
         if np.isnan(problem.values).any():
             kernel = FillingKernel.of(kernel, problem.values, problem.filled)
         return in_precision(kernel, settings.dtype)
@@ -74,7 +75,8 @@ class Family(NamedTuple):
         return self.chains(problem, settings)
 
     def gibbs(self, problem: Problem, settings: Settings) -> Sampled:
-        return run_jobs([self.job(problem, settings)])[0]
+        job = self.job(problem, settings)
+        return run_until(job) if settings.until else run_jobs([job])[0]
 
     def engine(self, settings: Settings, is_exact: bool) -> Engine:
         if self.variational is None and "variational" in (settings.method, settings.init):

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.covariance.base import Facts, GibbsCovariance
 from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.cluster import cluster_scan, draw_members
 from bvarjax.kernels.gaussian import draw_regressions
-from bvarjax.kernels.linalg import in_widest, matmul
+from bvarjax.kernels.linalg import SMALL, in_widest, matmul
+from bvarjax.kernels.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.pairing import correlated_orders
 from bvarjax.kernels.random import Key, split, uniform
 from bvarjax.kernels.regression import Panel, Regressions
@@ -21,16 +22,18 @@ from bvarjax.kernels.scan import Grid, Row, ScanResult, collapsed_scan, partners
 from bvarjax.priors.base import Design, IndependentPrior
 
 Order = Int[Array, " regressor"]
+_HEAT = 5.0
 
 
 class GibbsState(NamedTuple):
     beta: Grid
     prior: Any
     covariance: Any
+    own: Own | None = None
 
     @property
-    def coefficients(self) -> Float[Array, "series regressor"]:
-        return self.beta.mT
+    def coefficients(self) -> Float[Array, "series part"]:
+        return (self.beta if self.own is None else jnp.concatenate([self.beta, self.own], -2)).mT
 
 
 @eqx.filter_jit
@@ -46,11 +49,14 @@ class GibbsKernel(eqx.Module):
     covariance: GibbsCovariance
     design: Design
     sampler: str = eqx.field(static=True, default="fast")
+    # Over so many first sweeps, a noise floor comes down from `_HEAT` times its height.
+    cooling: Int[Array, ""] | None = None
     prior_reads_data: ClassVar[bool] = False
 
     @property
     def factorises(self) -> bool:
-        return self.sampler == "block" or self.covariance.factorises
+        many = self.design.own is not None and len(self.design.own) >= SMALL
+        return self.sampler == "block" or self.covariance.factorises or many
 
     def with_design(self, design: Design) -> "GibbsKernel":
         return dataclasses.replace(self, design=design)
@@ -58,39 +64,59 @@ class GibbsKernel(eqx.Module):
     def dispersed(self, key: Key, state: GibbsState) -> GibbsState:
         return disperse(self, key, state)
 
+    def for_sweep(self, number: Int[Array, ""], state: GibbsState) -> GibbsState:
+        """Cool the floor. A high one hides the near copies, so that the factors first settle on
+        what the whole panel shares, and not on whichever copies a chain happens to meet."""
+        if self.cooling is None or self.design.spreads is None:
+            return state
+        left = jnp.maximum(self.cooling - number, 0) / jnp.maximum(self.cooling, 1)
+        spreads = self.design.spreads * _HEAT ** left.astype(self.design.spreads.dtype)
+        facts = Facts(spreads, self.design.counted)
+        return state._replace(covariance=self.covariance.informed(state.covariance, facts))
+
     def misfit(self, state: GibbsState) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
-        found = self.covariance.regressions(state.covariance, self.residuals(state.beta))
+        found = self.covariance.regressions(state.covariance, self.residuals(state.beta, state.own))
         weights = found.weights if found.precisions is None else found.precisions
-        return (found.scores**2 / weights).sum()
+        return (found.scores**2 / jnp.where(weights > 0, weights, 1)).sum()
 
-    def residuals(self, beta: Grid) -> Float[Array, "time series"]:
-        return self.design.targets - matmul(self.design.regressors, beta)
+    def residuals(self, beta: Grid, own: Own | None = None) -> Float[Array, "time series"]:
+        residuals = self.design.targets - matmul(self.design.regressors, beta)
+        return residuals if own is None else residuals - own_fit(cast(Array, self.design.own), own)
+
+    def _informed(self, covariance: Any) -> Any:
+        return self.covariance.informed(covariance, Facts(self.design.spreads, self.design.counted))
 
     def prior_mean(self) -> Grid | float:
         mean = self.prior.mean(self.design.layout)
-        return jnp.asarray(mean, self.design.targets.dtype) if mean.any() else 0.0
+        return self._as_parts(jnp.asarray(mean, self.design.targets.dtype)) if mean.any() else 0.0
+
+    def _as_parts(self, beta: Grid) -> Grid:
+        return beta if self.design.terms is None else self.design.terms.as_parts(beta)
 
     def init(self, key: Key) -> GibbsState:
         """Start the covariance from the residuals of first-order autoregressions."""
         prior_key, covariance_key = split(key)
         layout, targets = self.design.layout, self.design.targets
-        lagged = self.design.regressors[:, : layout.series]
+        first = self._as_parts(jnp.eye(*layout.shape, dtype=targets.dtype))
+        lagged = matmul(self.design.regressors, first)
         centred = lagged - lagged.mean(axis=0)
         # One extra period in the divisor keeps an exact trend from leaving no residual.
         slope = (centred * targets).mean(axis=0) / centred.var(axis=0, ddof=1)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        beta = jnp.eye(*layout.shape, dtype=targets.dtype) * slope
+        beta = first * slope
         beta = beta.at[layout.slopes].set((targets - lagged * slope).mean(axis=0))
         if self.prior.degenerate:
             beta = jnp.zeros_like(beta) + self.prior_mean()
         residuals = self.residuals(beta)
         covariance = self.covariance.init(covariance_key, residuals, self.design.variances)
-        return GibbsState(beta, self.prior.init(prior_key, self.design), covariance)
+        own = None if self.design.own is None else jnp.zeros_like(self.design.own[:, 0])
+        prior = self.prior.init(prior_key, self.design)
+        return GibbsState(beta, prior, self._informed(covariance), own)
 
     def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
-        keys, design = split(key, 5), self.design
-        residuals = self.residuals(state.beta)
+        keys, design = split(key, 6), self.design
+        residuals, own = self.residuals(state.beta, state.own), state.own
         covariance = self.covariance.update(keys[0], state.covariance, residuals, design.observed)
         if self.prior.degenerate:
             return state._replace(covariance=covariance), {}
@@ -100,6 +126,8 @@ class GibbsKernel(eqx.Module):
                 keys[4], order, prior, deviations, covariance, residuals
             )
         regressions = self.covariance.regressions(covariance, residuals)
+        if own is not None:
+            deviations, own, regressions = self._own(keys[5], prior, deviations, own, regressions)
         real = 1 if design.observed is None else design.observed[:, None]
         log_precision = self._log_precision((real * regressions.weights).sum(0) / design.periods)
         if order is None:
@@ -113,7 +141,7 @@ class GibbsKernel(eqx.Module):
         prior, deviations = self.prior.update_shared(
             keys[2], prior, deviations, design, regressions, log_precision
         )
-        return GibbsState(deviations + self.prior_mean(), prior, covariance), info
+        return GibbsState(deviations + self.prior_mean(), prior, covariance, own), info
 
     def _order(self, key: Key) -> Order | None:
         """Choose the order in which this sweep's scans pair the regressors."""
@@ -154,6 +182,28 @@ class GibbsKernel(eqx.Module):
             residuals.at[:, columns].add(-rise[:, :-1]),
         )
 
+    def _own(
+        self, key: Key, prior: Any, deviations: Grid, own: Own, regressions: Regressions
+    ) -> tuple[Grid, Own, Regressions]:
+        """Draw the further own lags together with the first, which they are correlated with."""
+        design, places = self.design, jnp.arange(own.shape[1])
+        lags = jnp.concatenate([design.regressors[None, :, : len(places)], cast(Array, design.own)])
+        scales = jnp.vstack(
+            [
+                jnp.exp(prior.log_variance[places, places] / 2),
+                jnp.broadcast_to(cast(Array, design.own_sds)[:, None], own.shape),
+            ]
+        )
+
+        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Own]:
+            lags, old, scales = inputs
+            new = draw_own(key, lags, weights, scores, old, scales)
+            return own_fit(lags, new - old), new
+
+        old = jnp.vstack([deviations[places, places], own])
+        regressions, new = regressions.update_equations(key, update, (lags, old, scales))
+        return deviations.at[places, places].set(new[0]), new[1:], regressions
+
     def _scan(
         self,
         key: Key,
@@ -168,7 +218,16 @@ class GibbsKernel(eqx.Module):
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
             old, offer = inputs
-            new = collapsed_scan(key, design.regressors, weights, scores, old, offer, order)
+            new = collapsed_scan(
+                key,
+                design.regressors,
+                weights,
+                scores,
+                old,
+                offer,
+                order,
+                both=design.terms is not None,
+            )
             return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
 
         regressions, (new, accepted, swapped) = regressions.update_equations(
@@ -196,7 +255,8 @@ class GibbsKernel(eqx.Module):
         return state, unit * scales, regressions, {}
 
     def moved_on(self, state: GibbsState, steps: Array) -> GibbsState:
-        return state._replace(covariance=self.covariance.moved_on(state.covariance, steps))
+        covariance = self.covariance.moved_on(state.covariance, steps)
+        return state._replace(covariance=self._informed(covariance))
 
     def record(self, state: GibbsState) -> dict[str, Array]:
         return {
@@ -206,9 +266,11 @@ class GibbsKernel(eqx.Module):
         }
 
 
-def gibbs_kernel(problem: Problem, sampler: str) -> GibbsKernel:
+def gibbs_kernel(problem: Problem, sampler: str, cooling: int = 0) -> GibbsKernel:
     prior = cast(IndependentPrior, problem.prior)
     scans = sampler == "fast" and not prior.degenerate
     design = with_orders(problem.design()) if scans else problem.design()
     covariance = cast(GibbsCovariance, problem.covariance)
-    return GibbsKernel(prior.as_arrays(), covariance.as_arrays(), design, sampler)
+    # A chain that starts from an earlier origin's state has settled already.
+    sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
+    return GibbsKernel(prior.as_arrays(), covariance.as_arrays(), design, sampler, sweeps)

@@ -66,6 +66,9 @@ class KroneckerKernel(eqx.Module):
     def dispersed(self, key: Key, state: KroneckerState) -> KroneckerState:
         return disperse(self, key, state)
 
+    def for_sweep(self, number: Array, state: KroneckerState) -> KroneckerState:
+        return state
+
     def misfit(self, state: KroneckerState) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
         white = self.covariance.whiten(state.omega, self.rows, self._residuals(state.beta))

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.inference.gibbs import GibbsKernel, GibbsState
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.missing import draw_missing
+from bvarjax.kernels.linalg import in_widest
+from bvarjax.kernels.missing import draw_missing, shift_with_factors
 from bvarjax.kernels.random import Key, split
+from bvarjax.kernels.regression import Panel
 
 Values = Float[Array, "period series"]
+_MOST_CROWDED = 12
 
 
 class FilledState(NamedTuple):
@@ -27,23 +29,34 @@ class FillingKernel(eqx.Module):
     start: Values
     cells: tuple[Int[Array, " missing"], Int[Array, " missing"]]
     columns: Int[Array, " incomplete"]
-    missing: Bool[Array, "period incomplete"]
+    # The first lags, and the periods that have a missing value or have one as a lag.
+    near: Int[Array, " near"]
+    missing: Bool[Array, "near incomplete"]
     mean: Float[Array, " incomplete"]
     variance: Float[Array, " incomplete"]
+    # The newest periods that lack several values, and which they lack.
+    crowded: Int[Array, " crowded"]
+    lacking: Bool[Array, "crowded series"]
 
     @classmethod
     def of(cls, kernel: GibbsKernel, values: np.ndarray, filled: np.ndarray) -> "FillingKernel":
-        gaps = np.isnan(values)
+        gaps, lags = np.isnan(values), kernel.design.whole_layout.lags
         columns = np.flatnonzero(gaps.any(axis=0))
         rows, places = np.nonzero(gaps)
+        near = np.union1d(np.arange(lags), np.unique(rows)[:, None] + np.arange(lags + 1))
+        near = near[near < len(values)]
+        crowded = (lags + np.flatnonzero(gaps[lags:].sum(axis=1) > 1))[-_MOST_CROWDED:]
         return cls(
             kernel,
             jnp.asarray(filled),
             (jnp.asarray(rows), jnp.asarray(places)),
             jnp.asarray(columns),
-            jnp.asarray(gaps[:, columns]),
+            jnp.asarray(near),
+            jnp.asarray(gaps[near][:, columns]),
             jnp.asarray(np.nanmean(values[:, columns], axis=0)),
             jnp.asarray(np.nanvar(values[:, columns], axis=0)),
+            jnp.asarray(crowded),
+            jnp.asarray(gaps[crowded]),
         )
 
     @property
@@ -56,19 +69,49 @@ class FillingKernel(eqx.Module):
     def dispersed(self, key: Key, state: FilledState) -> FilledState:
         return state._replace(model=self.kernel.dispersed(key, state.model))
 
+    def for_sweep(self, number: Array, state: FilledState) -> FilledState:
+        return state._replace(model=self.kernel.for_sweep(number, state.model))
+
     def step(self, key: Key, state: FilledState) -> tuple[FilledState, dict[str, Array]]:
-        model_key, value_key = split(key)
+        keys, layout = split(key, 3), self.kernel.design.whole_layout
         kernel = self.kernel.with_design(self.kernel.design.with_values(state.values))
-        model, info = kernel.step(model_key, state.model)
-        design, layout = kernel.design, kernel.design.layout
-        residuals = design.targets - matmul(design.regressors, model.beta)
+        model, info = kernel.step(keys[0], state.model)
+        slopes = kernel.design.whole(model.coefficients).T[: layout.slopes]
+        slopes = slopes.reshape(layout.lags, layout.series, layout.series)
+        residuals = kernel.residuals(model.beta, model.own)
         weights, scores, *_ = kernel.covariance.regressions(model.covariance, residuals)
-        slopes = model.beta[: layout.slopes].reshape(layout.lags, layout.series, layout.series)
+        # Periods far from every gap say nothing about the missing values, and are passed over.
+        rows = self.near[layout.lags :] - layout.lags
+        state, weights, scores = FilledState(model, state.values), weights[rows], scores[rows]
+        if len(self.crowded):
+            state, scores = self._shift(keys[2], state, slopes, weights, scores)
         gaps = state.values[: layout.lags, self.columns] - self.mean
         change = draw_missing(
-            value_key, slopes, weights, scores, self.columns, self.missing, 1 / self.variance, gaps
+            keys[1], slopes, weights, scores, self.columns, self.missing, 1 / self.variance, gaps
         )
-        return FilledState(model, state.values.at[:, self.columns].add(change)), info
+        values = state.values.at[self.near[:, None], self.columns].add(change)
+        return state._replace(values=values), info
+
+    def _shift(
+        self,
+        key: Key,
+        state: FilledState,
+        slopes: Float[Array, "lag series series"],
+        weights: Panel,
+        scores: Panel,
+    ) -> tuple[FilledState, Panel]:
+        """Move the crowded periods' missing values together with their factors."""
+        found, lags = self.kernel.covariance.latent(state.model.covariance), len(slopes)
+        if found is None:
+            return state, scores
+        (factors, loadings, precisions), replaced = found
+        times, rows = self.crowded - lags, jnp.searchsorted(self.near, self.crowded) - lags
+        latent = factors[times], loadings, precisions[times]
+        scores, rise, change = in_widest(
+            shift_with_factors, key, slopes, weights, scores, latent, rows, self.lacking
+        )
+        model = state.model._replace(covariance=replaced(factors.at[times].add(rise)))
+        return FilledState(model, state.values.at[self.crowded].add(change)), scores
 
     def record(self, state: FilledState) -> dict[str, Array]:
         return self.kernel.record(state.model) | {"imputed": state.values[self.cells]}

@@ -10,7 +10,9 @@ _LOG_SECONDS = 15
 
 
 @contextmanager
-def progress_bar(total: int | None, unit: str, show: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    total: int | None, unit: str, show: bool, activity: str | None = None
+) -> Iterator[Callable[[int], None]]:
     """Yield a function, safe across threads, that counts finished steps. `total` may be unknown."""
     if not show:
         yield lambda steps: None
@@ -30,18 +32,18 @@ def progress_bar(total: int | None, unit: str, show: bool) -> Iterator[Callable[
     )
     with progress.Progress(*columns, console=console, refresh_per_second=2) as bar:
         task = bar.add_task("Compiling", total=total)
-        next_line = math.inf
+        next_line, doing = math.inf, activity or ("Sampling" if total else "Fitting")
 
         def advance(steps: int) -> None:
             nonlocal next_line
-            bar.update(task, advance=steps, description="Sampling" if total else "Fitting")
+            bar.update(task, advance=steps, description=doing)
             state, now = bar.tasks[0], time.monotonic()
             if next_line == math.inf:
                 next_line = now + 2
             # A log file cannot redraw a bar, so it gets a line now and then.
             if not live and not total and now > next_line:
                 next_line = now + _LOG_SECONDS
-                console.print(f"Fitting: {state.completed:.0f} {unit} so far")
+                console.print(f"{doing}: {state.completed:.0f} {unit} so far")
             elif not live and state.time_remaining and now > next_line:
                 next_line = now + _LOG_SECONDS
                 left = timedelta(seconds=state.time_remaining)

@@ -8,8 +8,13 @@ import numpy as np
 
 from bvarjax import limits
 from bvarjax.checks import check_choice, check_flag, check_integer, check_positive, refuse
+from bvarjax.inference.sparse import SparseCoefficients
 
 DEFAULT_PATHS = 250
+# A run until convergence holds this many draws at most by default, and at least the second number.
+UNTIL_DRAWS = 1000
+FEWEST_DRAWS = 20
+_COOLING = 300
 _MOST_SWEEPS = 2**31 - 1
 _CHAIN_METHODS = ("auto", "threads", "sequential", "vectorised", "sharded")
 # NumPyro's names.
@@ -50,6 +55,11 @@ class Settings:
     chain_method: str = "auto"
     superchains: int | None = None
     dtype: str = "float64"
+    until: str | None = None
+    max_seconds: float = 600.0
+    rounding: bool = False
+    # The draws that this call adds to a run until convergence, in place of judging it.
+    more_draws: int = 0
 
     def __post_init__(self) -> None:
         check_integer("draws", self.draws, 1)
@@ -72,6 +82,9 @@ class Settings:
             self, "chain_method", _SPELLINGS.get(self.chain_method, self.chain_method)
         )
         object.__setattr__(self, "dtype", dtype_name(self.dtype))
+        check_flag("rounding", self.rounding)
+        check_choice("until", self.until, [None, "converged"])
+        check_positive("max_seconds", self.max_seconds)
         if self.superchains is not None:
             check_integer("superchains", self.superchains, 2)
             if self.chains % self.superchains or self.chains == self.superchains:
@@ -79,6 +92,16 @@ class Settings:
                     f"a divisor of chains={self.chains} that leaves each two chains or more"
                 )
                 refuse("superchains", self.superchains, requirement)
+
+    def check_until(self) -> None:
+        """Refuse a request that cannot run until convergence."""
+        if self.until is None:
+            return
+        if self.superchains is not None:
+            refuse("until", self.until, "None with `superchains`, which are for short chains")
+        if self.draws < max(FEWEST_DRAWS, 4 * self.path_stride):
+            requirement = f"at least {FEWEST_DRAWS}, and 4 x path_thin, with until='converged'"
+            refuse("draws", self.draws, requirement)
 
     @property
     def superchain_size(self) -> int:
@@ -88,6 +111,11 @@ class Settings:
         """Return the settings of a part of the run, which has no superchains unless it has all."""
         superchains = self.superchains if chains == self.chains else None
         return replace(self, chains=chains, superchains=superchains, **changes)
+
+    @property
+    def cooling(self) -> int:
+        """The first sweeps of the warm-up, in which a noise floor comes down to its height."""
+        return min(int(self.warmup) // 2, _COOLING)
 
     @property
     def sweeps(self) -> int:
@@ -105,7 +133,7 @@ class Settings:
         digests of this, and files written without those settings must still be found.
         """
         usual = [x.name for x in fields(self) if x.kw_only and getattr(self, x.name) == x.default]
-        left_out = ("folder", "fingerprint", "read_only", *usual)
+        left_out = ("folder", "fingerprint", "read_only", "more_draws", *usual)
         stored = {k: x for k, x in vars(self).items() if k not in left_out}
         return {name: np.asarray(value).item() for name, value in stored.items()}
 
@@ -124,3 +152,5 @@ class Sampled:
     interrupted: bool = False
     # Each Markov chain's last state.
     states: list[Any] = field(default_factory=list)
+    # What the coefficients are built from, if they were rounded.
+    sparse: SparseCoefficients | None = None

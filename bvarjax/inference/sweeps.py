@@ -25,6 +25,9 @@ class Kernel(Protocol):
     def dispersed(self, key: PRNGKeyArray, state: Any) -> Any:
         """Carry a state to a random place, far from the posterior."""
 
+    def for_sweep(self, number: Array, state: Any) -> Any:
+        """Prepare a state for one of a run's sweeps. Only the first of a warm-up may differ."""
+
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]: ...
 
     def record(self, state: Any) -> dict[str, Array]: ...
@@ -81,7 +84,7 @@ def _advance(
     room: int,
 ) -> tuple[Any, dict[str, Array]]:
     def sweep(number: Array, state: Any) -> Any:
-        return step(kernel, jax.random.fold_in(key, number), state)[0]
+        return step(kernel, jax.random.fold_in(key, number), kernel.for_sweep(number, state))[0]
 
     def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
         first = done + row * thin

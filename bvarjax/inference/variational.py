@@ -49,7 +49,7 @@ class Ascent(NamedTuple):
 def cavi_kernel(problem: Problem, sampler: str, dtype: str) -> CaviKernel:
     prior = cast(IndependentPrior, problem.prior)
     if sampler == "auto":
-        sampler = prior.default_sampler(problem.layout)
+        sampler = prior.default_sampler(problem.terms.shared)
     if sampler == "block" and not prior.is_normal_given_shared:
         refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {prior!r}")
     return CaviKernel(in_precision(gibbs_kernel(problem, "block"), dtype), sampler == "block")

@@ -59,10 +59,16 @@ def update_tight_level(
     precisions: Factors,
     prior: SVPrior,
     stretch: bool,
-    mask: Float[Array, " time"],
+    mask: Float[Array, "time #series"],
+    moving: Panel | None = None,
+    floor: Float[Array, " series"] | None = None,
 ) -> SVState:
     """Shift and stretch the log-variance of one of the least noisy series, with the factors
-    integrated out. They must be drawn afresh before anything else uses them."""
+    integrated out. They must be drawn afresh before anything else uses them.
+
+    `mask` is 0 for values with no likelihood. The noise's variance is `moving` + `floor`, where
+    `moving` is by default 1 / weights.
+    """
     (pick_key, step_key, accept_key), dtype = split(key, 3), loadings.dtype
     series, among = loadings.shape[1], min(2 * len(loadings), loadings.shape[1])
     size = jnp.log((loadings * loadings).sum(0))
@@ -75,7 +81,10 @@ def update_tight_level(
     own = (root * loadings[:, chosen, None]).sum(1)
     predicted = (own * (root * matmul(loadings, (others * residuals).T)).sum(1)).sum(0)
     square, spread = (residuals[:, chosen] - predicted) ** 2, (own * own).sum(0)
-    mean, sd, noise = state.mean[chosen], state.sd[chosen], 1 / weights[:, chosen]
+    spread += 0 if floor is None else floor[chosen]
+    noise = 1 / weights[:, chosen] if moving is None else moving[:, chosen]
+    mean, sd = state.mean[chosen], state.sd[chosen]
+    mask = jnp.broadcast_to(mask, weights.shape)[:, chosen]
     centre = state.log_variance[:, chosen].mean()
     wave = state.log_variance[:, chosen] - centre
 

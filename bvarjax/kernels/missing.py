@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.kernels.banded import banded_cholesky, banded_solve
 from bvarjax.kernels.fusion import isolated
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.linalg import draw_canonical_batch, matmul
 from bvarjax.kernels.random import Key, normal
 
 Panel = Float[Array, "time series"]
@@ -74,3 +74,44 @@ def draw_missing(
     return lax.scan(visit, scores, (effects, roots.transpose(2, 0, 1), missing.T, pulls.T, noise))[
         1
     ].T
+
+
+def shift_with_factors(
+    key: Key,
+    slopes: Float[Array, "lag series series"],
+    weights: Panel,
+    scores: Panel,
+    latent: tuple[Array, Array, Array],
+    rows: Int[Array, " row"],
+    missing: Bool[Array, "row series"],
+) -> tuple[Panel, Float[Array, "row factor"], Float[Array, "row series"]]:
+    """Return the new scores, and changes to the factors and the missing values of some rows.
+
+    Where a whole cluster of series is missing, its drawn values and its factor hold each other in
+    place. Here the values follow the factors, so that their own noise stays as it is.
+
+    Args:
+        latent: Those rows' factors, the loadings, and those factors' precisions a priori.
+        rows: Rows of `weights`, in which the values that are `missing` lie.
+    """
+    (factors, loadings, precisions), lags = latent, len(slopes)
+    weights, scores = (jnp.pad(x, ((0, lags), (0, 0))) for x in (weights, scores))
+
+    def visit(scores: Panel, inputs: Any) -> tuple[Panel, tuple[Array, Array]]:
+        row, unknown, factor, prior, noise = inputs
+        carried = jnp.where(unknown, loadings, 0)
+        effects = jnp.concatenate([(carried - loadings)[None], -matmul(carried, slopes)])
+        near = row + jnp.arange(lags + 1)
+        weighted = effects * weights[near][:, None]
+        precision = jnp.einsum("ljn,lkn->jk", weighted, effects, precision="highest")
+        precision += jnp.diag(prior)
+        shift = -(effects * scores[near][:, None]).sum((0, 2)) - prior * factor
+        change = draw_canonical_batch(precision[..., None], shift[:, None], noise)
+        return scores.at[near].add((weighted * change).sum(1)), (
+            change[:, 0],
+            (carried * change).sum(0),
+        )
+
+    noise = normal(key, (len(rows), len(loadings), 1), weights.dtype)
+    scores, changes = lax.scan(visit, scores, (rows, missing, factors, precisions, noise))
+    return scores[:-lags], *changes

@@ -17,10 +17,12 @@ Panel = Float[Array, "time series"]
 Update = Callable[[Any, Panel, Panel, Any], tuple[Panel, Any]]
 # Which periods are real, if some are padding. Their residuals are zero, and count for nothing.
 Observed = Bool[Array, " time"] | None
+# The same, or which single values have a likelihood.
+Counted = Bool[Array, "time *series"] | None
 
 
-def count_observed(values: Float[Array, "time ..."], observed: Observed) -> Float[Array, ""]:
-    return jnp.asarray(len(values) if observed is None else observed.sum(), values.dtype)
+def count_observed(values: Float[Array, "time ..."], observed: Counted) -> Float[Array, "*series"]:
+    return jnp.asarray(len(values) if observed is None else observed.sum(0), values.dtype)
 
 
 class Regressions(NamedTuple):

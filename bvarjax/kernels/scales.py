@@ -27,12 +27,13 @@ def propose_gamma(
     The spike's density is proportional to g^a, and the slab is exponential with mean `width`.
     Also return log(prior / proposal) there, less the same at `old`.
     """
-    edge = jnp.minimum(edge, jnp.log(0.3 + a))
+    log_of = log if jnp.ndim(a) else jnp.log
+    edge, log_width = jnp.minimum(edge, log_of(0.3 + a)), log_of(a * width)
     slab, u = _choose_side(u, old, edge, flip)
     new = edge + log(u) * jnp.where(slab, -width, 1 / a)
 
     def weight(x: Grid, slab: Array) -> Grid:
-        return jnp.where(slab, (a + 1 / width) * (x - edge) + jnp.log(a * width), 0) - jnp.exp(x)
+        return jnp.where(slab, (a + 1 / width) * (x - edge) + log_width, 0) - jnp.exp(x)
 
     return new, weight(new, slab) - weight(old, old > edge)
 

@@ -119,7 +119,11 @@ class PairLikelihood(NamedTuple):
 
 
 def _update_pair(
-    pair: PairLikelihood, old: Pair, offer: Offer, luck: Float[Array, "3 series"], noise: Pair
+    pair: PairLikelihood,
+    old: Pair,
+    offer: Offer,
+    luck: Float[Array, "decision series"],
+    noise: Pair,
 ) -> tuple[list[Row], Int[Array, " series"]]:
     """Return the pair's new coefficients, and the three decisions as bits."""
 
@@ -133,6 +137,14 @@ def _update_pair(
     v = jnp.where(first, offer.proposed[0], v)
     second = prefers((v, offer.proposed[1]), (v, w), offer.log_ratio[1], luck[1])
     w = jnp.where(second, offer.proposed[1], w)
+    if len(luck) > 3:
+        # Each goes over to whichever of its two variances it does not have now.
+        taken = jnp.stack([first, second])
+        others = jnp.where(taken, offer.variance, offer.proposed)
+        tilt = jnp.where(taken, -offer.log_ratio, offer.log_ratio)
+        both = prefers((others[0], others[1]), (v, w), tilt[0] + tilt[1], luck[3])
+        v, w = jnp.where(both, others[0], v), jnp.where(both, others[1], w)
+        first, second = first ^ both, second ^ both
     swap = prefers((w, v), (v, w), jnp.zeros_like(v), luck[2]) & (offer.label[0] == offer.label[1])
     new = pair.draw(jnp.where(swap, w, v), jnp.where(swap, v, w), leaning)
     return new, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
@@ -166,12 +178,17 @@ def collapsed_scan(
     offer: Offer,
     order: Int[Array, " regressor"],
     precision: Grid | None = None,
+    *,
+    both: bool = False,
 ) -> ScanResult:
     """Visit every regressor once, pairing places 2i and 2i + 1 of `order`.
 
     `scores` is weights x residuals at the current coefficients, whose prior mean is zero.
     `precision` is not used. The cost is O(time x regressor x series): a block's weighted cross
     products are one matrix product for all equations, and the scores are updated once a block.
+
+    With `both`, a pair's two proposals are also offered together. So a contrast of two near
+    copies, which is useless without either, can enter or leave an equation.
     """
     (count, series), dtype = coefficients.shape, coefficients.dtype
     blocks, width = -(-count // BLOCK), padded_series(weights)
@@ -184,7 +201,7 @@ def collapsed_scan(
     inputs = (
         arrange(coefficients),
         Offer._make(map(arrange, offer, (0, 0, 0, np.iinfo(np.int32).min))),
-        uniform(luck_key, (blocks, BLOCK // 2, 3, width), dtype),
+        uniform(luck_key, (blocks, BLOCK // 2, 3 + both, width), dtype),
         normal(noise_key, (blocks, BLOCK, width), dtype),
     )
     columns = arrange(regressors.T)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from bvarjax.kernels.banded import tridiagonal_draw
 from bvarjax.kernels.fusion import exp_single, isolated, log
 from bvarjax.kernels.random import Key, accepts, normal, split, uniform
-from bvarjax.kernels.regression import Observed, count_observed
+from bvarjax.kernels.regression import Counted, count_observed
 from bvarjax.kernels.variates import log_gamma
 
 Panel = Float[Array, "time series"]
@@ -173,24 +173,25 @@ def _update_non_centred(key: Key, state: SVState, evidence: _Evidence, prior: SV
 
 
 def sv_update(
-    key: Key, state: SVState, residuals: Panel, prior: SVPrior, observed: Observed = None
+    key: Key, state: SVState, residuals: Panel, prior: SVPrior, observed: Counted = None
 ) -> SVState:
     """Draw the paths, then their parameters by interweaving. It needs three periods or more.
 
-    Periods that are not `observed` have no likelihood.
+    Periods, or single values, that are not `observed` have no likelihood.
     """
     keys = split(key, 4)
     evidence = _linearise(keys[0], 2 * log(jnp.abs(residuals)), state.log_variance)
     if observed is not None:
+        real = observed.reshape(len(observed), -1)
         blanks = zip(evidence, (0, 0, -jnp.inf), strict=True)
-        evidence = _Evidence._make(jnp.where(observed[:, None], x, blank) for x, blank in blanks)
+        evidence = _Evidence._make(jnp.where(real, x, blank) for x, blank in blanks)
     state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
     state = _update_centred(keys[2], state, prior)
     return _update_non_centred(keys[3], state, evidence, prior)
 
 
 def constant_update(
-    key: Key, state: SVState, residuals: Panel, mean_variance: float, observed: Observed
+    key: Key, state: SVState, residuals: Panel, mean_variance: float, observed: Counted
 ) -> SVState:
     """Update log-variances that are constant at their means, proposing from the likelihood."""
     gamma_key, accept_key = split(key)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.fusion import log
 from bvarjax.kernels.random import Key, accepts, normal, split
-from bvarjax.kernels.regression import Observed, count_observed
+from bvarjax.kernels.regression import Counted, count_observed
 from bvarjax.kernels.variates import log_gamma
 
 # Learnt degrees of freedom are uniform on this range.
@@ -19,7 +19,7 @@ def update_df(
     df: Float[Array, "*series"],
     squares: Squares,
     size: int = 1,
-    observed: Observed = None,
+    observed: Counted = None,
 ) -> Float[Array, "*series"]:
     """Take a random-walk step in log(df - 2), with the scales integrated out.
 
@@ -40,7 +40,7 @@ def update_df(
 
 
 def draw_log_mixing(
-    key: Key, df: Float[Array, "*series"], squares: Squares, size: int = 1
+    key: Key, df: Float[Array, "*series"], squares: Squares, size: Squares | int = 1
 ) -> Squares:
     """Draw the logarithms of the scales."""
     return log((df + squares) / 2) - log_gamma(key, (df + size) / 2, squares.shape)

@@ -3,13 +3,13 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.checks import check_number, refuse
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
@@ -18,6 +18,7 @@ from bvarjax.kernels.cavi_scales import ScaleMixture
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Observed, Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.terms import LaidOut, Terms
 from bvarjax.spec import Spec, as_tuple
 
 Columns = Int[Array, " member"]
@@ -47,21 +48,57 @@ class Design(eqx.Module):
     # How many first rows are zeros that stand for no period. With them, samples of any length
     # have one shape, and so share one compilation.
     padding: Int[Array, ""] | None = None
+    # The rest is for models with more than plain lags. `layout` is then that of `regressors`, and
+    # `terms` makes those from the data and from `shifts`, which the lags gain.
+    terms: Terms | None = None
+    shifts: Float[Array, "period series"] | None = None
+    # Each equation's further own lags, and their prior SDs.
+    own: Float[Array, "own time series"] | None = None
+    own_sds: Float[Array, " own"] | None = None
+    # The periods that have a likelihood, or else the single values. Other periods' rows are zeros.
+    kept: Bool[Array, " time"] | None = None
+    counted: Bool[Array, "time series"] | None = None
+    # The robust SD of each series' surprises.
+    spreads: Float[Array, " series"] | None = None
 
     @property
     def periods(self) -> Int[Array, ""] | int:
+        if self.kept is not None:
+            return self.kept.sum()
         return len(self.targets) - (0 if self.padding is None else self.padding)
 
     @property
     def observed(self) -> Observed:
-        return None if self.padding is None else jnp.arange(len(self.targets)) >= self.padding
+        if self.kept is not None or self.padding is None:
+            return self.kept
+        return jnp.arange(len(self.targets)) >= self.padding
+
+    @property
+    def whole_layout(self) -> Layout:
+        """The layout of the VAR's own coefficients."""
+        return self.layout if self.terms is None else self.terms.layout
+
+    def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
+        """Fold what the sampler draws into the VAR's own coefficients."""
+        return parts if self.terms is None else self.terms.whole(parts)
 
     def with_values(self, values: Float[Array, "period series"]) -> "Design":
         """Lay out other data of the same shape, with the same extra regressors and variances."""
+        if self.terms is not None and self.shifts is not None:
+            others = self.regressors[:, self.layout.slopes :][:, : 1 + len(self.terms.layout.extra)]
+            return self.with_rows(self.terms.lay_out(values, self.shifts, others))
         lags = self.layout.lags
         lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
         regressors = jnp.hstack([*lagged, self.regressors[:, self.layout.slopes :]])
         return dataclasses.replace(self, targets=values[lags:], regressors=regressors)
+
+    def with_rows(self, rows: LaidOut) -> "Design":
+        """Take other targets and regressors, with zeros for what has no likelihood."""
+        if self.observed is not None:
+            rows = jax.tree.map(lambda x: x * cast(Array, self.observed)[:, None], rows)
+        if self.counted is not None:
+            rows = rows._replace(targets=rows.targets * self.counted)
+        return dataclasses.replace(self, **rows._asdict())
 
     @classmethod
     def of(
@@ -95,12 +132,20 @@ class Prior(Spec):
     scale_aware: ClassVar[bool] = False
     # Whether every variance is zero.
     degenerate: ClassVar[bool] = False
+    # What a model may add to plain lags under this prior.
+    takes: ClassVar[tuple[str, ...]] = ()
+    # Raised when a release corrects what the prior computes, so that stored backtests are redone.
+    revision: ClassVar[int] = 0
     # The axes of each recorded quantity, after (chain, draw).
     dims: ClassVar[dict[str, tuple[str, ...]]] = {}
 
     def __check_init__(self) -> None:
         for value in self.own_mean if isinstance(self.own_mean, tuple) else [self.own_mean]:
             check_number("own_mean", value)
+
+    def is_sparse(self, layout: Layout) -> bool:
+        """Whether nearly every coefficient of a draw is as good as zero."""
+        return False
 
     @property
     def constant_covariance_only(self) -> bool:
@@ -127,6 +172,7 @@ class IndependentPrior(Prior):
     """
 
     family: ClassVar[str] = "independent"
+    takes: ClassVar[tuple[str, ...]] = ("own_lags", "components", "differences", "outliers")
 
     @property
     def is_gaussian(self) -> bool:

@@ -6,6 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from bvarjax.checks import check_positive
 from bvarjax.data.design import Layout
 from bvarjax.errors import InputError
 from bvarjax.kernels.gig import log_gig
@@ -16,6 +17,7 @@ from bvarjax.priors.base import Design, learnable
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
 from bvarjax.priors.groups import Groups
+from bvarjax.spec import optional
 
 
 class DirichletLaplace(GammaLocal):
@@ -24,26 +26,41 @@ class DirichletLaplace(GammaLocal):
 
     Args:
         a: A number, "1/k", "1/K" or "learnt". The smaller it is, the sparser the prior.
+        own_a: Takes the place of `a` for each series' own lags, and for the regressors that are not
+            lags: the intercept, components and extra regressors. 0.5 shrinks them mildly.
 
     `GlobalLocal` describes the other arguments.
     """
 
     a: float | str = eqx.field(default="1/k", converter=learnable)
+    own_a: float | None = optional(None)
 
-    traced: ClassVar[tuple[str, ...]] = ("a", "intercept_variance")
+    traced: ClassVar[tuple[str, ...]] = ("a", "own_a", "intercept_variance")
     power: ClassVar[int] = 2
     mixed: ClassVar[bool] = True
     learns_global: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
+        check_positive("own_a", self.own_a, None)
+        if self.own_a is not None and self.learns_a:
+            raise InputError(
+                'own_a needs a fixed `a`. With a="learnt", groups="own_cross" learns one for the '
+                "own lags."
+            )
         if self.groups and not self.learns_a:
             raise InputError(
                 f"groups={self.groups!r} would change nothing with a={self.a!r}: this prior's "
                 'groups differ only in `a`. Set a="learnt".'
             )
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
-        return math.log(4), self.first_a(layout)
+    def grouping(self, layout: Layout) -> Groups:
+        if self.own_a is None:
+            return super().grouping(layout)
+        return Groups(layout, ["own_cross"], self.intercept_variance is None, intercept_is_own=True)
+
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
+        a = self.first_a(layout)
+        return math.log(4), a if self.own_a is None else jnp.where(groups.cross, a, self.own_a)
 
     def inverse_global_prior(self, a: PerGroup) -> None:
         return None

@@ -24,6 +24,7 @@ class Fixed(IndependentPrior):
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, converter=as_tuple)
 
     degenerate: ClassVar[bool] = True
+    takes: ClassVar[tuple[str, ...]] = ("differences", "outliers")
 
     @property
     def is_gaussian(self) -> bool:

@@ -20,6 +20,7 @@ from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
 from bvarjax.priors.groups import Groups
 
 _STEPS_FOR_A = 4
+_SPARSE_A = 0.03
 
 
 class GammaLocal(GlobalLocal):
@@ -43,7 +44,10 @@ class GammaLocal(GlobalLocal):
         named = {"1/k": 1 / layout.regressors, "1/K": 1 / layout.regressors / layout.series}
         return (named | {LEARNT: 0.05})[self.a] if isinstance(self.a, str) else self.a
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
+    def is_sparse(self, layout: Layout) -> bool:
+        return not self.learns_a and self.first_a(layout) <= _SPARSE_A
+
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
         return -3.0, self.first_a(layout)
 
     def propose(

@@ -71,7 +71,7 @@ class GlobalLocal(IndependentPrior):
         return False
 
     @abstractmethod
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
         """Return the first log global variance and `a`, which stay unless they are learnt."""
 
     @abstractmethod
@@ -255,10 +255,12 @@ class GlobalLocal(IndependentPrior):
         groups, dtype = self.grouping(design.layout), design.targets.dtype
         log_global, a = self.start(design.layout, groups)
         signal, sizes = ((np.asarray(x) ** 2).sum(0) for x in (design.targets, design.regressors))
-        grid = variance_grid(design.variances, signal, sizes, float(a))
+        grid = variance_grid(design.variances, signal, sizes, float(np.max(a)))
         law = GlobalLocalLaw(
             jnp.asarray(grid, dtype),
-            jnp.asarray(np.full((groups.count, 2), [log_global, np.log(a)]), dtype),
+            jnp.asarray(
+                np.c_[np.full(groups.count, log_global), np.log(a) * np.ones(groups.count)], dtype
+            ),
             self.log_hyperprior,
             (self.learns_global, self.learns_a),
             self.cauchy,

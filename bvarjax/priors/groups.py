@@ -16,13 +16,20 @@ GROUPINGS = ("own_cross", "lag", "equation")
 
 
 class Groups:
-    """The cells of the chosen groupings. A shrunk intercept goes with the first cross lags."""
+    """The cells of the chosen groupings. A shrunk intercept goes with the first cross lags, or
+    with the own lags if `intercept_is_own`. So does every other regressor that is not a lag."""
 
-    def __init__(self, layout: Layout, by: Sequence[str], shrink_intercept: bool) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        by: Sequence[str],
+        shrink_intercept: bool,
+        intercept_is_own: bool = False,
+    ) -> None:
         self.by = by
         self.shrunk = (layout.lag > 0) | shrink_intercept
         parts = {
-            "own_cross": ~layout.own,
+            "own_cross": ~(layout.own | ((layout.lag == 0) & intercept_is_own)),
             "lag": np.maximum(layout.lag - 1, 0),
             "equation": np.arange(layout.series),
         }
@@ -52,6 +59,8 @@ class Groups:
 
     def spread(self, values: Float[Array, " group"]) -> Grid:
         """Give each coefficient its group's value; with one group, that is one number."""
+        if self.count == 2:  # Far faster than a gather.
+            return jnp.where(self.index == 0, values[0], values[1])
         return values[0] if self.count == 1 else values.at[self.index].get(mode="clip")
 
     def swap_labels(self) -> Array:

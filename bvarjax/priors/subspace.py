@@ -53,6 +53,7 @@ class Subspace(ConjugatePrior):
     # Principal components depend on the series' units.
     scale_aware: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False
+    revision: ClassVar[int] = 1
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"subspace_factors": (), "omega": (), "theta": ()}
 
     def __check_init__(self) -> None:
@@ -88,7 +89,8 @@ class Subspace(ConjugatePrior):
         layout, variances = setting.design.layout, setting.design.variances
         if self._flat:
             return setting.wishart(layout.series + 2, jnp.full_like(variances, 0.01))
-        return setting.wishart(layout.slopes + layout.series + 1, variances)
+        # The dummy observations count towards the degrees of freedom, less the regressors.
+        return setting.wishart(layout.series + 2, variances)
 
     def record(self, point: Point, setting: Setting) -> dict[str, Array]:
         grid, place = setting.prepared, point.astype(jnp.int32)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from bvarjax.report.style import BANDS, BANDS_NOTE, BLUE, draw_bands, label_periods, panels
 
 _MOST_DRAWS = 1000
+_MOST_NUMBERS = 30_000_000
 
 
 def _name_ticks(axis: Axis, names: np.ndarray, most: int) -> None:
@@ -52,8 +53,9 @@ def loading_charts(loadings: xr.DataArray, sd: pd.Series) -> Figure:
 def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Figure:
     """Draw heat maps of the standardised slopes' medians and interquartile ranges."""
     series, scale = len(sd), sd.to_numpy()
-    stride = math.ceil(coefficients.shape[0] * coefficients.shape[1] / _MOST_DRAWS)
-    rows = (coefficients[:, ::stride, row, : series * lags].values for row in range(series))
+    count = np.clip(_MOST_NUMBERS // (series * series * lags), 20, _MOST_DRAWS)
+    stride = math.ceil(coefficients.shape[0] * coefficients.shape[1] / count)
+    rows = np.moveaxis(coefficients[:, ::stride, :, : series * lags].values, 2, 0)
     quartiles = np.stack([np.quantile(row, (0.25, 0.5, 0.75), axis=(0, 1)) for row in rows], 1)
     low, median, high = quartiles * np.tile(scale, lags) / scale[:, None]
     side = min(3.5 + series / 15, 7.5)

@@ -1,0 +1,73 @@
+"""The roots of a VAR's draws, and whether the explosive ones spoil a forecast's bands."""
+
+from contextlib import suppress
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bvarjax.analysis.responses import Coefficients
+from bvarjax.data.design import Layout
+
+Roots = Float[np.ndarray, " draw"]
+# An exact unit root is not explosive, and rounding must not make it so.
+EXPLOSIVE = 1 + 1e-9
+# Past this side, Arnoldi's iteration finds a companion matrix's largest root sooner than LAPACK.
+_DENSE_SIDE = 400
+# Bands suffer if they grow this many times faster than a random walk's, and roots explain it.
+_EXCESS = 1.5
+
+
+def _largest_root(slopes: Float[np.ndarray, "series slope"]) -> float:
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    series, side = slopes.shape
+    if side > _DENSE_SIDE:
+        step = LinearOperator((side, side), lambda x: np.r_[slopes @ x, x[:-series]], dtype=float)
+        start = np.random.default_rng(0).standard_normal(side)
+        with suppress(ArpackError):
+            found = eigs(step, 4, v0=start, ncv=40, tol=1e-11, return_eigenvectors=False)
+            return float(np.abs(found).max())
+    companion = np.eye(side, k=-series)
+    companion[:series] = slopes
+    return float(np.abs(np.linalg.eigvals(companion)).max())
+
+
+def largest_roots(
+    coefficients: Coefficients, layout: Layout, differenced: Bool[np.ndarray, " series"]
+) -> Roots:
+    """Return the largest modulus of each companion matrix's eigenvalues.
+
+    The unit roots that the `differenced` series have by construction are divided out first.
+    """
+    slopes = coefficients[..., : layout.slopes]
+    if differenced.any():
+        blocks, last = [], -np.eye(layout.series)
+        for block in np.split(slopes, layout.lags, axis=-1)[:-1]:
+            blocks.append(last := block + last * differenced)
+        slopes = np.concatenate(blocks, axis=-1)
+    return np.array([_largest_root(one) for one in slopes])
+
+
+def describe_roots(roots: Roots) -> str:
+    middle, high = np.quantile(roots, [0.5, 0.95])
+    text = f"The largest root is {middle:.2f} in the median draw, and {high:.2f} at the 95th percentile"
+    if high <= EXPLOSIVE:
+        return f"{text}, so shocks die out."
+    periods = np.log(2) / np.log(high)
+    pace = f"in {periods:.0f} periods" if periods < 1000 else "in no less than 1,000 periods"
+    share = (roots > EXPLOSIVE).mean()
+    return f"{text}, where it doubles a shock {pace}. About {share:.0%} of the draws are explosive."
+
+
+def outgrowing(
+    draws: Float[np.ndarray, "chain draw horizon series"],
+) -> Bool[np.ndarray, " series"]:
+    """Return the series whose 90% band widens much faster than a random walk's."""
+    low, high = np.quantile(draws[:, :, [0, -1]], [0.05, 0.95], axis=(0, 1))
+    first, last = high - low
+    return (first > 0) & (last > _EXCESS * np.sqrt(draws.shape[2]) * first)
+
+
+def can_widen(roots: Roots, horizon: int) -> bool:
+    """Return whether the roots that reach a 90% band are large enough to spoil it."""
+    return bool(np.quantile(roots, 0.95) > _EXCESS ** (1 / horizon))

@@ -1,0 +1,142 @@
+"""What a model does to its sample before the regression: differences, outliers and late starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from bvarjax.checks import listing
+from bvarjax.data.design import Values
+from bvarjax.data.outliers import Cells, extreme_periods, find_outliers, persistence
+from bvarjax.data.sample import Sample, rows_a_year, spans
+
+# As a lag, a value stays within this many SDs of its series' mean.
+CLIP_SDS = 4
+# A jump in a series that is this persistent usually lasts, so its lags are never clipped.
+_LASTING = 0.9
+
+
+def _changes(values: Values, differenced: Bool[np.ndarray, " series"]) -> Values:
+    return np.where(differenced, np.diff(values, axis=0, prepend=np.nan), values)
+
+
+def _to_the_end(flags: Cells, unknown: Cells) -> Cells:
+    """Return the flags after which every known value is flagged too."""
+    return flags & np.logical_and.accumulate((flags | unknown)[::-1])[::-1]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Every array covers the sample's rows, first lags included, and is in the data's units.
+
+    Attributes:
+        values: The data, with a stand-in before a series joins, and NaN where they are sampled.
+        differenced: The series whose changes are modelled, in place of their values.
+        ordinary: The modelled values or changes, with NaN for all but the ordinary, known ones.
+        shifts: What a modelled value gains when it serves as a lag.
+        counted: The values that have a likelihood.
+        waiting: The values from before a series has joined the panel.
+        set_aside: The outliers that have no likelihood, with the rest of their period if it is
+            among `periods_aside`.
+        ongoing: The outliers among the newest values. They keep their likelihood.
+    """
+
+    values: Values
+    differenced: Bool[np.ndarray, " series"]
+    ordinary: Values
+    shifts: Values
+    counted: Cells
+    waiting: Cells
+    set_aside: Cells
+    periods_aside: Bool[np.ndarray, " period"]
+    ongoing: Cells
+
+    @classmethod
+    def of(
+        cls, sample: Sample, order: int, differences: Sequence[str], outliers: bool, by_cell: bool
+    ) -> "Treatment":
+        """`order` is the VAR's longest lag. Unless `by_cell`, outliers take their whole period."""
+        data, early = sample.data.to_numpy(), sample.before_start
+        differenced = sample.data.columns.isin(differences)
+        modelled = _changes(data, differenced)
+        unknown, none = np.isnan(modelled), np.zeros(data.shape, bool)
+        waiting = early.any(axis=0) & (np.arange(len(data))[:, None] < early.sum(axis=0) + order)
+        aside, ongoing, periods = none, none, none[:, 0]
+        if outliers:
+            flags = find_outliers(modelled, max(8, 2 * rows_a_year(sample.data.index)))
+            # Nobody knows yet whether the newest outliers will pass, so they should widen the bands.
+            ongoing = _to_the_end(flags, unknown)
+            periods = extreme_periods(flags, ~unknown) if by_cell else flags.any(axis=1)
+            lasting = _to_the_end(periods[:, None], none[:, :1])
+            ongoing |= flags & lasting
+            periods &= ~lasting[:, 0]
+            aside = ((flags & ~ongoing) | periods[:, None]) & ~unknown
+            ongoing &= ~aside
+        ordinary = np.where(aside | ongoing, np.nan, modelled)
+        # A series that is constant but for its outliers has nothing else to be measured by.
+        ordinary = np.where(pd.DataFrame(ordinary).nunique() > 1, ordinary, modelled)
+        mean, sd = np.nanmean(ordinary, axis=0), np.nanstd(ordinary, axis=0, ddof=1)
+
+        first = data[early.sum(axis=0), np.arange(data.shape[1])]
+        values = np.where(early, np.where(differenced, first, mean), data)
+        shifts = np.zeros(data.shape)
+        if outliers:
+            clipped = np.clip(modelled, mean - CLIP_SDS * sd, mean + CLIP_SDS * sd)
+            passing = (persistence(modelled) < _LASTING) | aside
+            shifts = np.where(passing & ~unknown, clipped - modelled, 0)
+        shifts[1:] += np.where(differenced & early[:-1], mean, 0)
+        # A sampled value always keeps its own equation, without which nothing would hold it.
+        counted = ~(aside | waiting) | np.isnan(values) if by_cell else ~(none | periods[:, None])
+        return cls(values, differenced, ordinary, shifts, counted, waiting, aside, periods, ongoing)
+
+    @property
+    def lag_shifts(self) -> Values:
+        """What the values themselves gain as lags of the whole VAR.
+
+        A differenced series keeps its newest level, and its earlier ones make way.
+        """
+        totals = self.shifts.cumsum(axis=0)
+        return np.where(self.differenced, totals - totals[-1], self.shifts)
+
+    def table(self, data: pd.DataFrame) -> pd.DataFrame:
+        """List each value that was set aside or clipped."""
+        clipped = (self.shifts != 0) & ~self.waiting
+        rows, columns = np.nonzero(self.set_aside | self.ongoing | clipped)
+        modelled = _changes(data.to_numpy(), self.differenced)[rows, columns]
+        return pd.DataFrame(
+            {
+                "series": data.columns[columns],
+                "date": data.index[rows].astype(str),
+                "value": modelled,
+                "as_a_lag": modelled + self.shifts[rows, columns],
+                "set_aside": self.set_aside[rows, columns],
+            }
+        )
+
+    def describe(self, data: pd.DataFrame) -> list[str]:
+        """Say what was done, in a few lines."""
+
+        def names(cells: Cells) -> str:
+            counts = pd.Series(cells.sum(axis=0), data.columns)
+            return listing(counts[counts > 0].sort_values(ascending=False, kind="stable").index, 4)
+
+        lone = self.set_aside & ~self.periods_aside[:, None]
+        clipped = (self.shifts != 0) & ~self.waiting
+        lines = {
+            f"Modelled the changes of {names(self.differenced[None])}. Results are in levels.": (
+                self.differenced
+            ),
+            f"Series that start late join the panel when they start: {names(self.waiting)}.": (
+                self.waiting
+            ),
+            f"Set aside as extreme: {listing(spans(data.index, self.periods_aside))}. The model "
+            "learns nothing from those periods.": self.periods_aside,
+            f"Set aside single outliers: {lone.sum()}, in {names(lone)}.": lone,
+            f"The newest values of {names(self.ongoing)} are extreme. They were kept, so they "
+            "widen the bands.": self.ongoing,
+            f"Where they serve as lags, values were held within {CLIP_SDS} SDs of their mean: "
+            f"{clipped.sum()} of them. The fit's table of outliers lists each.": clipped,
+        }
+        return [line for line, cells in lines.items() if cells.any()]

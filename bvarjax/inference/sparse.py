@@ -1,0 +1,100 @@
+"""Draws of coefficients that are nearly all zero, kept as their few other entries."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bvarjax.data.design import Units
+from bvarjax.kernels.terms import Terms
+
+# A coefficient is rounded to zero if a typical value of its regressor moves the fitted value by
+# less than this many SDs of the series' own autoregressive residuals.
+NEGLIGIBLE = 1e-4
+# A place in one draw's (equation, part) array, and the value there in the sampler's units.
+ENTRY = np.dtype([("place", "<u4"), ("value", "<f4")])
+Entries = np.ndarray
+_BLOCK_NUMBERS = 1_000_000
+
+
+class Folding(NamedTuple):
+    """From what the sampler draws to the VAR's own coefficients, in the data's units."""
+
+    terms: Terms
+    units: Units
+    extra_units: Units
+
+    def whole(
+        self,
+        parts: Float[np.ndarray, "*draw equation part"],
+        equations: Int[np.ndarray, " equation"] | None = None,
+    ) -> Float[np.ndarray, "*draw equation regressor"]:
+        folded = self.terms.whole(parts, equations)
+        return self.units.restore(folded, self.terms.layout, self.extra_units, equations)
+
+
+def as_entries(
+    parts: Float[np.ndarray, "series part"], smallest: Float[np.ndarray, "series part"]
+) -> Entries:
+    places = np.flatnonzero(np.abs(parts) >= smallest)
+    entries = np.empty(len(places), ENTRY)
+    entries["place"], entries["value"] = places, parts.ravel()[places]
+    return entries
+
+
+def split_entries(entries: Entries, counts: Int[np.ndarray, " draw"]) -> list[Entries]:
+    return np.split(entries, np.cumsum(counts))[:-1]
+
+
+class SparseCoefficients(BackendArray):
+    """Reads like the array (chain, draw, equation, regressor), and builds only what is asked for."""
+
+    def __init__(self, draws: Sequence[Sequence[Entries]], folding: Folding) -> None:
+        self.draws, self.folding, layout = draws, folding, folding.terms.layout
+        self.shape = (len(draws), len(draws[0]), layout.series, layout.regressors)
+        self.dtype = np.dtype(float)
+
+    @property
+    def lazy(self) -> Any:
+        """What an xarray variable takes as its data."""
+        return indexing.LazilyIndexedArray(self)
+
+    def is_behind(self, values: xr.DataArray) -> bool:
+        """Return whether `values` are still these draws, and not a selection or an edit."""
+        ends = (slice(None), np.array([0, self.shape[1] - 1]), slice(None), slice(None))
+        return values.shape == self.shape and np.array_equal(values[ends], self._read(ends))
+
+    def pooled(self, chains: np.ndarray, draws: np.ndarray) -> "SparseCoefficients":
+        """Return some draws, as one chain."""
+        picked = [self.draws[chain][draw] for chain, draw in zip(chains, draws, strict=True)]
+        return SparseCoefficients([picked], self.folding)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        chains, draws, equations, regressors = (x.ravel() for x in wanted)
+        found = np.empty((len(chains), len(draws), len(equations), len(regressors)))
+        series, width = self.shape[2], self.folding.terms.parts
+        block = max(1, _BLOCK_NUMBERS // (series * self.shape[3]))
+        columns = key[3] if isinstance(key[3], slice) else regressors
+        for place, chain in enumerate(chains):
+            for first in range(0, len(draws), block):
+                numbers = draws[first : first + block]
+                parts = np.zeros((len(numbers), series * width))
+                for row, entries in zip(
+                    parts, (self.draws[chain][x] for x in numbers), strict=True
+                ):
+                    row[entries["place"]] = entries["value"]
+                whole = self.folding.whole(
+                    parts.reshape(-1, series, width)[:, equations], equations
+                )
+                found[place, first : first + block] = whole[..., columns]
+        return found.reshape([len(x) for x in wanted if x.ndim])

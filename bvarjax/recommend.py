@@ -1,0 +1,70 @@
+"""A model that suits the data's size and frequency. docs/recommended.md gives the reasons."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.checks import check_choice
+from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.data.hazards import MIN_PERIODS
+from bvarjax.data.sample import rows_a_year, select_sample
+from bvarjax.model import VAR
+from bvarjax.priors.dirichlet_laplace import DirichletLaplace
+
+# Dickey and Fuller's 5% limit for periods x (1 - slope), in an autoregression with an intercept.
+_UNIT_ROOT = 14
+# A trend's mean change is at least this many standard errors.
+_TREND = 3
+
+
+def _in_levels(data: pd.DataFrame) -> list[str]:
+    """Return the series with a trend, and those that wander if at least half do either."""
+    changes = data.diff()
+    slopes = 1 - (changes**2).mean() / data.var() / 2
+    wanders = (slopes > 0.7) & (data.count() * (1 - slopes) < _UNIT_ROOT)
+    trends = wanders & (changes.mean().abs() > _TREND * changes.sem())
+    return list(data.columns[wanders if wanders.mean() >= 0.5 else trends])
+
+
+def recommended(
+    data: Any,
+    *,
+    start: Any = None,
+    end: Any = None,
+    exogenous: Any = None,
+    method: str = "auto",
+) -> VAR:
+    """Return a model for these data. Its `repr` is the code that builds it.
+
+    Args:
+        data: A DataFrame or a 2-D array, with one row a period.
+        start, end, exogenous: As they will be given to `fit`.
+        method: "variational" leaves out the parts that have no variational form.
+    """
+    check_choice("method", method, ["auto", "gibbs", "variational"])
+    sample = select_sample(data, 1, start, end, "sample", exogenous).data
+    series, periods, shortest = sample.shape[1], len(sample), int(sample.count().min())
+    levels = _in_levels(sample) if shortest > MIN_PERIODS + 1 else []
+    # Lags cost periods, and the shortest series must keep enough of them.
+    room = max(1, min(periods // 10, shortest - MIN_PERIODS - bool(levels)))
+    a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
+    own_lags = min(a_year, room, 12 if series <= 40 else 6 if series <= 400 else 2)
+    lags = min(2 if series <= 10 else 1, own_lags)
+    factors = FactorSV().for_series(series).factors
+    options: dict[str, Any] = {
+        "components": min(series // 6, periods // 20, 6) if series > 10 else 0,
+        "differences": True if len(levels) == series else levels,
+    }
+    prior = DirichletLaplace(own_a=0.5)
+    if method == "variational":
+        return VAR(lags, prior, FactorSV(factors, innovation_scale=0.05), **options)
+    return VAR(
+        lags,
+        prior,
+        FactorSV(factors, innovation_scale=0.05, noise_floor=0.3),
+        own_lags=own_lags if own_lags > lags else None,
+        outliers="auto",
+        late_starts="join",
+        **options,
+    )

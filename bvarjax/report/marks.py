@@ -1,0 +1,37 @@
+"""Mark the series that have not converged, in tables, plots and text."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bvarjax.checks import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RED = "#b3261e"
+
+
+def marked_names(names: Iterable[str], unreliable: Sequence[str]) -> list[str]:
+    return [f"{name} (unreliable)" if name in unreliable else name for name in names]
+
+
+def with_marks(table: pd.DataFrame, unreliable: Sequence[str]) -> pd.DataFrame:
+    """Add a last column that says whether a row's `variable` is unreliable, if any is."""
+    return table.assign(unreliable=table["variable"].isin(unreliable)) if unreliable else table
+
+
+def mark_panels(figure: "Figure", unreliable: Sequence[str]) -> "Figure":
+    """Mark the panels whose titles are those series."""
+    for panel in figure.axes:
+        if (name := panel.get_title("right")) in unreliable:
+            title = marked_names([name], unreliable)[0]
+            panel.set_title(title, fontsize=10, loc="right", parse_math=False, color=_RED)
+    return figure
+
+
+def marks_note(unreliable: Sequence[str]) -> str:
+    return (
+        f". Unreliable, since they had not converged: {listing(unreliable)}" if unreliable else ""
+    )
