@@ -47,7 +47,7 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
         raise InputError("`outliers` are judged on the whole file, so they would look ahead.")
     else:
         data = _cut(load_data(config.data), config)
-    # What a config leaves open is chosen from the data of the first origin, so as not to look ahead.
+    # What a config leaves open is chosen at the first origin, so as not to look ahead.
     known = information_sets(data, options["start"], options.get("end"), 1, None)[0]
     first, models = next(iter(known.values())).iloc[-(options.get("window") or 0) :], {}
     for name, table in tables.items():
@@ -76,4 +76,6 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     with atomic(out / "log_scores.png", overwrite) as temporary:
         result.plot_log_scores(horizon=result.horizons[0], benchmark=benchmark).savefig(temporary)
     means = joint.groupby("horizon").mean().T.round(3).to_string()
-    say(f"{result}\nMean joint log scores:\n{means}\nWrote the scores to {out}")
+    errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in models]
+    noise = f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}."
+    say(f"{result}\nMean joint log scores:\n{means}\n{noise}\nWrote the scores to {out}")

@@ -167,7 +167,7 @@ class Fit(StructuralViews):
 
     @property
     def unreliable(self) -> list[str]:
-        """The series on which the chains disagree or, with `until`, have too few effective draws."""
+        """The series whose chains disagree or, with `until`, have too few effective draws."""
         if self.converged or self.settings.method != "gibbs":
             return []
         if self.settings.superchains:
@@ -235,12 +235,21 @@ class Fit(StructuralViews):
         self._warn_of_wide_bands(forecast)
         return forecast
 
-    def predictive_mixtures(self, horizons: list[int], series: list[str]) -> list[Mixture]:
+    def predictive_mixtures(
+        self, horizons: list[int], series: list[str], simulations: int = 1
+    ) -> list[Mixture]:
         """Return each horizon's predictive density, as backtests score it."""
         origin = self._origin(self._future_regressors(len(self._released) + max(horizons), None))
         columns, rng = [self.data.columns.get_loc(name) for name in series], self._generator(None)
         return predictive_mixtures(
-            rng, self._draws, self.model.covariance, origin, self._released, horizons, columns
+            rng,
+            self._draws,
+            self.model.covariance,
+            origin,
+            self._released,
+            horizons,
+            columns,
+            simulations,
         )
 
     def _roots(self, stride: int) -> Float[np.ndarray, "chain draw"]:
@@ -269,10 +278,8 @@ class Fit(StructuralViews):
         return float((self.largest_roots > roots.EXPLOSIVE).mean())
 
     def _warn_of_wide_bands(self, forecast: Forecast) -> None:
-        wide, horizon = (
-            self.data.columns[roots.outgrowing(forecast.draws.values)],
-            len(forecast.dates),
-        )
+        wide = self.data.columns[roots.outgrowing(forecast.draws.values, self.data)]
+        horizon = len(forecast.dates)
         if len(wide) and roots.can_widen(self.largest_roots, horizon):
             message = (
                 f"Explosive draws widen the bands of {listing(wide)} by horizon {horizon}. "

@@ -77,7 +77,10 @@ def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
     """Check everything that can be checked, and only then sample."""
     data = load_data(config.data)
     window: Table = {key: config.data.get(key) for key in ("start", "end")}
-    context = window | {"exogenous": config.fit.get("exogenous"), "method": method_of(config.fit)}
+    context: Table = window | {
+        "exogenous": config.fit.get("exogenous"),
+        "method": method_of(config.fit),
+    }
     model = build_model(config.model, partial(recommended, data, **context))
     options = dict(config.fit)
     if not {"draws", "superchains"} & options.keys():

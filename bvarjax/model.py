@@ -186,8 +186,8 @@ class Model(Specification):
         lacking = [name for name in self.additions if name in ("own_lags", "outliers")]
         if lacking and "variational" in (settings.method, settings.init):
             raise InputError(
-                f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, or "
-                "take the model from recommended(data, method='variational')."
+                f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
+                "or take the model from recommended(data, method='variational')."
             )
         if settings.until and hosts.are_used(settings):
             raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")

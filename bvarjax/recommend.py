@@ -1,5 +1,6 @@
 """A model that suits the data's size and frequency. docs/recommended.md gives the reasons."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from bvarjax.checks import check_choice
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.hazards import MIN_PERIODS
 from bvarjax.data.sample import rows_a_year, select_sample
+from bvarjax.data.spreads import spread_groups
+from bvarjax.data.treatment import Treatment
 from bvarjax.model import VAR
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 
@@ -16,6 +19,8 @@ from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 _UNIT_ROOT = 14
 # A trend's mean change is at least this many standard errors.
 _TREND = 3
+# In a large panel, `a` is this over the number of series.
+_LAGS_THAT_MATTER = 2.5
 
 
 def _in_levels(data: pd.DataFrame) -> list[str]:
@@ -43,7 +48,8 @@ def recommended(
         method: "variational" leaves out the parts that have no variational form.
     """
     check_choice("method", method, ["auto", "gibbs", "variational"])
-    sample = select_sample(data, 1, start, end, "sample", exogenous).data
+    selected = select_sample(data, 1, start, end, "sample", exogenous)
+    sample = selected.data
     series, periods, shortest = sample.shape[1], len(sample), int(sample.count().min())
     levels = _in_levels(sample) if shortest > MIN_PERIODS + 1 else []
     # Lags cost periods, and the shortest series must keep enough of them.
@@ -51,18 +57,21 @@ def recommended(
     a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
     own_lags = min(a_year, room, 12 if series <= 40 else 6 if series <= 400 else 2)
     lags = min(2 if series <= 10 else 1, own_lags)
-    factors = FactorSV().for_series(series).factors
+    covariance = FactorSV(innovation_scale=0.05).for_series(series)
+    ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
     options: dict[str, Any] = {
         "components": min(series // 6, periods // 20, 6) if series > 10 else 0,
+        "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns)),
         "differences": True if len(levels) == series else levels,
     }
-    prior = DirichletLaplace(own_a=0.5)
+    a = "1/k" if series <= 40 else float(f"{_LAGS_THAT_MATTER / series:.2g}")
+    prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
     if method == "variational":
-        return VAR(lags, prior, FactorSV(factors, innovation_scale=0.05), **options)
+        return VAR(lags, prior, covariance, **options)
     return VAR(
         lags,
         prior,
-        FactorSV(factors, innovation_scale=0.05, noise_floor=0.3),
+        dataclasses.replace(covariance, noise_floor=0.3),
         own_lags=own_lags if own_lags > lags else None,
         outliers="auto",
         late_starts="join",

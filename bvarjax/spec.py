@@ -13,6 +13,10 @@ import numpy as np
 from bvarjax.checks import check_known, refuse
 
 _CLASSES: dict[str, type["Spec"]] = {}
+# The metadata of a field that `to_dict` leaves out at its default. Every field that a released
+# class gains must have it: the names of a backtest's files are digests of `to_dict`, and those
+# written without the field must still be found.
+OPTIONAL = {"optional": True}
 
 
 class Spec(eqx.Module):
@@ -57,15 +61,6 @@ class Spec(eqx.Module):
             if getattr(self, item.name) != item.default or (place == 0 and not item.kw_only)
         )
         return f"{type(self).__name__}({', '.join(changed)})"
-
-
-def optional(default: Any, **options: Any) -> Any:
-    """A keyword field that `to_dict` leaves out at its default.
-
-    Every field that a released class gains must be one: the names of a backtest's files are digests
-    of `to_dict`, and those written without the field must still be found.
-    """
-    return eqx.field(default=default, kw_only=True, metadata={"optional": True}, **options)
 
 
 def _plain(value: Any) -> Any:

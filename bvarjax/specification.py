@@ -2,7 +2,8 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Collection
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -32,11 +33,18 @@ from bvarjax.inference.engines import FAMILIES, check_pair
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.regression import Regression, units_of
 from bvarjax.priors.base import Prior
-from bvarjax.spec import Spec, concrete_classes, optional
+from bvarjax.spec import OPTIONAL, Spec, as_listed, concrete_classes
 
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:
     return (names or ()) if isinstance(names, bool) else as_texts(names)
+
+
+def _as_groups(groups: Any) -> tuple[tuple[str, ...], ...]:
+    """A flat list of names is one group."""
+    listed = as_listed(groups)
+    flat = listed and all(isinstance(name, str) for name in listed)
+    return (listed,) if flat else tuple(map(as_texts, listed))
 
 
 class Specification(Spec):
@@ -50,6 +58,8 @@ class Specification(Spec):
         own_lags: The lags of each series in its own equation, if more than `lags`.
         own_lag_sd: Those further lags are normal a priori, with an SD of this over the lag.
         components: So many principal components of the last period are regressors too.
+        related: Groups of series whose lags belong in each other's equations. A global-local
+            prior gives those lags a normal prior, in place of selecting among them.
         differences: The series whose changes are modelled, or True for all. Results stay in levels.
         outliers: "auto" leaves extreme values and periods out of the likelihood and of the
             standardisation, and clips them where they are lags. "keep" takes the data as they are.
@@ -64,12 +74,17 @@ class Specification(Spec):
     trend: bool = eqx.field(default=False, kw_only=True)
     seasonal: bool = eqx.field(default=False, kw_only=True)
     dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
-    own_lags: int | None = optional(None)
-    own_lag_sd: float = optional(0.4)
-    components: int = optional(0)
-    differences: tuple[str, ...] | bool = optional((), converter=_as_names)
-    outliers: str = optional("keep")
-    late_starts: str = optional("sample")
+    own_lags: int | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    own_lag_sd: float = eqx.field(default=0.4, kw_only=True, metadata=OPTIONAL)
+    components: int = eqx.field(default=0, kw_only=True, metadata=OPTIONAL)
+    related: tuple[tuple[str, ...], ...] = eqx.field(
+        default=(), kw_only=True, converter=_as_groups, metadata=OPTIONAL
+    )
+    differences: tuple[str, ...] | bool = eqx.field(
+        default=(), kw_only=True, converter=_as_names, metadata=OPTIONAL
+    )
+    outliers: str = eqx.field(default="keep", kw_only=True, metadata=OPTIONAL)
+    late_starts: str = eqx.field(default="sample", kw_only=True, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         if self.covariance is None and isinstance(self.prior, Prior):
@@ -95,7 +110,7 @@ class Specification(Spec):
         if refused := [name for name in self.additions if name not in self.prior.takes]:
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
-                "prior such as DirichletLaplace() or Minnesota()."
+                "prior such as DirichletLaplace()."
             )
 
     @property
@@ -104,6 +119,7 @@ class Specification(Spec):
         used = {
             "own_lags": (self.own_lags or 0) > self.lags,
             "components": self.components,
+            "related": self.related,
             "differences": self.differences,
             "outliers": self.outliers != "keep",
         }
@@ -158,6 +174,21 @@ class Specification(Spec):
         outliers, by_cell = self.outliers != "keep", self.covariance.counts_cells
         return Treatment.of(sample, self.order, differenced, outliers, by_cell)
 
+    def _related(self, sample: Sample) -> tuple[tuple[int, ...], ...]:
+        names = list(sample.data.columns)
+        for group in self.related:
+            check_known("series in `related`", group, [*names, *sample.dropped_series])
+        places = (tuple(i for i, x in enumerate(names) if x in group) for group in self.related)
+        return tuple(group for group in places if len(group) > 1)
+
+    def without(self, names: Collection[str]) -> Self:
+        """Return the model for data that lack these series."""
+        differences = self.differences
+        if not isinstance(differences, bool):
+            differences = tuple(name for name in differences if name not in names)
+        related = tuple(tuple(x for x in group if x not in names) for group in self.related)
+        return dataclasses.replace(self, differences=differences, related=related)
+
     def origin(self, treatment: Treatment, extra: pd.DataFrame) -> Origin:
         """Return where forecasts start, with the extra regressors of the periods to come."""
         layout = Layout(treatment.values.shape[1], self.order, tuple(extra.columns))
@@ -182,6 +213,7 @@ class Specification(Spec):
                 lags=int(self.lags),
                 components=int(self.components),
                 own_lag_sd=self.own_lag_sd,
+                related=self._related(sample),
                 leaves_out=self.outliers != "keep" or bool(np.any(treatment.waiting)),
                 standardize=standardize,
             )

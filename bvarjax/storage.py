@@ -83,12 +83,15 @@ def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
 
 def _read_parts(file: Path) -> SparseCoefficients:
     stored = xr.load_dataset(file, group=_PARTS, engine="h5netcdf")
-    x = {name: values.values for name, values in stored.items()}
+    x: dict[str, Any] = {name: values.values for name, values in stored.items()}
     order, lags, own_lags, extra = json.loads(stored.attrs["layout"])
     layout = Layout(stored.sizes["series"], order, tuple(extra))
     arrays = ("differenced", "drift", "weights", "component_centre", "component_loadings")
+    fields = ("differenced", "drift", "weights", "centre", "loadings")
     folding = Folding(
-        Terms(layout, lags, own_lags, *(x[name] for name in arrays)),
+        Terms(
+            layout, lags, own_lags, **{k: x[name] for k, name in zip(fields, arrays, strict=True)}
+        ),
         Units(x["centre"], x["scale"]),
         Units(x["extra_centre"], x["extra_scale"]),
     )

@@ -244,9 +244,9 @@ class StructuralViews(PosteriorViews):
             raise SamplingError(
                 "Explosive draws overflow. Use fewer periods, or `drop_explosive()`."
             )
-        counts = (tried, int(found.sum())) if tried else (None, None)
+        draws = xr.DataArray(values, coords, tuple(coords), name)
         marked = tuple(x for x in self._marked if x in series)
-        return Structural(xr.DataArray(values, coords, tuple(coords), name), *counts, marked)
+        return Structural(draws, tried or None, int(found.sum()) if tried else None, marked)
 
 
 def _scheme(identification: str | Identification) -> Identification:

@@ -25,6 +25,21 @@ def panel(periods=60, seed=0):
     return pd.DataFrame(values * [1, 200, 0.01] + [5, -300, 0], index, ["gdp", "cpi", "rate"])
 
 
+def awkward_panel(periods=120, series=12):
+    """A panel with a crash, an outlier, a late start, a gap, a ragged end and a trend."""
+    rng = np.random.default_rng(5)
+    values = rng.normal(size=(periods, series)) + rng.normal(size=(periods, 1))
+    for t in range(1, periods):
+        values[t] += 0.4 * values[t - 1]
+    values[90] -= 40
+    values[50, 1] += 60
+    values[:30, 2] = values[70, 3] = values[-1, 3:6] = np.nan
+    values[:, 0] = 100 + (2 + values[:, 0]).cumsum()
+    names = ["trend", "spike", "late", "gap", *(f"x{i}" for i in range(4, series))]
+    index = pd.period_range("1990Q1", periods=periods, freq="Q", name="date")
+    return pd.DataFrame(values * np.geomspace(1, 1e3, series), index, names)
+
+
 @contextmanager
 def compilations():
     """Yield a list that grows by one for each program that XLA compiles."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,19 +14,70 @@ from bvarjax.covariance.structure import Structure, lower_root
 # For up to this many series, every shock to the horizon is integrated out. For more, only the last
 # period's is, which keeps a factor structure small but makes scores past horizon 1 noisier.
 INTEGRATED_SERIES = 40
+_RUNS = 10
 
 
 class Mixture(NamedTuple):
     mean: Float[np.ndarray, "draw series"]
     structure: Structure
 
-    def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
-        from scipy.special import logsumexp
-
+    def _log_densities(
+        self, outcome: Float[np.ndarray, " series"], series: list[int]
+    ) -> Float[np.ndarray, " draw"]:
         root = self.structure.select(series).roots()[:, 0]
         white = np.linalg.solve(root, (outcome - self.mean)[:, series, None])[..., 0]
         logs = np.log(np.diagonal(root, axis1=1, axis2=2) * np.sqrt(2 * np.pi)) + white**2 / 2
-        return float(logsumexp(-logs.sum(axis=1)) - np.log(len(logs)))
+        return -logs.sum(axis=1)
+
+    def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
+        from scipy.special import logsumexp
+
+        logs = self._log_densities(outcome, series)
+        return float(logsumexp(logs) - np.log(len(logs)))
+
+    def log_density_error(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
+        """Return the Monte Carlo standard error of `log_density`.
+
+        It is the jackknife's, over runs of neighbouring draws, so it allows for autocorrelation.
+        """
+        from scipy.special import logsumexp
+
+        logs = self._log_densities(outcome, series)
+        if len(logs) < 2:
+            return np.nan
+        runs = np.array_split(np.arange(len(logs)), min(_RUNS, len(logs)))
+        without = [logsumexp(np.delete(logs, run)) - np.log(len(logs) - len(run)) for run in runs]
+        return float(np.sqrt((len(runs) - 1) * np.var(without)))
+
+
+def _simulate(
+    rng: np.random.Generator,
+    draws: Draws,
+    covariance: Covariance,
+    origin: Origin,
+    released: Float[np.ndarray, "ragged series"],
+    horizons: list[int],
+    series: list[int],
+) -> list[Mixture]:
+    """Simulate each draw's volatility once."""
+    ragged, integrate = len(released), len(series) <= INTEGRATED_SERIES
+    steps = ragged + max(horizons)
+    structure, serial, shocks = draw_shocks(rng, draws, covariance, origin, released, steps)
+    if integrate:
+        shocks[:, ragged:] = 0
+        rows = responses_of(draws["coefficients"], origin.layout, serial, series)
+    paths, found = origin.run(draws, serial.apply(shocks)), []
+    for horizon in horizons:
+        step = ragged + horizon - 1
+        if integrate:
+            loads = rows[:, horizon - 1 :: -1]
+            wide = structure.during(slice(ragged, step + 1)).roots_times(loads)
+            root = lower_root(wide.reshape(len(wide), -1, len(series)).swapaxes(1, 2))
+            law = Structure(root, np.ones((len(root), 1, len(series))))
+        else:
+            law = structure.during(slice(step, step + 1)).select(series)
+        found.append(Mixture((paths - shocks)[:, step, series], law))
+    return found
 
 
 def predictive_mixtures(
@@ -36,33 +88,22 @@ def predictive_mixtures(
     released: Float[np.ndarray, "ragged series"],
     horizons: list[int],
     series: list[int],
+    simulations: int = 1,
 ) -> list[Mixture]:
-    """Return each horizon's density of the series, given each draw and its simulated volatility."""
-    ragged, layout, integrate = len(released), origin.layout, len(series) <= INTEGRATED_SERIES
-    steps, parts = ragged + max(horizons), []
-    for _, _, batch in batches(
-        draws, steps * layout.series * len(series) + ragged * layout.series**2
-    ):
-        structure, serial, shocks = draw_shocks(rng, batch, covariance, origin, released, steps)
-        if integrate:
-            shocks[:, ragged:] = 0
-            rows = responses_of(batch["coefficients"], layout, serial, series)
-        paths, found = origin.run(batch, serial.apply(shocks)), []
-        for horizon in horizons:
-            step = ragged + horizon - 1
-            if integrate:
-                loads = rows[:, horizon - 1 :: -1]
-                wide = structure.during(slice(ragged, step + 1)).roots_times(loads)
-                root = lower_root(wide.reshape(len(wide), -1, len(series)).swapaxes(1, 2))
-                law = Structure(root, np.ones((len(root), 1, len(series))))
-            else:
-                law = structure.during(slice(step, step + 1)).select(series)
-            found.append(((paths - shocks)[:, step, series], *law))
-        parts.append(found)
-    mixtures = []
-    for batched in zip(*parts, strict=True):
-        mean, loadings, common, own = zip(*batched, strict=True)
-        rest = None if own[0] is None else np.concatenate(own)
-        law = Structure(np.concatenate(loadings), np.concatenate(common), rest)
-        mixtures.append(Mixture(np.concatenate(mean), law))
-    return mixtures
+    """Return each horizon's density of the series, given each draw and its simulated volatility.
+
+    A draw has so many `simulations`, which stand next to each other.
+    """
+    ragged, width = len(released), origin.layout.series
+    size = (ragged + max(horizons)) * width * len(series) + ragged * width**2
+    parts = []
+    for _, _, batch in batches(draws, size):
+        given = (rng, batch, covariance, origin, released, horizons, series)
+        repeats = [_simulate(*given) for _ in range(simulations)]
+        parts.append(
+            jax.tree.map(
+                lambda *x: np.stack(x, axis=1).reshape(len(x) * len(x[0]), *x[0].shape[1:]),
+                *repeats,
+            )
+        )
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from bvarjax.analysis.responses import Coefficients
@@ -13,7 +14,7 @@ Roots = Float[np.ndarray, " draw"]
 EXPLOSIVE = 1 + 1e-9
 # Past this side, Arnoldi's iteration finds a companion matrix's largest root sooner than LAPACK.
 _DENSE_SIDE = 400
-# Bands suffer if they grow this many times faster than a random walk's, and roots explain it.
+# Bands suffer if they end this many times wider than is usual, and the roots explain it.
 _EXCESS = 1.5
 
 
@@ -50,22 +51,28 @@ def largest_roots(
 
 def describe_roots(roots: Roots) -> str:
     middle, high = np.quantile(roots, [0.5, 0.95])
-    text = f"The largest root is {middle:.2f} in the median draw, and {high:.2f} at the 95th percentile"
+    text = f"The largest root is {middle:.2f} in the median draw, "
+    text += f"and {high:.2f} at the 95th percentile"
     if high <= EXPLOSIVE:
         return f"{text}, so shocks die out."
     periods = np.log(2) / np.log(high)
     pace = f"in {periods:.0f} periods" if periods < 1000 else "in no less than 1,000 periods"
     share = (roots > EXPLOSIVE).mean()
-    return f"{text}, where it doubles a shock {pace}. About {share:.0%} of the draws are explosive."
+    return f"{text}, where it doubles a shock {pace}. Explosive draws: {share:.0%}."
 
 
 def outgrowing(
-    draws: Float[np.ndarray, "chain draw horizon series"],
+    draws: Float[np.ndarray, "chain draw horizon series"], history: pd.DataFrame
 ) -> Bool[np.ndarray, " series"]:
-    """Return the series whose 90% band widens much faster than a random walk's."""
+    """Return the series whose 90% band widens much faster than a random walk's, and ends much
+    wider than the band of their own past changes over as many periods."""
     low, high = np.quantile(draws[:, :, [0, -1]], [0.05, 0.95], axis=(0, 1))
-    first, last = high - low
-    return (first > 0) & (last > _EXCESS * np.sqrt(draws.shape[2]) * first)
+    (first, last), horizon = high - low, draws.shape[2]
+    # A short history has too few such changes, so shorter ones are scaled up.
+    span = min(horizon, max(1, len(history) // 4))
+    past = history.diff(span).quantile([0.05, 0.95]).diff().iloc[-1].to_numpy()
+    usual = np.fmax(np.sqrt(horizon) * first, np.sqrt(horizon / span) * past)
+    return (first > 0) & (last > _EXCESS * usual)
 
 
 def can_widen(roots: Roots, horizon: int) -> bool:

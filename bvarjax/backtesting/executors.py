@@ -10,19 +10,15 @@ from contextlib import nullcontext
 from operator import getitem
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.errors import InputError
 from bvarjax.inference.memory import cores
+from bvarjax.inference.threads import one_blas_thread
 
 Finish = Callable[[Task, Prediction], None]
 
 
 def run_locally(chains: list[list[Task]], finish: Finish) -> None:
-    # JAX loads SciPy's BLAS at its first factorisation, too late for the limit below to reach it.
-    import scipy.linalg  # noqa: F401
-
     stop = threading.Event()
 
     def run(chain: list[Task]) -> None:
@@ -33,8 +29,10 @@ def run_locally(chains: list[list[Task]], finish: Finish) -> None:
             prediction, state = task.run(state)
             finish(task, prediction)
 
-    # The origins already fill the cores, so BLAS threads would only wait for each other.
-    with threadpool_limits(1 if len(chains) > 1 else None), ThreadPoolExecutor(cores()) as pool:
+    with (
+        one_blas_thread() if len(chains) > 1 else nullcontext(),
+        ThreadPoolExecutor(cores()) as pool,
+    ):
         try:
             for job in wait(
                 [pool.submit(run, chain) for chain in chains], return_when=FIRST_EXCEPTION

@@ -79,6 +79,16 @@ class Backtest:
         """Return the joint log predictive density of the variables. Larger is better."""
         return self._score(scores.log_score, variables, horizon, model)
 
+    def log_score_error(
+        self, variables: Names = None, horizon: int = 1, model: str | None = None
+    ) -> Any:
+        """Return the Monte Carlo standard error of the mean of `log_score`.
+
+        It is a number, or with several models and no `model` named, a Series by model.
+        """
+        errors = self._score(scores.log_score_error, variables, horizon, model)
+        return np.sqrt((errors**2).mean() / len(errors))
+
     def energy_score(
         self, variables: Names = None, horizon: int = 1, model: str | None = None
     ) -> Any:

@@ -53,6 +53,7 @@ def backtest(
     folder: PathLike | None = None,
     client: Any = None,
     progress: bool = True,
+    simulations: int = 1,
 ) -> Backtest:
     """Refit and forecast at each origin, with only the data known then.
 
@@ -75,6 +76,8 @@ def backtest(
         folder: Keeps finished origins, so that the same call resumes.
         client: A Dask client or a scheduler's address. By default the local cores are used.
         progress: Whether to show a progress bar.
+        simulations: The futures of the volatility that each draw gets in the log scores. More of
+            them lower the Monte Carlo error, and cost far less than more draws.
     """
     models = _named(model)
     for horizon in as_listed(horizons) or [0]:
@@ -85,6 +88,7 @@ def backtest(
     if not isinstance(client, str | None) and not hasattr(client, "submit"):
         refuse("client", client, "a Dask client or a scheduler's address")
     check_integer("step", step, 1)
+    check_integer("simulations", simulations, 1)
     check_integer("warm_warmup", warm_warmup, 0)
     check_known("model", columns or {}, models)
     check_flag("complete_series", complete_series)
@@ -94,6 +98,7 @@ def backtest(
     settings = Settings(draws, warmup, chains, thin, seed, method, path_thin=draws, dtype=dtype)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
+    every = set(actual.columns).union(*(frame.columns for frame in known.values()))
     if complete_series:
         actual = complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
@@ -117,18 +122,26 @@ def backtest(
         for name, each in models.items()
     }
     names = _scored(variables, actual, samples)
-    _check_room(models, len(known) * len(steps) * draws * chains, len(names))
+    _check_room(models, len(known) * len(steps) * draws * chains * simulations, len(names))
     tasks = {}
     for name, by_origin in samples.items():
         first = next(iter(by_origin.values()))
         if isinstance(first, Sample):
-            _as_of(models[name], first).check(first, method=method)
+            _as_of(models[name], first, every).check(first, method=method)
             if models[name].covariance.can_collapse:
                 warn_of_hazards(find_hazards(first.data))
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
         tasks[name] = [
             Task(
-                _as_of(models[name], x), origin, x, rows, steps, names, settings, warm_warmup
+                _as_of(models[name], x, every),
+                origin,
+                x,
+                rows,
+                steps,
+                names,
+                settings,
+                warm_warmup,
+                simulations,
             ).seeded()
             for origin, x in by_origin.items()
         ]
@@ -165,10 +178,15 @@ def _sample(model: Any, origin: Any, frame: pd.DataFrame) -> Sample | pd.DataFra
     return sample
 
 
-def _as_of(model: Any, sample: Sample | pd.DataFrame) -> Any:
-    """Drop dummies and pandemic periods that lie after the origin, or before a rolling window."""
+def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
+    """Drop dummies and pandemic periods that lie after the origin, or before a rolling window.
+
+    Likewise drop the model's mentions of series that are among `every`, but not in this sample.
+    """
     if not isinstance(sample, Sample):
         return model
+    if model.differences or model.related:
+        model = model.without(every - set(sample.data))
     fitted = sample.data.index[model.order :]
     named = [x for x in model.covariance.named_periods if as_label(fitted, x) >= fitted[0]]
     if len(named) < len(model.covariance.named_periods):

@@ -29,10 +29,18 @@ class Case(NamedTuple):
         return self.all_outcomes[self.columns]
 
 
-def log_score(case: Case) -> float:
+def _mixture(case: Case) -> Mixture:
     if case.mixture is None:
         raise InputError("Log scores need bvarjax's own models. Use `crps` or `energy_score`.")
-    return case.mixture.log_density(case.all_outcomes, case.columns)
+    return case.mixture
+
+
+def log_score(case: Case) -> float:
+    return _mixture(case).log_density(case.all_outcomes, case.columns)
+
+
+def log_score_error(case: Case) -> float:
+    return _mixture(case).log_density_error(case.all_outcomes, case.columns)
 
 
 def error(case: Case) -> float:

@@ -79,6 +79,7 @@ class Task:
     variables: list[str]
     settings: Settings
     warm_warmup: int
+    simulations: int = 1
 
     @cached_property
     def file_name(self) -> str:
@@ -90,6 +91,8 @@ class Task:
         described += [self.warm_warmup, str(self.origin), list(table.columns)]
         if own and self.model.prior.revision:
             described.append(self.model.prior.revision)
+        if self.simulations > 1:
+            described.append({"simulations": self.simulations})
         digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
 
@@ -123,7 +126,7 @@ class Task:
                 if fit.elbo is not None and not fit.converged:
                     message = f"At the origin {self.origin}: {fit.convergence}"
                     warnings.warn(message, ConvergenceWarning, stacklevel=2)
-                mixtures = fit.predictive_mixtures(self.horizons, self.variables)
+                mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
             draws = (
                 fit.forecast(horizon)
                 .draws.sel(horizon=self.horizons, variable=self.variables)

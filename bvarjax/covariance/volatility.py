@@ -10,7 +10,7 @@ from bvarjax.checks import check_positive, check_positive_pair, is_number, refus
 from bvarjax.covariance.base import Draws, Facts, GibbsCovariance
 from bvarjax.errors import InputError
 from bvarjax.kernels.sv import SVPrior, SVState, move_on
-from bvarjax.spec import as_tuple, optional
+from bvarjax.spec import OPTIONAL, as_tuple
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 
@@ -22,7 +22,8 @@ class VolatilityCovariance(GibbsCovariance):
     their innovation variances are Gamma(1/2, rate 1 / (2 innovation_scale)).
 
     With a `noise_floor`, a series' own variance is exp(log-variance) + c^2, where c is that many
-    robust SDs of the series' AR(1) residuals. It gives flat series and identities a proper posterior.
+    robust SDs of the series' AR(1) residuals. It keeps the posterior proper when a series is flat
+    for a time, or is a sum of others.
     """
 
     mean_variance: float = eqx.field(default=10.0, kw_only=True)
@@ -30,7 +31,7 @@ class VolatilityCovariance(GibbsCovariance):
         default=(20.0, 1.5), kw_only=True, converter=as_tuple
     )
     innovation_scale: float = eqx.field(default=1.0, kw_only=True)
-    noise_floor: float = optional(0.0)
+    noise_floor: float = eqx.field(default=0.0, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
 

@@ -18,6 +18,8 @@ class Layout:
     series: int
     lags: int
     extra: tuple[str, ...] = ()
+    # Groups of series whose lags belong in each other's equations.
+    related: tuple[tuple[int, ...], ...] = ()
 
     @property
     def slopes(self) -> int:
@@ -42,6 +44,14 @@ class Layout:
         """Whether a regressor is a lag of the equation's own series."""
         source = np.arange(self.regressors)[:, None] % self.series
         return (source == np.arange(self.series)) & (self.lag > 0)
+
+    @property
+    def near(self) -> Bool[np.ndarray, "regressor series"]:
+        """Whether it is a lag of another series that is related to the equation's."""
+        close = np.zeros((self.series, self.series), bool)
+        for group in self.related:
+            close[np.ix_(group, group)] = True
+        return close[np.arange(self.regressors) % self.series] & (self.lag > 0) & ~self.own
 
     def labels(self, names: Sequence[str]) -> list[str]:
         lagged = [f"{name}.L{lag}" for lag in range(1, self.lags + 1) for name in names]

@@ -66,9 +66,9 @@ class Treatment:
         aside, ongoing, periods = none, none, none[:, 0]
         if outliers:
             flags = find_outliers(modelled, max(8, 2 * rows_a_year(sample.data.index)))
-            # Nobody knows yet whether the newest outliers will pass, so they should widen the bands.
+            # Nobody knows yet whether the newest outliers will pass, so they widen the bands.
             ongoing = _to_the_end(flags, unknown)
-            periods = extreme_periods(flags, ~unknown) if by_cell else flags.any(axis=1)
+            periods = extreme_periods(flags, ~unknown) if by_cell else flags.sum(axis=1) > 0
             lasting = _to_the_end(periods[:, None], none[:, :1])
             ongoing |= flags & lasting
             periods &= ~lasting[:, 0]

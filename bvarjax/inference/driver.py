@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,7 +30,7 @@ from bvarjax.inference.sweeps import (
     shapes_of,
     start_chain,
 )
-from bvarjax.inference.threads import Stopping, run_in_threads
+from bvarjax.inference.threads import Stopping, one_blas_thread, run_in_threads
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES = 16e6
@@ -196,7 +197,10 @@ def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None
     run, state = groups[0].begin()
     run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
     release_freed_memory()
-    moved = run_in_threads(lambda x, stop: x.run(total, stop, report), groups, placement.workers)
+    with one_blas_thread() if chains[0].kernel.factorises else nullcontext():
+        moved = run_in_threads(
+            lambda x, stop: x.run(total, stop, report), groups, placement.workers
+        )
     return [chain for group in moved for chain in group]
 
 

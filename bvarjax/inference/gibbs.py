@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.base import Facts, GibbsCovariance
+from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.problem import Problem
-from bvarjax.kernels.cluster import cluster_scan, draw_members
 from bvarjax.kernels.gaussian import draw_regressions
-from bvarjax.kernels.linalg import SMALL, in_widest, matmul
+from bvarjax.kernels.linalg import matmul
 from bvarjax.kernels.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.pairing import correlated_orders
 from bvarjax.kernels.random import Key, split, uniform
 from bvarjax.kernels.regression import Panel, Regressions
-from bvarjax.kernels.scan import Grid, Row, ScanResult, collapsed_scan, partners
+from bvarjax.kernels.scan import Grid, ScanResult, collapsed_scan, partners
 from bvarjax.priors.base import Design, IndependentPrior
 
 Order = Int[Array, " regressor"]
@@ -55,8 +55,8 @@ class GibbsKernel(eqx.Module):
 
     @property
     def factorises(self) -> bool:
-        many = self.design.own is not None and len(self.design.own) >= SMALL
-        return self.sampler == "block" or self.covariance.factorises or many
+        blocks = self.sampler == "block" or self.design.terms is not None
+        return blocks or self.covariance.factorises
 
     def with_design(self, design: Design) -> "GibbsKernel":
         return dataclasses.replace(self, design=design)
@@ -122,14 +122,15 @@ class GibbsKernel(eqx.Module):
             return state._replace(covariance=covariance), {}
         prior, deviations, order = state.prior, state.beta - self.prior_mean(), self._order(keys[3])
         if order is not None:
-            prior, deviations, covariance, residuals = self._move_cluster(
-                keys[4], order, prior, deviations, covariance, residuals
+            moving = Moving(deviations, own, prior, covariance, residuals)
+            deviations, own, prior, covariance, residuals = move_cluster(
+                keys[4], self.prior, self.covariance, design, order, moving
             )
         regressions = self.covariance.regressions(covariance, residuals)
         if own is not None:
             deviations, own, regressions = self._own(keys[5], prior, deviations, own, regressions)
         real = 1 if design.observed is None else design.observed[:, None]
-        log_precision = self._log_precision((real * regressions.weights).sum(0) / design.periods)
+        log_precision = design.log_precision((real * regressions.weights).sum(0) / design.periods)
         if order is None:
             prior, deviations, regressions, info = self._block(
                 keys[1], prior, deviations, regressions
@@ -149,38 +150,6 @@ class GibbsKernel(eqx.Module):
             return None
         orders = cast(Array, self.design.orders)
         return orders[(uniform(key, (), self.design.targets.dtype) * len(orders)).astype(int)]
-
-    def _log_precision(self, weights: Float[Array, "#regressor series"] | Row) -> Grid:
-        """Approximate each coefficient's precision from its equation's mean weight."""
-        return jnp.log((self.design.regressors**2).sum(0))[:, None] + jnp.log(weights)
-
-    def _move_cluster(
-        self,
-        key: Key,
-        order: Order,
-        state: Any,
-        deviations: Grid,
-        covariance: Any,
-        residuals: Panel,
-    ) -> tuple[Any, Grid, Any, Panel]:
-        keys, design = split(key, 4), self.design
-        found = self.covariance.cluster(keys[0], covariance, residuals)
-        if found is None:
-            return state, deviations, covariance, residuals
-        cluster, shifted = found
-        columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
-        log_precision, old = self._log_precision(weights), deviations[:, columns]
-        offer, finish = self.prior.offer_together(keys[2], state, design, columns, log_precision)
-        result, shift = in_widest(
-            cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
-        )
-        rise = matmul(design.regressors, jnp.column_stack([result.coefficients - old, shift]))
-        return (
-            finish(result),
-            deviations.at[:, columns].set(result.coefficients),
-            shifted(rise[:, -1]),
-            residuals.at[:, columns].add(-rise[:, :-1]),
-        )
 
     def _own(
         self, key: Key, prior: Any, deviations: Grid, own: Own, regressions: Regressions

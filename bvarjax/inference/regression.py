@@ -44,6 +44,7 @@ class Regression:
         lags: int,
         components: int,
         own_lag_sd: float,
+        related: tuple[tuple[int, ...], ...],
         leaves_out: bool,
         standardize: bool,
     ) -> "Regression":
@@ -58,8 +59,9 @@ class Regression:
         weights = principal_weights(centred, components)
         centre = (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)
+        arrays = (1.0 * differenced, drift, weights, centre, loadings)
         return cls(
-            Terms(layout, lags, own_lags, 1.0 * differenced, drift, weights, centre, loadings),
+            Terms(layout, lags, own_lags, *arrays, related),
             shifts,
             treatment.counted[layout.lags :] if leaves_out else None,
             own_lag_sd / np.arange(lags + 1, own_lags + 1),
@@ -72,7 +74,7 @@ class Regression:
         return np.where(self.terms.differenced > 0, between, values)
 
     def design(self, filled: Values, extra: Extra, padding: int | None, by_cell: bool) -> Design:
-        """`extra` covers the periods after the lags. `by_cell` allows single values to be left out."""
+        """`extra` covers the periods after the lags. `by_cell` lets single values be left out."""
 
         def padded(rows: np.ndarray) -> jax.Array:
             return jnp.asarray(np.pad(rows, ((padding or 0, 0), (0, 0))))

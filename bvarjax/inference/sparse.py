@@ -51,7 +51,7 @@ def split_entries(entries: Entries, counts: Int[np.ndarray, " draw"]) -> list[En
 
 
 class SparseCoefficients(BackendArray):
-    """Reads like the array (chain, draw, equation, regressor), and builds only what is asked for."""
+    """Reads like the array (chain, draw, equation, regressor), and builds only what is read."""
 
     def __init__(self, draws: Sequence[Sequence[Entries]], folding: Folding) -> None:
         self.draws, self.folding, layout = draws, folding, folding.terms.layout

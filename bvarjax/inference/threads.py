@@ -3,11 +3,21 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 
 Stopping = Callable[[], bool]
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Where jobs already fill the cores, BLAS threads would only spin and wait for each other."""
+    # JAX loads SciPy's BLAS at its first factorisation, too late for the limit to reach it.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
 
 
 def run_in_threads(

@@ -2,7 +2,7 @@
 
 The run goes through stages. Each is an ordinary run with a warm-up, a thinning and a number of
 draws, which the one before it has already done most of. Once a stage holds all the draws that were
-asked for, the next one gives the first fifth of them to the warm-up and keeps every second of the
+asked for, the next one gives the first tenth of them to the warm-up and keeps every second of the
 rest. So the draws never outgrow their room, and equal those of one run with the last stage's
 settings.
 """
@@ -18,7 +18,7 @@ from bvarjax.inference.settings import FEWEST_DRAWS, Sampled
 from bvarjax.inference.store import Store
 
 # Each stage is this much longer than the last.
-_GROWTH = 1.25
+_GROWTH = 1.15
 # The chains meet this often, to look at the clock.
 _SLICE_SECONDS = 15.0
 _FIRST_SLICE = 10
@@ -29,10 +29,10 @@ def _lengthen(store: Store, chains: list[Chain], most: int) -> None:
     plan = store.settings
     if plan.draws >= most:
         # The first draw that is kept must have a path, as it does in every run.
-        dropped = plan.path_stride * max(1, round(plan.draws / 5 / plan.path_stride)) - 1
+        dropped = plan.path_stride * max(1, round(plan.draws / 10 / plan.path_stride)) - 1
         store.thin(dropped, [chain.saved for chain in chains])
     draws = math.ceil(store.settings.draws * _GROWTH)
-    store.replan(draws=most if draws > 0.9 * most else draws)
+    store.replan(draws=most if draws > 0.94 * most else draws)
 
 
 class _Pace:

@@ -129,7 +129,7 @@ class GlobalLocalLaw(eqx.Module):
 class ScaleMixture(eqx.Module):
     """A prior's components, and independent normal factors for its groups' hyperparameters.
 
-    A coefficient whose group is one past the last always takes its first component.
+    A coefficient whose group is past the last always takes its first component.
     """
 
     variance: Float[Array, "regressor node #series"]
@@ -146,7 +146,7 @@ class ScaleMixture(eqx.Module):
 
     @classmethod
     def global_local(
-        cls, law: GlobalLocalLaw, group: Int[np.ndarray, "regressor #series"], other: float
+        cls, law: GlobalLocalLaw, group: Int[np.ndarray, "regressor #series"], other: ArrayLike
     ) -> Self:
         """Return the mixture of `law`. Coefficients in no group have the variance `other`."""
         count, dtype = len(law.start), law.grid.dtype
@@ -169,7 +169,7 @@ class ScaleMixture(eqx.Module):
             return Nodes(self.variance, jnp.zeros_like(self.variance))
         table = self._average(self.law.log_weights)
         table = jnp.vstack([table, jnp.full_like(table[0], -jnp.inf).at[0].set(0)])
-        return Nodes(self.variance, table[self.group].swapaxes(1, 2))
+        return Nodes(self.variance, table.at[self.group].get(mode="clip").swapaxes(1, 2))
 
     def bound(self) -> Float[Array, ""]:
         """Return the hyperparameters' share of the ELBO."""

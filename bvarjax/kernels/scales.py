@@ -1,6 +1,7 @@
 """Proposals for local scales: a spike like the prior below an edge, and a slab above it."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -27,7 +28,7 @@ def propose_gamma(
     The spike's density is proportional to g^a, and the slab is exponential with mean `width`.
     Also return log(prior / proposal) there, less the same at `old`.
     """
-    log_of = log if jnp.ndim(a) else jnp.log
+    log_of: Any = log if jnp.ndim(a) else jnp.log
     edge, log_width = jnp.minimum(edge, log_of(0.3 + a)), log_of(a * width)
     slab, u = _choose_side(u, old, edge, flip)
     new = edge + log(u) * jnp.where(slab, -width, 1 / a)

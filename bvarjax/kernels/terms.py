@@ -59,6 +59,7 @@ class Terms(eqx.Module):
     centre: Float[Numbers, " component"]
     # The regression of those modelled values on the components.
     loadings: Float[Numbers, "component series"]
+    related: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def plain(cls, layout: Layout) -> "Terms":
@@ -69,7 +70,7 @@ class Terms(eqx.Module):
     def shared(self) -> Layout:
         """The layout of the regressors that every equation has."""
         names = tuple(f"PC{number + 1}" for number in range(self.weights.shape[1]))
-        return Layout(self.layout.series, self.lags, self.layout.extra + names)
+        return Layout(self.layout.series, self.lags, self.layout.extra + names, self.related)
 
     @property
     def parts(self) -> int:
@@ -78,7 +79,7 @@ class Terms(eqx.Module):
     @property
     def is_plain(self) -> bool:
         """Whether the parts are the VAR's own coefficients."""
-        return self.shared == self.layout
+        return self.lags == self.layout.lags and not self.weights.shape[1]
 
     def as_parts(self, mean: Float[Array, "regressor series"]) -> Float[Array, "regressor series"]:
         """Given coefficients on the plain lags alone, add what the components then need."""

@@ -17,7 +17,7 @@ from bvarjax.errors import InputError
 from bvarjax.kernels.cavi_scales import ScaleMixture
 from bvarjax.kernels.random import Key
 from bvarjax.kernels.regression import Observed, Regressions
-from bvarjax.kernels.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.scan import Grid, Offer, Row, ScanResult
 from bvarjax.kernels.terms import LaidOut, Terms
 from bvarjax.spec import Spec, as_tuple
 
@@ -77,6 +77,10 @@ class Design(eqx.Module):
     def whole_layout(self) -> Layout:
         """The layout of the VAR's own coefficients."""
         return self.layout if self.terms is None else self.terms.layout
+
+    def log_precision(self, weights: Float[Array, "#regressor series"] | Row) -> Grid:
+        """Approximate each coefficient's precision from its equation's mean weight."""
+        return jnp.log((self.regressors**2).sum(0))[:, None] + jnp.log(weights)
 
     def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
         """Fold what the sampler draws into the VAR's own coefficients."""

@@ -17,7 +17,7 @@ from bvarjax.priors.base import Design, learnable
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
 from bvarjax.priors.groups import Groups
-from bvarjax.spec import optional
+from bvarjax.spec import OPTIONAL
 
 
 class DirichletLaplace(GammaLocal):
@@ -28,12 +28,15 @@ class DirichletLaplace(GammaLocal):
         a: A number, "1/k", "1/K" or "learnt". The smaller it is, the sparser the prior.
         own_a: Takes the place of `a` for each series' own lags, and for the regressors that are not
             lags: the intercept, components and extra regressors. 0.5 shrinks them mildly.
+        scale: Multiplies the scales of the coefficients that `a` governs. `a` says how many of them
+            matter, and this how large they are. At 0.1, few exceed 0.3.
 
     `GlobalLocal` describes the other arguments.
     """
 
     a: float | str = eqx.field(default="1/k", converter=learnable)
-    own_a: float | None = optional(None)
+    own_a: float | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    scale: float = eqx.field(default=1.0, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("a", "own_a", "intercept_variance")
     power: ClassVar[int] = 2
@@ -42,6 +45,7 @@ class DirichletLaplace(GammaLocal):
 
     def __check_init__(self) -> None:
         check_positive("own_a", self.own_a, None)
+        check_positive("scale", self.scale)
         if self.own_a is not None and self.learns_a:
             raise InputError(
                 'own_a needs a fixed `a`. With a="learnt", groups="own_cross" learns one for the '
@@ -58,9 +62,12 @@ class DirichletLaplace(GammaLocal):
             return super().grouping(layout)
         return Groups(layout, ["own_cross"], self.intercept_variance is None, intercept_is_own=True)
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
-        a = self.first_a(layout)
-        return math.log(4), a if self.own_a is None else jnp.where(groups.cross, a, self.own_a)
+    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+        a, log_global = self.first_a(layout), math.log(4 * self.scale**2)
+        if self.own_a is None:
+            return log_global, a
+        cross = groups.cross
+        return jnp.where(cross, log_global, math.log(4)), jnp.where(cross, a, self.own_a)
 
     def inverse_global_prior(self, a: PerGroup) -> None:
         return None
@@ -72,6 +79,8 @@ class DirichletLaplace(GammaLocal):
         Their separate draws of theta and zeta give theta x zeta the law that is drawn here.
         """
         groups, (scale_key, mixing_key) = self.grouping(design.layout), split(key)
+        if self.scale != 1:
+            log_size -= (groups.spread(state.log_global) - math.log(4)) / 2
         log_local = log_gig(scale_key, groups.spread(state.a) - 1, math.log(2), log_size)
         mixing = 1 / inverse_gaussian(mixing_key, 2 * jnp.exp(log_local - log_size), 1.0)
         return self.with_locals(state, groups, log_local, mixing)

@@ -47,7 +47,7 @@ class GammaLocal(GlobalLocal):
     def is_sparse(self, layout: Layout) -> bool:
         return not self.learns_a and self.first_a(layout) <= _SPARSE_A
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
         return -3.0, self.first_a(layout)
 
     def propose(

@@ -4,6 +4,7 @@ A coefficient's variance is global x local^power x mixing. The global variance a
 scales' concentration `a` belong to its group. The mixing variable is Exp(rate 1/2), or absent.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -23,7 +24,7 @@ from bvarjax.kernels.regression import Regressions
 from bvarjax.kernels.scan import Grid, Offer, ScanResult
 from bvarjax.priors.base import Columns, Design, IndependentPrior
 from bvarjax.priors.groups import GROUPINGS, Groups
-from bvarjax.spec import as_listed, as_tuple
+from bvarjax.spec import OPTIONAL, as_listed, as_tuple
 
 PerGroup = Float[Array, " group"]
 # In log(variance x precision of the likelihood): where the slab starts, and its mean above that.
@@ -47,13 +48,16 @@ class GlobalLocal(IndependentPrior):
         groups: "own_cross", "lag", "equation" or several of them. Each cell of those groupings
             learns its own shrinkage.
         own_mean: The prior mean of each series' own first lag: 1 suits data in levels.
+        related_variance: The prior variance of the lags that a model names as `related`.
     """
 
     intercept_variance: float | None = eqx.field(default=None, kw_only=True)
     groups: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_listed)
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
+    related_variance: float = eqx.field(default=0.04, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
+    takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related")
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
     # Whether the local scales are squared half-Cauchy variates, and not Gamma(a, 1).
@@ -63,6 +67,7 @@ class GlobalLocal(IndependentPrior):
 
     def __check_init__(self) -> None:
         check_positive("intercept_variance", self.intercept_variance, None)
+        check_positive("related_variance", self.related_variance)
         for name in self.groups:
             check_choice("groups", name, GROUPINGS)
 
@@ -71,7 +76,7 @@ class GlobalLocal(IndependentPrior):
         return False
 
     @abstractmethod
-    def start(self, layout: Layout, groups: Groups) -> tuple[float, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
         """Return the first log global variance and `a`, which stay unless they are learnt."""
 
     @abstractmethod
@@ -110,6 +115,9 @@ class GlobalLocal(IndependentPrior):
             log_variance += log(mixing)
         if self.intercept_variance is not None:
             log_variance = jnp.where(groups.shrunk, log_variance, jnp.log(self.intercept_variance))
+        if groups.near is not None:
+            log_variance = jnp.where(groups.near, math.log(self.related_variance), log_variance)
+            log_local = jnp.where(groups.near, 0, log_local)
         return state._replace(log_variance=log_variance, log_local=log_local)
 
     def with_global(self, state: Scales, groups: Groups, log_global: PerGroup) -> Scales:
@@ -140,9 +148,10 @@ class GlobalLocal(IndependentPrior):
         )
         new = self.with_locals(state, groups, log_local, -2 * log(v) if self.mixed else None)
         variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
-        return Offer(
-            *variances, jnp.where(groups.shrunk, ratio, -jnp.inf), groups.swap_labels()
-        ), new
+        ratio = jnp.where(groups.shrunk, ratio, -jnp.inf)
+        if groups.near is not None:  # They stay as they are, and must not veto a cluster's offer.
+            ratio = jnp.where(groups.near, 0, ratio)
+        return Offer(*variances, ratio, groups.swap_labels()), new
 
     def offer(
         self, key: Key, state: Scales, design: Design, log_precision: Grid
@@ -259,7 +268,7 @@ class GlobalLocal(IndependentPrior):
         law = GlobalLocalLaw(
             jnp.asarray(grid, dtype),
             jnp.asarray(
-                np.c_[np.full(groups.count, log_global), np.log(a) * np.ones(groups.count)], dtype
+                np.c_[log_global * np.ones(groups.count), np.log(a) * np.ones(groups.count)], dtype
             ),
             self.log_hyperprior,
             (self.learns_global, self.learns_a),
@@ -267,7 +276,9 @@ class GlobalLocal(IndependentPrior):
             self.power,
             self.mixed,
         )
-        return ScaleMixture.global_local(law, groups.rows, float(self.intercept_variance or 1))
+        fixed = [float(self.intercept_variance or 1), float(self.related_variance)]
+        other = np.where(groups.rows == groups.count, *fixed)[:, None].astype(dtype)
+        return ScaleMixture.global_local(law, groups.rows, other)
 
     def draw_state(
         self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design

@@ -27,7 +27,10 @@ class Groups:
         intercept_is_own: bool = False,
     ) -> None:
         self.by = by
-        self.shrunk = (layout.lag > 0) | shrink_intercept
+        self.shrunk: Any = (layout.lag > 0) | shrink_intercept
+        self.near: Any = layout.near if layout.related else None
+        if self.near is not None:
+            self.shrunk = self.shrunk & ~self.near
         parts = {
             "own_cross": ~(layout.own | ((layout.lag == 0) & intercept_is_own)),
             "lag": np.maximum(layout.lag - 1, 0),
@@ -36,11 +39,15 @@ class Groups:
         self._extent = (2, layout.lags, layout.series)
         keys = [np.broadcast_to(parts[name] * (name in by), layout.shape) for name in GROUPINGS]
         cell = np.ravel_multi_index(keys, self._extent)
-        cells, self.sizes = np.unique(cell[self.shrunk[:, 0]], return_counts=True)
+        cells, self.sizes = np.unique(
+            cell[np.broadcast_to(self.shrunk, layout.shape)], return_counts=True
+        )
         self.count = len(cells)
         self.cross, self.lag, self.equation = np.unravel_index(cells, self._extent)
-        # Coefficients that are not shrunk have the number after the last group's.
+        # Coefficients that are not shrunk have the number after the last group's, and related
+        # lags the one after that.
         index = np.where(self.shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
+        index += False if self.near is None else self.near
         self.index: Any = index
         # The same, as one column if every equation has the same.
         self.rows: Any = index[:, :1] if (index == index[:, :1]).all() else index
@@ -49,6 +56,8 @@ class Groups:
         """Return the groups of some equations' coefficients, for `spread` and `swap_labels`."""
         part = copy.copy(self)
         part.index = jnp.asarray(self.index)[:, columns]
+        if self.near is not None:
+            part.shrunk, part.near = part.index < self.count, part.index > self.count
         part.rows = self.rows if self.rows.shape[1] == 1 else part.index
         return part
 

@@ -42,6 +42,13 @@ def draw_process(rng, spec, mean_variance, moves, periods, size):
     return SVState(np.repeat(state.mean[:, None], periods, 1), state.mean, *np.zeros((2, *size)))
 
 
+def floored(state, log_variance):
+    """Return the noise's SD."""
+    if state.floor is None:
+        return jnp.exp(log_variance / 2)
+    return jnp.sqrt(jnp.exp(log_variance) + state.floor)
+
+
 class FactorLaw:
     def __init__(self, spec):
         self.spec = spec
@@ -71,7 +78,9 @@ class FactorLaw:
         return state._replace(df=df[:, 0], log_mixing=np.log(mixing))
 
     def _sd(self, state):
-        return jnp.exp((state.own.log_variance + (0 if state.df is None else state.log_mixing)) / 2)
+        return floored(
+            state, state.own.log_variance + (0 if state.df is None else state.log_mixing)
+        )
 
     def errors(self, state, shocks):
         return state.factors @ state.loadings + self._sd(state) * shocks
@@ -113,11 +122,11 @@ class CholeskyLaw:
         return CholeskyState(upper, np.triu(np.log(local), 1), np.log(level), volatility)
 
     def errors(self, state, shocks):
-        scaled, upper = shocks * jnp.exp(state.volatility.log_variance / 2), state.upper
+        scaled, upper = shocks * floored(state, state.volatility.log_variance), state.upper
         return scaled @ (jnp.eye(3) - upper + upper @ upper)
 
     def shocks(self, state, errors):
-        return (errors + errors @ state.upper) * jnp.exp(-state.volatility.log_variance / 2)
+        return (errors + errors @ state.upper) / floored(state, state.volatility.log_variance)
 
     def statistics(self, state):
         return volatility_statistics(state.volatility) | {

@@ -71,33 +71,55 @@ def run_chains(start, step, statistics, steps):
     )(keys, start)
 
 
-def z_scores(prior, covariance, sampler, chains=2500, steps=20):
+def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, **added):
+    """`added` are further fields of the `Design`, such as own lags or values with no likelihood."""
     x, law = jnp.asarray(regressors()), covariance_law(covariance)
-    design = with_orders(Design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), LAYOUT))
-    kernel = GibbsKernel(prior, covariance, design, sampler)
+    added = {name: jax.tree.map(jnp.asarray, value) for name, value in added.items()}
+    if "kept" in added:
+        x *= added["kept"][:, None]
+    design = Design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), layout, **added)
+    kernel = GibbsKernel(prior, covariance, with_orders(design), sampler)
     mean = np.eye(*LAYOUT.shape) * prior.own_mean
+    seen = design.counted if design.kept is None else design.kept[:, None]
+
+    def fitted(state):
+        own = 0 if state.own is None else jnp.einsum("lts,ls->ts", design.own, state.own)
+        return x @ state.beta + own
 
     def simulate(key, state):
         shocks = jax.random.normal(key, (PERIODS, LAYOUT.series))
-        return x @ state.beta + law.errors(state.covariance, shocks)
+        targets = fitted(state) + law.errors(state.covariance, shocks)
+        return targets if seen is None else targets * seen
 
     def from_prior(rng, count):
-        state = draw_prior(prior, rng, LAYOUT, VARIANCES, count)
+        state = draw_prior(prior, rng, layout, VARIANCES, count)
         beta = rng.normal(mean, np.exp(state.log_variance / 2))
         state = GibbsState(beta, state, law.draw(rng, PERIODS, VARIANCES, count))
+        if design.own is not None:
+            own = rng.normal(0, design.own_sds[:, None], (count, len(design.own), LAYOUT.series))
+            state = state._replace(own=own)
+        facts = {"counted": design.counted}
+        if design.spreads is not None:
+            facts["floor"] = (covariance.noise_floor * design.spreads) ** 2
+        facts = {
+            k: np.broadcast_to(v, (count, *v.shape)) for k, v in facts.items() if v is not None
+        }
+        state = state._replace(covariance=state.covariance._replace(**facts))
         return state, jax.jit(jax.vmap(simulate))(
             jax.random.split(jax.random.key(count), count), state
         )
 
     def statistics(pair):
         state, targets = pair
-        shocks = law.shocks(state.covariance, targets - x @ state.beta)
+        shocks = law.shocks(state.covariance, targets - fitted(state))
+        shocks = shocks if seen is None else shocks * seen
         unit = (state.beta - mean) * jnp.exp(-state.prior.log_variance / 2)
         visible = state.prior.log_variance > -40
         return {
             "shocks": shocks.T @ shocks,
             "coefficient": jnp.where(visible, state.beta, mean),
             "standardised coefficient": jnp.where(visible, unit, 0),
+            **({} if state.own is None else {"own lag": state.own}),
             **{f"prior {k}": v for k, v in prior_statistics(prior, state.prior).items()},
             **law.statistics(state.covariance),
         }

@@ -1,5 +1,7 @@
 """Each prior as its definition states it, simulated in NumPy."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,9 +17,14 @@ def log_gamma(rng, a, size):
 
 
 def dirichlet_laplace(prior, rng, a, spread):
-    log_scale = log_gamma(rng, spread(a), spread(a).shape) + np.log(2)
-    log_variance = np.log(rng.exponential(2, log_scale.shape)) + 2 * log_scale
-    return log_variance, log_scale - np.log(2), np.full(a.shape, np.log(4))
+    each, size, sizes = spread(a), prior.scale, np.full(a.shape, prior.scale)
+    if prior.own_a is not None:
+        row, series = np.indices(each.shape[1:])
+        own = (row % each.shape[2] == series) | (row == len(row) - 1)
+        each, size, sizes[:, 0] = np.where(own, prior.own_a, each), np.where(own, 1, size), 1
+    log_unit = log_gamma(rng, each, each.shape)
+    log_variance = np.log(rng.exponential(2, each.shape)) + 2 * (log_unit + np.log(2 * size))
+    return log_variance, log_unit, np.log(4 * sizes**2)
 
 
 def normal_gamma(prior, rng, a, spread):
@@ -51,6 +58,13 @@ def global_local(prior, rng, layout, variances, count):
     )
     if prior.intercept_variance:
         log_variance[:, -1] = np.log(prior.intercept_variance)
+    for group in layout.related:
+        for i, j, lag in itertools.product(group, group, range(layout.lags)):
+            if i != j:
+                log_variance[:, lag * layout.series + j, i] = np.log(prior.related_variance)
+                log_local[:, lag * layout.series + j, i] = 0
+    if getattr(prior, "own_a", None):
+        a[:, 0] = prior.own_a  # The first group is the own lags'.
     return Scales(log_variance, log_local, log_global, a)
 
 

@@ -1,0 +1,120 @@
+"""The part of a sweep that moves a cluster of near copies together with their factors."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.kernels.cluster import cluster_scan, draw_members
+from bvarjax.kernels.cluster_block import Block, draw_block
+from bvarjax.kernels.linalg import in_widest, matmul
+from bvarjax.kernels.own_lags import Own
+from bvarjax.kernels.random import Key, split, uniform
+from bvarjax.kernels.regression import Panel
+from bvarjax.kernels.scan import Grid
+from bvarjax.priors.base import Columns, Design, IndependentPrior
+
+# The block draw takes each member's own lags and this many of its other regressors.
+_PICKED = 11
+# Related series have a block of their own, with at most this many members and lags of them.
+_MOST = 24
+# The shares of sweeps that have each. One joint draw does the work of many sweeps.
+_BLOCK_CHANCE, _RELATED_CHANCE = 0.25, 0.1
+
+
+class Moving(NamedTuple):
+    """The state within a sweep. `deviations` are the coefficients less their prior mean."""
+
+    deviations: Grid
+    own: Own | None
+    prior: Any
+    covariance: Any
+    residuals: Panel
+
+
+def move_cluster(
+    key: Key,
+    prior: IndependentPrior,
+    covariance: GibbsCovariance,
+    design: Design,
+    order: Int[Array, " regressor"],
+    state: Moving,
+) -> Moving:
+    """Choose a cluster, and scan it. A model with more than plain lags may also draw its block."""
+    keys = split(key, 4)
+    found = covariance.cluster(keys[0], state.covariance, state.residuals)
+    if found is None:
+        return state
+    cluster, shifted = found
+    columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
+    log_precision, old = design.log_precision(weights), state.deviations[:, columns]
+    offer, finish = prior.offer_together(keys[2], state.prior, design, columns, log_precision)
+    result, shift = in_widest(
+        cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
+    )
+    rise = matmul(design.regressors, jnp.column_stack([result.coefficients - old, shift]))
+    state = Moving(
+        state.deviations.at[:, columns].set(result.coefficients),
+        state.own,
+        finish(result),
+        shifted(rise[:, -1]),
+        state.residuals.at[:, columns].add(-rise[:, :-1]),
+    )
+    if design.terms is None:
+        return state
+    coin_key, pick_key, block_key = split(key, 7)[4:]
+    blocks, chances = [(columns, _PICKED)], [_BLOCK_CHANCE]
+    if groups := design.layout.related:
+        related = jnp.asarray(sorted(set().union(*groups)), columns.dtype)
+        picks = lax.top_k(uniform(pick_key, related.shape, old.dtype), min(len(related), _MOST))[1]
+        others = design.layout.regressors - design.layout.slopes
+        blocks.append(
+            (related[picks], others + min(design.layout.lags * max(map(len, groups)), _MOST))
+        )
+        chances.append(_RELATED_CHANCE)
+    moves = [partial(move_block, block_key, covariance, design, *block) for block in blocks]
+    chosen = (uniform(coin_key, (), old.dtype) > np.cumsum(chances)).sum()
+    return lax.switch(chosen, [*moves, lambda state: state], state)
+
+
+def move_block(
+    key: Key,
+    covariance: GibbsCovariance,
+    design: Design,
+    columns: Columns,
+    count: int,
+    state: Moving,
+) -> Moving:
+    """Draw the members' own lags, and the `count` coefficients with the largest prior variances."""
+    found = covariance.latent(state.covariance)
+    if found is None:
+        return state
+    (latent, replaced), own = found, state.own
+    log_variance = state.prior.log_variance[:, columns].T
+    count = min(count, log_variance.shape[1])
+    picked = lax.top_k(log_variance + jnp.log((design.regressors**2).sum(0)), count)[1]
+    at = picked, columns[:, None]
+    parts = [
+        (
+            design.regressors.T[picked],
+            state.deviations[at],
+            jnp.exp(state.prior.log_variance[at] / 2),
+        )
+    ]
+    if own is not None and design.own is not None and design.own_sds is not None:
+        sds = jnp.broadcast_to(design.own_sds, (len(columns), len(own)))
+        parts.append((design.own[..., columns].transpose(2, 0, 1), own[:, columns].T, sds))
+    block = Block(columns, *(jnp.concatenate(x, axis=1) for x in zip(*parts, strict=True)))
+    weights, scores, *_ = covariance.regressions(state.covariance, state.residuals)
+    new, rise, factors = in_widest(draw_block, key, block, weights, scores, latent)
+    return Moving(
+        state.deviations.at[at].set(new[:, :count]),
+        None if own is None else own.at[:, columns].set(new[:, count:].T),
+        state.prior,
+        replaced(factors),
+        state.residuals.at[:, columns].add(-rise),
+    )
