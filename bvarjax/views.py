@@ -1,5 +1,6 @@
 """What a fit shows of its posterior: covariances over time, tables and plots."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 Names = str | Sequence[str] | None
 
 
-class PosteriorViews:
+class PosteriorViews(ABC):
     """The part of `Fit` that only reads the posterior."""
 
     model: "Model"
@@ -40,9 +41,9 @@ class PosteriorViews:
         return self.sample.data
 
     @property
+    @abstractmethod
     def _marked(self) -> tuple[str, ...]:
         """The series to mark as unreliable wherever they are shown."""
-        raise NotImplementedError
 
     @cached_property
     def _treatment(self) -> Treatment:

@@ -53,6 +53,15 @@ def test_scores_match_the_exact_predictive_law(result):
     )
 
 
+def test_the_monte_carlo_error_is_the_spread_over_seeds():
+    runs = [
+        bv.backtest(EXACT, DATA, "2018Q1", draws=100, seed=seed, progress=False)
+        for seed in range(24)
+    ]
+    spread = np.std([run.log_score().mean() for run in runs], ddof=1)
+    assert np.mean([run.log_score_error() for run in runs]) == pytest.approx(spread, rel=0.4)
+
+
 def test_tables_tests_and_plots(result, tmp_path):
     table, relative = result.summary(), result.summary(benchmark="mean")
     rmsfe = (result.errors("cpi") ** 2).mean() ** 0.5

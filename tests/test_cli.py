@@ -39,7 +39,8 @@ def test_a_data_file_and_a_config_give_the_same_results(csv, tmp_path):
     first, second = (pd.read_csv(tmp_path / out / "forecast.csv") for out in "ab")
     pd.testing.assert_frame_equal(first, second)
     fit = bv.load(tmp_path / "a" / "fit.nc")
-    assert fit.model == bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))
+    usual = bv.recommended(panel())
+    assert fit.model == usual.with_values({"lags": 2, "prior": usual.prior.with_values({"a": 0.5})})
     pd.testing.assert_frame_equal(first, fit.forecast(3).to_frame())
     assert (tmp_path / "a" / "fan_charts_01.png").read_bytes().startswith(b"\x89PNG")
 
@@ -89,7 +90,7 @@ def test_a_mistake_in_the_data_gives_one_message(tmp_path, data, message):
 def test_every_config_describes_a_model(path, csv):
     config = load_config(path, {"data.path": csv})
     for table in [config.model | each for each in config.models.values()] or [config.model]:
-        assert build_model(table).lags == table["lags"]
+        assert build_model(table).lags == table.get("lags", 1)
 
 
 @pytest.mark.slow

@@ -25,9 +25,10 @@ def short_runs(monkeypatch, tmp_path):
     def fit(self, data, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bv.ConvergenceWarning)
-            return FULL_FIT(
-                self, data, **(options | {"draws": 20, "warmup": 20, "progress": False})
-            )
+            short = {"draws": 20, "warmup": 20, "progress": False}
+            if options.get("until"):
+                short["max_seconds"] = 1e-6
+            return FULL_FIT(self, data, **(options | short))
 
     monkeypatch.setattr(bv.VAR, "fit", fit)
     monkeypatch.chdir(tmp_path)

@@ -64,6 +64,16 @@ def test_a_var3_has_the_companion_forms_mean_and_covariance():
         assert (abs(products.mean(0) - covariance[:2, :2]) < 4 * products.std(0) / DRAWS**0.5).all()
 
 
+def test_more_simulations_of_the_volatility_sharpen_the_same_density():
+    fit, outcome = known_fit(draws=400), np.array([9.0, -6.0])
+    (few,), (many,) = (fit.predictive_mixtures([2], ["a", "b"], count) for count in (1, 100))
+    (exact,) = known_fit().predictive_mixtures([2], ["a", "b"])
+    rough, sharp = (x.log_density_error(outcome, [0, 1]) for x in (few, many))
+    assert len(many.mean) == 40_000 and sharp < rough / 4
+    expected = exact.log_density(outcome, [0, 1])
+    assert many.log_density(outcome, [0, 1]) == pytest.approx(expected, abs=6 * sharp)
+
+
 def test_labels_tables_and_seeds():
     fit = known_fit(draws=500)
     forecast = fit.forecast(3)

@@ -153,6 +153,7 @@ def test_a_killed_command_resumes_to_the_same_draws(kills, tmp_path):
         "3",
     ]
     start += ["--set", "model.prior.a=0.5", "--set", "fit.checkpoint_seconds=0.01", "--no-progress"]
+    start += ["--set", "model.name=VAR"]
     # A shell's background job ignores SIGINT, and the command would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     checkpoint, statuses = out / "run" / "chain.0.npz", []

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
+from bvarjax.migrations import migrated
 from bvarjax.priors.base import Design
 from bvarjax.priors.subspace_grid import make_grid
 from tests import oracles
@@ -38,7 +39,7 @@ def test_the_grid_posterior_and_the_average_over_it(periods, focus):
     y, x, s2 = regression(data, 2)
     logs, means = np.empty((3, 3, 2)), np.empty((3, 3, 2, 13, 6))
     for place, precision in precisions(x, s2, 2, 3):
-        problem = (y, x, np.zeros((13, 6)), precision, 19, np.diag(s2))
+        problem = (y, x, np.zeros((13, 6)), precision, 8, np.diag(s2))
         means[place], _, df, scale = oracles.update(*problem)
         logs[place] = oracles.evidence(*problem)
         if focus:
@@ -60,6 +61,20 @@ def test_the_grid_posterior_and_the_average_over_it(periods, focus):
     assert (abs(draws.mean(0) - expected) < 4.5 * draws.std(0) / np.sqrt(len(draws))).all()
     shares = np.bincount(stacked(fit, "subspace_factors"), minlength=4)[1:] / len(draws)
     np.testing.assert_allclose(shares, weights.sum((1, 2)), atol=0.015)
+
+
+def test_a_fit_in_format_1_keeps_the_degrees_of_freedom_that_made_its_draws():
+    def stored(model):
+        return {"model": model.to_dict()}
+
+    found = migrated(stored(bv.VAR(2, bv.Subspace("Minn1"))), 1, series=6)["model"]
+    assert found == bv.VAR(2, bv.Subspace("Minn1"), bv.Constant(wishart_df=19)).to_dict()
+    for model, version in [
+        (bv.VAR(2, bv.Subspace("Minn1")), 2),
+        (bv.VAR(2, bv.Subspace("Flat1")), 1),
+        (bv.VAR(2, bv.Subspace("Minn1"), bv.Constant(wishart_df=30)), 1),
+    ]:
+        assert migrated(stored(model), version, series=6)["model"] == model.to_dict()
 
 
 def test_the_flat_fit_is_a_convex_combination_as_in_equation_5():

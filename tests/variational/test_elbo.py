@@ -36,6 +36,7 @@ MORE = [
     ("block", bv.Minnesota(), bv.CholeskySV()),
     ("fast", bv.DirichletLaplace("learnt"), KNOWN),
     ("fast", bv.Fixed(0.5), bv.FactorSV(1)),
+    ("fast", bv.DirichletLaplace(0.1, own_a=0.5, scale=0.1), bv.FactorSV(1)),
 ]
 
 
