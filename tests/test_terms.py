@@ -64,7 +64,7 @@ def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
     model = bv.VAR(1, covariance=bv.FactorSV(2), late_starts="join", **ADDED)
     kernel = gibbs_job(model.problem(model.sample(data)), Settings(1, 0, 1, 1, 0)).build()
     monkeypatch.setattr(GibbsKernel, "step", lambda self, key, state: (state, {}))
-    state, rng = jax.jit(kernel.init)(jax.random.key(0)), np.random.default_rng(0)
+    state, rng = jax.jit(lambda key: kernel.init(key))(jax.random.key(0)), np.random.default_rng(0)
     beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in state.model[::3])
     state = state._replace(model=state.model._replace(beta=beta, own=own))
     errors, rows, count = state.model.covariance, kernel.crowded - model.order, len(kernel.cells[0])

@@ -33,7 +33,8 @@ def test_a_crash_an_outlier_and_a_late_start_have_no_likelihood():
 
 def test_the_size_of_an_outlier_does_not_reach_the_sampler():
     data, larger = awkward_panel(), awkward_panel()
-    larger.iloc[50, 1] *= 1.2
+    data.iloc[50, 1] *= 2
+    larger.iloc[50, 1] *= 200
     model = bv.VAR(1, covariance=bv.FactorSV(noise_floor=0.3), outliers="auto", components=2)
     first, second = (model.problem(model.sample(x)) for x in (data, larger))
     np.testing.assert_allclose(first.units.scale, second.units.scale)

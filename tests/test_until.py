@@ -73,7 +73,7 @@ def test_it_is_the_command_lines_default(tmp_path):
     arguments = [f"--set=model.{key}={json.dumps(value)}" for key, value in model.items()]
     arguments += [f"--out={tmp_path}", "--no-progress", "--warmup=20", "--max-seconds=1e-6"]
     first = CliRunner().invoke(app, ["run", str(tmp_path / "data.csv"), *arguments])
-    assert first.exit_code == 0 and "marked as unreliable" in first.output
+    assert first.exit_code == 0 and "marked as unreliable" in " ".join(first.output.split())
     assert pd.read_csv(tmp_path / "forecast.csv").unreliable.all()
     assert "ended before these had converged" in (tmp_path / "report.html").read_text("utf-8")
     second = CliRunner().invoke(app, ["resume", str(tmp_path), "--max-seconds=500"])
