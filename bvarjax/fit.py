@@ -206,6 +206,7 @@ class Fit(StructuralViews):
         condition_sd: Any = None,
         exogenous: Any = None,
         seed: int | None = None,
+        warn: bool = True,
     ) -> Forecast:
         """Simulate `horizon` periods after the newest row of the data, once for each draw.
 
@@ -215,6 +216,7 @@ class Fit(StructuralViews):
             condition_sd: Makes conditions soft, in the same form: they hold up to normal noise.
             exogenous: Future values of the exogenous series, if the fit was not given them.
             seed: The same seed, by default the fit's, gives the same forecast.
+            warn: Whether to check for bands that explosive draws have widened.
         """
         check_integer("horizon", horizon, 1, limits.HORIZON)
         rng, released = self._generator(seed), self._released
@@ -232,7 +234,8 @@ class Fit(StructuralViews):
             rng, self._draws, covariance, origin, released, horizon, recent, imposed
         )
         forecast = Forecast.of(paths, self.sample.history, horizon, self._marked)
-        self._warn_of_wide_bands(forecast)
+        if warn:
+            self._warn_of_wide_bands(forecast)
         return forecast
 
     def predictive_mixtures(

@@ -43,7 +43,7 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
         message = (
             f"Error variances may collapse to zero: {'; '.join(hazards)}. That can make every "
             "series' forecasts far too wide. Give the covariance a floor, such as noise_floor=0.3, "
-            "as `recommended` does. Or drop those series."
+            "or use `recommended`. Or drop those series."
         )
         warnings.warn(message, DataWarning, stacklevel=4)
 

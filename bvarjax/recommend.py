@@ -19,6 +19,8 @@ from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 _UNIT_ROOT = 14
 # A trend's mean change is at least this many standard errors.
 _TREND = 3
+# Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
+_LARGE = 40
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 
@@ -55,7 +57,7 @@ def recommended(
     # Lags cost periods, and the shortest series must keep enough of them.
     room = max(1, min(periods // 10, shortest - MIN_PERIODS - bool(levels)))
     a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
-    own_lags = min(a_year, room, 12 if series <= 40 else 6 if series <= 400 else 2)
+    own_lags = min(a_year, room, 12 if series <= _LARGE else 6 if series <= 400 else 2)
     lags = min(2 if series <= 10 else 1, own_lags)
     covariance = FactorSV(innovation_scale=0.05).for_series(series)
     ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
@@ -64,14 +66,14 @@ def recommended(
         "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns)),
         "differences": True if len(levels) == series else levels,
     }
-    a = "1/k" if series <= 40 else float(f"{_LAGS_THAT_MATTER / series:.2g}")
+    a = "1/k" if series <= _LARGE else float(f"{_LAGS_THAT_MATTER / series:.2g}")
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
     if method == "variational":
         return VAR(lags, prior, covariance, **options)
     return VAR(
         lags,
         prior,
-        dataclasses.replace(covariance, noise_floor=0.3),
+        dataclasses.replace(covariance, noise_floor=0.1 if series <= _LARGE else 0.3),
         own_lags=own_lags if own_lags > lags else None,
         outliers="auto",
         late_starts="join",

@@ -72,7 +72,7 @@ def test_a_config_takes_from_it_only_what_is_not_set():
     assert built() == MODEL
     found = built(lags=2, covariance={"factors": 2})
     assert (found.lags, found.own_lags, found.prior) == (2, 4, MODEL.prior)
-    assert (found.covariance.factors, found.covariance.noise_floor) == (2, 0.3)
+    assert (found.covariance.factors, found.covariance.noise_floor) == (2, 0.1)
     assert built(prior="NaturalConjugate") == bv.VAR(1, bv.NaturalConjugate())
     assert built(name="VAR") == built(prior="DirichletLaplace", covariance="FactorSV") == bv.VAR()
 
@@ -95,7 +95,7 @@ def test_the_floor_is_part_of_every_variance(fit):
     common = (draws["loadings"] ** 2 * np.exp(draws["factor_last_log_variance"])).sum("factor")
     expected = common + np.exp(draws["last_log_variance"]) + draws["floor_sd"] ** 2
     np.testing.assert_allclose(sds**2, expected.transpose(*sds.dims), rtol=1e-5)
-    assert (abs(floor / np.geomspace(1, 1e3, 12) / np.sqrt(2) - 0.3) < 0.12).all()
+    assert (abs(floor / np.geomspace(1, 1e3, 12) / np.sqrt(2) - 0.1) < 0.04).all()
 
 
 def test_scenarios_responses_and_history(fit):

@@ -120,18 +120,15 @@ class Task:
                         if getattr(settings, name) != usual:
                             options[name] = getattr(settings, name)
                     fit = self.model.fit(self.known, **options, progress=False)
-                mixtures, state = [], None
+                forecast, mixtures, state = fit.forecast(horizon), [], None
             else:
                 fit, state = self._fit(previous)
                 if fit.elbo is not None and not fit.converged:
                     message = f"At the origin {self.origin}: {fit.convergence}"
                     warnings.warn(message, ConvergenceWarning, stacklevel=2)
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
-            draws = (
-                fit.forecast(horizon)
-                .draws.sel(horizon=self.horizons, variable=self.variables)
-                .values
-            )
+                forecast = fit.forecast(horizon, warn=False)  # The scores show wide bands.
+            draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values
         except (InputError, SamplingError) as error:
             raise type(error)(f"At the origin {self.origin}: {error}") from error
         prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures)
