@@ -26,12 +26,12 @@ _LAGS_THAT_MATTER = 2.5
 
 
 def _in_levels(data: pd.DataFrame) -> list[str]:
-    """Return the series with a trend, and those that wander if at least half do either."""
+    """Return the series with a trend, and those that wander if most do."""
     changes = data.diff()
     slopes = 1 - (changes**2).mean() / data.var() / 2
     wanders = (slopes > 0.7) & (data.count() * (1 - slopes) < _UNIT_ROOT)
     trends = wanders & (changes.mean().abs() > _TREND * changes.sem())
-    return list(data.columns[wanders if wanders.mean() >= 0.5 else trends])
+    return list(data.columns[wanders if wanders.mean() > 0.5 else trends])
 
 
 def recommended(
