@@ -289,7 +289,8 @@ def test_the_last_vintage_by_name_is_used():
 
 def test_a_rolling_window_leaves_pandemic_periods_behind():
     model = bv.VAR(1, bv.NaturalConjugate(), bv.Kronecker(pandemic=["1995Q1", "2015Q1"]))
-    assert _as_of(model, model.sample(DATA.iloc[-40:])).covariance.pandemic == ("2015Q1",)
+    found = _as_of(model, model.sample(DATA.iloc[-40:]), set(DATA))
+    assert found.covariance.pandemic == ("2015Q1",)
 
 
 def test_other_models_are_told_apart_by_their_contents():

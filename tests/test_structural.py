@@ -174,7 +174,7 @@ def test_explosive_draws_are_counted_and_dropped(volatile, tmp_path):
     posterior["coefficients"][:, 1::4, 0, 0] = 3.0
     mixed = dataclasses.replace(volatile, posterior=posterior)
     assert mixed.explosive_share == 0.25
-    assert "About 25% of the draws are explosive" in str(mixed)
+    assert "Explosive draws: 25%" in " ".join(mixed.describe())
     mixed.drop_explosive().save(tmp_path / "fit.nc")
     stable = bv.load(tmp_path / "fit.nc")
     assert stable.explosive_share == 0 and stable.forecast(2).draws.shape == (1, 450, 2, 3)

@@ -104,7 +104,7 @@ def subspace(rng, count, x):
         rest, omega = left[:, q + 1 :].T @ x, GRID["omega"][i]
         minnesota = lag_precision(VARIANCES, 3, GRID["theta"][j], 1e10)
         table[q, i, j] = minnesota + omega / (1 - omega) * rest.T @ rest
-    return places * 1.0, table[*places.T], 13
+    return places * 1.0, table[*places.T], 5
 
 
 PRIORS = {
