@@ -23,7 +23,7 @@ _TREND = 3
 _LARGE = 40
 # Above so many series, more clusters want a factor than the usual four, and chains would share the
 # four among them in different ways.
-_CROWDED, _CROWDED_FACTORS = 150, 8
+_CROWDED, _CROWDED_FACTORS = 150, 7
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 
