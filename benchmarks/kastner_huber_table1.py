@@ -17,10 +17,10 @@ from jaxtyping import Array, Float
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.inference.compilation import compiled
 from bvarjax.inference.gibbs import GibbsKernel, with_orders
-from bvarjax.inference.memory import cores
 from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.runtime.compilation import compiled
+from bvarjax.runtime.memory import cores
 
 DESIGNS = ("sparse", "intermediate", "dense")
 # One compiled sweep serves a family of priors: the hyperparameter is put into its state.

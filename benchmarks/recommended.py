@@ -17,7 +17,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import hardware, show
-from bvarjax.config import load_config
+from bvarjax.cli.config import load_config
 
 FAMILIES = Path(__file__).parent.parent / "configs" / "backtests" / "families.toml"
 SPANS = {"1995-2019": ("1995", "2019"), "from 2021": ("2021", "2100")}

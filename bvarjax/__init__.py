@@ -6,14 +6,7 @@ from bvarjax.analysis.restrictions import SignRestrictions
 from bvarjax.backtesting.origins import read_vintages
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
-from bvarjax.batch import fit_batch
-from bvarjax.covariance.cholesky_sv import CholeskySV
-from bvarjax.covariance.constant import Constant
-from bvarjax.covariance.factor_sv import FactorSV
-from bvarjax.covariance.kronecker import Kronecker
-from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
-from bvarjax.data.reader import read
-from bvarjax.errors import (
+from bvarjax.core.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -21,12 +14,20 @@ from bvarjax.errors import (
     InputError,
     SamplingError,
 )
-from bvarjax.favar import FAVAR
-from bvarjax.fit import Fit
-from bvarjax.forecast import Forecast
-from bvarjax.functional import Kernel, State
-from bvarjax.inference.compilation import compiler_options
-from bvarjax.model import VAR
+from bvarjax.covariance.cholesky_sv import CholeskySV
+from bvarjax.covariance.constant import Constant
+from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.covariance.kronecker import Kronecker
+from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
+from bvarjax.data.reader import read
+from bvarjax.data.simulation import Simulation, simulate
+from bvarjax.models.batch import fit_batch
+from bvarjax.models.favar import FAVAR
+from bvarjax.models.kernel import Kernel, State
+from bvarjax.models.model import VAR
+from bvarjax.models.recommend import recommended
+from bvarjax.models.runs import extend, load, resume
+from bvarjax.models.selection import select_lags
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.base import Design, IndependentPrior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
@@ -39,12 +40,11 @@ from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
-from bvarjax.recommend import recommended
-from bvarjax.runs import extend, load, resume
-from bvarjax.selection import select_lags
-from bvarjax.simulation import Simulation, simulate
-from bvarjax.storage import package_version
-from bvarjax.structural import Structural
+from bvarjax.results.fit import Fit
+from bvarjax.results.forecast import Forecast
+from bvarjax.results.structural import Structural
+from bvarjax.runtime.compilation import compiler_options
+from bvarjax.storage.fit_file import package_version
 
 __version__ = package_version()
 

@@ -1,5 +1,5 @@
 """`python -m bvarjax` is the `bvarjax` command."""
 
-from bvarjax.cli import main
+from bvarjax.cli.commands import main
 
 main()

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.forecast import Origin, batches
-from bvarjax.checks import listing
+from bvarjax.core.checks import listing
 from bvarjax.covariance.base import Covariance, Draws
 
 RHAT_LIMIT = 1.05

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float
 
 from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.responses import Columns
-from bvarjax.checks import chosen
+from bvarjax.core.checks import chosen
+from bvarjax.core.errors import DataError, InputError
 from bvarjax.covariance.base import Covariance, Draws
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.regressors import as_exogenous
-from bvarjax.errors import DataError, InputError
 
 _FEWEST_PERIODS = 8
 

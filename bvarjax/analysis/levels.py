@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.transforms import DIFFERENCES, apply_codes
-from bvarjax.errors import DataError
 
 
 def _multiplier(fitted: pd.Series, levels: pd.Series, code: int) -> float:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from bvarjax.analysis.identification import Identification, Impact, Reduced
 from bvarjax.analysis.responses import responses_of
-from bvarjax.checks import check_integer, check_known, refuse
-from bvarjax.errors import InputError
-from bvarjax.spec import as_listed
+from bvarjax.core.checks import check_integer, check_known, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import as_listed
 
 _SIGNS = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}
 _AT_ONCE = 50

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.structure import Structure
-from bvarjax.errors import InputError
-from bvarjax.inference.memory import GB, available_bytes
+from bvarjax.runtime.memory import GB, available_bytes
 
 _BATCH = 8
 

@@ -11,9 +11,9 @@ from operator import getitem
 from typing import Any
 
 from bvarjax.backtesting.tasks import Prediction, Task
-from bvarjax.errors import InputError
-from bvarjax.inference.memory import cores
-from bvarjax.inference.threads import one_blas_thread
+from bvarjax.core.errors import InputError
+from bvarjax.runtime.memory import cores
+from bvarjax.runtime.threads import one_blas_thread
 
 Finish = Callable[[Task, Prediction], None]
 

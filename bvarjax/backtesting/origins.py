@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.checks import check_known, listing
+from bvarjax.core.checks import check_known, listing
+from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.files import as_path
 from bvarjax.data.frames import as_frame, as_label, locate
 from bvarjax.data.reader import read
-from bvarjax.errors import DataError, DataWarning
-from bvarjax.files import as_path
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet")
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bvarjax.backtesting import scores
 from bvarjax.backtesting.tasks import Prediction
-from bvarjax.checks import check_choice, check_known, chosen, refuse
+from bvarjax.core.checks import check_choice, check_known, chosen, refuse
 from bvarjax.data.frames import as_label
 
 if TYPE_CHECKING:

@@ -6,23 +6,23 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax import limits
 from bvarjax.analysis.predictive import INTEGRATED_SERIES
 from bvarjax.backtesting.executors import run_locally, run_on_dask
 from bvarjax.backtesting.origins import complete_columns, information_sets
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
-from bvarjax.checks import check_flag, check_integer, check_known, chosen, refuse
+from bvarjax.core import limits
+from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.files import PathLike, as_path
+from bvarjax.core.spec import as_listed
 from bvarjax.data.frames import as_label
 from bvarjax.data.hazards import find_hazards
 from bvarjax.data.sample import Sample
-from bvarjax.errors import InputError
-from bvarjax.files import PathLike, as_path
-from bvarjax.inference.memory import GB, available_bytes
-from bvarjax.inference.progress import progress_bar
-from bvarjax.inference.settings import Settings
-from bvarjax.model import Model, warn_of_hazards
-from bvarjax.spec import as_listed
+from bvarjax.models.model import Model, warn_of_hazards
+from bvarjax.runtime.memory import GB, available_bytes
+from bvarjax.runtime.progress import progress_bar
+from bvarjax.runtime.settings import Settings
 
 # Origins that pass their state on. It is fixed, so results do not depend on the number of workers.
 _CHAIN = 13

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
-from bvarjax.errors import InputError
+from bvarjax.core.errors import InputError
 
 Values = Float[np.ndarray, " variable"]
 

@@ -17,12 +17,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
+from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError
+from bvarjax.core.files import atomic
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample import Sample
-from bvarjax.errors import ConvergenceWarning, InputError, SamplingError
-from bvarjax.files import atomic
-from bvarjax.inference.settings import Settings
-from bvarjax.model import Model
+from bvarjax.models.model import Model
+from bvarjax.runtime.settings import Settings
 
 FORMAT_VERSION = 1
 

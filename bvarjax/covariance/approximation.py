@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.cavi_sv import Mask
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Panel, Regressions
+from bvarjax.kernels.cavi.sv import Mask
+from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.variates.random import Key
 
 
 class Errors(NamedTuple):

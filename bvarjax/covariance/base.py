@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import Spec
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
-from bvarjax.errors import InputError
-from bvarjax.kernels.cluster import Cluster
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Observed, Regressions
-from bvarjax.spec import Spec
+from bvarjax.kernels.factors.cluster import Cluster
+from bvarjax.kernels.regression.weighted import Observed, Regressions
+from bvarjax.kernels.variates.random import Key
 
 # Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
 Draws = Mapping[str, np.ndarray]

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
-from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture
-from bvarjax.kernels.cavi_scan import Marginals, cavi_scan, draw_marginals
-from bvarjax.kernels.cavi_sv import SVFactors
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, split, uniform
-from bvarjax.kernels.regression import Panel, Regressions
-from bvarjax.kernels.sv import SVPrior
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture
+from bvarjax.kernels.cavi.scan import Marginals, cavi_scan, draw_marginals
+from bvarjax.kernels.cavi.sv import SVFactors
+from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.variates.random import Key, split, uniform
+from bvarjax.kernels.volatility.sv import SVPrior
 
 
 class CholeskyApproximation(Approximation):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_choice, check_positive
+from bvarjax.core.checks import check_choice, check_positive
 from bvarjax.covariance.base import Draws, Facts, Residuals
 from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
 from bvarjax.covariance.structure import Structure
@@ -25,17 +25,17 @@ from bvarjax.covariance.volatility import (
     volatility_dims,
     with_floor,
 )
-from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
-from bvarjax.kernels.cavi_scan import Marginals
-from bvarjax.kernels.cavi_sv import SVFactors
-from bvarjax.kernels.floor import draw_moving_part
-from bvarjax.kernels.gaussian import draw_precision_form
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, accepts, normal, split
-from bvarjax.kernels.regression import Observed, Regressions
-from bvarjax.kernels.scales import draw_cauchy_square
-from bvarjax.kernels.sv import SVState, sv_init, sv_update
-from bvarjax.kernels.wishart import Square
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
+from bvarjax.kernels.cavi.scan import Marginals
+from bvarjax.kernels.cavi.sv import SVFactors
+from bvarjax.kernels.regression.gaussian import draw_precision_form
+from bvarjax.kernels.regression.scales import draw_cauchy_square
+from bvarjax.kernels.regression.weighted import Observed, Regressions
+from bvarjax.kernels.variates.random import Key, accepts, normal, split
+from bvarjax.kernels.variates.wishart import Square
+from bvarjax.kernels.volatility.floor import draw_moving_part
+from bvarjax.kernels.volatility.sv import SVState, sv_init, sv_update
 
 
 class CholeskyState(NamedTuple):

@@ -9,16 +9,16 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_flag
+from bvarjax.core.checks import check_flag
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.base import Draws, GibbsCovariance, Residuals
 from bvarjax.covariance.constant_approximation import KnownVariances, WishartApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.wishart import WishartCovariance
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Observed, Regressions, count_observed
-from bvarjax.kernels.wishart import Square, inverse_wishart_root
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.regression.weighted import Observed, Regressions, count_observed
+from bvarjax.kernels.variates.random import Key
+from bvarjax.kernels.variates.wishart import Square, inverse_wishart_root
 
 
 class ConstantState(NamedTuple):

@@ -9,11 +9,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
-from bvarjax.kernels.conjugate import gram_root, log_determinant, log_evidence
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.wishart import Square, inverse_wishart_root
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.conjugate.posterior import gram_root, log_determinant, log_evidence
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.random import Key
+from bvarjax.kernels.variates.wishart import Square, inverse_wishart_root
 
 
 class KnownVariances(Approximation):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
-from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture
-from bvarjax.kernels.cavi_scan import Marginals, coordinate_pass, draw_marginals
-from bvarjax.kernels.cavi_sv import LevelFactors, Mask, SVFactors
-from bvarjax.kernels.cavi_tails import TailFactors
-from bvarjax.kernels.factors import Factors, Loadings, factor_inverse_root
-from bvarjax.kernels.linalg import in_widest, matmul
-from bvarjax.kernels.random import Key, normal, split, uniform
-from bvarjax.kernels.regression import Panel, Regressions
-from bvarjax.kernels.sv import SVPrior
+from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture
+from bvarjax.kernels.cavi.scan import Marginals, coordinate_pass, draw_marginals
+from bvarjax.kernels.cavi.sv import LevelFactors, Mask, SVFactors
+from bvarjax.kernels.cavi.tails import TailFactors
+from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
+from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.variates.random import Key, normal, split, uniform
+from bvarjax.kernels.volatility.sv import SVPrior
 
 
 def _pairs(rows: Float[Array, "factor n"]) -> Float[Array, "factor factor n"]:

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bvarjax.checks import check_choice, check_df, check_flag, check_integer, check_positive, refuse
+from bvarjax.core.checks import (
+    check_choice,
+    check_df,
+    check_flag,
+    check_integer,
+    check_positive,
+    refuse,
+)
 from bvarjax.covariance.base import Draws, Facts, Latent, Residuals
 from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_identification import identify_factors
@@ -27,31 +34,32 @@ from bvarjax.covariance.volatility import (
     volatility_dims,
     with_floor,
 )
-from bvarjax.kernels.cavi_scales import (
+from bvarjax.kernels.algebra.linalg import SMALL, in_widest, matmul
+from bvarjax.kernels.cavi.scales import (
     GlobalLocalLaw,
     ScaleMixture,
     inverse_gamma_log_law,
     variance_grid,
 )
-from bvarjax.kernels.cavi_scan import Marginals
-from bvarjax.kernels.cavi_sv import LevelFactors, SVFactors
-from bvarjax.kernels.cavi_tails import TailFactors
-from bvarjax.kernels.cluster import Cluster
-from bvarjax.kernels.factor_moves import find_cluster, shear, update_tight_level
-from bvarjax.kernels.factors import (
+from bvarjax.kernels.cavi.scan import Marginals
+from bvarjax.kernels.cavi.sv import LevelFactors, SVFactors
+from bvarjax.kernels.cavi.tails import TailFactors
+from bvarjax.kernels.factors.cluster import Cluster
+from bvarjax.kernels.factors.moves import find_cluster, shear, update_tight_level
+from bvarjax.kernels.factors.updates import (
     Factors,
     Loadings,
     draw_factors,
     draw_level_shift,
     leading_components,
 )
-from bvarjax.kernels.floor import draw_moving_part
-from bvarjax.kernels.gaussian import draw_precision_form
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.linalg import SMALL, in_widest, matmul
-from bvarjax.kernels.random import Key, split
-from bvarjax.kernels.regression import Counted, Observed, Regressions, count_observed
-from bvarjax.kernels.sv import (
+from bvarjax.kernels.regression.gaussian import draw_precision_form
+from bvarjax.kernels.regression.weighted import Counted, Observed, Regressions, count_observed
+from bvarjax.kernels.variates.gamma import log_gamma
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key, split
+from bvarjax.kernels.volatility.floor import draw_moving_part
+from bvarjax.kernels.volatility.sv import (
     SVState,
     constant_state,
     constant_update,
@@ -60,8 +68,7 @@ from bvarjax.kernels.sv import (
     sv_init,
     sv_update,
 )
-from bvarjax.kernels.tails import draw_log_mixing, update_df
-from bvarjax.kernels.variates import log_gamma
+from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
 
 MAX_FACTORS = 50
 

@@ -10,19 +10,19 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from bvarjax.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
+from bvarjax.core.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
+from bvarjax.core.spec import as_tuple
 from bvarjax.covariance.base import Draws, Residuals
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.data.frames import as_texts
-from bvarjax.kernels import serial
-from bvarjax.kernels.common_volatility import CommonVolatility, update_common_volatility
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.pandemic import Pandemic, update_pandemic
-from bvarjax.kernels.random import Key, accepts, normal, split
-from bvarjax.kernels.tails import draw_log_mixing, update_df
-from bvarjax.kernels.wishart import Square
-from bvarjax.spec import as_tuple
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key, accepts, normal, split
+from bvarjax.kernels.variates.wishart import Square
+from bvarjax.kernels.volatility import serial
+from bvarjax.kernels.volatility.common import CommonVolatility, update_common_volatility
+from bvarjax.kernels.volatility.pandemic import Pandemic, update_pandemic
+from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
 
 Path = Float[Array, " time"]
 Rows = Int[Array, " period"]

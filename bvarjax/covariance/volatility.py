@@ -6,11 +6,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import OPTIONAL, as_tuple
 from bvarjax.covariance.base import Draws, Facts, GibbsCovariance
-from bvarjax.errors import InputError
-from bvarjax.kernels.sv import SVPrior, SVState, move_on
-from bvarjax.spec import OPTIONAL, as_tuple
+from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from bvarjax.checks import check_positive, refuse
+from bvarjax.core.checks import check_positive, refuse
 from bvarjax.covariance.base import Covariance
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 DASHES = frozenset({"-", "--", "\u2013", "\u2014"})
 _MISSING = DASHES | {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 MONTH_FIRST, DAY_FIRST = "month first", "day first"
 QUARTERS, MONTHS = "quarters", "months"

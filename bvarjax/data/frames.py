@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax import limits
-from bvarjax.checks import listing
+from bvarjax.core import limits
+from bvarjax.core.checks import listing
+from bvarjax.core.errors import DataError
 from bvarjax.data.dates import parse_period, spellings
 from bvarjax.data.periods import read_periods
-from bvarjax.errors import DataError
 
 _LABELS = {"Q": r"\d{4}[- ]?[Qq][1-4]", "M": r"\d{4}-(?:0[1-9]|1[0-2])"}
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from bvarjax import limits
-from bvarjax.checks import listing
+from bvarjax.core import limits
+from bvarjax.core.checks import listing
+from bvarjax.core.errors import DataError
 from bvarjax.data.design import ar_variances
-from bvarjax.errors import DataError
 
 # Periods needed after the lags.
 MIN_PERIODS = 8

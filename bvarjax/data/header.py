@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from statistics import mode
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.cells import is_number
 from bvarjax.data.text import Row
-from bvarjax.errors import DataError
 
 DATE_NAME = re.compile(
     r"(sas|observation[_ ]?)?dates?|datum|time([_ ]?period|stamp)?|period|year|quarter|month|obs",

@@ -8,8 +8,8 @@ from statistics import median_low, mode
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.dates import DAY_FIRST, MONTH_FIRST, MONTHS, QUARTERS, Stamp, spellings
-from bvarjax.errors import DataError
 
 FREQUENCIES = {"annual": "Y", "quarterly": "Q", "monthly": "M", "weekly": "W", "daily": "D"}
 _WORDS = {unit: word for word, unit in FREQUENCIES.items()}

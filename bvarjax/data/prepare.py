@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.checks import check_known, check_positive, listing
+from bvarjax.core.checks import check_known, check_positive, listing
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.frames import as_frame
 from bvarjax.data.transforms import Codes, apply_codes, as_codes
-from bvarjax.errors import DataError, DataWarning
 
 
 def _checked(data: Any) -> pd.DataFrame:

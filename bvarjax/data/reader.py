@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax import limits
-from bvarjax.checks import is_number
+from bvarjax.core import limits
+from bvarjax.core.checks import is_number
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.cells import DASHES, find_decimal, is_text, read_column, suspect_value, to_number
 from bvarjax.data.layout import Table, find_table
 from bvarjax.data.periods import FREQUENCIES, read_periods
@@ -21,7 +22,6 @@ from bvarjax.data.prepare import remove_outliers, to_quarterly
 from bvarjax.data.sources import load_rows
 from bvarjax.data.text import Row
 from bvarjax.data.transforms import Codes, apply_codes, as_codes
-from bvarjax.errors import DataError, DataWarning
 
 
 def read(

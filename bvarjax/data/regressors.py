@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.checks import chosen, listing, refuse
+from bvarjax.core.checks import chosen, listing, refuse
+from bvarjax.core.errors import DataError
 from bvarjax.data.frames import as_frame, as_label, was_reordered
-from bvarjax.errors import DataError
 
 
 def split_exogenous(data: Any, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from bvarjax.checks import listing
+from bvarjax.core.checks import listing
+from bvarjax.core.errors import DataError
 from bvarjax.data.frames import locate
 from bvarjax.data.hazards import check_fittable, check_size
 from bvarjax.data.regressors import split_exogenous
 from bvarjax.data.window import complete_window, sampled_window
-from bvarjax.errors import DataError
 
 
 @dataclass(frozen=True)

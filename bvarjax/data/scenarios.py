@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.checks import check_known, refuse
+from bvarjax.core.checks import check_known, refuse
 from bvarjax.data.frames import locate
 
 

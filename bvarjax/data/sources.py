@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bvarjax import limits
+from bvarjax.core import limits
+from bvarjax.core.errors import DataError
 from bvarjax.data.text import Row, decode_text, split_rows
-from bvarjax.errors import DataError
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

@@ -7,9 +7,9 @@ import re
 from itertools import islice
 from typing import NamedTuple
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.cells import is_number
 from bvarjax.data.dates import spellings
-from bvarjax.errors import DataError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 # How many times each code differences the level (1-3), its logarithm (4-6) or its growth (7).
 DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}

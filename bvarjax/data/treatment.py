@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from bvarjax.checks import listing
+from bvarjax.core.checks import listing
 from bvarjax.data.design import Values
 from bvarjax.data.outliers import Cells, extreme_periods, find_outliers, persistence
 from bvarjax.data.sample import Sample, rows_a_year, spans

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.inference.gibbs import GibbsKernel, GibbsState
-from bvarjax.kernels.cavi_block import Joint, cavi_block, draw_joint
-from bvarjax.kernels.cavi_scan import Marginals, Nodes, cavi_scan, draw_marginals
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, split, split_array
-from bvarjax.kernels.regression import Panel
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.cavi.block import Joint, cavi_block, draw_joint
+from bvarjax.kernels.cavi.scan import Marginals, Nodes, cavi_scan, draw_marginals
+from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.variates.random import Key, split, split_array
 
 
 class Factors(NamedTuple):

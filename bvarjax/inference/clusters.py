@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.kernels.cluster import cluster_scan, draw_members
-from bvarjax.kernels.cluster_block import Block, draw_block
-from bvarjax.kernels.linalg import in_widest, matmul
-from bvarjax.kernels.own_lags import Own
-from bvarjax.kernels.random import Key, split, uniform
-from bvarjax.kernels.regression import Panel
-from bvarjax.kernels.scan import Grid
+from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
+from bvarjax.kernels.factors.cluster_block import Block, draw_block
+from bvarjax.kernels.regression.own_lags import Own
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import Columns, Design, IndependentPrior
 
 # The block draw takes each member's own lags and this many of its other regressors.

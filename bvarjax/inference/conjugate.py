@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.inference.exact import sample_exactly
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.kernels.conjugate import Posterior
-from bvarjax.kernels.linalg import map_factorisations
-from bvarjax.kernels.random import split
-from bvarjax.kernels.variates import gamma
+from bvarjax.kernels.algebra.linalg import map_factorisations
+from bvarjax.kernels.conjugate.posterior import Posterior
+from bvarjax.kernels.variates.gamma import gamma
+from bvarjax.kernels.variates.random import split
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.conjugate import ConjugatePrior, Setting, Summaries
+from bvarjax.runtime.settings import Sampled, Settings
 
 
 def make_setting(problem: Problem) -> Setting:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, normal, split, split_array, uniform
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.variates.random import Key, normal, split, split_array, uniform
 
 _SWEEPS = 10
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from bvarjax.checks import check_choice
+from bvarjax.core.checks import check_choice
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import concrete_classes
 from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
-from bvarjax.errors import InputError
 from bvarjax.inference.conjugate import run_asymmetric, run_conjugate
-from bvarjax.inference.driver import Job, run_jobs
 from bvarjax.inference.evidence import (
     Values,
     asymmetric_evidence,
@@ -21,17 +21,17 @@ from bvarjax.inference.evidence import (
     known_variances_evidence,
 )
 from bvarjax.inference.exact import run_known_variances
+from bvarjax.inference.gaps import FilledState, FillingKernel
 from bvarjax.inference.gibbs import gibbs_kernel
 from bvarjax.inference.kronecker import kronecker_job
-from bvarjax.inference.missing import FilledState, FillingKernel
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.sweeps import Kernel
-from bvarjax.inference.until import run_until
 from bvarjax.inference.variational import ascend, run_variational
-from bvarjax.kernels.linalg import in_precision
+from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.priors.base import IndependentPrior, Prior
-from bvarjax.spec import concrete_classes
+from bvarjax.runtime.driver import Job, run_jobs
+from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.sweeps import Kernel
+from bvarjax.runtime.until import run_until
 
 Engine = Callable[[Problem, Settings], Sampled]
 

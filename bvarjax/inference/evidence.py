@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_known
+from bvarjax.core.checks import check_known
+from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.errors import InputError
 from bvarjax.inference.conjugate import make_setting
 from bvarjax.inference.exact import solve_equations
 from bvarjax.inference.problem import Problem

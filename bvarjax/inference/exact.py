@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.inference.disk import open_store
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.progress import progress_bar
-from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.store import Shapes
-from bvarjax.inference.sweeps import chain_key
-from bvarjax.inference.threads import Stopping, run_in_threads
-from bvarjax.kernels.linalg import map_factorisations, matmul
-from bvarjax.kernels.random import normal
-from bvarjax.kernels.ridge import Ridge, ridge
+from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
+from bvarjax.kernels.regression.ridge import Ridge, ridge
+from bvarjax.kernels.variates.random import normal
 from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.runtime.disk import open_store
+from bvarjax.runtime.progress import progress_bar
+from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.store import Shapes
+from bvarjax.runtime.sweeps import chain_key
+from bvarjax.runtime.threads import Stopping, run_in_threads
 
 _BATCH_BYTES = 32e6
 _BATCH_DRAWS = 250

@@ -12,13 +12,13 @@ from bvarjax.covariance.base import Facts, GibbsCovariance
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.problem import Problem
-from bvarjax.kernels.gaussian import draw_regressions
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.own_lags import Own, draw_own, own_fit
-from bvarjax.kernels.pairing import correlated_orders
-from bvarjax.kernels.random import Key, split, uniform
-from bvarjax.kernels.regression import Panel, Regressions
-from bvarjax.kernels.scan import Grid, ScanResult, collapsed_scan, partners
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.regression.gaussian import draw_regressions
+from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
+from bvarjax.kernels.regression.pairing import correlated_orders
+from bvarjax.kernels.regression.scan import Grid, ScanResult, collapsed_scan, partners
+from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import Design, IndependentPrior
 
 Order = Int[Array, " regressor"]

@@ -13,17 +13,17 @@ from jaxtyping import Array, Float
 from bvarjax.covariance.kronecker import Kronecker, Omega, Rows
 from bvarjax.inference.conjugate import make_setting
 from bvarjax.inference.dispersion import disperse
-from bvarjax.inference.driver import Job
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.settings import Settings
-from bvarjax.kernels.conjugate import Coefficients, Posterior
-from bvarjax.kernels.linalg import in_precision, matmul
-from bvarjax.kernels.optimise import Point
-from bvarjax.kernels.random import Key, accepts, split
-from bvarjax.kernels.sv import move_on
-from bvarjax.kernels.wishart import Square
+from bvarjax.kernels.algebra.linalg import in_precision, matmul
+from bvarjax.kernels.algebra.optimise import Point
+from bvarjax.kernels.conjugate.posterior import Coefficients, Posterior
+from bvarjax.kernels.variates.random import Key, accepts, split
+from bvarjax.kernels.variates.wishart import Square
+from bvarjax.kernels.volatility.sv import move_on
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import ConjugatePrior, Setting
+from bvarjax.runtime.driver import Job
+from bvarjax.runtime.settings import Settings
 
 
 class KroneckerState(NamedTuple):

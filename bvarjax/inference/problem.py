@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.checks import listing
+from bvarjax.core.checks import listing
+from bvarjax.core.errors import SamplingError
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
-from bvarjax.errors import SamplingError
 from bvarjax.inference.regression import Regression
 from bvarjax.inference.sparse import NEGLIGIBLE, Folding
-from bvarjax.kernels.terms import Terms
+from bvarjax.kernels.regression.terms import Terms
 from bvarjax.priors.base import Design, Prior
 
 # Takes the draws so far and the sweep that made each. Returns whether they are enough.

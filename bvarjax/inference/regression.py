@@ -12,7 +12,7 @@ from jaxtyping import Float
 from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
 from bvarjax.data.outliers import Cells
 from bvarjax.data.treatment import Treatment
-from bvarjax.kernels.terms import Terms, principal_weights
+from bvarjax.kernels.regression.terms import Terms, principal_weights
 from bvarjax.priors.base import Design
 
 

@@ -10,7 +10,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bvarjax.data.design import Units
-from bvarjax.kernels.terms import Terms
+from bvarjax.kernels.regression.terms import Terms
 
 # A coefficient is rounded to zero if a typical value of its regressor moves the fitted value by
 # less than this many SDs of the series' own autoregressive residuals.

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bvarjax.checks import refuse
+from bvarjax.core.checks import refuse
 from bvarjax.inference.cavi import CaviKernel, Factors
-from bvarjax.inference.compilation import compiled
 from bvarjax.inference.exact import store_draws
 from bvarjax.inference.gibbs import GibbsState, gibbs_kernel
-from bvarjax.inference.memory import GB, cores
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.progress import progress_bar
-from bvarjax.inference.settings import Sampled, Settings
-from bvarjax.inference.sweeps import start_chain
-from bvarjax.kernels.linalg import in_precision
+from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.priors.base import IndependentPrior
+from bvarjax.runtime.compilation import compiled
+from bvarjax.runtime.memory import GB, cores
+from bvarjax.runtime.progress import progress_bar
+from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.sweeps import start_chain
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.
 _WINDOW = 5

@@ -1,15 +1,19 @@
 """Pure array functions. They follow their inputs' dtype and work under `jit` and `vmap`."""
 
-from bvarjax.kernels.banded import banded_cholesky, banded_draw, banded_solve
-from bvarjax.kernels.cavi_scan import Marginals, Nodes, cavi_scan
-from bvarjax.kernels.cavi_sv import SVFactors
-from bvarjax.kernels.gaussian import draw_observation_form, draw_precision_form, draw_regressions
-from bvarjax.kernels.gig import gig, log_gig
-from bvarjax.kernels.pairing import correlated_orders
-from bvarjax.kernels.random import normal, split, uniform
-from bvarjax.kernels.scan import Offer, ScanResult, collapsed_scan
-from bvarjax.kernels.sv import SVPrior, SVState, sv_init, sv_update
-from bvarjax.kernels.variates import gamma, inverse_gaussian, log_gamma
+from bvarjax.kernels.algebra.banded import banded_cholesky, banded_draw, banded_solve
+from bvarjax.kernels.cavi.scan import Marginals, Nodes, cavi_scan
+from bvarjax.kernels.cavi.sv import SVFactors
+from bvarjax.kernels.regression.gaussian import (
+    draw_observation_form,
+    draw_precision_form,
+    draw_regressions,
+)
+from bvarjax.kernels.regression.pairing import correlated_orders
+from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan
+from bvarjax.kernels.variates.gamma import gamma, inverse_gaussian, log_gamma
+from bvarjax.kernels.variates.gig import gig, log_gig
+from bvarjax.kernels.variates.random import normal, split, uniform
+from bvarjax.kernels.volatility.sv import SVPrior, SVState, sv_init, sv_update
 
 __all__ = [
     "Marginals",

@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_flag, check_positive
+from bvarjax.core.checks import check_flag, check_positive
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.errors import InputError
-from bvarjax.kernels.conjugate import NormalInverseWishart, Posterior, log_evidence
-from bvarjax.kernels.linalg import map_factorisations, matmul
-from bvarjax.kernels.optimise import Maximum, maximise
-from bvarjax.kernels.subspace import Nested, over_grid
+from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
+from bvarjax.kernels.algebra.optimise import Maximum, maximise
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior, log_evidence
+from bvarjax.kernels.conjugate.subspace import Nested, over_grid
 from bvarjax.priors.base import Design, Prior
 from bvarjax.priors.conjugate import Summaries, checked, lag_sds
 from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, Grid, make_grid
-from bvarjax.spec import as_tuple
 
 _START = {"own": 0.04, "cross": 0.0016}
 

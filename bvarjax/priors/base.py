@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.checks import check_number, refuse
+from bvarjax.core.checks import check_number, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import Spec, as_tuple
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
-from bvarjax.errors import InputError
-from bvarjax.kernels.cavi_scales import ScaleMixture
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.regression import Observed, Regressions
-from bvarjax.kernels.scan import Grid, Offer, Row, ScanResult
-from bvarjax.kernels.terms import LaidOut, Terms
-from bvarjax.spec import Spec, as_tuple
+from bvarjax.kernels.cavi.scales import ScaleMixture
+from bvarjax.kernels.regression.scan import Grid, Offer, Row, ScanResult
+from bvarjax.kernels.regression.terms import LaidOut, Terms
+from bvarjax.kernels.regression.weighted import Observed, Regressions
+from bvarjax.kernels.variates.random import Key
 
 Columns = Int[Array, " member"]
 # The value of a hyperparameter that is to be learnt from the data.

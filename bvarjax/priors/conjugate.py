@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.core.errors import ConvergenceWarning, SamplingError
 from bvarjax.data.design import Layout
-from bvarjax.errors import ConvergenceWarning, SamplingError
-from bvarjax.kernels.conjugate import NormalInverseWishart, Posterior, Scalar
-from bvarjax.kernels.optimise import Maximum, Point
-from bvarjax.kernels.random import Key
+from bvarjax.kernels.algebra.optimise import Maximum, Point
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior, Scalar
+from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Design, Prior
 
 # Labelled results that have no draw axis: name -> (axes, values).

@@ -6,18 +6,18 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from bvarjax.checks import check_positive
+from bvarjax.core.checks import check_positive
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import OPTIONAL
 from bvarjax.data.design import Layout
-from bvarjax.errors import InputError
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.random import Key, split
-from bvarjax.kernels.scan import Grid
-from bvarjax.kernels.variates import inverse_gaussian
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.variates.gamma import inverse_gaussian
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.base import Design, learnable
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
 from bvarjax.priors.groups import Groups
-from bvarjax.spec import OPTIONAL
 
 
 class DirichletLaplace(GammaLocal):

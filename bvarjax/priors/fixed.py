@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.scan import Grid
+from bvarjax.core.spec import as_tuple
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Design, IndependentPrior
-from bvarjax.spec import as_tuple
 
 
 class FixedState(NamedTuple):

@@ -8,13 +8,13 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-from bvarjax.checks import check_positive
+from bvarjax.core.checks import check_positive
 from bvarjax.data.design import Layout
-from bvarjax.kernels.cavi_scales import inverse_gamma_log_law
-from bvarjax.kernels.random import Key, normal, split, uniform
-from bvarjax.kernels.scales import propose_gamma
-from bvarjax.kernels.scan import Grid
-from bvarjax.kernels.variates import log_gamma
+from bvarjax.kernels.cavi.scales import inverse_gamma_log_law
+from bvarjax.kernels.regression.scales import propose_gamma
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.variates.gamma import log_gamma
+from bvarjax.kernels.variates.random import Key, normal, split, uniform
 from bvarjax.priors.base import LEARNT, is_learnt
 from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
 from bvarjax.priors.groups import Groups

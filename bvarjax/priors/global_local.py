@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bvarjax.checks import check_choice, check_positive
+from bvarjax.core.checks import check_choice, check_positive
+from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, variance_grid
-from bvarjax.kernels.fusion import log
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, accepts, split, uniform
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.algebra.fusion import log
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, variance_grid
+from bvarjax.kernels.regression.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.random import Key, accepts, split, uniform
 from bvarjax.priors.base import Columns, Design, IndependentPrior
 from bvarjax.priors.groups import GROUPINGS, Groups
-from bvarjax.spec import OPTIONAL, as_listed, as_tuple
 
 PerGroup = Float[Array, " group"]
 # In log(variance x precision of the likelihood): where the slab starts, and its mean above that.

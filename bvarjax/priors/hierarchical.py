@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_flag, check_number, check_positive, check_positive_pair
-from bvarjax.kernels.conjugate import NormalInverseWishart, Scalar
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.optimise import Maximum, Point, maximise
-from bvarjax.kernels.random import Key, normal
+from bvarjax.core.checks import check_flag, check_number, check_positive, check_positive_pair
+from bvarjax.core.spec import as_tuple
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.optimise import Maximum, Point, maximise
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Scalar
+from bvarjax.kernels.variates.random import Key, normal
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import (
     Candidates,
@@ -26,7 +27,6 @@ from bvarjax.priors.conjugate import (
     lag_sds,
     level_dummies,
 )
-from bvarjax.spec import as_tuple
 
 _DUMMIES = ("sum_of_coefficients", "initial_observation")
 # The shape and the scale of the inverse gamma prior on each learnt residual variance.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from bvarjax.kernels.scan import Grid
+from bvarjax.kernels.regression.scan import Grid
 from bvarjax.priors.base import Design
 
 # The variances of the first own lag, the first cross lags and the intercept in Chan's chapter.

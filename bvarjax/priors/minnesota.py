@@ -11,19 +11,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.checks import check_flag, check_number, check_positive
+from bvarjax.core.checks import check_flag, check_number, check_positive
+from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.kernels.cavi_block import Joint
-from bvarjax.kernels.cavi_scales import best_log_normal
-from bvarjax.kernels.cavi_scan import Marginals, Nodes
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, accepts, normal, split
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.cavi.block import Joint
+from bvarjax.kernels.cavi.scales import best_log_normal
+from bvarjax.kernels.cavi.scan import Marginals, Nodes
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key, accepts, normal, split
 from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
-from bvarjax.spec import as_tuple
 
 _DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
 _MEANS = np.array(list(_DEFAULTS.values()))

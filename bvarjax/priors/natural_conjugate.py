@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bvarjax.checks import check_choice, check_integer, check_number, check_positive
+from bvarjax.core.checks import check_choice, check_integer, check_number, check_positive
+from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.data.sample import select_sample
-from bvarjax.kernels.conjugate import NormalInverseWishart
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.optimise import Point
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.optimise import Point
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import ConjugatePrior, Setting, initial_levels, lag_sds, level_dummies
-from bvarjax.spec import as_tuple
 
 
 class NaturalConjugate(ConjugatePrior):

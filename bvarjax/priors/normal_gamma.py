@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from bvarjax.checks import check_positive
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.random import Key
-from bvarjax.kernels.scan import Grid
+from bvarjax.core.checks import check_positive
+from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Design, learnable
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
-from bvarjax.kernels.cavi_scales import Hyper, ScaleMixture
-from bvarjax.kernels.random import Key, uniform
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid, Offer, ScanResult
-from bvarjax.kernels.variates import log_gamma
+from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.spec import as_tuple
+from bvarjax.kernels.cavi.scales import Hyper, ScaleMixture
+from bvarjax.kernels.regression.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.gamma import log_gamma
+from bvarjax.kernels.variates.random import Key, uniform
 from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
-from bvarjax.spec import as_tuple
 
 # Always proposing a flip would make indicators that the data ignore alternate.
 _FLIP = 0.8

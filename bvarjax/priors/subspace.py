@@ -11,17 +11,22 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_choice, check_integer, chosen, is_number, refuse
+from bvarjax.core.checks import check_choice, check_integer, chosen, is_number, refuse
+from bvarjax.core.spec import as_listed, as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.kernels.conjugate import NormalInverseWishart, Scalar, log_determinant, log_evidence
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.optimise import Point
-from bvarjax.kernels.random import Key, uniform
-from bvarjax.kernels.subspace import Nested, over_grid
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.optimise import Point
+from bvarjax.kernels.conjugate.posterior import (
+    NormalInverseWishart,
+    Scalar,
+    log_determinant,
+    log_evidence,
+)
+from bvarjax.kernels.conjugate.subspace import Nested, over_grid
+from bvarjax.kernels.variates.random import Key, uniform
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import Candidates, ConjugatePrior, Setting, Summaries
 from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, Grid, make_grid
-from bvarjax.spec import as_listed, as_tuple
 
 # From the authors' code. The flat prior's own precision is singular, so a loose Minnesota stays.
 _FLAT_THETA = (100.0,)

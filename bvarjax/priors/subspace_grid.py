@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.conjugate import Regressors, Scalar
-from bvarjax.kernels.linalg import matmul
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.conjugate.posterior import Regressors, Scalar
 from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import gamma_by_mode, lag_sds
 

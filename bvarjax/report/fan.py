@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bvarjax.checks import check_integer
+from bvarjax.core.checks import check_integer
 from bvarjax.report.style import BANDS, BANDS_NOTE, draw_bands, label_periods, panels
 
 

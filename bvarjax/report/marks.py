@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bvarjax.checks import listing
+from bvarjax.core.checks import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

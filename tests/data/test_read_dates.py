@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.dates import parse_period
-from bvarjax.errors import DataError
 
 
 def table(dates):

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.reader import read
-from bvarjax.errors import DataError, DataWarning
 
 FOLDER = Path(os.environ.get("BVARJAX_DATA", ""))
 pytestmark = [

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bvarjax as bv
-from bvarjax import limits
 from bvarjax.analysis.levels import to_levels
+from bvarjax.core import limits
 from bvarjax.data.transforms import NAMES
 
 INDEX = pd.period_range("1990-01", periods=14, freq="M", name="date")

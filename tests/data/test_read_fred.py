@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bvarjax.errors import DataError, DataWarning
+from bvarjax.core.errors import DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 

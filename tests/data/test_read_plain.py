@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.reader import read
-from bvarjax.errors import DataError, DataWarning
 
 PLAIN = "date,a,b\n1990Q1,1234.5,-2\n1990Q2,3.25,\n1990Q3,4,0.5\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")

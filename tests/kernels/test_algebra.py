@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bvarjax import kernels
-from bvarjax.kernels.banded import tridiagonal_draw
-from bvarjax.kernels.conjugate import gram_root, log_determinant
-from bvarjax.kernels.linalg import draw_canonical_batch
+from bvarjax.kernels.algebra.banded import tridiagonal_draw
+from bvarjax.kernels.algebra.linalg import draw_canonical_batch
+from bvarjax.kernels.conjugate.posterior import gram_root, log_determinant
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from bvarjax import kernels
-from bvarjax.kernels import blocks
+from bvarjax.kernels.regression import blocks
 
 pytestmark = pytest.mark.usefixtures("x64")
 

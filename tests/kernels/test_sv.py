@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from bvarjax import kernels
-from bvarjax.kernels.factors import draw_level_shift
-from bvarjax.kernels.sv import MIXTURE
-from tests.geweke.covariance_laws import draw_volatility
+from bvarjax.kernels.factors.updates import draw_level_shift
+from bvarjax.kernels.volatility.sv import MIXTURE
+from tests.inference.geweke.covariance_laws import draw_volatility
 
 pytestmark = pytest.mark.usefixtures("x64")
 PRIOR = kernels.SVPrior(1.0, 5.0, 2.0, 0.2)

@@ -8,9 +8,10 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 from bvarjax import kernels
-from bvarjax.kernels import fusion, random
-from bvarjax.kernels.fusion import exp_single
-from bvarjax.kernels.random import split, threefry, uniform
+from bvarjax.kernels.algebra import fusion
+from bvarjax.kernels.algebra.fusion import exp_single
+from bvarjax.kernels.variates import random
+from bvarjax.kernels.variates.random import split, threefry, uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 40_000

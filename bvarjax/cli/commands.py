@@ -1,0 +1,181 @@
+"""The `bvarjax` command."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bvarjax import __version__
+from bvarjax.cli.backtest_job import run_backtest_job
+from bvarjax.cli.config import load_config, parse_setting
+from bvarjax.cli.job import continue_job, run_job
+from bvarjax.core.errors import InputError, SamplingError
+from bvarjax.models import runs
+from bvarjax.runtime.compilation import keep_cache
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(text: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=text, show_default=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bvarjax {__version__}")
+        raise typer.Exit
+
+
+@contextmanager
+def _plain_messages(going_on: str) -> Iterator[None]:
+    """Show warnings as one line each, and turn a user's mistake into exit status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        try:
+            yield
+        except (InputError, SamplingError) as error:
+            typer.echo(f"Error: {error}", err=True)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except KeyboardInterrupt:
+            typer.echo(f"Stopped. If sampling had begun, {going_on} goes on.", err=True)
+            raise typer.Exit(130) from None
+
+
+MaxSeconds = Annotated[float | None, _option("The most time to spend converging (default 600).")]
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Large Bayesian vector autoregressions."""
+
+
+@app.command()
+def run(
+    source: Annotated[Path, typer.Argument(help="A TOML config, or a data file.")],
+    out: Annotated[Path, _option("The folder for the results.")],
+    data: Annotated[Path | None, _option("A data file to use in place of the config's.")] = None,
+    columns: Annotated[str | None, _option("The series to use, with commas between.")] = None,
+    start: Annotated[str | None, _option("The first period, lags included.")] = None,
+    end: Annotated[str | None, _option("The last period.")] = None,
+    transform: Annotated[bool | None, _option("Whether to apply a FRED file's codes.")] = None,
+    lags: Annotated[int | None, _option("Lags of every series.")] = None,
+    prior: Annotated[str | None, _option("The prior, such as Horseshoe.")] = None,
+    covariance: Annotated[str | None, _option("The covariance, such as CholeskySV.")] = None,
+    factors: Annotated[int | None, _option("Factors of FactorSV.")] = None,
+    draws: Annotated[
+        int | None, _option("Kept draws per chain. Without it, the run goes on until it converges.")
+    ] = None,
+    max_seconds: MaxSeconds = None,
+    warmup: Annotated[int | None, _option("Sweeps to discard first (default 1000).")] = None,
+    chains: Annotated[int | None, _option("Chains (default 2).")] = None,
+    thin: Annotated[int | None, _option("Sweeps between kept draws (default 1).")] = None,
+    seed: Annotated[int | None, _option("The random seed (default 0).")] = None,
+    method: Annotated[str | None, _option("auto, gibbs or variational.")] = None,
+    sampler: Annotated[str | None, _option("auto, fast or block.")] = None,
+    chain_method: Annotated[
+        str | None, _option("threads, sequential, vectorised or sharded.")
+    ] = None,
+    dtype: Annotated[str | None, _option("float64 (the default) or float32.")] = None,
+    horizon: Annotated[int | None, _option("Periods to forecast (default 8).")] = None,
+    units: Annotated[str | None, _option("Of forecasts: fitted, levels or annualised.")] = None,
+    plot: Annotated[str | None, _option("Series to plot, with commas between, or all.")] = None,
+    progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
+    settings: Annotated[
+        list[str] | None, _option("Any config key, as in model.prior.a=0.5.", "--set")
+    ] = None,
+    overwrite: Annotated[bool, _option("Replace earlier results.", "--overwrite")] = False,
+) -> None:
+    """Fit a VAR, and write the fit, a forecast table and plots.
+
+    What is not set is chosen to suit the data.
+    """
+    given = {
+        "data.path": data,
+        "data.columns": _names(columns),
+        "data.start": start,
+        "data.end": end,
+        "data.transform": transform,
+        "model.lags": lags,
+        "model.prior": prior and {"name": prior},
+        "model.covariance": covariance and {"name": covariance},
+        "model.covariance.factors": factors,
+        "fit.draws": draws,
+        "fit.max_seconds": max_seconds,
+        "fit.warmup": warmup,
+        "fit.chains": chains,
+        "fit.thin": thin,
+        "fit.seed": seed,
+        "fit.method": method,
+        "fit.sampler": sampler,
+        "fit.chain_method": chain_method,
+        "fit.dtype": dtype,
+        "fit.progress": progress,
+        "forecast.horizon": horizon,
+        "forecast.units": units,
+        "forecast.plot": plot if plot == "all" else _names(plot),
+    }
+    with _plain_messages(f"`bvarjax resume {out}`"):
+        run_job(load_config(source, _overrides(given, settings)), out, overwrite, typer.echo)
+
+
+Out = Annotated[Path, typer.Argument(help="The --out folder of an earlier run.")]
+Progress = Annotated[bool, _option("Whether to show a progress bar.")]
+
+
+@app.command()
+def resume(out: Out, progress: Progress = True, max_seconds: MaxSeconds = None) -> None:
+    """Finish a run that was stopped or ran out of time, and write its results."""
+    with _plain_messages(f"`bvarjax resume {out}`"):
+        go_on = partial(runs.resume, progress=progress, max_seconds=max_seconds)
+        continue_job(out, go_on, typer.echo)
+
+
+@app.command()
+def extend(
+    out: Out, draws: Annotated[int, _option("More kept draws a chain.")], progress: Progress = True
+) -> None:
+    """Add draws to a run, and replace its results."""
+    with _plain_messages(f"`bvarjax resume {out}`"):
+        continue_job(out, partial(runs.extend, draws=draws, progress=progress), typer.echo)
+
+
+@app.command()
+def backtest(
+    config: Annotated[Path, typer.Argument(help="A TOML config with a [backtest] section.")],
+    out: Annotated[Path, _option("The folder for the scores and the finished origins.")],
+    data: Annotated[Path | None, _option("A data file, or a folder of vintages.")] = None,
+    scheduler: Annotated[str | None, _option("The address of a Dask scheduler.")] = None,
+    progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
+    settings: Annotated[
+        list[str] | None, _option("Any config key, as in backtest.step=4.", "--set")
+    ] = None,
+    overwrite: Annotated[bool, _option("Replace earlier scores.", "--overwrite")] = False,
+) -> None:
+    """Forecast from many origins, and score the forecasts."""
+    given = {"data.path": data, "backtest.client": scheduler, "backtest.progress": progress}
+    with _plain_messages("the same command"):
+        run_backtest_job(
+            load_config(config, _overrides(given, settings)), out, overwrite, typer.echo
+        )
+
+
+def _overrides(given: dict[str, Any], settings: list[str] | None) -> dict[str, Any]:
+    chosen = {key: value for key, value in given.items() if value is not None}
+    return chosen | dict(map(parse_setting, settings or []))
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def main() -> None:
+    keep_cache()
+    app(prog_name="bvarjax")

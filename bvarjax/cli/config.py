@@ -1,0 +1,190 @@
+"""A run's settings, from a TOML file and from the command line. See docs/command-line.md."""
+
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bvarjax import datasets
+from bvarjax.backtesting.run import backtest
+from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import from_dict
+from bvarjax.covariance.base import Covariance
+from bvarjax.data.reader import read
+from bvarjax.models.favar import FAVAR
+from bvarjax.models.model import VAR
+from bvarjax.priors.base import Prior, is_learnt, learnable
+
+DATASETS = {"us_quarterly": datasets.us_quarterly, "us_monthly": datasets.us_monthly}
+Table = dict[str, Any]
+
+
+def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
+    return [name for name in inspect.signature(function).parameters if name not in without]
+
+
+_KEYS: dict[str, Any] = {
+    "data": ["dataset", "exclude", "start", "end", *_arguments(read)],
+    "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
+    "fit": _arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume"),
+    "forecast": ["horizon", "quantiles", "plot", "units", "conditions", "condition_sd"],
+    "responses": ["shock", "horizon", "identification"],
+    "backtest": ["benchmark", *_arguments(backtest, "model", "data", "folder")],
+    "models": None,
+}
+
+
+@dataclass(frozen=True)
+class Config:
+    data: Table
+    model: Table
+    fit: Table
+    forecast: Table
+    responses: Table
+    backtest: Table
+    # A backtest's models by name. Each adds to `model`.
+    models: Table
+
+
+def _load_toml(path: Path) -> Table:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
+
+
+def _find_data(name: Any, folder: Path) -> Path:
+    """Look beside the config, then in the folder that BVARJAX_DATA names."""
+    if not isinstance(name, str):
+        refuse("data.path", name, "the name of a file, in quotes")
+    for place in (folder, os.environ.get("BVARJAX_DATA")):
+        if place and (found := Path(place) / Path(name).expanduser()).exists():
+            return found
+    raise InputError(
+        f"The data file {name} is not in {folder}. Put it there, give its path with --data, or set "
+        "BVARJAX_DATA to its folder."
+    )
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Split "fit.draws=500". The value is TOML, or else plain text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or "." not in key:
+        refuse("--set", text, "of the form section.key=value")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _assign(tables: Table, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            refuse(parent, tables, f"a table, to hold {key}")
+    tables[last] = value
+
+
+def load_config(source: Path, overrides: Mapping[str, Any]) -> Config:
+    """Read a TOML file, or start from a data file, and then apply dotted `overrides`."""
+    is_config = source.suffix.lower() == ".toml"
+    tables: Table = _load_toml(source) if is_config else {"data": {"path": source}}
+    for part in ("prior", "covariance"):
+        model = tables.get("model")
+        if isinstance(model, dict) and isinstance(model.get(part), str):
+            model[part] = {"name": model[part]}
+    for key, value in overrides.items():
+        _assign(tables, key, value)
+    check_known("config section", tables, _KEYS)
+    for section, keys in _KEYS.items():
+        if not isinstance(tables.setdefault(section, {}), dict):
+            refuse(section, tables[section], f"a section, written [{section}]")
+        check_known(f"[{section}] key", tables[section], keys or tables[section])
+    for name, table in tables["models"].items():
+        if not isinstance(table, dict):
+            refuse(f"models.{name}", table, f"a section, written [models.{name}]")
+    data = tables["data"]
+    if "data.path" in overrides:
+        data.pop("dataset", None)
+    elif is_config and "path" in data:
+        data["path"] = _find_data(data["path"], source.parent)
+    return Config(**tables)
+
+
+def method_of(options: Table) -> str:
+    """Return the `method` that `recommended` should allow for."""
+    return (
+        "variational" if "variational" in (options.get("method"), options.get("init")) else "auto"
+    )
+
+
+def _as_table(part: Any) -> Table:
+    return part if isinstance(part, dict) else {"name": part}
+
+
+def _completed(table: Table, usual: VAR) -> Table:
+    """Fill what a [model] leaves open from the recommended model. A named part stays as written."""
+    found = usual.to_dict() | table
+    for part in ("prior", "covariance"):
+        given = _as_table(table.get(part, {}))
+        found[part] = given if "name" in given else getattr(usual, part).to_dict() | given
+    if is_learnt(learnable(found["prior"].get("a"))) and "own_a" not in table.get("prior", {}):
+        found["prior"].pop("own_a", None)
+    prior = from_dict(found["prior"], Prior)
+    unsuited = [name for name in usual.additions if name not in (*prior.takes, *table)]
+    if "covariance" not in table and not usual.covariance.works_with(prior.family):
+        unsuited += ["covariance", *{"late_starts"} - table.keys()]
+    if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
+        unsuited.append("differences")  # The user has said how to treat levels.
+    return {name: value for name, value in found.items() if name not in unsuited}
+
+
+def build_model(table: Table, recommend: Callable[[], VAR] | None = None) -> VAR | FAVAR:
+    """A table that names the kind of model, or both its prior and its covariance, is the whole
+    model. Any other is completed from what `recommend` returns."""
+    named = [x for x in ("prior", "covariance") if "name" in _as_table(table.get(x, {}))]
+    if recommend is not None and "name" not in table and len(named) < 2:
+        table = _completed(table, recommend())
+    arguments = {"name": "VAR"} | table
+    check_choice("model.name", arguments["name"], ["VAR", "FAVAR"])
+    for part, base, default in [
+        ("prior", Prior, "DirichletLaplace"),
+        ("covariance", Covariance, "FactorSV"),
+    ]:
+        if part in table:
+            arguments[part] = from_dict({"name": default} | _as_table(table[part]), base)
+    return from_dict(arguments)
+
+
+def without_excluded(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    return (
+        frame.drop(columns=chosen(table["exclude"], frame.columns))
+        if table.get("exclude")
+        else frame
+    )
+
+
+def load_data(table: Table) -> pd.DataFrame:
+    options = {key: x for key, x in table.items() if key not in ("start", "end", "exclude")}
+    return without_excluded(_read_data(options), table)
+
+
+def _read_data(options: Table) -> pd.DataFrame:
+    if ("path" in options) == ("dataset" in options):
+        raise InputError("[data] needs either `path` or `dataset`, and not both.")
+    if "path" in options:
+        return read(**options)
+    check_known("[data] key for a bundled dataset:", options, ["dataset", "transform", "columns"])
+    check_choice("dataset", options["dataset"], DATASETS)
+    check_flag("transform", options.get("transform", True))
+    frame = DATASETS[options["dataset"]](options.get("transform", True))
+    return frame[chosen(options.get("columns"), frame.columns)]

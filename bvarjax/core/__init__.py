@@ -1,0 +1,1 @@
+"""Errors, checks of arguments, limits, atomic files and stored settings."""

@@ -1,0 +1,235 @@
+"""What a model is, apart from how it is fitted: its parts, and the problem that they make."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Collection
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from bvarjax.analysis.forecast import Origin
+from bvarjax.core import limits
+from bvarjax.core.checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_known,
+    check_positive,
+    listing,
+    refuse,
+)
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import OPTIONAL, Spec, as_listed, concrete_classes
+from bvarjax.covariance.base import Covariance
+from bvarjax.data import regressors
+from bvarjax.data.design import Layout, Units
+from bvarjax.data.frames import as_texts, future_index, locate_all
+from bvarjax.data.hazards import find_hazards
+from bvarjax.data.outliers import robust_sds
+from bvarjax.data.sample import Sample, select_sample
+from bvarjax.data.treatment import Treatment
+from bvarjax.inference.engines import FAMILIES, check_pair
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.regression import Regression, units_of
+from bvarjax.priors.base import Prior
+
+
+def _as_names(names: Any) -> tuple[str, ...] | bool:
+    return (names or ()) if isinstance(names, bool) else as_texts(names)
+
+
+def _as_groups(groups: Any) -> tuple[tuple[str, ...], ...]:
+    """A flat list of names is one group."""
+    listed = as_listed(groups)
+    flat = listed and all(isinstance(name, str) for name in listed)
+    return (listed,) if flat else tuple(map(as_texts, listed))
+
+
+class Specification(Spec):
+    """Subclasses have a field for each abstract variable.
+
+    Args:
+        trend: Whether each equation has a linear trend.
+        seasonal: Whether it has dummies for the quarters or months after the first.
+        dummies: Periods that each get a dummy: "2020Q2", a span "2020Q2..2020Q4", or "2008Q4.."
+            for a step that lasts.
+        own_lags: The lags of each series in its own equation, if more than `lags`.
+        own_lag_sd: Those further lags are normal a priori, with an SD of this over the lag.
+        components: So many principal components of the last period are regressors too.
+        related: Groups of series whose lags belong in each other's equations. A global-local
+            prior gives those lags a normal prior, in place of selecting among them.
+        differences: The series whose changes are modelled, or True for all. Results stay in levels.
+        outliers: "auto" leaves extreme values and periods out of the likelihood and of the
+            standardisation, and clips them where they are lags. "keep" takes the data as they are.
+        late_starts: "join" lets a series join the panel when it starts. "sample" draws its earlier
+            values as missing ones.
+    """
+
+    lags: eqx.AbstractVar[int]
+    prior: eqx.AbstractVar[Prior]
+    covariance: eqx.AbstractVar[Covariance]
+    standardize: eqx.AbstractVar[bool | None]
+    trend: bool = eqx.field(default=False, kw_only=True)
+    seasonal: bool = eqx.field(default=False, kw_only=True)
+    dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
+    own_lags: int | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    own_lag_sd: float = eqx.field(default=0.4, kw_only=True, metadata=OPTIONAL)
+    components: int = eqx.field(default=0, kw_only=True, metadata=OPTIONAL)
+    related: tuple[tuple[str, ...], ...] = eqx.field(
+        default=(), kw_only=True, converter=_as_groups, metadata=OPTIONAL
+    )
+    differences: tuple[str, ...] | bool = eqx.field(
+        default=(), kw_only=True, converter=_as_names, metadata=OPTIONAL
+    )
+    outliers: str = eqx.field(default="keep", kw_only=True, metadata=OPTIONAL)
+    late_starts: str = eqx.field(default="sample", kw_only=True, metadata=OPTIONAL)
+
+    def __post_init__(self) -> None:
+        if self.covariance is None and isinstance(self.prior, Prior):
+            self.covariance = FAMILIES[self.prior.family].usual_covariance()
+
+    def __check_init__(self) -> None:
+        check_integer("lags", self.lags, 1, limits.LAGS)
+        check_flag("trend", self.trend)
+        check_flag("seasonal", self.seasonal)
+        if self.standardize is not None:
+            check_flag("standardize", self.standardize)
+        for name, base in (("prior", Prior), ("covariance", Covariance)):
+            if not isinstance(getattr(self, name), base):
+                kinds = ", ".join(f"{kind}(...)" for kind in concrete_classes(base))
+                refuse(name, getattr(self, name), f"one of {kinds}")
+        check_pair(self.prior, self.covariance)
+        if self.own_lags is not None:
+            check_integer("own_lags", self.own_lags, 1, limits.LAGS)
+        check_positive("own_lag_sd", self.own_lag_sd)
+        check_integer("components", self.components, 0)
+        check_choice("outliers", self.outliers, ["keep", "auto"])
+        check_choice("late_starts", self.late_starts, ["sample", "join"])
+        if refused := [name for name in self.additions if name not in self.prior.takes]:
+            raise InputError(
+                f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
+                "prior such as DirichletLaplace()."
+            )
+
+    @property
+    def additions(self) -> list[str]:
+        """The arguments that make this more than a regression on plain lags."""
+        used = {
+            "own_lags": (self.own_lags or 0) > self.lags,
+            "components": self.components,
+            "related": self.related,
+            "differences": self.differences,
+            "outliers": self.outliers != "keep",
+        }
+        return [name for name, value in used.items() if value]
+
+    @property
+    def order(self) -> int:
+        """The lags of the whole VAR, which `posterior["coefficients"]` describes."""
+        return int(max(self.lags, self.own_lags or 0)) + bool(self.differences)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
+        family = FAMILIES[self.prior.family]
+        return family.is_exact(self.prior, self.covariance) and not self.additions
+
+    @abstractmethod
+    def sample(
+        self,
+        data: Any,
+        start: Any = None,
+        end: Any = None,
+        missing: str = "auto",
+        exogenous: Any = None,
+    ) -> Sample:
+        """Return the series and periods that `fit` would use."""
+
+    def select(
+        self, data: Any, start: Any, end: Any, missing: str, exogenous: Any, can_sample: bool
+    ) -> Sample:
+        """`sample`, for a model that can or cannot sample missing values."""
+        check_choice("missing", missing, ["auto", "nowcast", "drop"])
+        rule = {"auto": "sample" if can_sample else "ragged", "nowcast": "ragged"}.get(missing)
+        sample = select_sample(data, self.order, start, end, rule or missing, exogenous)
+        return dataclasses.replace(sample, joins_late=self.late_starts == "join")
+
+    def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
+        """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
+        index = sample.data.index.append(future_index(sample.data.index, ahead))
+        terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
+        return regressors.join_regressors(terms, sample.exogenous).iloc[self.order :]
+
+    def treatment(self, sample: Sample) -> Treatment:
+        names = list(sample.data.columns)
+        differenced = names if self.differences is True else list(self.differences or ())
+        check_known("series in `differences`", differenced, [*names, *sample.dropped_series])
+        if differenced and not set(differenced) & set(names):
+            raise InputError(
+                f"`differences` names {listing(differenced)}, which had to be left out of the "
+                "sample. Leave `differences` out too."
+            )
+        outliers, by_cell = self.outliers != "keep", self.covariance.counts_cells
+        return Treatment.of(sample, self.order, differenced, outliers, by_cell)
+
+    def _related(self, sample: Sample) -> tuple[tuple[int, ...], ...]:
+        names = list(sample.data.columns)
+        for group in self.related:
+            check_known("series in `related`", group, [*names, *sample.dropped_series])
+        places = (tuple(i for i, x in enumerate(names) if x in group) for group in self.related)
+        return tuple(group for group in places if len(group) > 1)
+
+    def without(self, names: Collection[str]) -> Self:
+        """Return the model for data that lack these series."""
+        differences = self.differences
+        if not isinstance(differences, bool):
+            differences = tuple(name for name in differences if name not in names)
+        related = tuple(tuple(x for x in group if x not in names) for group in self.related)
+        return dataclasses.replace(self, differences=differences, related=related)
+
+    def origin(self, treatment: Treatment, extra: pd.DataFrame) -> Origin:
+        """Return where forecasts start, with the extra regressors of the periods to come."""
+        layout = Layout(treatment.values.shape[1], self.order, tuple(extra.columns))
+        return Origin(layout, treatment.values, extra.to_numpy(float), treatment)
+
+    def problem(self, sample: Sample) -> Problem:
+        treatment, names = self.treatment(sample), list(sample.data.columns)
+        aware = self.prior.scale_aware and self.covariance.scale_aware
+        standardize = not aware if self.standardize is None else self.standardize
+        units, extra = units_of(treatment, standardize), self.extra_regressors(sample, 1)
+        regressors.check_fittable(extra.iloc[:-1])
+        if extra.size and self.prior.degenerate:
+            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
+        if self.components > min(sample.data.shape):
+            refuse("components", self.components, "at most the number of series, and of periods")
+        extra_units = Units.of(extra.to_numpy(float)[:-1], standardize=True)
+        covariance = self.covariance.for_series(len(names))
+        layout, regression = Layout(len(names), self.order, tuple(extra.columns)), None
+        if self.additions or treatment.waiting.any():
+            regression = Regression.of(
+                *(treatment, units, layout),
+                lags=int(self.lags),
+                components=int(self.components),
+                own_lag_sd=self.own_lag_sd,
+                related=self._related(sample),
+                leaves_out=self.outliers != "keep" or bool(np.any(treatment.waiting)),
+                standardize=standardize,
+            )
+        return Problem(
+            self.prior,
+            covariance,
+            layout,
+            units.apply(treatment.values),
+            units,
+            extra_units.apply(extra.to_numpy(float)),
+            extra_units,
+            names,
+            locate_all(sample.data.index[self.order :], covariance.named_periods, "pandemic"),
+            find_hazards(sample.data) if covariance.can_collapse else [],
+            regression=regression,
+            spreads=robust_sds(treatment.ordinary) / units.scale
+            if covariance.needs_spreads
+            else None,
+        )

@@ -1,0 +1,1 @@
+"""Dense and banded linear algebra, arranged for the platform."""

@@ -1,0 +1,65 @@
+"""Cholesky factors of symmetric banded matrices, in time linear in their side.
+
+A matrix A is stored by rows: `bands[t, d]` is A[t, t - d], so column 0 is the diagonal. Entries
+with d > t must be zero. Trailing axes are a batch, or the columns of a right-hand side.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.kernels.algebra.recurrences import inverse_pivots, linear_recurrence
+
+Bands = Float[Array, "time band *batch"]
+Path = Float[Array, "time *batch"]
+
+
+def banded_cholesky(bands: Bands) -> Bands:
+    """Return the lower triangular L with A = L L', stored like A. NaN marks an indefinite A."""
+    width = bands.shape[1] - 1
+
+    def factorise(earlier: list[Array], entries: Array) -> tuple[list[Array], Array]:
+        row: dict[int, Array] = {}
+        for d in range(width, 0, -1):
+            known = sum(row[e] * earlier[d - 1][e - d] for e in range(d + 1, width + 1))
+            row[d] = (entries[d] - known) / earlier[d - 1][0]
+        row[0] = jnp.sqrt(entries[0] - sum(value * value for value in row.values()))
+        packed = jnp.stack([row[d] for d in range(width + 1)])
+        return [packed, *earlier][:width], packed
+
+    return lax.scan(factorise, [jnp.zeros_like(bands[0]).at[0].set(1)] * width, bands)[1]
+
+
+def banded_solve(root: Bands, values: Path, *, transpose: bool = False) -> Path:
+    """Solve L x = values, or L' x = values, for a lower triangular banded L."""
+    width = root.shape[1] - 1
+
+    def forward(recent: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        entries, value = row
+        x = (value - sum(entries[d + 1] * recent[d] for d in range(width))) / entries[0]
+        return [x, *recent][:width], x
+
+    def backward(owed: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        entries, value = row
+        due = [*owed, jnp.zeros_like(value)]
+        x = (value - due[0]) / entries[0]
+        return [due[d] + entries[d] * x for d in range(1, width + 1)], x
+
+    start = [jnp.zeros_like(values[0])] * width
+    return lax.scan(backward if transpose else forward, start, (root, values), reverse=transpose)[1]
+
+
+def banded_draw(bands: Bands, shift: Path, noise: Path) -> Path:
+    """Turn standard normal `noise` into a draw from N(A^-1 shift, A^-1)."""
+    root = banded_cholesky(bands)
+    return banded_solve(root, banded_solve(root, shift) + noise, transpose=True)
+
+
+def tridiagonal_draw(
+    diagonal: Path, neighbour: Float[Array, "*batch"], shift: Path, noise: Path
+) -> Path:
+    """`banded_draw` for a tridiagonal A whose off-diagonal is constant, with one division a row."""
+    inverses = inverse_pivots(diagonal, jnp.broadcast_to(neighbour * neighbour, diagonal.shape))
+    slopes = -neighbour * inverses
+    halves = linear_recurrence(slopes, shift * inverses)
+    return linear_recurrence(slopes, halves + jnp.sqrt(inverses) * noise, reverse=True)

@@ -1,0 +1,1 @@
+"""Steps of coordinate ascent, for variational Bayes."""

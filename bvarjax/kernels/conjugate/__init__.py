@@ -1,0 +1,1 @@
+"""Closed forms under conjugate priors."""

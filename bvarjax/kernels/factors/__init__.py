@@ -1,0 +1,1 @@
+"""Updates of a factor model for the errors."""

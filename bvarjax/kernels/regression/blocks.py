@@ -1,0 +1,114 @@
+"""Walk through the regressors a few at a time, for all equations at once."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from bvarjax.kernels.algebra.fusion import by_platform, isolated
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.regression.weighted import Panel
+
+BLOCK = 4
+Block = Float[Array, "block series"]
+# Takes a block's Gram matrices as rows of entries, the log likelihood's gradient and the block's
+# inputs. Returns the change in its coefficients, and outputs.
+Visit = Callable[[list[list[Array]], Block, Any], tuple[Block, Any]]
+# Every block reads the weights and the scores, so they should stay in a core's own cache.
+_CACHE_BYTES = 900_000
+_LANES = 8
+# Narrower slices lose more in the matrix products than they gain from the cache.
+_NARROWEST = 128
+
+
+def in_blocks(
+    values: Float[Array, "regressor ..."], size: int = BLOCK
+) -> Float[Array, "count block ..."]:
+    """Split the first axis into blocks. Zeros fill the last one."""
+    widths = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
+    return jnp.pad(values, widths).reshape(-1, size, *values.shape[1:])
+
+
+def scan_blocks(
+    visit: Visit,
+    columns: Float[Array, "count block time"],
+    weights: Panel,
+    scores: Panel,
+    inputs: Any,
+) -> tuple[Panel, Any]:
+    """Visit each block in turn, and keep `scores`, which is weights x residuals, up to date."""
+    size = columns.shape[1]
+    later, earlier = np.tril_indices(size)
+    entry = np.zeros((size, size), int)
+    entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
+
+    def in_lanes(x: Array) -> Array:
+        return x.reshape(*x.shape[:-1], -1, math.gcd(x.shape[-1], _LANES))
+
+    def update(gram: Array, gradient: Block, own: Array, inputs: Any) -> tuple[Array, Block, Any]:
+        return own, *visit([[gram[i] for i in row] for row in entry], gradient, inputs)
+
+    def step(scores: Panel, block: Any) -> tuple[Panel, Any]:
+        own, inputs = block
+        gram = matmul(own[later] * own[earlier], weights)
+        own, change, outputs = isolated(update, gram, matmul(own, scores), own, inputs)
+        # As a sum of outer products, the update takes one pass. XLA's older emitters vectorise it
+        # only if the series are split into lanes.
+        rise = sum(own[i][:, None, None] * in_lanes(change[i]) for i in range(size))
+        return (in_lanes(scores) - in_lanes(weights) * rise).reshape(scores.shape), outputs
+
+    return lax.scan(step, scores, (columns, inputs))
+
+
+def _slices(weights: Panel) -> tuple[int, int]:
+    """Return the number of slices of the series that each fit the cache, and their width."""
+    periods, series = weights.shape
+    if series < _LANES:
+        return 1, series
+    most = max(_NARROWEST, _CACHE_BYTES // (2 * periods * weights.dtype.itemsize)) // _LANES
+    count = -(-series // (most * _LANES))
+    return count, -(-series // (count * _LANES)) * _LANES
+
+
+def padded_series(weights: Panel) -> int:
+    """Return the width to which `scan_equations` pads its inputs."""
+    return math.prod(_slices(weights))
+
+
+def scan_equations(
+    visit: Visit,
+    columns: Float[Array, "count block time"],
+    weights: Panel,
+    scores: Panel,
+    inputs: Any,
+) -> tuple[Panel, Any]:
+    """`scan_blocks` for independent equations, which are the last axis of inputs and outputs.
+
+    An input whose last axis has length 1 serves every equation. A CPU takes the equations in
+    slices that fit its cache and fill its vector registers.
+    """
+    (count, width), series = _slices(weights), weights.shape[1]
+    shared, own = eqx.partition((weights, scores, inputs), lambda x: x.shape[-1] < series)
+
+    def widen(x: Array) -> Array:
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * width - x.shape[-1])])
+
+    def whole(own: Any) -> Any:
+        return scan_blocks(visit, columns, *eqx.combine(shared, own))
+
+    def sliced(own: Any) -> Any:
+        parts = jax.tree.map(
+            lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], count, width), -2, 0), own
+        )
+        found = lax.map(whole, parts)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), found)
+
+    own = jax.tree.map(widen, own)
+    found = whole(own) if count == 1 else by_platform(own, cpu=sliced, accelerator=whole)
+    return jax.tree.map(lambda x: x[..., :series], found)

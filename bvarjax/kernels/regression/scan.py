@@ -1,0 +1,217 @@
+"""The collapsed scan: new prior variances and coefficients, two regressors at a time.
+
+For a pair of regressors, and all equations at once, both coefficients are integrated out. Each
+prior variance is then offered its proposal, the two are offered a swap, and the coefficients are
+drawn jointly at the variances that were kept. Nothing divides by a variance, so zero is harmless.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from bvarjax.kernels.regression.blocks import BLOCK, Block, padded_series, scan_equations
+from bvarjax.kernels.variates.random import Key, normal, split, uniform
+
+Grid = Float[Array, "regressor series"]
+Row = Float[Array, " series"]
+Pair = Float[Array, "2 series"]
+# How far a coefficient's new noise leans against its old noise.
+_LEAN = 0.7
+
+
+class Offer(NamedTuple):
+    """What the prior puts to the scan."""
+
+    variance: Grid
+    proposed: Grid
+    # Log of prior / proposal density at the proposed scale, less the same at the current one.
+    log_ratio: Grid
+    # Two coefficients may swap scales if their labels are equal, which says their priors are.
+    label: Int[Array, "regressor series"]
+
+    @classmethod
+    def unchanged(cls, log_variance: Grid) -> "Offer":
+        """Offer nothing, so that the scan only draws the coefficients."""
+        variance, label = (
+            jnp.exp(log_variance),
+            lax.broadcasted_iota(np.int32, log_variance.shape, 0),
+        )
+        return cls(variance, variance, jnp.zeros_like(variance), label)
+
+
+class ScanResult(NamedTuple):
+    coefficients: Grid
+    scores: Float[Array, "time series"]
+    accepted: Bool[Array, "regressor series"]
+    swapped: Bool[Array, "regressor series"]
+    partner: Int[Array, " regressor"]
+
+    def follow(self, current: Grid, proposed: Grid) -> Grid:
+        """Apply the scan's decisions to any quantity that travels with the variances."""
+        kept = jnp.where(self.accepted, proposed, current)
+        return jnp.where(self.swapped, kept[self.partner], kept)
+
+
+def _places(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+
+
+def partners(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
+    """Return each regressor's pair. The odd one out is its own."""
+    return order[jnp.minimum(_places(order) ^ 1, len(order) - 1)]
+
+
+class PairLikelihood(NamedTuple):
+    """exp(shift' b - b' P b / 2) for two coefficients b, where P has `own` on its diagonal."""
+
+    own: list[Row]
+    cross: Row
+    shift: list[Row]
+
+    @classmethod
+    def at(cls, gram: list[list[Row]], gradient: Pair | list[Row], old: Pair) -> "PairLikelihood":
+        shift = [gradient[i] + gram[i][0] * old[0] + gram[i][1] * old[1] for i in (0, 1)]
+        return cls([gram[0][0], gram[1][1]], gram[0][1], shift)
+
+    @property
+    def minor(self) -> Row:
+        """The determinant of P, which is negative only by rounding."""
+        return jnp.maximum(self.own[0] * self.own[1] - self.cross * self.cross, 0)
+
+    def determinant(self, v: Array, w: Array) -> Array:
+        """With prior variances v and w, the marginal likelihood is exp(fit / 2) / its root."""
+        return 1 + v * self.own[0] + w * self.own[1] + v * w * self.minor
+
+    def fit(self, v: Array, w: Array) -> Array:
+        own, cross, c = self
+        joint = own[1] * c[0] ** 2 + own[0] * c[1] ** 2 - 2 * cross * c[0] * c[1]
+        return (v * c[0] ** 2 + w * c[1] ** 2 + v * w * joint) / self.determinant(v, w)
+
+    def _variances(self, v: Row, w: Row) -> tuple[Row, Row]:
+        """Return the first coefficient's variance given the second, and the second's own."""
+        return v / (1 + v * self.own[0]), w * (1 + v * self.own[0]) / self.determinant(v, w)
+
+    def draw(self, v: Row, w: Row, noise: Pair | list[Row]) -> list[Row]:
+        (given, marginal), (_, cross, c) = self._variances(v, w), self
+        b = marginal * (c[1] - given * cross * c[0]) + jnp.sqrt(marginal) * noise[1]
+        return [given * (c[0] - cross * b) + jnp.sqrt(given) * noise[0], b]
+
+    def overrelax(self, v: Row, w: Row, old: Pair, noise: Pair) -> list[Row]:
+        """Return standard normal noise that leans against the noise behind `old` (Adler 1981).
+
+        That noise is independent of the variances, so it may carry over to new ones. A coefficient
+        too small to recover it from gets fresh noise.
+        """
+        (given, marginal), (own, cross, c) = self._variances(v, w), self
+        means = given * (c[0] - cross * old[1]), marginal * (c[1] - given * cross * c[0])
+        return [
+            jnp.where(
+                variance * own[i] > 1e-2,
+                _LEAN * (means[i] - old[i]) * lax.rsqrt(variance)
+                + (1 - _LEAN**2) ** 0.5 * noise[i],
+                noise[i],
+            )
+            for i, variance in enumerate((given, marginal))
+        ]
+
+
+def _update_pair(
+    pair: PairLikelihood,
+    old: Pair,
+    offer: Offer,
+    luck: Float[Array, "decision series"],
+    noise: Pair,
+) -> tuple[list[Row], Int[Array, " series"]]:
+    """Return the pair's new coefficients, and the three decisions as bits."""
+
+    def prefers(new: tuple[Array, Array], old: tuple[Array, Array], tilt: Array, u: Array) -> Array:
+        odds = jnp.exp(pair.fit(*new) - pair.fit(*old) + 2 * tilt)
+        return u * u * pair.determinant(*new) < odds * pair.determinant(*old)
+
+    v, w = offer.variance
+    leaning = pair.overrelax(v, w, old, noise)
+    first = prefers((offer.proposed[0], w), (v, w), offer.log_ratio[0], luck[0])
+    v = jnp.where(first, offer.proposed[0], v)
+    second = prefers((v, offer.proposed[1]), (v, w), offer.log_ratio[1], luck[1])
+    w = jnp.where(second, offer.proposed[1], w)
+    if len(luck) > 3:
+        # Each goes over to whichever of its two variances it does not have now.
+        taken = jnp.stack([first, second])
+        others = jnp.where(taken, offer.variance, offer.proposed)
+        tilt = jnp.where(taken, -offer.log_ratio, offer.log_ratio)
+        both = prefers((others[0], others[1]), (v, w), tilt[0] + tilt[1], luck[3])
+        v, w = jnp.where(both, others[0], v), jnp.where(both, others[1], w)
+        first, second = first ^ both, second ^ both
+    swap = prefers((w, v), (v, w), jnp.zeros_like(v), luck[2]) & (offer.label[0] == offer.label[1])
+    new = pair.draw(jnp.where(swap, w, v), jnp.where(swap, v, w), leaning)
+    return new, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
+
+
+def _visit_block(gram: list[list[Row]], gradient: Block, inputs: Any) -> tuple[Block, Any]:
+    old, offer, luck, noise = inputs
+    new: list[Row] = []
+    decisions = []
+    for first in range(0, BLOCK, 2):
+        own = slice(first, first + 2)
+        local = [
+            gradient[i] - sum(gram[i][j] * (new[j] - old[j]) for j in range(first))
+            for i in (first, first + 1)
+        ]
+        pair = PairLikelihood.at([row[own] for row in gram[own]], local, old[own])
+        drawn, bits = _update_pair(
+            pair, old[own], Offer._make(x[own] for x in offer), luck[first // 2], noise[own]
+        )
+        new += drawn
+        decisions.append(bits)
+    return jnp.stack(new) - old, (jnp.stack(new), jnp.stack(decisions))
+
+
+def collapsed_scan(
+    key: Key,
+    regressors: Float[Array, "time regressor"],
+    weights: Float[Array, "time series"],
+    scores: Float[Array, "time series"],
+    coefficients: Grid,
+    offer: Offer,
+    order: Int[Array, " regressor"],
+    precision: Grid | None = None,
+    *,
+    both: bool = False,
+) -> ScanResult:
+    """Visit every regressor once, pairing places 2i and 2i + 1 of `order`.
+
+    `scores` is weights x residuals at the current coefficients, whose prior mean is zero.
+    `precision` is not used. The cost is O(time x regressor x series): a block's weighted cross
+    products are one matrix product for all equations, and the scores are updated once a block.
+
+    With `both`, a pair's two proposals are also offered together. So a contrast of two near
+    copies, which is useless without either, can enter or leave an equation.
+    """
+    (count, series), dtype = coefficients.shape, coefficients.dtype
+    blocks, width = -(-count // BLOCK), padded_series(weights)
+    slots = jnp.pad(order, (0, blocks * BLOCK - count), constant_values=count)
+
+    def arrange(grid: Array, fill: int = 0) -> Array:
+        return grid.at[slots].get(mode="fill", fill_value=fill).reshape(blocks, BLOCK, -1)
+
+    luck_key, noise_key = split(key)
+    inputs = (
+        arrange(coefficients),
+        Offer._make(map(arrange, offer, (0, 0, 0, np.iinfo(np.int32).min))),
+        uniform(luck_key, (blocks, BLOCK // 2, 3 + both, width), dtype),
+        normal(noise_key, (blocks, BLOCK, width), dtype),
+    )
+    columns = arrange(regressors.T)
+    scores, (new, decisions) = scan_equations(_visit_block, columns, weights, scores, inputs)
+    place = _places(order)
+    decisions = decisions.reshape(-1, series)[place // 2]
+    return ScanResult(
+        coefficients=new.reshape(-1, series)[place],
+        scores=scores,
+        accepted=(decisions & (1 + place % 2)[:, None]) > 0,
+        swapped=decisions >= 4,
+        partner=partners(order),
+    )

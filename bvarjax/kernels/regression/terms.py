@@ -1,0 +1,133 @@
+"""The regression behind a VAR with longer own lags, principal components or differences.
+
+The sampler sees few regressors: every series' first lags, the intercept, the extra regressors and
+the components, and then each equation's further own lags. Their coefficients, in that order, are
+the parts. All are linear in the lags, so the parts fold into the coefficients of an ordinary VAR.
+
+The first lags enter as what the components leave of them. Otherwise a lag could come into an
+equation only as fast as the components' coefficients made way for it, and chains would crawl.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from bvarjax.data.design import Layout, Values
+from bvarjax.kernels.algebra.linalg import matmul
+
+# A NumPy or a JAX array.
+Numbers = Any
+
+
+class LaidOut(NamedTuple):
+    targets: Float[Array, "time series"]
+    regressors: Float[Array, "time regressor"]
+    own: Float[Array, "own time series"] | None
+
+
+def principal_weights(values: Values, count: int) -> Float[np.ndarray, "series component"]:
+    """Return the weights that give the centred, complete `values`' leading principal components.
+
+    Each series counts alike whatever its units, and each component has a variance of 1.
+    """
+    if not count:
+        return np.zeros((values.shape[1], 0))
+    sizes = np.linalg.norm(values, axis=0)
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    _, lengths, directions = np.linalg.svd(values / sizes, full_matrices=False)
+    # Copies leave directions of no length, which must not be blown up into regressors.
+    lengths = np.where(lengths > 1e-8 * lengths[0], lengths, np.inf)[:count]
+    signs = np.where((directions[:count] ** 3).sum(axis=1) < 0, -1, 1)
+    return directions[:count].T * signs * np.sqrt(len(values)) / lengths / sizes[:, None]
+
+
+class Terms(eqx.Module):
+    """A modelled value is value - differenced x last value - drift, in the sampler's units."""
+
+    # The whole VAR's. Differences give it one lag more than `own_lags`.
+    layout: Layout = eqx.field(static=True)
+    lags: int = eqx.field(static=True)
+    own_lags: int = eqx.field(static=True)
+    differenced: Float[Numbers, " series"]
+    drift: Float[Numbers, " series"]
+    # A component is the last period's modelled values @ weights - centre.
+    weights: Float[Numbers, "series component"]
+    centre: Float[Numbers, " component"]
+    # The regression of those modelled values on the components.
+    loadings: Float[Numbers, "component series"]
+    related: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def plain(cls, layout: Layout) -> "Terms":
+        zeros, none = np.zeros(layout.series), np.zeros((layout.series, 0))
+        return cls(layout, layout.lags, layout.lags, zeros, zeros, none, none[0], none.T)
+
+    @property
+    def shared(self) -> Layout:
+        """The layout of the regressors that every equation has."""
+        names = tuple(f"PC{number + 1}" for number in range(self.weights.shape[1]))
+        return Layout(self.layout.series, self.lags, self.layout.extra + names, self.related)
+
+    @property
+    def parts(self) -> int:
+        return self.shared.regressors + self.own_lags - self.lags
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the parts are the VAR's own coefficients."""
+        return self.lags == self.layout.lags and not self.weights.shape[1]
+
+    def as_parts(self, mean: Float[Array, "regressor series"]) -> Float[Array, "regressor series"]:
+        """Given coefficients on the plain lags alone, add what the components then need."""
+        first = len(mean) - len(self.loadings)
+        return mean.at[first:].add(matmul(self.loadings, mean[: self.layout.series]))
+
+    def lay_out(
+        self,
+        values: Float[Array, "period series"],
+        shifts: Float[Array, "period series"],
+        others: Float[Array, "time other"],
+    ) -> LaidOut:
+        """`shifts` are added to the lags, and `others` are the intercept and extra regressors."""
+        order, modelled = self.layout.lags, values
+        if order > self.own_lags:  # The first row has no change, and is never used as one.
+            modelled = values - self.differenced * jnp.roll(values, 1, axis=0) - self.drift
+        moved = modelled + shifts
+        lagged = [moved[order - lag : len(moved) - lag] for lag in range(1, self.own_lags + 1)]
+        components = matmul(lagged[0], self.weights) - self.centre
+        lagged[0] -= matmul(components, self.loadings)
+        own = jnp.stack(lagged[self.lags :]) if self.own_lags > self.lags else None
+        return LaidOut(
+            modelled[order:], jnp.hstack([*lagged[: self.lags], others, components]), own
+        )
+
+    def whole(
+        self,
+        parts: Float[Numbers, "*draw equation part"],
+        equations: Int[np.ndarray, " equation"] | None = None,
+    ) -> Float[Numbers, "*draw equation regressor"]:
+        """Return the VAR's own coefficients, for all equations or for those that `parts` holds."""
+        if self.is_plain:
+            return parts
+        xp, shared, series = parts.__array_namespace__(), self.shared, self.layout.series
+        rows = np.arange(series) if equations is None else equations
+        own = xp.asarray(rows[:, None] == np.arange(series), dtype=parts.dtype)
+        first = shared.regressors - self.weights.shape[1]
+        blocks = [parts[..., lag * series : (lag + 1) * series] for lag in range(self.lags)]
+        blocks += [parts[..., place, None] * own for place in range(shared.regressors, self.parts)]
+        intercept, loads = parts[..., shared.slopes], parts[..., first : shared.regressors]
+        if loads.shape[-1]:
+            with jax.default_matmul_precision("highest"):
+                loads = loads - blocks[0] @ self.loadings.T
+                blocks[0] = blocks[0] + loads @ self.weights.T
+            intercept = intercept - (loads * self.centre).sum(-1)
+        if self.layout.lags > self.own_lags:
+            intercept = intercept + self.drift[rows] - (sum(blocks) * self.drift).sum(-1)
+            carried = [own * self.differenced, *(-block * self.differenced for block in blocks)]
+            blocks = [x + y for x, y in zip(blocks, carried, strict=False)] + carried[-1:]
+        extra = parts[..., shared.slopes + 1 : first]
+        return xp.concat([*blocks, intercept[..., None], extra], axis=-1)

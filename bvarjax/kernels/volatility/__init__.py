@@ -1,0 +1,1 @@
+"""Variances that move over time, fat tails and serial correlation."""

@@ -1,0 +1,1 @@
+"""The models that users fit, alone, in batches or inside their own JAX code."""

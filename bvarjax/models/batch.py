@@ -1,0 +1,100 @@
+"""Many data sets or hyperparameter values, fitted in one compiled call."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import pandas as pd
+
+from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.inference.engines import FAMILIES
+from bvarjax.inference.problem import Problem
+from bvarjax.models.model import Model, warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.results.fit import Fit
+from bvarjax.runtime.driver import run_jobs
+from bvarjax.runtime.settings import Settings
+from bvarjax.storage.run_folder import check_same_everywhere
+
+_SAMPLE_OPTIONS = ("start", "end", "missing", "exogenous")
+_RUN_OPTIONS = ("sampler", "path_thin", "memory_gb", "init", "superchains", "dtype")
+
+
+def _pairs(model: Any, data: Any) -> list[tuple[Model, Any]]:
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    if not models or not all(isinstance(each, Model) for each in models):
+        refuse("model", model, "a model, or a list of models")
+    several = isinstance(data, list | tuple) or getattr(data, "ndim", 2) == 3
+    tables = list(data) if several else [data]
+    count = max(len(models), len(tables))
+    if not tables or {len(models), len(tables)} - {1, count}:
+        raise InputError(
+            f"There are {len(models)} models and {len(tables)} data sets. Give one of either, or "
+            "as many of each."
+        )
+    return list(zip(models * (count // len(models)), tables * (count // len(tables)), strict=True))
+
+
+def _rounded(settings: Settings, problem: Problem) -> Settings:
+    return dataclasses.replace(settings, rounding=problem.is_worth_rounding)
+
+
+def fit_batch(
+    model: Model | Sequence[Model],
+    data: pd.DataFrame | Sequence[Any] | Any,
+    draws: int = 2000,
+    warmup: int = 1000,
+    chains: int = 2,
+    thin: int = 1,
+    seed: int = 0,
+    progress: bool = True,
+    *,
+    chain_method: str = "vectorised",
+    **options: Any,
+) -> list[Fit]:
+    """Return what `model.fit(data, ...)` would for each pair, up to rounding.
+
+    The chains of all the fits that have one shape, and differ only in their data and in numerical
+    hyperparameters, are a batch axis of one compiled call. Closed forms are drawn in turn. Ctrl-C
+    returns the draws so far only if every fit has some.
+
+    Args:
+        model: A model, or a list of them.
+        data: A table, a list of tables, or an array whose first axis counts data sets.
+        options: `start`, `end`, `missing`, `exogenous`, `sampler`, `path_thin`, `memory_gb`,
+            `init`, `superchains` and `dtype`, as for `fit`.
+    """
+    check_known("argument of fit_batch", options, _SAMPLE_OPTIONS + _RUN_OPTIONS)
+    window = {name: options.pop(name) for name in _SAMPLE_OPTIONS if name in options}
+    settings = Settings(
+        draws, warmup, chains, thin, seed, progress=progress, chain_method=chain_method, **options
+    )
+    prepared = []
+    for place, (each, table) in enumerate(_pairs(model, data)):
+        try:
+            sample = each.sample(table, **window)
+            prepared.append((each, sample, each.problem(sample), each.engine(settings)))
+        except InputError as error:
+            raise type(error)(f"In fit {place} of the batch: {error}") from error
+        warn_of_left_out(sample)
+        warn_of_hazards(prepared[-1][2].hazards)
+    check_same_everywhere([row[:2] for row in prepared], settings)
+    with jax.enable_x64(True):
+        jobs = [
+            FAMILIES[each.prior.family].job(problem, _rounded(settings, problem))
+            for each, _, problem, _ in prepared
+            if not each.is_exact
+        ]
+        sampled = iter(run_jobs(jobs) if jobs else [])
+        fits = [
+            each.labelled(
+                engine(problem, _rounded(settings, problem)) if each.is_exact else next(sampled),
+                sample,
+                problem,
+            )
+            for each, sample, problem, engine in prepared
+        ]
+    for place, fit in enumerate(fits):
+        warn_of_convergence(fit, settings, f"In fit {place} of the batch: ")
+    return fits

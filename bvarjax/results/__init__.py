@@ -1,0 +1,1 @@
+"""`Fit`, `Forecast` and `Structural`: draws with labels and units."""

@@ -1,0 +1,362 @@
+"""A fitted model: labelled draws, and what can be asked of them."""
+
+import dataclasses
+import textwrap
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from bvarjax.analysis import diagnostics, roots
+from bvarjax.analysis.conditioning import Conditions
+from bvarjax.analysis.forecast import batches, simulate_forecast
+from bvarjax.analysis.predictive import Mixture, predictive_mixtures
+from bvarjax.core import limits
+from bvarjax.core.checks import check_integer, check_known, listing
+from bvarjax.core.errors import ExplosiveWarning, InputError
+from bvarjax.core.files import PathLike
+from bvarjax.data.design import Layout
+from bvarjax.data.frames import future_index, time_labels
+from bvarjax.data.regressors import as_exogenous, check_complete
+from bvarjax.data.sample import Sample
+from bvarjax.data.scenarios import as_conditions
+from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
+from bvarjax.results.forecast import Forecast
+from bvarjax.results.structural import StructuralViews
+from bvarjax.runtime.memory import GB, available_bytes
+from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.storage.fit_file import write_fit
+
+if TYPE_CHECKING:
+    from bvarjax.models.model import Model
+
+_COUNTED = ("factor", "order", "grid_factors", "iteration")
+
+
+def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
+    """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers.
+
+    `data` has the sample's labels, and says which of its values are sampled.
+    """
+    settings, names = sampled.settings, list(data.columns)
+    variables = {
+        name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
+        for name, dims in sampled.dims.items()
+    }
+    posterior = xr.Dataset(variables | sampled.summaries)
+    coords = {
+        "chain": np.arange(settings.chains),
+        "draw": np.arange(settings.draws),
+        "path_draw": np.arange(0, settings.draws, settings.path_stride),
+        "equation": names,
+        "series": names,
+        "other_series": names,
+        "regressor": layout.labels(names),
+        "time": time_labels(data.index[layout.lags :]),
+        **{dim: np.arange(posterior.sizes.get(dim, 0)) + 1 for dim in _COUNTED},
+        **sampled.coords,
+    }
+    if "missing" in posterior.dims:
+        rows, columns = np.nonzero(data.to_numpy())
+        cells = {
+            "missing_time": time_labels(data.index)[rows],
+            "missing_series": np.array(names)[columns],
+        }
+        posterior = posterior.assign_coords({name: ("missing", x) for name, x in cells.items()})
+        coords["missing"] = np.arange(len(rows))
+    used = {"path_draw", *map(str, posterior.dims)}
+    return posterior.assign_coords({dim: labels for dim, labels in coords.items() if dim in used})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(StructuralViews):
+    """What `VAR.fit` returns.
+
+    Attributes:
+        model: The model, with its defaults settled.
+        posterior: Labelled draws, in the data's units.
+        sample: The data used, and the series and periods left out, with reasons.
+        settings: The run's draws, warm-up, chains, thinning, seed and method.
+        log_marginal_likelihood: A float where the model has one in closed form, else None.
+        interrupted: Whether the run stopped before it had all the draws that were asked for.
+    """
+
+    model: "Model"
+    posterior: xr.Dataset
+    sample: Sample
+    settings: Settings
+    log_marginal_likelihood: float | None = None
+    interrupted: bool = False
+    # What `posterior["coefficients"]` is built from as it is read, if it was rounded.
+    sparse: SparseCoefficients | None = None
+
+    @property
+    def _draws(self) -> dict[str, Any]:
+        return {str(name): x.variable for name, x in self.posterior.items() if "draw" in x.dims}
+
+    @cached_property
+    def _quantities(self) -> dict[str, np.ndarray]:
+        origin = self._origin(self.model.extra_regressors(self.sample, 0).iloc[-1:])
+        return diagnostics.identified_quantities(self._draws, self.model.covariance, origin)
+
+    @cached_property
+    def _identified(self) -> pd.DataFrame:
+        return diagnostics.mixing_table(*self._columns(None))
+
+    def _columns(self, variable: str | None) -> tuple[np.ndarray, pd.Index]:
+        """Return draws by (chain, draw, quantity), and the quantities' labels."""
+        if variable is None:
+            labels = [list(self._quantities), list(self.data.columns)]
+            index = pd.MultiIndex.from_product(labels, names=["quantity", "series"])
+            return np.concatenate(list(self._quantities.values()), axis=2), index
+        sampled = [str(name) for name, x in self.posterior.items() if "chain" in x.dims]
+        check_known("posterior variable", [variable], sampled)
+        values = self.posterior[variable]
+        axes = [values[dim].values for dim in values.dims[2:]] or [np.array([variable])]
+        index = pd.MultiIndex.from_product(axes, names=values.dims[2:] or ["quantity"])
+        return values.values.reshape(*values.shape[:2], -1), index
+
+    def diagnostics(self, variable: str | None = None) -> pd.DataFrame:
+        """Return R-hat, bulk ESS and tail ESS.
+
+        By default they are of each series' one-step forecast mean and last error variance.
+        Name a variable of `posterior`, such as "coefficients", for each of its elements.
+        """
+        if variable is None:
+            return self._identified.copy()
+        return diagnostics.mixing_table(*self._columns(variable))
+
+    def nested_rhat(self, variable: str | None = None) -> pd.Series:
+        """Return the nested R-hat of what `diagnostics` covers. One draw a chain is enough."""
+        if self.settings.superchains is None:
+            raise InputError("Nested R-hat needs a Gibbs run that was given `superchains`.")
+        return diagnostics.nested_rhat(*self._columns(variable), self.settings.superchains)
+
+    @property
+    def elbo(self) -> pd.Series | None:
+        """A variational fit's evidence lower bound after each iteration, in the data's units."""
+        return self.posterior["elbo"].to_series() if "elbo" in self.posterior else None
+
+    @cached_property
+    def _verdict(self) -> tuple[bool, str]:
+        if self.settings.method == "exact":
+            return True, "The draws are exact and independent, so there is nothing to converge."
+        if self.elbo is not None:
+            converged = bool(self.posterior["elbo_converged"])
+            return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
+        if self.settings.superchains:
+            return diagnostics.nested_verdict(self.nested_rhat())
+        verdict = diagnostics.until_verdict if self.settings.until else diagnostics.verdict
+        return verdict(self._identified, self.settings.chains)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat, or with superchains every nested one, is at most 1.05; the draws
+        are exact; or the ELBO of a variational fit has levelled off."""
+        return self._verdict[0]
+
+    @property
+    def convergence(self) -> str:
+        """The diagnostics in plain words."""
+        return self._verdict[1]
+
+    @property
+    def unreliable(self) -> list[str]:
+        """The series whose chains disagree or, with `until`, have too few effective draws."""
+        if self.converged or self.settings.method != "gibbs":
+            return []
+        if self.settings.superchains:
+            failed = self.nested_rhat().loc[lambda rhat: rhat > diagnostics.RHAT_LIMIT]
+        else:
+            least = diagnostics.ESS_LIMIT if self.settings.until else 0
+            failed = diagnostics.failures(self._identified, least)
+        names = set(failed.index.get_level_values("series"))
+        return [name for name in self.data.columns if name in names or not names]
+
+    @property
+    def _marked(self) -> tuple[str, ...]:
+        return tuple(self.unreliable) if self.settings.until else ()
+
+    def _future_regressors(self, steps: int, exogenous: Any) -> pd.DataFrame:
+        known = self.sample.exogenous
+        if exogenous is not None:
+            given = as_exogenous(exogenous, future_index(self.sample.history.index, 1), list(known))
+            check_known("exogenous series", given.columns, known.columns)
+            known = given.combine_first(known)[known.columns]
+        extra = self.model.extra_regressors(
+            dataclasses.replace(self.sample, exogenous=known), steps
+        )
+        check_complete(extra.iloc[-steps:], "Give its future values with `exogenous`.")
+        return extra.iloc[-steps:]
+
+    @property
+    def _released(self) -> np.ndarray:
+        return self.sample.history.to_numpy()[len(self.data) :]
+
+    def forecast(
+        self,
+        horizon: int = 8,
+        *,
+        conditions: Any = None,
+        condition_sd: Any = None,
+        exogenous: Any = None,
+        seed: int | None = None,
+        warn: bool = True,
+    ) -> Forecast:
+        """Simulate `horizon` periods after the newest row of the data, once for each draw.
+
+        Args:
+            conditions: Paths that series must follow, by series: a number for every horizon, a
+                list from horizon 1 with NaN where it is free, or values by date.
+            condition_sd: Makes conditions soft, in the same form: they hold up to normal noise.
+            exogenous: Future values of the exogenous series, if the fit was not given them.
+            seed: The same seed, by default the fit's, gives the same forecast.
+            warn: Whether to check for bands that explosive draws have widened.
+        """
+        check_integer("horizon", horizon, 1, limits.HORIZON)
+        rng, released = self._generator(seed), self._released
+        dates = future_index(self.sample.history.index, horizon)
+        given = as_conditions(dates, list(self.data.columns), conditions, condition_sd)
+        imposed = None if given is None else Conditions(*given)
+        recent = self.sample.unsettled_rows
+        size = 8 * (horizon + len(released) + recent) * self.data.shape[1]
+        size *= self.settings.chains * self.settings.draws
+        if size > available_bytes():
+            raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
+        origin = self._origin(self._future_regressors(len(released) + horizon, exogenous))
+        covariance = self.model.covariance
+        paths = simulate_forecast(
+            rng, self._draws, covariance, origin, released, horizon, recent, imposed
+        )
+        forecast = Forecast.of(paths, self.sample.history, horizon, self._marked)
+        if warn:
+            self._warn_of_wide_bands(forecast)
+        return forecast
+
+    def predictive_mixtures(
+        self, horizons: list[int], series: list[str], simulations: int = 1
+    ) -> list[Mixture]:
+        """Return each horizon's predictive density, as backtests score it."""
+        origin = self._origin(self._future_regressors(len(self._released) + max(horizons), None))
+        columns, rng = [self.data.columns.get_loc(name) for name in series], self._generator(None)
+        return predictive_mixtures(
+            rng,
+            self._draws,
+            self.model.covariance,
+            origin,
+            self._released,
+            horizons,
+            columns,
+            simulations,
+        )
+
+    def _roots(self, stride: int) -> Float[np.ndarray, "chain draw"]:
+        draws = self.posterior["coefficients"].variable[:, ::stride]
+        layout, found = Layout(self.data.shape[1], self.model.order), np.empty(draws.shape[:2])
+        for chain, rows, batch in batches({"coefficients": draws}, layout.slopes**2):
+            found[chain, rows] = roots.largest_roots(
+                batch["coefficients"], layout, self._treatment.differenced
+            )
+        return found
+
+    @cached_property
+    def largest_roots(self) -> Float[np.ndarray, " draw"]:
+        """The modulus of the largest root of some draws, apart from those of `differences`.
+
+        Eigenvalues are costly, so they are of evenly spaced draws: at most 1,000, and for the
+        largest models as few as 20.
+        """
+        affordable = np.clip(1e9 / (self.data.shape[1] * self.model.order) ** 3, 20, 1000)
+        count = self.settings.chains * self.settings.draws
+        return self._roots(int(np.ceil(count / affordable))).ravel()
+
+    @property
+    def explosive_share(self) -> float:
+        """The share of `largest_roots` that lie outside the unit circle."""
+        return float((self.largest_roots > roots.EXPLOSIVE).mean())
+
+    def _warn_of_wide_bands(self, forecast: Forecast) -> None:
+        wide = self.data.columns[roots.outgrowing(forecast.draws.values, self.data)]
+        horizon = len(forecast.dates)
+        if len(wide) and roots.can_widen(self.largest_roots, horizon):
+            message = (
+                f"Explosive draws widen the bands of {listing(wide)} by horizon {horizon}. "
+                f"{roots.describe_roots(self.largest_roots)} Forecast fewer periods, model those "
+                "series' changes, or use `drop_explosive()`."
+            )
+            warnings.warn(message, ExplosiveWarning, stacklevel=3)
+
+    def drop_explosive(self) -> "Fit":
+        """Return the fit with only its draws that are not explosive, pooled into one chain."""
+        chains, draws = np.nonzero(self._roots(1) <= roots.EXPLOSIVE)
+        if not len(draws):
+            raise InputError(
+                "Every draw is explosive, so none would be left. Make the series stationary, or "
+                "shrink the coefficients more."
+            )
+        has_path = np.isin(draws, self.posterior["path_draw"].values)
+        paths = self.posterior["path_draw"].values.searchsorted(draws[has_path])
+        picks = {"draw": (chains, draws), "path_draw": (chains[has_path], paths)}
+        pooled = self.posterior.drop_dims(["chain", "draw", "path_draw"])
+        sparse = self.sparse and self.sparse.pooled(chains, draws)
+        for name, values in self.posterior.items():
+            if name == "coefficients" and sparse:
+                pooled[name] = (values.dims, sparse.lazy)
+            elif "chain" in values.dims:
+                pooled[name] = (values.dims, values.values[picks[str(values.dims[1])]][None])
+        pooled = pooled.assign_coords(
+            chain=[0], draw=np.arange(len(draws)), path_draw=np.flatnonzero(has_path)
+        )
+        settings = self.settings.for_chains(1, draws=len(draws), folder=None)
+        return dataclasses.replace(
+            self, posterior=pooled, settings=settings, log_marginal_likelihood=None, sparse=sparse
+        )
+
+    def extend(self, draws: int, *, progress: bool = True) -> "Fit":
+        """Return the fit with `draws` more kept draws a chain. It needs a run with a `folder`."""
+        if self.settings.folder is None:
+            raise InputError("Only a run that was given a `folder` keeps the state to go on from.")
+        from bvarjax.models.runs import extend
+
+        return extend(self.settings.folder, draws, progress=progress)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a NetCDF file that `bvarjax.load`, xarray and ArviZ open."""
+        details = {
+            "model": self.model.to_dict(),
+            "settings": self.settings.to_dict(),
+            "log_marginal_likelihood": self.log_marginal_likelihood,
+        }
+        write_fit(path, self.posterior, self.sample, details, overwrite, self.sparse)
+
+    def __repr__(self) -> str:
+        return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in self.describe())
+
+    def describe(self) -> list[str]:
+        """Say what was fitted, on what sample, and whether it converged."""
+        run, index = self.settings, self.data.index
+        source = f" from the {run.sampler} sampler, with warmup={run.warmup} and thin={run.thin}"
+        source = {"exact": "", "variational": " from a variational fit"}.get(run.method, source)
+        lines = [
+            repr(self.model),
+            f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "
+            f"({len(index) - self.model.order} periods after the lags).",
+            *self.sample.describe(),
+            *self._treatment.describe(self.data),
+            f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
+            self.convergence,
+            roots.describe_roots(self.largest_roots),
+        ]
+        if run.rounding:
+            lines.append(
+                f"Coefficients that move a series by less than {NEGLIGIBLE:g} of its surprises' SD "
+                "are stored as zero. The rest, and the paths over time, have seven digits."
+            )
+        if self.log_marginal_likelihood is not None:
+            lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
+        return lines

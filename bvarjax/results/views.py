@@ -1,0 +1,150 @@
+"""What a fit shows of its posterior: covariances over time, tables and plots."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bvarjax.analysis.forecast import Origin
+from bvarjax.analysis.volatility import error_moments
+from bvarjax.core.checks import check_integer, chosen
+from bvarjax.core.errors import InputError
+from bvarjax.data.frames import locate, time_labels
+from bvarjax.data.sample import Sample
+from bvarjax.data.treatment import Treatment
+from bvarjax.report.marks import mark_panels, marked_names
+from bvarjax.runtime.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bvarjax.models.model import Model
+
+Names = str | Sequence[str] | None
+
+
+class PosteriorViews(ABC):
+    """The part of `Fit` that only reads the posterior."""
+
+    model: "Model"
+    posterior: xr.Dataset
+    sample: Sample
+    settings: Settings
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The data that were fitted, first lags included."""
+        return self.sample.data
+
+    @property
+    @abstractmethod
+    def _marked(self) -> tuple[str, ...]:
+        """The series to mark as unreliable wherever they are shown."""
+
+    @cached_property
+    def _treatment(self) -> Treatment:
+        return self.model.treatment(self.sample)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """Each value that the model set aside, or clipped where it serves as a lag."""
+        return self._treatment.table(self.data)
+
+    def _origin(self, extra: pd.DataFrame) -> Origin:
+        return self.model.origin(self._treatment, extra)
+
+    def _generator(self, seed: int | None) -> np.random.Generator:
+        seed = self.settings.seed if seed is None else seed
+        check_integer("seed", seed, 0)
+        return np.random.default_rng(seed)
+
+    def _variable(self, name: str, needs: str) -> xr.DataArray:
+        if name not in self.posterior or not self.posterior[name].size:
+            raise InputError(f"This needs {needs}, and the fit is of {self.model!r}.")
+        return self.posterior[name]
+
+    @property
+    def inclusion_probabilities(self) -> pd.DataFrame:
+        """Under `SSVS`, each coefficient's probability of the slab, by equation and regressor."""
+        included = self._variable("included", "the SSVS prior")
+        rows = [row.mean(("chain", "draw")) for row in included.transpose("equation", ...)]
+        return xr.concat(rows, "equation").to_pandas()
+
+    def predictive(self) -> Any:
+        """Return the exact Student-t law of the next period, as SciPy's `multivariate_t`."""
+        from scipy.stats import multivariate_t
+
+        needs = "NaturalConjugate, or Hierarchical at its mode, with Constant()"
+        needs += " and the next values of any exogenous series"
+        location, shape, df = (
+            self._variable(f"predictive_{name}", needs).values
+            for name in ("location", "shape", "df")
+        )
+        return multivariate_t(location, shape, float(df))
+
+    def plot_grid(self) -> "Figure":
+        """Under `Subspace`, draw the posterior over (q, omega, theta)."""
+        from bvarjax.report.grid import grid_charts
+
+        return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
+
+    def _moments(self, quantity: str, series: Names, time: Any) -> xr.DataArray:
+        periods = self.data.index[self.model.order :]
+        several = pd.api.types.is_list_like(time) or time is None
+        dates = periods if time is None else time if several else [time]
+        rows = [locate(periods, date, "time") for date in dates]
+        names, labels = chosen(series, self.data.columns), time_labels(periods)
+        found = error_moments(quantity, self.posterior, self.model.covariance, names, rows, labels)
+        return found if several else found.isel(time=0)
+
+    def volatility(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' standard deviations, with the axes (chain, draw, time, series).
+
+        `time` is a period or a list of them. Only the draws that have paths are there.
+        """
+        return self._moments("volatility", series, time)
+
+    def covariance(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' covariance, like `volatility` with a last axis `other_series`."""
+        return self._moments("covariance", series, time)
+
+    def correlation(self, series: Names = None, time: Any = None) -> xr.DataArray:
+        """Return the errors' correlation, like `covariance`."""
+        return self._moments("correlation", series, time)
+
+    def plot_volatility(self, series: Names = None) -> "Figure":
+        """Draw the errors' standard deviations over time, by default of twelve series."""
+        from bvarjax.report.posterior import path_charts
+
+        names = chosen(series, self.data.columns, default=12)
+        figure = path_charts(self.volatility(names), names, "Standard deviation of the errors")
+        return mark_panels(figure, self._marked)
+
+    def plot_factor_volatility(self) -> "Figure":
+        """Draw the factors' standard deviations over time."""
+        from bvarjax.report.posterior import path_charts
+
+        paths = xr.apply_ufunc(np.exp, self._variable("factor_log_variance", "factors") / 2)
+        titles = [f"Factor {number}" for number in paths["factor"].values]
+        return path_charts(paths, titles, "Standard deviation of the factors")
+
+    def plot_loadings(self) -> "Figure":
+        """Draw each factor's loadings."""
+        from bvarjax.report.posterior import loading_charts
+
+        return loading_charts(self._variable("loadings", "factors"), self._sds())
+
+    def plot_coefficients(self) -> "Figure":
+        """Draw heat maps of the slopes' medians and interquartile ranges."""
+        from bvarjax.report.posterior import coefficient_maps
+
+        return coefficient_maps(self.posterior["coefficients"], self._sds(), self.model.order)
+
+    def _sds(self) -> pd.Series:
+        """The SDs that standardise the series, under the names that plots show."""
+        sds = np.nanstd(self._treatment.ordinary, axis=0, ddof=1)
+        return pd.Series(sds, marked_names(self.data.columns, self._marked))

@@ -1,0 +1,1 @@
+"""Chunks, chains, devices, hosts, memory and checkpoints. It knows no statistics."""

@@ -1,0 +1,231 @@
+"""A store that streams draws to a folder, with atomic checkpoints. See docs/long-runs.md."""
+
+import dataclasses
+import json
+import os
+import shutil
+import time
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import jax
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from bvarjax.core.errors import InputError
+from bvarjax.core.files import atomic, writing
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.sparse import ENTRY, Entries
+from bvarjax.runtime.memory import GB
+from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.store import MemoryStore, Saved, Shapes, Store
+
+_BLOCK_BYTES = 64_000_000
+# The stage of a run until convergence, and the folder of thinned files that wait to be moved up.
+STAGE, THINNED = "stage.json", "stage.thinned"
+_SPARSE = "coefficient_entries"
+
+
+class _Files(BackendArray):
+    """One file of raw rows a chain, read in blocks so that no more is ever resident."""
+
+    def __init__(self, paths: list[Path], rows: int, row: jax.ShapeDtypeStruct) -> None:
+        self.paths, self.shape, self.dtype = paths, (len(paths), rows, *row.shape), row.dtype
+        self.openings = [self._opening(path) for path in paths]
+
+    def _opening(self, path: Path) -> bytes | None:
+        """Return a whole file's first bytes, which tell it from another run's at the same path."""
+        size = int(np.prod(self.shape[1:])) * self.dtype.itemsize
+        if not path.exists() or path.stat().st_size < size:
+            return None
+        with path.open("rb") as file:
+            return file.read(min(size, 4096))
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self.read
+        )
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        chains, rows = (
+            np.arange(size)[part] for size, part in zip(self.shape, key[:2], strict=False)
+        )
+        inner = np.broadcast_to(0, self.shape[2:])[key[2:]].shape
+        found = np.empty((chains.size, rows.size, *inner), self.dtype)
+        block = max(1, _BLOCK_BYTES // max(1, 8 * int(np.prod(self.shape[2:]))))
+        for place, chain in enumerate(chains.ravel() if found.size else []):
+            if self._opening(self.paths[chain]) != self.openings[chain]:
+                raise InputError(
+                    f"{self.paths[chain]} held this fit's draws, and was deleted or replaced. "
+                    "`Fit.save` makes a copy that outlives the folder."
+                )
+            for first in range(0, rows.size, block):
+                mapped = np.memmap(self.paths[chain], self.dtype, "r", shape=self.shape[1:])
+                wanted = rows.ravel()[first : first + block]
+                found[place, first : first + block] = mapped[:, *key[2:]][wanted]
+        return found.reshape((*chains.shape, *rows.shape, *inner))
+
+
+class DiskStore(Store):
+    """Draws are appended to one file a quantity and chain. A checkpoint says how many are safe,
+    so whatever a killed run wrote after it is simply written again."""
+
+    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
+        super().__init__(shapes, problem, settings)
+        self.folder = Path(settings.folder or ".")
+        if settings.until:
+            self._open_stage()
+        self.saved_at = [time.monotonic()] * settings.chains
+        needed = settings.chains * sum(
+            x * self.rows(k, settings.draws) for k, x in self.sizes.items()
+        )
+        needed += settings.chains * settings.draws * self.sparse_bytes
+        needed -= sum(path.stat().st_size for path in self.folder.glob("*.bin"))
+        free = shutil.disk_usage(self.folder).free
+        if needed > free and not settings.read_only:
+            raise InputError(
+                f"The draws need {needed / GB:,.2f} GB more in {self.folder}, and its disk has "
+                f"{free / GB:,.2f} GB free. Make room, or keep fewer draws with a larger `thin`."
+            )
+
+    def _open_stage(self) -> None:
+        if (self.folder / THINNED).exists():
+            if self.settings.read_only:
+                raise InputError(
+                    f"The draws in {self.folder} are being thinned. Try again, or resume the run."
+                )
+            self._move_up()
+        path = self.folder / STAGE
+        try:
+            if path.exists():
+                stage = json.loads(path.read_text(encoding="utf-8"))
+                changes = {name: stage[name] for name in ("warmup", "thin", "draws")}
+                self.settings = dataclasses.replace(self.settings, **changes)
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Start the run again.") from error
+
+    def replan(self, **changes: int) -> None:
+        super().replan(**changes)
+        stage = {name: int(getattr(self.settings, name)) for name in ("warmup", "thin", "draws")}
+        with atomic(self.folder / STAGE, overwrite=True) as partial:
+            partial.write_text(json.dumps(stage), encoding="utf-8")
+
+    def thin(self, dropped: int, states: Sequence[Saved | None]) -> None:
+        """Write a whole new set of files aside. One rename then makes it the run's."""
+        old, home = self._variables(len(self.kept), min(self.kept)), self.folder
+        self.folder = home / f"{THINNED}.partial"
+        try:
+            with writing(self.folder):
+                shutil.rmtree(self.folder, ignore_errors=True)
+                self.folder.mkdir()
+                self._thin_from(old, dropped)
+                for chain, saved in enumerate(states):
+                    self.checkpoint(chain, *cast(Saved, saved))
+                self.folder.rename(home / THINNED)
+        finally:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            self.folder = home
+        self._move_up()
+
+    def _move_up(self) -> None:
+        with writing(self.folder):
+            for path in self.folder.glob("chain.*.earlier.npz"):
+                path.unlink()
+            for path in list((self.folder / THINNED).iterdir()):
+                path.replace(self.folder / path.name)
+            (self.folder / THINNED).rmdir()
+
+    @property
+    def held(self) -> dict[str, int]:
+        return {name: size for name, size in self.sizes.items() if "factor" in self.dims[name]}
+
+    def _path(self, name: str, chain: int) -> Path:
+        return self.folder / f"{name}.{chain}.bin"
+
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None:
+        path = self._path(name, chain)
+        with writing(path), path.open("r+b" if path.exists() else "wb") as file:
+            file.seek(row * self.sizes[name])
+            file.write(values.astype(self.shapes[name].dtype, copy=False).tobytes())
+
+    def put_sparse(self, chain: int, row: int, draws: Sequence[Entries]) -> None:
+        """Each draw's entries follow one whose place is their count."""
+        super().put_sparse(chain, row, draws)
+        path = self._path(_SPARSE, chain)
+        with writing(path), path.open("r+b" if path.exists() else "wb") as file:
+            file.seek(ENTRY.itemsize * (row + sum(map(len, self.sparse[chain][:row]))))
+            for entries in draws:
+                file.write(np.array([(len(entries), 0)], ENTRY).tobytes() + entries.tobytes())
+
+    def _read_sparse(self, chain: int, kept: int) -> list[Entries]:
+        """Return the first `kept` draws, or as many as the file holds."""
+        path, at = self._path(_SPARSE, chain), 0
+        entries = np.fromfile(path, ENTRY) if path.exists() else np.empty(0, ENTRY)
+        draws: list[Entries] = []
+        while len(draws) < kept and at < len(entries):
+            first, at = at + 1, at + 1 + int(entries["place"][at])
+            draws += [entries[first:at]] if at <= len(entries) else []
+        return draws
+
+    def array(self, name: str, chains: int, rows: int) -> Any:
+        files = _Files(
+            [self._path(name, chain) for chain in range(chains)], rows, self.shapes[name]
+        )
+        if "factor" in self.dims[name]:
+            return files.read((slice(None), slice(None)))
+        return indexing.LazilyIndexedArray(files)
+
+    def is_due(self, chain: int, last: bool) -> bool:
+        return last or time.monotonic() - self.saved_at[chain] >= self.settings.checkpoint_seconds
+
+    def checkpoint(self, chain: int, done: int, state: Any) -> None:
+        names = [*self.shapes, *[_SPARSE] * self.settings.rounding]
+        for name in names if self.kept[chain] else ():
+            with writing(self._path(name, chain)), self._path(name, chain).open("r+b") as file:
+                os.fsync(file.fileno())
+        path = self.folder / f"chain.{chain}.npz"
+        arrays = {jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(state)}
+        with atomic(path, overwrite=True) as partial:
+            owner = f"{self.settings.fingerprint}.{chain}"
+            np.savez(partial, owner=owner, done=done, kept=self.kept[chain], **arrays)
+            if path.exists():
+                path.replace(path.with_suffix(".earlier.npz"))
+        self.saved_at[chain] = time.monotonic()
+
+    def saved(self, chain: int, like: Any) -> Saved | None:
+        paths = [self.folder / f"chain.{chain}{suffix}.npz" for suffix in ("", ".earlier")]
+        path = next((path for path in paths if path.exists()), None)
+        if path is None:
+            return None
+        remedy = f"Delete {path.name} to go back to the checkpoint before it."
+        try:
+            with np.load(path) as file:
+                if file["owner"] != f"{self.settings.fingerprint}.{chain}":
+                    raise InputError(
+                        f"{path} belongs to other data, another model or another chain."
+                    )
+                state = jax.tree.map_with_path(lambda k, _: file[jax.tree_util.keystr(k)], like)
+                done, kept = int(file["done"]), int(file["kept"])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is damaged or cut short ({error}). {remedy}") from error
+        short = []
+        for name, size in self.sizes.items():
+            draws = self._path(name, chain)
+            if size * self.rows(name, kept) > (draws.stat().st_size if draws.exists() else 0):
+                short.append(draws)
+        if self.settings.rounding:
+            self.sparse[chain] = self._read_sparse(chain, kept)
+            short += [self._path(_SPARSE, chain)] * (len(self.sparse[chain]) < kept)
+        if short:
+            raise InputError(f"{short[0]} is cut short: it should hold {kept} draws. {remedy}")
+        self.kept[chain] = kept
+        return done, state
+
+
+def open_store(shapes: Shapes, problem: Problem, settings: Settings) -> Store:
+    return (MemoryStore if settings.folder is None else DiskStore)(shapes, problem, settings)

@@ -1,0 +1,227 @@
+"""Run the chains of any kernels in compiled chunks, and store their draws."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from bvarjax.inference.problem import Problem
+from bvarjax.runtime import hosts
+from bvarjax.runtime.disk import open_store
+from bvarjax.runtime.memory import release_freed_memory
+from bvarjax.runtime.placement import Placement
+from bvarjax.runtime.progress import progress_bar
+from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.store import Saved, Store, check_room
+from bvarjax.runtime.sweeps import (
+    Kernel,
+    advance,
+    advance_all,
+    dispersed,
+    moved_on,
+    shapes_of,
+    start_chain,
+)
+from bvarjax.runtime.threads import Stopping, one_blas_thread, run_in_threads
+
+_CHUNK_SECONDS = 0.25
+_CHUNK_BYTES = 16e6
+_CHUNK_DRAWS = 256
+
+
+class Job(NamedTuple):
+    """One fit's chains."""
+
+    build: Callable[[], Kernel]
+    problem: Problem
+    settings: Settings
+    # Given the kernel, returns a function from a key to a first state, in place of its `init`.
+    starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
+    coords: Mapping[str, Any] | None = None
+
+    def finish(self, store: Store, chains: Sequence["Chain"]) -> Sampled:
+        sampled = store.finish()
+        states = [x.saved[1] for x in sorted(chains, key=lambda x: x.number) if x.saved]
+        coords = sampled.coords | dict(self.coords or {})
+        return dataclasses.replace(sampled, states=states, coords=coords)
+
+
+class Chain(NamedTuple):
+    kernel: Kernel
+    store: Store
+    number: int
+    saved: Saved | None
+    # Returns the first state of the superchain that a chain leads, unless chains start as usual.
+    first: Callable[[int], Any] | None
+
+    @property
+    def done(self) -> int:
+        return self.saved[0] if self.saved else 0
+
+    @property
+    def kind(self) -> Any:
+        """Chains of one kind can advance in one compiled call."""
+        leaves, structure = jax.tree.flatten(self.kernel)
+        return self.done, structure, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+
+    def start(self) -> tuple[PRNGKeyArray, Any]:
+        """The chains of a superchain share their first state, and nothing else."""
+        settings, earlier = self.store.settings, self.store.problem.earlier
+        seed, size = np.asarray(settings.seed, np.int64), settings.superchain_size
+        key, state = start_chain(self.kernel, seed, np.asarray(self.number))
+        if self.saved:
+            return key, self.saved[1]
+        if earlier is not None:
+            return key, moved_on(self.kernel, earlier[0][self.number], np.asarray(earlier[1]))
+        return key, self.first(self.number // size * size) if self.first else state
+
+
+def _first_states(job: Job, kernel: Kernel) -> Callable[[int], Any] | None:
+    if job.starter is None and job.settings.superchains is None:
+        return None
+    starter = job.starter and job.starter(kernel)
+
+    @functools.cache
+    def first(chain: int) -> Any:
+        key, state = start_chain(kernel, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
+        key = jax.random.fold_in(key, 2**32 - 1)  # No sweep has this number.
+        # Nested R-hat sees a short warm-up only if the superchains start apart.
+        return starter(key) if starter else dispersed(kernel, key, state)
+
+    return first
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *trees)
+
+
+class _Group:
+    """Chains that advance together on one device. A batch is filled up to `size` with copies."""
+
+    def __init__(self, chains: list[Chain], device: Any, size: int | None) -> None:
+        self.chains, self.device, self.size = chains, device, size
+        draw_bytes = chains[0].store.draw_bytes * (size or 1)
+        self.room = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
+
+    def begin(self) -> tuple[Callable[..., Any], Any]:
+        """Return a function from (state, sweeps done, count, thin) to `advance`'s results, and
+        the first state."""
+        rows = [(chain.kernel, *chain.start()) for chain in self.chains]
+        shared = all(row[0] is rows[0][0] for row in rows)
+        kernel, key, state = rows[0]
+        if self.size is not None:
+            kernels, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
+            kernel = kernel if shared else _stacked(kernels)
+            key, state = _stacked(keys), _stacked(states)
+        arrays, rest = eqx.partition((kernel, key, state), eqx.is_array)
+        kernel, key, state = eqx.combine(jax.device_put(arrays, self.device), rest)
+
+        def run(state: Any, *counts: int) -> tuple[Any, Any]:
+            arguments = (kernel, key, state, *(np.asarray(x, np.int64) for x in counts), self.room)
+            found = advance(*arguments) if self.size is None else advance_all(*arguments, shared)
+            return jax.block_until_ready(found)
+
+        return run, state
+
+    def _apart(self, tree: Any) -> list[Any]:
+        """Return each chain's part, on the host."""
+        tree = jax.tree.map(np.asarray, tree)
+        if self.size is None:
+            return [tree]
+        return [jax.tree.map(lambda x: x[i], tree) for i in range(len(self.chains))]  # noqa: B023
+
+    def run(self, total: int, stopping: Stopping, report: Callable[[int], None]) -> list[Chain]:
+        """Run up to sweep `total`, or to the end of the chunk in which `stopping` comes true."""
+        settings, (run, state) = self.chains[0].store.settings, self.begin()
+        warmup, thin = int(settings.warmup), int(settings.thin)
+        done, budget, stop = self.chains[0].done, 1, stopping()
+        while done < total and not stop:
+            # Count sweeps to the next kept draw, which ends at warmup + (kept + 1) x thin.
+            kept = max(done - warmup, 0) // thin
+            due = warmup + (kept + 1) * thin - done
+            if due == thin <= min(budget, total - done):
+                count, steps = min(budget // thin, self.room, (total - done) // thin), thin
+            else:
+                count, steps = 1, min(budget, due, total - done)
+            began = time.perf_counter()
+            state, records = run(state, done, count, steps)
+            pace = count * steps / (time.perf_counter() - began)
+            budget = max(1, min(int(pace * _CHUNK_SECONDS), 8 * budget))
+            done, stop = done + count * steps, stopping()
+            if steps == due:
+                for chain, draws in zip(self.chains, self._apart(records), strict=True):
+                    chain.store.write(chain.number, kept, {k: x[:count] for k, x in draws.items()})
+            if any(x.store.is_due(x.number, last=done == total or stop) for x in self.chains):
+                for chain, own in zip(self.chains, self._apart(state), strict=True):
+                    chain.store.checkpoint(chain.number, done, own)
+            report(count * steps * len(self.chains))
+        states = zip(self.chains, self._apart(state), strict=True)
+        return [chain._replace(saved=(done, own)) for chain, own in states]
+
+
+def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[Store, list[Chain]]:
+    """Return a job's store, and the chains that this process has still to run, or `every` one."""
+    settings, (like, shapes) = job.settings, shapes_of(job.build)
+    store = open_store(shapes, job.problem, settings)
+    saved = {chain: store.saved(chain, like) for chain in range(settings.chains)}
+    left = {
+        chain: found
+        for chain, found in saved.items()
+        if (every or not found or found[0] < settings.sweeps)
+        and (not spread or hosts.is_ours(chain))
+    }
+    if settings.read_only or not left:
+        return store, []
+    kernel = job.build()
+    first = None if all(left.values()) else _first_states(job, kernel)
+    return store, [Chain(kernel, store, chain, found, first) for chain, found in left.items()]
+
+
+def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None]) -> list[Chain]:
+    """Return the chains as they are after sweep `total`, or where Ctrl-C stopped them."""
+    if not chains:
+        return []
+    placement = Placement.of(chains[0].store.settings.chain_method)
+    kinds: dict[Any, list[Chain]] = {}
+    for chain in chains:
+        kinds.setdefault(chain.kind, []).append(chain)
+    groups = [_Group(*part) for alike in kinds.values() for part in placement.divide(alike)]
+    run, state = groups[0].begin()
+    run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
+    release_freed_memory()
+    with one_blas_thread() if chains[0].kernel.factorises else nullcontext():
+        moved = run_in_threads(
+            lambda x, stop: x.run(total, stop, report), groups, placement.workers
+        )
+    return [chain for group in moved for chain in group]
+
+
+def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
+    """Run jobs that have the same settings, each chain from its checkpoint if it has one.
+
+    Ctrl-C lets each chain finish its chunk, and returns the draws so far.
+    """
+    settings, spread = jobs[0].settings, hosts.are_used(jobs[0].settings)
+    with hosts.together(spread):
+        stores, left = zip(*(open_chains(job, spread) for job in jobs), strict=True)
+        if len(jobs) > 1:
+            check_room(stores, settings)
+    chains = [chain for own in left for chain in own]
+    show = bool(chains) and settings.progress and (not spread or hosts.is_ours(0))
+    sweeps = sum(settings.sweeps - chain.done for chain in chains)
+    with hosts.together(spread), progress_bar(sweeps, "sweeps", show) as report:
+        chains = advance_chains(chains, settings.sweeps, report)
+    for store in stores if spread else ():
+        store.gather()
+    return [
+        job.finish(store, [chain for chain in chains if chain.store is store])
+        for job, store in zip(jobs, stores, strict=True)
+    ]

@@ -1,0 +1,203 @@
+"""Where kept draws go: the base of the stores, and the one in memory."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bvarjax.core.errors import InputError
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.sparse import ENTRY, Entries, SparseCoefficients, as_entries, split_entries
+from bvarjax.runtime import hosts
+from bvarjax.runtime.memory import check_memory
+from bvarjax.runtime.placement import Placement
+from bvarjax.runtime.settings import Sampled, Settings
+
+Shapes = Mapping[str, jax.ShapeDtypeStruct]
+# A chain's steps so far, and its state after them.
+Saved = tuple[int, Any]
+# A running chain holds about this many arrays the size of a draw.
+_WORKING_COPIES = 40
+# Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
+_SPARSE_ENTRIES = 48
+_BLOCK_BYTES = 64_000_000
+
+
+def _bytes(shape: jax.ShapeDtypeStruct) -> int:
+    return math.prod(shape.shape) * shape.dtype.itemsize
+
+
+class Store(ABC):
+    """Takes each chain's draws in order. Paths over time are thinned further.
+
+    With `settings.rounding`, coefficients are kept as sparse entries and paths in float32.
+    """
+
+    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
+        self.problem = problem
+        self.settings = dataclasses.replace(settings, path_thin=settings.path_stride)
+        self.dims = {name: dims for name, dims in problem.dims.items() if name in shapes}
+        self.draw_bytes = sum(map(_bytes, shapes.values()))
+        # What is kept as arrays with one row a draw.
+        self.shapes, parts = dict(shapes), shapes["coefficients"]
+        self.shapes["coefficients"] = parts.update(shape=problem.layout.shape[::-1])
+        self.sparse: list[list[Entries]] = [[] for _ in range(settings.chains)]
+        self.sparse_bytes = 0
+        if settings.rounding:
+            del self.shapes["coefficients"]
+            paths = [name for name, dims in self.dims.items() if "time" in dims]
+            self.shapes |= {name: shapes[name].update(dtype=np.dtype("float32")) for name in paths}
+            self.smallest, (series, width) = problem.smallest_parts(), parts.shape
+            most = _SPARSE_ENTRIES if problem.prior.is_sparse(problem.terms.shared) else width
+            self.sparse_bytes = series * min(most, width) * ENTRY.itemsize
+        self.strides = {
+            k: settings.path_stride if "time" in self.dims[k] else 1 for k in self.shapes
+        }
+        self.sizes = {name: _bytes(shape) for name, shape in self.shapes.items()}
+        self.kept = [0] * settings.chains
+        check_room([self], settings)
+
+    @property
+    def held(self) -> Mapping[str, int]:
+        """The sizes of the arrays that are in memory for every draw."""
+        return self.sizes
+
+    def rows(self, name: str, draws: int) -> int:
+        return -(-draws // self.strides[name])
+
+    @abstractmethod
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None: ...
+
+    def put_sparse(self, chain: int, row: int, draws: Sequence[Entries]) -> None:
+        self.sparse[chain][row:] = draws
+
+    @abstractmethod
+    def array(self, name: str, chains: int, rows: int) -> Any:
+        """Return the first rows of the first chains. It is writable if it has a factor axis."""
+
+    def saved(self, chain: int, like: Any) -> Saved | None:
+        """Return the steps that a chain had taken at its checkpoint, and its state then."""
+        return None
+
+    def is_due(self, chain: int, last: bool) -> bool:
+        """Whether to save a checkpoint now. `last` says that the chain is about to stop."""
+        return False
+
+    def checkpoint(self, chain: int, done: int, state: Any) -> None:  # noqa: B027
+        """Make the draws so far, and the state after `done` steps, safe."""
+
+    def write(self, chain: int, first: int, chunk: Mapping[str, np.ndarray]) -> None:
+        """Store one chain's draws from number `first` on, in the data's units."""
+        if self.settings.rounding:
+            self.problem.check_finite("coefficients", chunk["coefficients"])
+            entries = [as_entries(parts, self.smallest) for parts in chunk["coefficients"]]
+            self.put_sparse(chain, first, entries)
+        kept = {
+            name: chunk[name][-first % stride :: stride] for name, stride in self.strides.items()
+        }
+        for name, values in self.problem.restore(kept).items():
+            self.put(name, chain, self.rows(name, first), values)
+        self.kept[chain] = first + len(chunk["coefficients"])
+
+    def replan(self, **changes: int) -> None:
+        """Change the warm-up, the thinning or the draws, in a way that suits the draws so far."""
+        self.settings = dataclasses.replace(self.settings, **changes)  # type: ignore[arg-type]
+
+    def thin(self, dropped: int, states: Sequence[Saved | None]) -> None:
+        """Give the first `dropped` draws to the warm-up, and keep every second of the rest."""
+        self._thin_from(self._variables(len(self.kept), min(self.kept)), dropped)
+
+    def _thin_from(self, old: Mapping[str, xr.Variable], dropped: int) -> None:
+        plan, count = self.settings, (min(self.kept) - dropped) // 2
+        for chain in range(plan.chains):
+            for name, stride in self.strides.items():
+                rows = old[name][chain, (dropped + 1) // stride :: 2][: self.rows(name, count)]
+                block = max(1, _BLOCK_BYTES // max(1, self.sizes[name]))
+                for first in range(0, len(rows), block):
+                    self.put(name, chain, first, np.array(rows[first : first + block]))
+            if plan.rounding:
+                self.put_sparse(chain, 0, self.sparse[chain][dropped + 1 :: 2])
+        self.kept = [count] * plan.chains
+        self.replan(warmup=plan.warmup + dropped * plan.thin, thin=2 * plan.thin, draws=count)
+
+    def gather(self) -> None:
+        """Take in the chains that other processes have run."""
+        self.kept = hosts.from_all(np.array(self.kept)).max(axis=0).tolist()
+        for chain, own in enumerate(self.sparse if self.settings.rounding else []):
+            ours = hosts.is_ours(chain)
+            counts = np.array([len(x) for x in own] if ours else [0] * self.kept[chain], np.int32)
+            hosts.share(counts, chain)
+            entries = np.concatenate(own) if ours and own else np.zeros(counts.sum(), ENTRY)
+            hosts.share(entries.view(np.uint32), chain)
+            self.sparse[chain] = split_entries(entries, counts)
+
+    def _coefficients(self, chains: int, count: int) -> SparseCoefficients | None:
+        draws = [own[:count] for own in self.sparse[:chains]]
+        return SparseCoefficients(draws, self.problem.folding) if self.settings.rounding else None
+
+    def _arrays(self, chains: int, count: int) -> dict[str, Any]:
+        draws = {name: self.array(name, chains, self.rows(name, count)) for name in self.shapes}
+        sparse = self._coefficients(chains, count)
+        return draws if sparse is None else draws | {"coefficients": sparse.lazy}
+
+    def _variables(self, chains: int, count: int) -> dict[str, xr.Variable]:
+        arrays = self._arrays(chains, count).items()
+        return {name: xr.Variable(("chain", "draw", *self.dims[name]), x) for name, x in arrays}
+
+    def so_far(self) -> dict[str, xr.Variable]:
+        """Return the planned draws, but for their paths, with the factors not yet identified."""
+        found = self._variables(self.settings.chains, self.settings.draws)
+        return {name: values for name, values in found.items() if "time" not in values.dims}
+
+    def finish(self) -> Sampled:
+        """Return the draws. Of unfinished chains, take the first ones that give the most."""
+        lengths = np.minimum.accumulate(np.minimum(self.kept, self.settings.draws))
+        chains = int((lengths * np.arange(1, len(lengths) + 1)).argmax()) + 1
+        count, problem, stride = int(lengths[chains - 1]), self.problem, self.settings.path_stride
+        if not count and self.settings.read_only:
+            raise InputError(f"{self.settings.folder} has no kept draws yet. Resume its run.")
+        if not count:
+            raise KeyboardInterrupt
+        interrupted = (chains, count) != (self.settings.chains, self.settings.draws)
+        settings = self.settings.for_chains(chains, draws=count, more_draws=0)
+        draws, sparse = self._arrays(chains, count), self._coefficients(chains, count)
+        problem.covariance.identify(draws, problem.units.scale, stride)
+        coords = problem.prior.coords(problem.terms.shared, problem.names)
+        return Sampled(draws, self.dims, settings, coords, interrupted=interrupted, sparse=sparse)
+
+
+def check_room(stores: Sequence[Store], settings: Settings) -> None:
+    """Refuse runs with the same settings unless what they hold fits in memory, all together."""
+    held = [(x.dims[k], n) for x in stores for k, n in x.held.items()]
+    held += [((), store.sparse_bytes) for store in stores]
+    paths = sum(size for dims, size in held if "time" in dims)
+    method = "threads" if settings.method != "gibbs" else settings.chain_method
+    running = Placement.of(method).running(settings.chains * len(stores))
+    working = _WORKING_COPIES * max(store.draw_bytes for store in stores) * running
+    check_memory(settings, sum(size for _, size in held) - paths, paths, working)
+
+
+class MemoryStore(Store):
+    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
+        super().__init__(shapes, problem, settings)
+        self.draws = {
+            name: np.empty((settings.chains, self.rows(name, settings.draws), *x.shape), x.dtype)
+            for name, x in self.shapes.items()
+        }
+
+    def put(self, name: str, chain: int, row: int, values: np.ndarray) -> None:
+        self.draws[name][chain, row : row + len(values)] = values
+
+    def array(self, name: str, chains: int, rows: int) -> np.ndarray:
+        return self.draws[name][:chains, :rows]
+
+    def gather(self) -> None:
+        super().gather()
+        for name in sorted(self.draws):
+            for chain, draws in enumerate(self.draws[name]):
+                hosts.share(draws[: self.rows(name, self.kept[chain])], chain)

@@ -1,0 +1,211 @@
+"""The NetCDF file of a fit. docs/fits.md describes the format."""
+
+import json
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bvarjax.core.errors import InputError
+from bvarjax.core.files import PathLike, as_path, atomic
+from bvarjax.data.design import Layout, Units
+from bvarjax.data.frames import time_labels
+from bvarjax.data.sample import Sample
+from bvarjax.inference.sparse import ENTRY, Folding, SparseCoefficients, split_entries
+from bvarjax.kernels.regression.terms import Terms
+from bvarjax.runtime.memory import available_bytes
+from bvarjax.storage.migrations import migrated
+
+FORMAT_VERSION = 2
+_BLOCK_BYTES = 64_000_000
+_PARTS = "coefficient_parts"
+
+
+def package_version() -> str:
+    try:
+        return version("bvarjax")
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
+    index = table.index
+    dated = isinstance(index, pd.PeriodIndex)
+    attrs = {
+        "frequency": index.freqstr if dated else None,
+        "first_ordinal": int(index[0].ordinal) if dated else None,
+        "name": None if index.name is None else str(index.name),
+    }
+    coords = {"period": time_labels(index), "series": list(table.columns)}
+    return xr.Dataset(
+        {"data": (tuple(coords), table.to_numpy())}, coords, {"index": json.dumps(attrs)}
+    )
+
+
+def write_table(file: Path, table: pd.DataFrame) -> None:
+    with atomic(file, overwrite=True) as partial:
+        _as_dataset(table).to_netcdf(partial, engine="h5netcdf")
+
+
+def read_table(file: Path, group: str | None = None) -> pd.DataFrame:
+    stored = xr.load_dataset(file, group=group, engine="h5netcdf")
+    attrs, index = json.loads(stored.attrs["index"]), pd.Index(stored["period"].values)
+    if attrs["frequency"]:
+        first = pd.Period(ordinal=attrs["first_ordinal"], freq=attrs["frequency"])
+        index = pd.period_range(first, periods=len(index))
+    names = [str(name) for name in stored["series"].values]
+    return pd.DataFrame(stored["data"].values, index.rename(attrs["name"]), names)
+
+
+def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
+    terms, units, extra = sparse.folding
+    entries = np.concatenate([one for chain in sparse.draws for one in chain])
+    variables = {
+        "count": (("chain", "draw"), [[len(one) for one in chain] for chain in sparse.draws]),
+        "place": ("entry", entries["place"]),
+        "value": ("entry", entries["value"]),
+        "differenced": ("series", terms.differenced),
+        "drift": ("series", terms.drift),
+        "weights": (("series", "component"), terms.weights),
+        "component_centre": ("component", terms.centre),
+        "component_loadings": (("component", "series"), terms.loadings),
+        "centre": ("series", units.centre),
+        "scale": ("series", units.scale),
+        "extra_centre": ("extra", extra.centre),
+        "extra_scale": ("extra", extra.scale),
+    }
+    layout = [terms.layout.lags, terms.lags, terms.own_lags, list(terms.layout.extra)]
+    return xr.Dataset(variables, attrs={"layout": json.dumps(layout)})
+
+
+def _read_parts(file: Path) -> SparseCoefficients:
+    stored = xr.load_dataset(file, group=_PARTS, engine="h5netcdf")
+    x: dict[str, Any] = {name: values.values for name, values in stored.items()}
+    order, lags, own_lags, extra = json.loads(stored.attrs["layout"])
+    layout = Layout(stored.sizes["series"], order, tuple(extra))
+    arrays = ("differenced", "drift", "weights", "component_centre", "component_loadings")
+    fields = ("differenced", "drift", "weights", "centre", "loadings")
+    folding = Folding(
+        Terms(
+            layout, lags, own_lags, **{k: x[name] for k, name in zip(fields, arrays, strict=True)}
+        ),
+        Units(x["centre"], x["scale"]),
+        Units(x["extra_centre"], x["extra_scale"]),
+    )
+    entries, count = np.empty(len(x["place"]), ENTRY), stored.sizes["draw"]
+    entries["place"], entries["value"] = x["place"], x["value"]
+    draws = split_entries(entries, x["count"].ravel())
+    return SparseCoefficients([draws[i : i + count] for i in range(0, len(draws), count)], folding)
+
+
+def _append_in_blocks(path: Path, large: list[xr.DataArray], rounded: bool) -> None:
+    """Add variables to the posterior without ever holding one whole.
+
+    `rounded` coefficients are nearly all zeros, which compression removes.
+    """
+    import h5netcdf
+
+    with h5netcdf.File(path, "a") as file:
+        for values in large:
+            packing = {"chunks": (1, 1, *values.shape[2:]), "compression": 1}
+            options = packing if rounded and values.name == "coefficients" else {}
+            stored = file["posterior"].create_variable(
+                values.name, values.dims, values.dtype, **options
+            )
+            block = max(1, _BLOCK_BYTES // values[0, 0].nbytes)
+            for chain in range(len(values)):
+                for first in range(0, values.shape[1], block):
+                    rows = slice(first, first + block)
+                    stored[chain, rows] = values[chain, rows].values
+
+
+def write_fit(
+    path: PathLike,
+    posterior: xr.Dataset,
+    sample: Sample,
+    details: dict[str, Any],
+    overwrite: bool,
+    sparse: SparseCoefficients | None = None,
+) -> None:
+    """Write the whole VAR, unless it is large and `sparse` holds the few parts that make it."""
+    groups = {"observed_data": _as_dataset(sample.history)}
+    if sparse and not sparse.folding.terms.is_plain and sparse.is_behind(posterior["coefficients"]):
+        groups[_PARTS] = _parts_dataset(sparse)
+        if posterior["coefficients"].nbytes > _BLOCK_BYTES:
+            posterior = posterior.drop_vars("coefficients")
+    details = details | {
+        "parts": _PARTS in groups,
+        "joins_late": sample.joins_late,
+        "dropped_series": sample.dropped_series,
+        "dropped_periods": sample.dropped_periods,
+        "ragged_rows": len(sample.ragged),
+        "exogenous": bool(sample.exogenous.size),
+    }
+    header = {
+        "bvarjax_format": FORMAT_VERSION,
+        "bvarjax_version": package_version(),
+        "details": json.dumps(details),
+    }
+    large = [x for x in posterior.values() if "chain" in x.dims and x.nbytes > _BLOCK_BYTES]
+    groups["posterior"] = posterior.drop_vars([values.name for values in large])
+    if details["exogenous"]:
+        groups["constant_data"] = _as_dataset(sample.exogenous)
+    with atomic(path, overwrite) as partial:
+        xr.Dataset(attrs=header).to_netcdf(partial, engine="h5netcdf")
+        for group, content in groups.items():
+            content.to_netcdf(partial, mode="a", group=group, engine="h5netcdf")
+        _append_in_blocks(partial, large, details["settings"].get("rounding", False))
+
+
+class Stored(NamedTuple):
+    posterior: xr.Dataset
+    sample: Sample
+    details: dict[str, Any]
+    sparse: SparseCoefficients | None
+
+
+def read_fit(path: PathLike) -> Stored:
+    """Return what `write_fit` was given, with the details as the newest format has them.
+
+    A posterior larger than a quarter of the free memory stays on disk, and is read as it is used.
+    """
+    file = as_path(path)
+    if not file.is_file():
+        raise InputError(f"There is no file {file}. Give the path of a saved fit.")
+    try:
+        header = xr.load_dataset(file, engine="h5netcdf", phony_dims="sort").attrs
+        found = int(header["bvarjax_format"])
+        if found > FORMAT_VERSION:
+            raise InputError(
+                f"{file} has format {found}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade bvarjax."
+            )
+        history = read_table(file, "observed_data")
+        details = migrated(json.loads(header["details"]), found, history.shape[1])
+        exogenous = (
+            read_table(file, "constant_data") if details["exogenous"] else history.iloc[:, :0]
+        )
+        posterior = xr.open_dataset(file, group="posterior", engine="h5netcdf", cache=False)
+        if posterior.nbytes <= available_bytes() / 4:
+            with posterior:
+                posterior.load()
+        sparse = _read_parts(file) if details["parts"] else None
+        if sparse:
+            posterior["coefficients"] = (("chain", "draw", "equation", "regressor"), sparse.lazy)
+    except (OSError, KeyError, json.JSONDecodeError) as error:
+        raise InputError(
+            f"{file} is not a fit saved by bvarjax, or it is damaged or cut short ({error})."
+        ) from error
+    stop, dropped = len(history) - details["ragged_rows"], ("dropped_series", "dropped_periods")
+    sample = Sample(
+        history.iloc[:stop],
+        details[dropped[0]],
+        details[dropped[1]],
+        history.iloc[stop:],
+        exogenous,
+        details["joins_late"],
+    )
+    return Stored(posterior, sample, details, sparse)

@@ -1,0 +1,210 @@
+"""The folder of a long run: what it is a run of, and who may write to it."""
+
+import dataclasses
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bvarjax.core.errors import InputError
+from bvarjax.core.files import PathLike, as_path, atomic, writing
+from bvarjax.core.spec import Spec, from_dict
+from bvarjax.data.sample import Sample
+from bvarjax.runtime import hosts
+from bvarjax.runtime.settings import Settings
+from bvarjax.storage.fit_file import read_fit, write_fit
+
+_RECORD = "run.nc"
+_LOCK = "run.lock"
+# The settings that decide the draws. The rest may change when a run goes on.
+_DECISIVE = (
+    "warmup",
+    "chains",
+    "thin",
+    "seed",
+    "method",
+    "sampler",
+    "init",
+    "tolerance",
+    "max_iterations",
+    "superchains",
+    "dtype",
+    "until",
+)
+
+
+def read_run(folder: PathLike) -> tuple[Any, Sample, Settings]:
+    """Return the model, the sample and the settings of the run in a folder."""
+    place = as_path(folder)
+    if not (place / _RECORD).is_file():
+        raise InputError(f"{place} holds no run: it has no {_RECORD}. Give the `folder` of a fit.")
+    _, sample, details, _ = read_fit(place / _RECORD)
+    settings = Settings(
+        **details["settings"], folder=str(place), fingerprint=details["fingerprint"]
+    )
+    return from_dict(details["model"]), sample, settings
+
+
+def _fingerprint(model: Spec, sample: Sample, settings: Settings) -> str:
+    described = [
+        model.to_dict(),
+        [settings.to_dict().get(name) for name in _DECISIVE],
+        list(sample.data),
+    ]
+    digest = hashlib.sha256(json.dumps(described).encode())
+    for table in (sample.data, sample.exogenous):
+        digest.update(np.ascontiguousarray(table.to_numpy(float)).tobytes())
+    return digest.hexdigest()
+
+
+def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> Settings:
+    found_model, found_sample, found = read_run(folder)
+    differences = [
+        f"{name}={getattr(found, name)!r}"
+        for name in _DECISIVE
+        if getattr(found, name) != getattr(settings, name)
+    ]
+    if found_model.to_dict() != model.to_dict():
+        differences.append(f"the model {found_model!r}")
+    same_exogenous = sample.exogenous.equals(found_sample.exogenous) or not (
+        sample.exogenous.size or found_sample.exogenous.size
+    )
+    if not (sample.history.equals(found_sample.history) and same_exogenous):
+        differences.append("other data")
+    if differences:
+        raise InputError(
+            f"{folder} holds a run with {' and '.join(differences)}, which cannot go on as this "
+            "one. Choose another folder."
+        )
+    draws = max(found.draws, settings.draws)
+    return dataclasses.replace(
+        settings,
+        draws=draws,
+        path_thin=found.path_thin,
+        rounding=found.rounding,
+        fingerprint=found.fingerprint,
+    )
+
+
+def _run_files(folder: Path) -> dict[Path, tuple[int, int]]:
+    """Return the size and time of each checkpoint and file of draws."""
+    paths = [*folder.glob("chain.*.npz"), *folder.glob("*.*.bin"), *folder.glob("stage.*")]
+    return {path: (path.stat().st_size, path.stat().st_mtime_ns) for path in paths}
+
+
+@contextmanager
+def replacing_run(folder: Path, companions: Sequence[str]) -> Iterator[None]:
+    """Set a run's own files aside, and bring them back if the run that replaces it is refused."""
+    aside = folder / "replaced"
+    with _locked(folder), writing(folder):
+        if aside.exists() and (folder / _RECORD).exists():  # Left by a run that was killed.
+            shutil.rmtree(aside)
+        aside.mkdir(exist_ok=True)
+        for path in [*_run_files(folder), *(folder / name for name in (*companions, _RECORD))]:
+            if path.exists():
+                path.replace(aside / path.name)
+    try:
+        yield
+    finally:
+        with writing(folder):
+            if not (folder / _RECORD).exists():
+                for path in list(aside.iterdir()):
+                    path.replace(folder / path.name)
+            shutil.rmtree(aside)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"Another process is running in {folder}. Let it finish."
+                ) from None
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) -> Iterator[Settings]:
+    """Hold the run's folder, if it has one, and yield the settings to run with."""
+    if settings.folder is None or settings.read_only:
+        if resume and settings.folder is None:
+            raise InputError("resume=True needs the `folder` of the run.")
+        yield settings
+        return
+    folder = as_path(settings.folder).resolve()
+    settings = dataclasses.replace(settings, folder=str(folder), path_thin=settings.path_stride)
+    with _locked(folder):
+        if not (folder / _RECORD).exists():
+            if _run_files(folder):
+                raise InputError(
+                    f"{folder} has a run's files but no {_RECORD}. Choose another folder."
+                )
+            settings = dataclasses.replace(
+                settings, fingerprint=_fingerprint(model, sample, settings)
+            )
+        elif resume:
+            settings = _same_run(folder, model, sample, settings)
+        else:
+            raise InputError(
+                f"{folder} already holds a run. Go on with resume=True (`bvarjax resume`), or "
+                "choose another folder."
+            )
+        details = {
+            "model": model.to_dict(),
+            "settings": settings.to_dict(),
+            "fingerprint": settings.fingerprint,
+        }
+        record, files = folder / _RECORD, _run_files(folder)
+        earlier = record.read_bytes() if record.exists() else None
+        write_fit(record, xr.Dataset(), sample, details, overwrite=True)
+        try:
+            yield settings
+        except (
+            InputError
+        ):  # A request that is refused before it writes leaves the folder as it was.
+            if _run_files(folder) == files:
+                if earlier is None:
+                    record.unlink()
+                else:
+                    with atomic(record, overwrite=True) as partial:
+                        partial.write_bytes(earlier)
+            raise
+
+
+def check_same_everywhere(fits: Sequence[tuple[Spec, Sample]], settings: Settings) -> None:
+    """Refuse a run that spans processes unless they were all asked for the same."""
+    if hosts.are_used(settings):
+        described = [_fingerprint(model, sample, settings) for model, sample in fits]
+        described.append(f"{settings.draws} {settings.path_thin} {settings.folder is None}")
+        hosts.check_same(hashlib.sha256(" ".join(described).encode()).hexdigest())
+
+
+@contextmanager
+def shared_run(model: Spec, sample: Sample, settings: Settings, resume: bool) -> Iterator[Settings]:
+    """`opened_run`, for a run that may span processes. The first of them holds the folder."""
+    spread = hosts.are_used(settings)
+    check_same_everywhere([(model, sample)], settings)
+    holds = not spread or hosts.is_ours(0)
+    with ExitStack() as stack:
+        with hosts.together(spread):
+            if holds:
+                settings = stack.enter_context(opened_run(model, sample, settings, resume))
+        with hosts.together(spread):
+            if not holds and settings.folder is not None:
+                settings = read_run(settings.folder)[2]
+        yield settings

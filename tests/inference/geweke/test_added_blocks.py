@@ -1,0 +1,109 @@
+"""The blocks of the recommended model: the floor, own lags, `own_a`, and values set aside."""
+
+import numpy as np
+import pytest
+
+import bvarjax as bv
+from bvarjax.covariance import cholesky_sv, factor_sv
+from bvarjax.data.design import Layout
+from bvarjax.inference import clusters, gibbs
+from bvarjax.kernels.factors import moves as factor_moves
+from bvarjax.kernels.regression import scan
+from bvarjax.kernels.regression.terms import Terms
+from tests.inference.geweke.covariance_laws import PERIODS
+from tests.inference.geweke.harness import LAYOUT, failures, regressors, z_scores
+from tests.inference.geweke.test_sweeps import KNOWN, TAME
+
+pytestmark = pytest.mark.usefixtures("x64")
+RNG = np.random.default_rng(3)
+# Each series' further lags are correlated with its first.
+OWN = {
+    "own": 0.6 * regressors()[:, :3] + 0.6 * RNG.normal(size=(2, PERIODS, 3)),
+    "own_sds": np.array([0.8, 0.4]),
+}
+TERMS = {"terms": Terms.plain(LAYOUT)}
+FLOOR = {"spreads": np.array([0.5, 1.0, 2.0])}
+KEPT = ~np.isin(np.arange(PERIODS), [4, 5])
+# A late start, an outlier, and a period that is set aside whole.
+COUNTED = np.ones((PERIODS, 3), bool)
+COUNTED[:3, 0] = COUNTED[7, 1] = COUNTED[5] = False
+PRIOR = bv.DirichletLaplace(0.1, own_a=0.5, scale=0.4, related_variance=0.3)
+RELATED = Layout(series=3, lags=3, related=((0, 2),))
+
+
+def test_the_recommended_sweep(monkeypatch):
+    """The cluster and its block leave out a series and most regressors, as on real data."""
+    monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
+    monkeypatch.setattr(clusters, "_PICKED", 3)
+    monkeypatch.setattr(clusters, "_RELATED_CHANCE", 0.4)
+    covariance, added = bv.FactorSV(2, noise_floor=0.6, **TAME), OWN | TERMS | FLOOR
+    assert not failures(
+        z_scores(PRIOR, covariance, "fast", layout=RELATED, counted=COUNTED, **added)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["fast", "block"])
+def test_related_series_under_a_learnt_global_scale(sampler):
+    prior = bv.NormalGamma("learnt", 3, 1, intercept_variance=2, related_variance=0.3)
+    assert not failures(z_scores(prior, bv.FactorSV(1, **TAME), sampler, layout=RELATED, **TERMS))
+
+
+def test_a_floor_and_own_lags_under_cholesky_sv():
+    covariance, own = bv.CholeskySV(noise_floor=0.6, **TAME), OWN["own"] * KEPT[:, None]
+    added = OWN | TERMS | FLOOR | {"own": own, "kept": KEPT}
+    assert not failures(z_scores(PRIOR, covariance, "block", **added))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"tails": "student"}, {"series_volatility": False}], ids=str)
+def test_a_floor_with_other_kinds_of_noise(options):
+    covariance = bv.FactorSV(1, noise_floor=0.6, **options, **TAME)
+    added = TERMS | FLOOR | {"counted": COUNTED}
+    assert not failures(z_scores(bv.Horseshoe(), covariance, "fast", **added))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "covariance"),
+    [
+        (factor_sv, bv.FactorSV(0, noise_floor=0.6, **TAME)),
+        (cholesky_sv, bv.CholeskySV(noise_floor=0.6, **TAME)),
+    ],
+    ids=["factor", "cholesky"],
+)
+def test_planted_a_volatility_that_is_given_the_floors_noise(module, covariance, monkeypatch):
+    monkeypatch.setattr(module, "draw_moving_part", lambda key, noise, *rest: noise)
+    assert failures(z_scores(bv.Fixed(), covariance, "fast", **FLOOR))
+
+
+@pytest.mark.slow
+def test_planted_own_lags_that_forget_their_old_values(monkeypatch):
+    draw = gibbs.draw_own
+    monkeypatch.setattr(gibbs, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], x[5]))
+    assert any(
+        name.startswith("own lag") for name in failures(z_scores(PRIOR, KNOWN, "fast", **OWN))
+    )
+
+
+@pytest.mark.slow
+def test_planted_a_block_that_forgets_the_factors_prior(monkeypatch):
+    draw = clusters.draw_block
+
+    def wrong(*arguments):
+        factors, loadings, precisions = arguments[-1]
+        return draw(*arguments[:-1], (factors, loadings, precisions / 2))
+
+    monkeypatch.setattr(clusters, "draw_block", wrong)
+    assert failures(z_scores(PRIOR, bv.FactorSV(1, **TAME), "fast", **TERMS))
+
+
+@pytest.mark.slow
+def test_planted_a_joint_proposal_that_is_taken_too_often(monkeypatch):
+    update = scan._update_pair
+
+    def wrong(pair, old, offer, luck, noise):
+        return update(pair, old, offer, luck.at[3].multiply(0.3), noise)
+
+    monkeypatch.setattr(scan, "_update_pair", wrong)
+    assert failures(z_scores(PRIOR, KNOWN, "fast", **TERMS))

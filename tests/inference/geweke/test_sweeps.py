@@ -1,0 +1,65 @@
+"""Every block of every independent prior and covariance, under both samplers."""
+
+import pytest
+
+import bvarjax as bv
+from bvarjax.kernels.factors import cluster
+from bvarjax.kernels.factors import moves as factor_moves
+from tests.inference.geweke.harness import failures, z_scores
+
+pytestmark = pytest.mark.usefixtures("x64")
+# The default prior now and then gives a variance of e^-80, whose noise the data cannot hold.
+TAME = {"mean_variance": 1.0, "persistence_prior": (8, 2), "innovation_scale": 0.2}
+SHRUNK = {"loadings": "normal-gamma", "loading_a": 0.3, "loading_c": 3}
+KNOWN = bv.Constant(fixed=True)
+LEARNT = ("learnt",) * 3
+
+CASES = [
+    ("fast", bv.DirichletLaplace(0.1), bv.FactorSV(2, **TAME)),
+    ("block", bv.DirichletLaplace(0.5, intercept_variance=2), bv.FactorSV(2, **SHRUNK, **TAME)),
+    ("fast", bv.DirichletLaplace("learnt", groups="own_cross", own_mean=1), bv.FactorSV(0, **TAME)),
+    ("fast", bv.NormalGamma("learnt", 3, 1, groups="equation", intercept_variance=2), KNOWN),
+    ("block", bv.NormalGamma(1, 3, 1, groups=["lag", "own_cross"]), bv.Constant()),
+    ("fast", bv.R2D2(0.3, 2, groups="equation"), bv.Constant()),
+    ("block", bv.R2D2("learnt", 2, intercept_variance=2), KNOWN),
+    ("fast", bv.Horseshoe(), bv.CholeskySV(**TAME)),
+    ("block", bv.Horseshoe(groups="lag", intercept_variance=2), KNOWN),
+    ("fast", bv.SSVS(0.01, 1.0, weight_prior=(2, 3)), bv.FactorSV(1, tails="student", **TAME)),
+    ("block", bv.SSVS("minnesota", 1.0, 0.3), KNOWN),
+    ("block", bv.Minnesota(*LEARNT, own_mean=0.8), bv.CholeskySV(shrinkage="horseshoe", **TAME)),
+    ("fast", bv.Minnesota(*LEARNT), bv.FactorSV(1, series_volatility=False, **TAME)),
+    ("fast", bv.Fixed(0.8), bv.FactorSV(2, factor_volatility=False, tails="student", df=4, **TAME)),
+]
+PRIORS = [
+    bv.DirichletLaplace(0.2),
+    bv.NormalGamma(0.1, 3, 1),
+    bv.Horseshoe(),
+    bv.R2D2("learnt", 2),
+    bv.SSVS("minnesota", 1.0),
+    bv.Minnesota("learnt"),
+    bv.Fixed(1.0),
+]
+COVARIANCES = [bv.FactorSV(1, **TAME), bv.CholeskySV(**TAME), bv.Constant(), KNOWN]
+
+
+def name(value):
+    return value if isinstance(value, str) else type(value).__name__
+
+
+@pytest.mark.parametrize(("sampler", "prior", "covariance"), CASES, ids=name)
+def test_blocks(sampler, prior, covariance):
+    assert not failures(z_scores(prior, covariance, sampler))
+
+
+def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
+    monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
+    monkeypatch.setattr(cluster, "_PAIRS", 3)
+    prior = bv.Horseshoe(groups="own_cross", intercept_variance=2)
+    assert not failures(z_scores(prior, bv.FactorSV(2, **TAME), "fast"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", COVARIANCES, ids=name)
+@pytest.mark.parametrize("prior", PRIORS, ids=name)
+def test_every_pair(prior, covariance):
+    assert not failures(z_scores(prior, covariance, prior.default_sampler(None)))

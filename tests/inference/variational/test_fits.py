@@ -1,0 +1,151 @@
+"""A variational fit is a `Fit` like any other."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import bvarjax as bv
+from bvarjax.cli.commands import app
+from bvarjax.inference import variational
+from bvarjax.inference.variational import usual_draws
+from bvarjax.kernels.cavi.scales import variance_grid
+from bvarjax.runtime.settings import Settings
+from tests.support import FIXTURES, panel, quick_fit
+
+MODEL = bv.VAR(1, bv.DirichletLaplace("1/K"), bv.FactorSV(1))
+OPTIONS = {"method": "variational", "progress": False}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return MODEL.fit(panel(), **OPTIONS)
+
+
+def test_it_has_a_gibbs_fits_variables_and_its_trace(fit, tmp_path):
+    gibbs = quick_fit(MODEL, panel(), draws=500, warmup=300)
+    assert set(fit.posterior) - set(gibbs.posterior) == {"elbo", "elbo_converged"}
+    assert all(fit.posterior[name].shape == x.shape for name, x in gibbs.posterior.items())
+    assert gibbs.elbo is None
+    assert fit.converged
+    assert fit.log_marginal_likelihood is None
+    assert f"after {len(fit.elbo)} iterations" in str(fit).replace("\n ", "")
+    assert np.isfinite(fit.irf(4).draws).all()
+    ours, theirs = (x.forecast(1).draws for x in (fit, gibbs))
+    sd = theirs.std(("chain", "draw"))
+    assert (abs((ours - theirs).mean(("chain", "draw"))) < 0.2 * sd).all()
+    np.testing.assert_allclose(ours.std(("chain", "draw")), sd, rtol=0.2)
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = bv.load(tmp_path / "fit.nc")
+    assert str(loaded) == str(fit)
+    pd.testing.assert_series_equal(loaded.elbo, fit.elbo)
+
+
+def test_a_sharp_prior_does_not_collapse_a_coefficient_that_starts_at_zero(fit):
+    slope = fit.posterior["coefficients"].sel(equation="cpi", regressor="gdp.L1")
+    assert slope.mean() / 200 == pytest.approx(0.7, abs=0.2)
+
+
+def test_elbo_is_in_the_datas_units(fit):
+    scaled = MODEL.fit(panel() * 10, **OPTIONS)
+    assert scaled.elbo.iloc[-1] == pytest.approx(fit.elbo.iloc[-1] - 59 * 3 * np.log(10))
+
+
+def test_stopping_early_is_reported():
+    with pytest.warns(bv.ConvergenceWarning, match="not levelled off after 3 iterations"):
+        assert not MODEL.fit(panel(), max_iterations=3, **OPTIONS).converged
+
+
+def test_chains_can_start_from_it(fit):
+    def first(**options):
+        found = quick_fit(MODEL, panel(), draws=1, warmup=0, chains=20, **options)
+        return found.posterior["coefficients"].sel(equation="cpi", regressor="gdp.L1") / 200
+
+    started = first(init="variational")
+    assert (started > 0.3).all()
+    assert len(np.unique(started)) == 20
+    assert not (first() > 0.3).all()
+
+
+def test_ragged_rows_are_nowcast(fit):
+    data = panel(61)
+    data.iloc[-1, 1] = np.nan
+    assert len(MODEL.fit(data, **OPTIONS).sample.ragged) == 1
+
+
+def test_padding_changes_nothing(fit):
+    settings = Settings(1, 0, 1, 1, 0, "variational", tolerance=1e-9, max_iterations=5000)
+    padded = MODEL.fit_padded(MODEL.sample(panel()), settings, 70, None)[0]
+    plain = MODEL.fit(panel(), tolerance=1e-9, max_iterations=5000, **OPTIONS)
+    assert padded.elbo.iloc[-1] == pytest.approx(plain.elbo.iloc[-1], abs=1e-3)
+
+
+def test_backtest():
+    result = bv.backtest(MODEL, panel(70), "2006Q1", **OPTIONS)
+    assert np.isfinite(result.log_score()).all()
+
+
+def test_command_line_and_run_folder(fit, tmp_path):
+    panel().to_csv(tmp_path / "us.csv")
+    arguments = ["--method", "variational", "--factors", "1", "--set", "model.prior.a=1/K"]
+    out = tmp_path / "out"
+    result = CliRunner().invoke(
+        app, ["run", str(tmp_path / "us.csv"), "--out", str(out), *arguments]
+    )
+    assert "ELBO levelled off" in result.output
+    assert result.exit_code == 0
+    saved, streamed = (bv.load(out / name).posterior["coefficients"] for name in ("fit.nc", "run"))
+    np.testing.assert_array_equal(saved, streamed)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (bv.VAR(1, bv.NaturalConjugate()), {}, "conjugate priors are fast without it"),
+        (bv.VAR(1, bv.Subspace()), {"method": "auto", "init": "variational"}, "conjugate"),
+        (MODEL, {"sampler": "block"}, "sampler='block' is not allowed"),
+        (MODEL, {"tolerance": 0}, "tolerance=0"),
+        (MODEL, {"init": "vb"}, "init='vb'"),
+    ],
+)
+def test_refusals(model, options, message):
+    with pytest.raises(bv.InputError, match=message):
+        model.fit(panel(), **OPTIONS | options)
+
+
+def test_large_panels_get_fewer_draws():
+    assert [usual_draws(size, 2) for size in (215**2, 2 * 1000**2, 10**9)] == [500, 62, 10]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "prior", "covariance"),
+    [
+        ("dl_factor", bv.DirichletLaplace(0.2, intercept_variance=100), bv.FactorSV(1)),
+        ("ng_factor", bv.NormalGamma(intercept_variance=100), bv.FactorSV(1)),
+        ("horseshoe_cholesky", bv.Horseshoe(intercept_variance=100), bv.CholeskySV()),
+    ],
+)
+def test_means_are_near_the_reference_posteriors(name, prior, covariance):
+    data = bv.read(FIXTURES / "reference" / "us9.csv").drop(columns="realgdp")
+    draws = bv.VAR(2, prior, covariance).fit(data, 2000, **OPTIONS).posterior["coefficients"]
+    expected = pd.read_csv(FIXTURES / "reference" / f"{name}_coefficients.csv", index_col=[0, 1])
+    gaps = (
+        draws.mean(("chain", "draw")).to_series()[expected.index] - expected["mean"]
+    ) / expected.sd
+    print(f"means differ by {np.sqrt((gaps**2).mean()):.3f} SDs")
+    assert np.sqrt((gaps**2).mean()) < 0.5
+
+
+def test_a_falling_elbo_has_not_converged(monkeypatch):
+    values = iter(range(0, -100, -1))
+    monkeypatch.setattr(variational, "_step", lambda kernel, factors: (factors, next(values)))
+    problem = MODEL.problem(MODEL.sample(panel()))
+    with jax.enable_x64(True):
+        assert not variational.ascend(problem, Settings(1, 0, 1, 1, 0, max_iterations=20)).converged
+
+
+def test_a_regressor_of_zeros_leaves_the_nodes_finite():
+    assert np.isfinite(variance_grid([1.0, 0.0], [9.0, 1.0], [9.0, 0.0])).all()

@@ -1,0 +1,169 @@
+"""What can be shown without a GPU: single precision, export for CUDA, and the GPU's code paths."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bvarjax as bv
+from bvarjax.inference.cavi import CaviKernel
+from bvarjax.inference.engines import FAMILIES
+from bvarjax.inference.variational import cavi_kernel
+from bvarjax.kernels.algebra.banded import tridiagonal_draw
+from bvarjax.runtime.settings import Settings
+from tests.support import FIXTURES, panel, quick_fit
+
+pytestmark = pytest.mark.usefixtures("x64")
+LEARNT = ("learnt",) * 3
+INDEPENDENT = [
+    ("fast", bv.DirichletLaplace("learnt"), bv.FactorSV(2, tails="student")),
+    (
+        "block",
+        bv.DirichletLaplace(),
+        bv.FactorSV(1, factor_volatility=False, series_volatility=False),
+    ),
+    ("fast", bv.NormalGamma("learnt", groups="lag"), bv.Constant()),
+    ("block", bv.NormalGamma(), bv.FactorSV(1, loadings="normal-gamma")),
+    ("fast", bv.Horseshoe(intercept_variance=9), bv.CholeskySV(shrinkage="horseshoe")),
+    ("block", bv.Horseshoe(), bv.Constant(fixed=True)),
+    ("block", bv.R2D2(), bv.Constant(wishart_df=9, wishart_scale=1)),
+    ("fast", bv.SSVS("minnesota"), bv.Constant(fixed=True)),
+    ("block", bv.SSVS(), bv.Constant(fixed=True)),
+    ("block", bv.Minnesota(*LEARNT), bv.CholeskySV()),
+]
+KRONECKER = [
+    (
+        "auto",
+        bv.NaturalConjugate(),
+        bv.Kronecker(tails="student", serial="ma(2)", pandemic="1999Q1"),
+    ),
+    ("auto", bv.Subspace(), bv.Kronecker(False, "laplace", "ar")),
+    ("auto", bv.Hierarchical(integrate=True), bv.Constant()),
+]
+
+
+def name(value):
+    return value if isinstance(value, str) else type(value).__name__
+
+
+def exported(function, *arguments):
+    """Lower for CUDA. Return the program, and the types of the results."""
+    arrays, rest = eqx.partition(arguments, lambda x: hasattr(x, "dtype"))
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        found = function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+        return jax.tree.leaves(eqx.filter(found, eqx.is_array))
+
+    program = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
+    return program.mlir_module(), {x.dtype.name for x in program.out_avals}
+
+
+def assert_runs_on_the_device_in_float32(function, *arguments):
+    text, types = exported(function, *arguments)
+    assert not re.search("callback|lapack|infeed|outfeed", text)
+    assert "float64" not in types
+
+
+@pytest.mark.parametrize(("sampler", "prior", "covariance"), INDEPENDENT + KRONECKER, ids=name)
+def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
+    model, data = bv.VAR(2, prior, covariance), panel()
+    if covariance.samples_missing and sampler == "fast":
+        data.iloc[20, 1] = np.nan
+    settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype="float32")
+    kernel = FAMILIES[prior.family].job(model.problem(model.sample(data)), settings).build()
+
+    def sweep(kernel, key):
+        state = kernel.step(key, kernel.init(key))[0]
+        return state, kernel.record(state)
+
+    assert_runs_on_the_device_in_float32(sweep, kernel, jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    ("prior", "covariance"), [INDEPENDENT[i][1:] for i in (0, 1, 2, 3, 4, 7, 9)], ids=name
+)
+def test_every_cavi_step_exports_for_cuda(prior, covariance):
+    model, key = bv.VAR(2, prior, covariance), jax.random.key(0)
+    kernel = cavi_kernel(model.problem(model.sample(panel())), "auto", "float32")
+    start = jax.tree.map(
+        lambda x: jnp.ones(x.shape, x.dtype), eqx.filter_eval_shape(kernel.gibbs.init, key)
+    )
+
+    def step(kernel, factors, start, key):
+        factors, elbo = CaviKernel.step(kernel, factors)
+        return factors, elbo, kernel.draw(key, factors, start, 2)
+
+    assert_runs_on_the_device_in_float32(step, kernel, kernel.init(start), start, key)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 2e-3)])
+@pytest.mark.parametrize("periods", [1, 2, 301])
+def test_the_parallel_in_time_solve_is_the_dense_one(accelerator_paths, periods, dtype, tolerance):
+    rng, phi = np.random.default_rng(0), np.array([0.999, -0.5])
+    diagonal = 1 + phi**2 + rng.exponential(0.01, (periods, 2))
+    shift, noise = rng.normal(size=(2, periods, 2))
+    arguments = [x.astype(dtype) for x in (diagonal, -phi, shift, noise)]
+    assert "while" not in jax.jit(tridiagonal_draw).lower(*arguments).as_text()
+    found = jax.jit(tridiagonal_draw)(*arguments)
+    for i in (0, 1):
+        dense = np.diag(diagonal[:, i]) - phi[i] * (np.eye(periods, k=1) + np.eye(periods, k=-1))
+        expected = np.linalg.solve(dense, shift[:, i])
+        expected += np.linalg.solve(np.linalg.cholesky(dense).T, noise[:, i])
+        assert abs(found[:, i] - expected).max() < tolerance * abs(expected).max()
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (bv.VAR(2, bv.Minnesota(), bv.CholeskySV()), {"chain_method": "vectorised"}),
+        pytest.param(bv.VAR(5, bv.Horseshoe(), bv.FactorSV(2)), {}, marks=pytest.mark.slow),
+        pytest.param(bv.VAR(2, bv.Minnesota()), {"method": "variational"}, marks=pytest.mark.slow),
+    ],
+    ids=["block", "scan", "variational"],
+)
+def test_the_accelerators_paths_give_the_cpus_draws(request, model, options):
+    options = options | {"draws": 3, "warmup": 2, "chains": 4}
+    usual = quick_fit(model, panel(), **options | {"chain_method": "auto"}).posterior
+    request.getfixturevalue("accelerator_paths")
+    for variable, draws in quick_fit(model, panel(), **options).posterior.items():
+        np.testing.assert_allclose(draws, usual[variable], rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("prior", "covariance", "method"),
+    [
+        (bv.NaturalConjugate(), bv.Constant(), "auto"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (bv.DirichletLaplace(0.2), bv.FactorSV(1), "auto"),
+                (bv.Horseshoe(), bv.CholeskySV(), "auto"),
+                (bv.Minnesota(), bv.Constant(), "auto"),
+                (bv.NaturalConjugate(), bv.Kronecker(tails="student", serial="ma"), "auto"),
+                (bv.Horseshoe(), bv.FactorSV(1), "variational"),
+            ]
+        ),
+    ],
+    ids=name,
+)
+def test_float32_has_float64s_posterior(prior, covariance, method):
+    """`test_reference.py` also holds the float32 scan to an independent posterior."""
+    data = bv.read(FIXTURES / "reference" / "us9.csv")
+    single, double = (
+        quick_fit(
+            bv.VAR(2, prior, covariance), data, draws=6000, warmup=1000, method=method, dtype=x
+        )
+        for x in ("float32", "float64")
+    )
+    assert single.posterior["coefficients"].dtype == np.float32
+    for ours, theirs in [
+        (single.posterior["coefficients"], double.posterior["coefficients"]),
+        (single.forecast(1).draws, double.forecast(1).draws),
+    ]:
+        sd = theirs.std(("chain", "draw"))
+        assert np.sqrt((((ours - theirs).mean(("chain", "draw")) / sd) ** 2).mean()) < 0.06
+        assert abs(ours.std(("chain", "draw")) / sd - 1).median() < 0.05

@@ -1,0 +1,53 @@
+"""Real processes: two that share one run, and a command that is run twice."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bvarjax as bv
+from tests.runtime.process import MODEL, RUN
+from tests.support import ROOT, panel, quick_fit
+
+
+def test_two_processes_share_the_chains_and_fail_together(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [sys.executable, "-W", "ignore", "-m", "tests.runtime.process", address]
+    plain = {k: x for k, x in os.environ.items() if not k.lower().endswith("_proxy")}
+    options = {"cwd": ROOT, "env": plain, "stdout": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen([*command, str(i), tmp_path], **options) for i in (0, 1)]
+    try:
+        printed = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    assert all(text.count("must fit the same model to the same data") == 2 for text in printed)
+    assert all("no chains to share" in text for text in printed)
+    assert "already holds a run" in printed[0]
+    assert "Process 0 of this run failed" in printed[1]
+
+    alone = quick_fit(MODEL, panel(), **RUN).posterior
+    for name in ("memory0.nc", "memory1.nc", "streamed0.nc", "streamed1.nc", "run"):
+        for variable, draws in bv.load(tmp_path / name).posterior.items():
+            np.testing.assert_allclose(draws, alone[variable], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_command_line_keeps_what_it_compiled(tmp_path):
+    panel().to_csv(tmp_path / "us.csv")
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"BVARJAX_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
+    command = [sys.executable, "-m", "bvarjax", "run", "us.csv", "--out", "out", "--overwrite"]
+    command += ["--prior", "Minnesota", "--covariance", "Constant", "--draws", "9", "--warmup", "1"]
+    logs = [
+        subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    ]
+    assert ["cache hit for 'jit_advance'" in log for log in logs] == [False, True]

@@ -1,0 +1,101 @@
+"""Runs that go on until they converge."""
+
+import itertools
+import json
+
+import pandas as pd
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+import bvarjax as bv
+from bvarjax.analysis.monitor import Monitor
+from bvarjax.cli.commands import app
+from bvarjax.runtime import disk
+from tests.support import panel, quick_fit
+
+MODEL = bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))
+DATA = panel(200)
+# So few draws pass only once they have been thinned.
+OPTIONS = {"until": "converged", "draws": 120, "warmup": 20, "path_thin": 4, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def converged():
+    return MODEL.fit(DATA, **OPTIONS)
+
+
+def test_it_ends_converged_with_the_draws_of_a_plain_run(converged):
+    table, run = converged.diagnostics(), converged.settings
+    assert converged.converged and not converged.unreliable
+    assert table.rhat.max() <= 1.05 and table[["ess_bulk", "ess_tail"]].min(axis=None) >= 100
+    assert run.thin > 1 and run.warmup > 20 and run.draws <= 120
+    plain = quick_fit(MODEL, DATA, draws=run.draws, warmup=run.warmup, thin=run.thin, path_thin=4)
+    xr.testing.assert_identical(converged.posterior, plain.posterior)
+
+
+@pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+@pytest.mark.parametrize("rounding", [False, True])
+@pytest.mark.parametrize("where", [(Monitor, "__call__"), (disk.DiskStore, "_move_up")])
+def test_a_broken_run_resumes_to_the_same_draws(where, rounding, tmp_path, monkeypatch):
+    real, calls = getattr(*where), itertools.count()
+
+    def fail(*arguments):
+        if next(calls) == (2 if where[0] is Monitor else 0):
+            raise MemoryError
+        return real(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(*where, fail)
+        MODEL.fit(DATA, **OPTIONS, rounding=rounding, folder=tmp_path)
+    whole = MODEL.fit(DATA, **OPTIONS, rounding=rounding)
+    for fit in (bv.resume(tmp_path, progress=False), bv.load(tmp_path)):
+        xr.testing.assert_identical(fit.posterior, whole.posterior)
+    assert bv.extend(tmp_path, 7, progress=False).settings.draws == whole.settings.draws + 7
+
+
+def test_out_of_time_marks_the_series_and_resumes(tmp_path):
+    with pytest.warns(bv.ConvergenceWarning, match="marked as unreliable: .*gdp"):
+        fit = MODEL.fit(DATA, **OPTIONS, max_seconds=1e-6, folder=tmp_path / "run")
+    assert not fit.converged and not fit.interrupted and fit.unreliable == list(DATA)
+    fit.save(tmp_path / "fit.nc")
+    for result in (bv.load(tmp_path / "fit.nc").forecast(2), fit.irf(2)):
+        assert result.to_frame().unreliable.all() and "nreliable" in repr(result)
+    for figure in (fit.forecast(2).plot(), fit.plot_volatility()):
+        assert "gdp (unreliable)" in [panel.get_title("right") for panel in figure.axes]
+    fit = bv.resume(tmp_path / "run", max_seconds=500, progress=False)
+    assert fit.converged and "unreliable" not in fit.forecast(2).to_frame()
+
+
+def test_it_is_the_command_lines_default(tmp_path):
+    DATA.to_csv(tmp_path / "data.csv")
+    model = {"lags": 2, "prior.a": 0.5, "name": "VAR"}
+    arguments = [f"--set=model.{key}={json.dumps(value)}" for key, value in model.items()]
+    arguments += [f"--out={tmp_path}", "--no-progress", "--warmup=20", "--max-seconds=1e-6"]
+    first = CliRunner().invoke(app, ["run", str(tmp_path / "data.csv"), *arguments])
+    assert first.exit_code == 0 and "marked as unreliable" in " ".join(first.output.split())
+    assert pd.read_csv(tmp_path / "forecast.csv").unreliable.all()
+    assert "ended before these had converged" in (tmp_path / "report.html").read_text("utf-8")
+    second = CliRunner().invoke(app, ["resume", str(tmp_path), "--max-seconds=500"])
+    assert "The chains agree" in second.output
+    assert "unreliable" not in pd.read_csv(tmp_path / "forecast.csv")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": "done"}, "until='done'"),
+        ({"max_seconds": 5}, "unless until='converged'"),
+        ({"until": "converged", "max_seconds": 0}, "max_seconds=0"),
+        ({"until": "converged", "draws": 5}, "at least 20"),
+        ({"until": "converged", "chains": 4, "superchains": 2}, "superchains"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(bv.InputError, match=message):
+        MODEL.fit(DATA, **options)
+
+
+def test_exact_draws_need_no_waiting():
+    fit = bv.VAR(1, bv.NaturalConjugate()).fit(DATA, until="converged", progress=False)
+    assert fit.converged and fit.settings.draws == 2000
