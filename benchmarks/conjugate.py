@@ -14,8 +14,8 @@ import bvarjax as bv
 from benchmarks import baselines
 from benchmarks.common import hardware, show, sweep_ms, timed, worker
 from bvarjax.data.design import Layout
-from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import Setting
+from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.priors.design import Design
 
 
 def grid_round() -> dict[str, float]:
@@ -26,7 +26,7 @@ def grid_round() -> dict[str, float]:
         with jax.enable_x64(True):
             design = Design.of(values, Layout(166, 2))
             return np.asarray(
-                prior.grid_scores(Setting(design, prepared=prior.prepare(design)), [])
+                prior.grid_scores(ConjugateData(design, prepared=prior.prepare(design)), [])
             )
 
     ours()

@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import Setting
+from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.priors.design import Design
 
 
 def estimates(data: pd.DataFrame) -> dict[tuple[str, str], float]:
@@ -23,7 +23,7 @@ def estimates(data: pd.DataFrame) -> dict[tuple[str, str], float]:
     for family in ("Minn", "Flat"):
         priors = [bv.Subspace(family + digit) for digit in "01"]
         grids = [prior.prepare(design) for prior in priors]
-        scores = priors[0].grid_scores(Setting(design, prepared=grids[0]), [])
+        scores = priors[0].grid_scores(ConjugateData(design, prepared=grids[0]), [])
         for prior, grid in zip(priors, grids, strict=True):
             weights = softmax(np.asarray(scores + grid.log_prior))
             found["q", prior.variant] = 1 + (weights.sum((1, 2)).cumsum() < 0.5).sum()

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.inference.gibbs import GibbsKernel, with_orders
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.inference.gibbs import GibbsSweep, with_orders
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.design import Design
 from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.memory import cores
 
@@ -45,7 +46,7 @@ def posterior_means(
     prior: IndependentPrior, value: Array, designs: Design, warmup: Array, draws: Array
 ) -> Float[Array, "set regressor series"]:
     def one(design: Design, key: Array) -> Array:
-        kernel = GibbsKernel(prior, bv.FactorSV(1), design)
+        kernel = GibbsSweep(prior, bv.FactorSV(1), design)
         state = kernel.init(key)
         if hasattr(state.prior, "a"):
             scales = state.prior._replace(a=jnp.full(1, value))

@@ -16,7 +16,7 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import hardware, load_panel, show, timed, worker
 from benchmarks.simulated import sparse_var
-from bvarjax.inference.gibbs import GibbsKernel, gibbs_kernel
+from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
 SWEEPS = 8
@@ -44,10 +44,10 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
     return 1000 * pd.DataFrame(rows).median()
 
 
-def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsKernel, Any]:
+def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
     model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_kernel(model.problem(model.sample(data)), "fast")
-    return kernel, eqx.filter_jit(GibbsKernel.init)(kernel, jax.random.key(0))
+    kernel = gibbs_sweep(model.problem(model.sample(data)), "fast")
+    return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
 
 
 def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
@@ -76,7 +76,7 @@ def shares(options: argparse.Namespace) -> None:
     show("Per cent of a sweep", 100 * table / table.sum(), 0)
 
 
-def several_sweeps(kernel: GibbsKernel, key: Any, state: Any) -> Any:
+def several_sweeps(kernel: GibbsSweep, key: Any, state: Any) -> Any:
     """As in a fit, one call's working memory serves many sweeps."""
     keys = jax.random.split(key, SWEEPS)
     return jax.lax.scan(lambda state, key: (kernel.step(key, state)[0], None), state, keys)[0]

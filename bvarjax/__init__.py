@@ -14,13 +14,17 @@ from bvarjax.core.errors import (
     InputError,
     SamplingError,
 )
+from bvarjax.core.version import package_version
+from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.kronecker import Kronecker
+from bvarjax.covariance.structure import Structure
 from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
 from bvarjax.data.reader import read
 from bvarjax.data.simulation import Simulation, simulate
+from bvarjax.inference.methods import Exact, Gibbs, Variational
 from bvarjax.models.batch import fit_batch
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.kernel import Kernel, State
@@ -29,7 +33,8 @@ from bvarjax.models.recommend import recommended
 from bvarjax.models.runs import extend, load, resume
 from bvarjax.models.selection import select_lags
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.design import Design
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
 from bvarjax.priors.hierarchical import Hierarchical
@@ -44,7 +49,6 @@ from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.structural import Structural
 from bvarjax.runtime.compilation import compiler_options
-from bvarjax.storage.fit_file import package_version
 
 __version__ = package_version()
 
@@ -63,6 +67,7 @@ __all__ = [
     "DataWarning",
     "Design",
     "DirichletLaplace",
+    "Exact",
     "ExplosiveWarning",
     "FactorSV",
     "FactorShocks",
@@ -70,6 +75,8 @@ __all__ = [
     "Fixed",
     "Forecast",
     "Generalised",
+    "Gibbs",
+    "GibbsCovariance",
     "Hierarchical",
     "Horseshoe",
     "IndependentPrior",
@@ -86,7 +93,9 @@ __all__ = [
     "Simulation",
     "State",
     "Structural",
+    "Structure",
     "Subspace",
+    "Variational",
     "backtest",
     "compiler_options",
     "datasets",

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.conditioning import Conditions, shock_correction
@@ -47,6 +48,11 @@ class Origin:
     data: Values
     extra: Extra
     treatment: Treatment | None = None
+
+    @classmethod
+    def of(cls, treatment: Treatment, lags: int, extra: pd.DataFrame) -> "Origin":
+        layout = Layout(treatment.values.shape[1], lags, tuple(extra.columns))
+        return cls(layout, treatment.values, extra.to_numpy(float), treatment)
 
     @cached_property
     def _shifts(self) -> Values:

@@ -19,7 +19,10 @@ from bvarjax.core.spec import as_listed
 from bvarjax.data.frames import as_label
 from bvarjax.data.hazards import find_hazards
 from bvarjax.data.sample import Sample
-from bvarjax.models.model import Model, warn_of_hazards
+from bvarjax.inference.methods import Method
+from bvarjax.models.cautions import warn_of_hazards
+from bvarjax.models.keywords import merged
+from bvarjax.models.model import Model
 from bvarjax.runtime.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
@@ -48,7 +51,7 @@ def backtest(
     chains: int = 1,
     thin: int = 1,
     seed: int = 0,
-    method: str = "auto",
+    method: str | Method = "auto",
     dtype: Any = "float64",
     folder: PathLike | None = None,
     client: Any = None,
@@ -95,7 +98,11 @@ def backtest(
     check_flag("standardize_once", standardize_once)
     if window is not None:
         check_integer("window", window, 2)
-    settings = Settings(draws, warmup, chains, thin, seed, method, path_thin=draws, dtype=dtype)
+    counts = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+    options = merged(method, counts, backtest)
+    settings = Settings(**options, path_thin=options["draws"], dtype=dtype)
+    if settings.until:
+        refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     every = set(actual.columns).union(*(frame.columns for frame in known.values()))
@@ -122,12 +129,14 @@ def backtest(
         for name, each in models.items()
     }
     names = _scored(variables, actual, samples)
-    _check_room(models, len(known) * len(steps) * draws * chains * simulations, len(names))
+    _check_room(
+        models, len(known) * len(steps) * settings.draws * settings.chains * simulations, len(names)
+    )
     tasks = {}
     for name, by_origin in samples.items():
         first = next(iter(by_origin.values()))
         if isinstance(first, Sample):
-            _as_of(models[name], first, every).check(first, method=method)
+            _as_of(models[name], first, every).check(first, **options)
             if models[name].covariance.can_collapse:
                 warn_of_hazards(find_hazards(first.data))
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())

@@ -35,6 +35,13 @@ def _described(model: Any) -> str:
         return f"{model!r} {getattr(model, '__dict__', '')}"
 
 
+def _keywords(settings: Settings) -> dict[str, Any]:
+    """Return the counts for someone else's `fit`, and whatever else is not at its default."""
+    counts = {k: getattr(settings, k) for k in ("draws", "warmup", "chains", "thin", "seed")}
+    usual = vars(Settings(**counts, path_thin=settings.path_thin))
+    return counts | {name: value for name, value in vars(settings).items() if value != usual[name]}
+
+
 class Prediction(NamedTuple):
     """One origin's forecast. Only bvarjax's own models have the mixtures, one a horizon."""
 
@@ -112,13 +119,7 @@ class Task:
             if not isinstance(self.known, Sample):
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", ConvergenceWarning)
-                    options = {
-                        k: getattr(settings, k)
-                        for k in ("draws", "warmup", "chains", "thin", "seed")
-                    }
-                    for name, usual in {"method": "auto", "dtype": "float64"}.items():
-                        if getattr(settings, name) != usual:
-                            options[name] = getattr(settings, name)
+                    options = _keywords(settings)
                     fit = self.model.fit(self.known, **options, progress=False)
                 forecast, mixtures, state = fit.forecast(horizon), [], None
             else:

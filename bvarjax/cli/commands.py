@@ -9,11 +9,11 @@ from typing import Annotated, Any
 
 import typer
 
-from bvarjax import __version__
 from bvarjax.cli.backtest_job import run_backtest_job
 from bvarjax.cli.config import load_config, parse_setting
 from bvarjax.cli.job import continue_job, run_job
 from bvarjax.core.errors import InputError, SamplingError
+from bvarjax.core.version import package_version
 from bvarjax.models import runs
 from bvarjax.runtime.compilation import keep_cache
 
@@ -26,7 +26,7 @@ def _option(text: str, *flags: str) -> Any:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"bvarjax {__version__}")
+        typer.echo(f"bvarjax {package_version()}")
         raise typer.Exit
 
 

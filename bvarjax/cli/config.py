@@ -10,18 +10,20 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax import datasets
 from bvarjax.backtesting.run import backtest
 from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import from_dict
 from bvarjax.covariance.base import Covariance
+from bvarjax.data import bundled
 from bvarjax.data.reader import read
+from bvarjax.inference.pairs import paired
 from bvarjax.models.favar import FAVAR
+from bvarjax.models.keywords import RunOptions
 from bvarjax.models.model import VAR
 from bvarjax.priors.base import Prior, is_learnt, learnable
 
-DATASETS = {"us_quarterly": datasets.us_quarterly, "us_monthly": datasets.us_monthly}
+DATASETS = {"us_quarterly": bundled.us_quarterly, "us_monthly": bundled.us_monthly}
 Table = dict[str, Any]
 
 
@@ -32,7 +34,10 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
 _KEYS: dict[str, Any] = {
     "data": ["dataset", "exclude", "start", "end", *_arguments(read)],
     "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
-    "fit": _arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume"),
+    "fit": [
+        *_arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume", "options"),
+        *RunOptions.__annotations__,
+    ],
     "forecast": ["horizon", "quantiles", "plot", "units", "conditions", "condition_sd"],
     "responses": ["shock", "horizon", "identification"],
     "backtest": ["benchmark", *_arguments(backtest, "model", "data", "folder")],
@@ -141,7 +146,7 @@ def _completed(table: Table, usual: VAR) -> Table:
         found["prior"].pop("own_a", None)
     prior = from_dict(found["prior"], Prior)
     unsuited = [name for name in usual.additions if name not in (*prior.takes, *table)]
-    if "covariance" not in table and not usual.covariance.works_with(prior.family):
+    if "covariance" not in table and not paired(prior, usual.covariance):
         unsuited += ["covariance", *{"late_starts"} - table.keys()]
     if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
         unsuited.append("differences")  # The user has said how to treat levels.

@@ -12,10 +12,11 @@ import pandas as pd
 from bvarjax.analysis.diagnostics import ESS_LIMIT, failures
 from bvarjax.cli.config import Table
 from bvarjax.core.files import atomic, write_csv
+from bvarjax.core.version import package_version
 from bvarjax.report.page import Section, render
 from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
-from bvarjax.storage.fit_file import package_version, read_table
+from bvarjax.storage.fit_file import read_table
 
 RUN = "run"
 TABLES = (

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.errors import InputError
 
-_CLASSES: dict[str, type["Spec"]] = {}
+# Every subclass, by its module and name. One that is defined again replaces itself.
+_CLASSES: dict[tuple[str, str], type["Spec"]] = {}
 # The metadata of a field that `to_dict` leaves out at its default. Every field that a released
 # class gains must have it: the names of a backtest's files are digests of `to_dict`, and those
 # written without the field must still be found.
@@ -28,7 +30,7 @@ class Spec(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _CLASSES[cls.__name__] = cls
+        _CLASSES[cls.__module__, cls.__name__] = cls
 
     def to_dict(self) -> dict[str, Any]:
         fields = {
@@ -36,7 +38,7 @@ class Spec(eqx.Module):
             for item in dataclasses.fields(self)
             if not (item.metadata.get("optional") and getattr(self, item.name) == item.default)
         }
-        return {"name": type(self).__name__, **fields}
+        return {"name": _stored_name(type(self)), **fields}
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """Return a copy with other values. Plain numbers are checked, and arrays cannot be."""
@@ -84,10 +86,30 @@ def as_listed(value: Any) -> tuple[Any, ...]:
     return () if value is None else frozen if isinstance(frozen, tuple) else (frozen,)
 
 
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("bvarjax.")
+
+
+def defined_outside(part: Spec, *methods: str) -> set[str]:
+    """Return those of the methods that a user's own class has written."""
+    owners = {name: next(x for x in type(part).__mro__ if name in vars(x)) for name in methods}
+    return {name for name, owner in owners.items() if not is_built_in(owner)}
+
+
+def _named(name: Any) -> list[type[Spec]]:
+    return [cls for cls in _CLASSES.values() if cls.__name__ == name]
+
+
+def _stored_name(cls: type[Spec]) -> str:
+    """A user's class that shares its name with another is stored together with its module."""
+    shared = any(other.__module__ != cls.__module__ for other in _named(cls.__name__))
+    return f"{cls.__module__}.{cls.__name__}" if shared and not is_built_in(cls) else cls.__name__
+
+
 def concrete_classes(base: type[Spec]) -> dict[str, Any]:
     return {
-        name: cls
-        for name, cls in _CLASSES.items()
+        _stored_name(cls): cls
+        for cls in _CLASSES.values()
         if issubclass(cls, base) and cls is not Spec and not inspect.isabstract(cls)
     }
 
@@ -99,6 +121,15 @@ def from_dict(settings: Mapping[str, Any], base: Any = Spec) -> Any:
     name = arguments.pop("name", None)
     if name is None:
         refuse("name", name, "one of " + ", ".join(classes))
+    if isinstance(name, str) and name not in classes:
+        classes |= {
+            f"{x.__module__}.{x.__name__}": x for x in classes.values() if not is_built_in(x)
+        }
+        if len(_named(name)) > 1:
+            modules = " and ".join(cls.__module__ for cls in _named(name))
+            raise InputError(
+                f"{modules} each define a class {name}. Import only the one that you mean."
+            )
     check_known(base.__name__.lower(), [name], classes)
     check_known(f"{name} key", arguments, [item.name for item in dataclasses.fields(classes[name])])
     for key, value in arguments.items():

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.cavi.sv import Mask
-from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.cavi.sv import ObservedColumn
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
 
 
@@ -16,7 +17,7 @@ class Errors(NamedTuple):
 
     mean: Panel
     variance: Panel
-    mask: Mask
+    observed: ObservedColumn
 
 
 class Approximation(eqx.Module):

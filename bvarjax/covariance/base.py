@@ -2,22 +2,26 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import Spec
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
+from bvarjax.kernels.arrays import Panel, Square
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.regression.weighted import Observed, Regressions
 from bvarjax.kernels.variates.random import Key
 
 # Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
 Draws = Mapping[str, np.ndarray]
-Residuals = Float[Array, "time series"]
+# The rows of the periods that a covariance treats apart.
+NamedRows = Int[Array, " named"]
+CovarianceState = TypeVar("CovarianceState")
 
 
 class Facts(NamedTuple):
@@ -38,15 +42,17 @@ class Latent(NamedTuple):
 
 
 class Covariance(Spec):
-    """A law for the errors. It works with priors of the `families` that it lists."""
+    """A law for the errors. It works with a prior if it has the form that the prior asks for."""
 
-    families: ClassVar[tuple[str, ...]]
     # Whether its priors adapt to the series' units, so that they need no standardising.
     scale_aware: ClassVar[bool] = False
     is_constant: ClassVar[bool] = False
     # Whether the sampler can draw missing values, and leave single values out of the likelihood.
     samples_missing: ClassVar[bool] = False
     counts_cells: ClassVar[bool] = False
+    # Whether its update passes over the periods that are not `observed`. Backtests then compile
+    # once for all their origins, and periods can be set aside as outliers.
+    skips_periods: ClassVar[bool] = False
     # The axes of each recorded quantity, after (chain, draw). Those with "time" are thinned more.
     dims: ClassVar[dict[str, tuple[str, ...]]]
 
@@ -63,6 +69,26 @@ class Covariance(Spec):
     @property
     def needs_spreads(self) -> bool:
         return False
+
+    def by_equation(self) -> "GibbsCovariance[Any] | None":
+        """Return the form that independent priors need, if it has one."""
+        return None
+
+    def separable(self) -> "SeparableCovariance[Any] | None":
+        """Return the form that natural conjugate priors need, if it has one."""
+        return None
+
+    @property
+    def defers_to_prior(self) -> bool:
+        """Whether it says only that the covariance is constant, and leaves its law to the prior."""
+        return False
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """The `family` of each kind of prior that it works with."""
+        forms = (self.by_equation(), self.separable(), self.defers_to_prior)
+        names = ("independent", "conjugate", "asymmetric")
+        return tuple(name for name, form in zip(names, forms, strict=True) if form)
 
     def works_with(self, family: str) -> bool:
         return family in self.families
@@ -92,10 +118,15 @@ class Covariance(Spec):
         return Serial(np.eye(horizon)[None], np.zeros((1, horizon, 1)))
 
 
-class GibbsCovariance(Covariance):
-    """A covariance that is updated from residuals, and turns the VAR into regressions."""
+class GibbsCovariance(Covariance, Generic[CovarianceState]):
+    """The base of a covariance that is updated from residuals, and turns the VAR into regressions.
 
-    families: ClassVar[tuple[str, ...]] = ("independent",)
+    It works with every independent prior. The class variable `dims` names the axes of what `record`
+    returns.
+    """
+
+    def by_equation(self) -> "GibbsCovariance[CovarianceState]":
+        return self
 
     @property
     def is_known(self) -> bool:
@@ -108,40 +139,87 @@ class GibbsCovariance(Covariance):
         return True
 
     @abstractmethod
-    def init(self, key: Key, residuals: Residuals, variances: Float[Array, " series"]) -> Any:
+    def init(
+        self, key: Key, residuals: Panel, variances: Float[Array, " series"]
+    ) -> CovarianceState:
         """Return a starting state. `variances` are those of the series' own autoregressions."""
 
-    def informed(self, state: Any, facts: Facts) -> Any:
+    def informed(self, state: CovarianceState, facts: Facts) -> CovarianceState:
         """Return the state with what it needs to know of a new sample."""
         return state
 
     @abstractmethod
-    def update(self, key: Key, state: Any, residuals: Residuals, observed: Observed) -> Any:
-        """Draw the state given the residuals."""
+    def update(
+        self, key: Key, state: CovarianceState, residuals: Panel, observed: Observed
+    ) -> CovarianceState:
+        """Draw the state given the residuals. `observed` is None unless it `skips_periods`."""
 
     def cluster(
-        self, key: Key, state: Any, residuals: Residuals
-    ) -> tuple[Cluster, Callable[[Float[Array, " time"]], Any]] | None:
+        self, key: Key, state: CovarianceState, residuals: Panel
+    ) -> tuple[Cluster, Callable[[Float[Array, " time"]], CovarianceState]] | None:
         """Choose equations that a latent path ties together, if there is one. The second result
         returns the state once that path has risen."""
         return None
 
-    def latent(self, state: Any) -> tuple[Latent, Callable[[Array], Any]] | None:
+    def latent(
+        self, state: CovarianceState
+    ) -> tuple[Latent, Callable[[Array], CovarianceState]] | None:
         """Return the factors behind the errors, if any, and a function that replaces them."""
         return None
 
-    def moved_on(self, state: Any, steps: Array) -> Any:
+    def moved_on(self, state: CovarianceState, steps: Array) -> CovarianceState:
         """Line the state's paths up with a sample that ends `steps` periods later."""
         return state
 
     @abstractmethod
-    def regressions(self, state: Any, residuals: Residuals) -> Regressions:
+    def regressions(self, state: CovarianceState, residuals: Panel) -> Regressions:
         """Return the likelihood of the coefficients given the state."""
 
     @abstractmethod
-    def record(self, state: Any) -> dict[str, Array]:
+    def record(self, state: CovarianceState) -> dict[str, Array]:
         """Return what a kept draw stores of the state."""
 
-    def approximate(self, state: Any, targets: Residuals) -> Approximation:
+    def approximate(self, state: CovarianceState, targets: Panel) -> Approximation:
         """Return variational factors that start at a state. `targets` give the data's scale."""
         raise InputError(f"{self!r} has no variational form. Fit it with method='gibbs'.")
+
+
+class SeparableCovariance(Covariance, Generic[CovarianceState]):
+    """Sigma x Omega: an inverse-Wishart matrix across the series, and any covariance over time.
+
+    The state is that of Omega. `root` is Sigma's Cholesky factor.
+    """
+
+    wishart_df: eqx.AbstractVar[float | None]
+    wishart_scale: eqx.AbstractVar[float | None]
+
+    def separable(self) -> "SeparableCovariance[CovarianceState]":
+        return self
+
+    @abstractmethod
+    def init(
+        self, targets: Panel, rows: NamedRows, padding: Int[Array, ""] | None = None
+    ) -> CovarianceState:
+        """Return a starting state. The first `padding` rows stand for no period."""
+
+    @abstractmethod
+    def whiten(self, omega: CovarianceState, rows: NamedRows, values: Panel) -> Panel:
+        """Multiply by an inverse square root of Omega."""
+
+    @abstractmethod
+    def update(
+        self, key: Key, omega: CovarianceState, rows: NamedRows, residuals: Panel, root: Square
+    ) -> CovarianceState:
+        """Draw Omega given the residuals and Sigma."""
+
+    @abstractmethod
+    def moved_on(
+        self, omega: CovarianceState, steps: Int[Array, ""], padding: Int[Array, ""] | None
+    ) -> CovarianceState:
+        """Line the state's paths up with a sample that ends `steps` periods later."""
+
+    @abstractmethod
+    def record(
+        self, omega: CovarianceState, rows: NamedRows, residuals: Panel, root: Square
+    ) -> dict[str, Array]:
+        """Return what a kept draw stores of Sigma and Omega."""

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture
 from bvarjax.kernels.cavi.scan import Marginals, cavi_scan, draw_marginals
 from bvarjax.kernels.cavi.sv import SVFactors
-from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.kernels.volatility.sv import SVPrior
 
@@ -20,7 +21,7 @@ class CholeskyApproximation(Approximation):
     """Each free entry of U is one factor with its scale, and each log-variance path is one."""
 
     upper: Marginals
-    scales: ScaleMixture
+    scales: ScaleMixture[GlobalLocalLaw]
     volatility: SVFactors
     prior: SVPrior
 
@@ -33,29 +34,29 @@ class CholeskyApproximation(Approximation):
         return self._shocks(errors) ** 2 + spread
 
     def ascend(self, errors: Errors) -> Self:
-        volatility = self.volatility.ascend(self._squares(errors), self.prior, errors.mask)
-        weights, scales = errors.mask * volatility.precision, self.scales.ascend(self.upper)
+        volatility = self.volatility.ascend(self._squares(errors), self.prior, errors.observed)
+        weights, scales = errors.observed * volatility.precision, self.scales.ascend(self.upper)
         scores, extra = -weights * self._shocks(errors), matmul(errors.variance.T, weights)
         upper = cavi_scan(errors.mean, weights, scores, self.upper.mean, scales.nodes(), extra)
         return dataclasses.replace(self, upper=upper, scales=scales, volatility=volatility)
 
     def regressions(self, errors: Errors) -> Regressions:
         """The variances of U's entries add a diagonal matrix to each period's precision."""
-        weights = errors.mask * self.volatility.precision
+        weights = errors.observed * self.volatility.precision
         identity = jnp.eye(len(self.upper.mean), dtype=weights.dtype)
         root = jnp.hstack([identity + self.upper.mean, identity])
         precisions = jnp.hstack([weights, matmul(weights, self.upper.variance.T)])
         return Regressions.coupled(errors.mean, root, precisions)
 
     def bound(self, errors: Errors) -> Float[Array, ""]:
-        fit = self.volatility.bound(self._squares(errors), self.prior, errors.mask).sum()
+        fit = self.volatility.bound(self._squares(errors), self.prior, errors.observed).sum()
         return fit - self.upper.divergence.sum() + self.scales.bound()
 
     def draw(self, key: Key, like: Any) -> Any:
         keys, law = split(key, 4), self.scales.law
         (upper,), (node,) = draw_marginals(keys[0], self.upper, self.scales.nodes(), 1)
         state = like._replace(upper=upper, volatility=self.volatility.draw(keys[1]))
-        if not isinstance(law, GlobalLocalLaw):
+        if law is None:
             return state
         (log_global,), a = law.unpack(self.scales.draw(keys[2]))
         log_variance = law.draw_log_variance(uniform(keys[3], node.shape, a.dtype), node, a)

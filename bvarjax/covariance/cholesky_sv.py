@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.core.checks import check_choice, check_positive
-from bvarjax.covariance.base import Draws, Facts, Residuals
+from bvarjax.covariance.base import Draws, Facts
 from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -26,6 +26,7 @@ from bvarjax.covariance.volatility import (
     with_floor,
 )
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Panel, Square
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
 from bvarjax.kernels.cavi.scan import Marginals
 from bvarjax.kernels.cavi.sv import SVFactors
@@ -33,7 +34,6 @@ from bvarjax.kernels.regression.gaussian import draw_precision_form
 from bvarjax.kernels.regression.scales import draw_cauchy_square
 from bvarjax.kernels.regression.weighted import Observed, Regressions
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.kernels.variates.wishart import Square
 from bvarjax.kernels.volatility.floor import draw_moving_part
 from bvarjax.kernels.volatility.sv import SVState, sv_init, sv_update
 
@@ -48,13 +48,13 @@ class CholeskyState(NamedTuple):
     floor: Float[Array, " series"] | None = None
 
     @property
-    def precisions(self) -> Residuals:
+    def precisions(self) -> Panel:
         if self.floor is None:
             return jnp.exp(-self.volatility.log_variance)
         return 1 / (jnp.exp(self.volatility.log_variance) + self.floor)
 
 
-class CholeskySV(VolatilityCovariance):
+class CholeskySV(VolatilityCovariance[CholeskyState]):
     """The errors' precision is U D_t^-1 U', with U unit upper triangular and D_t volatilities.
 
     The results depend on the order of the series.
@@ -78,9 +78,7 @@ class CholeskySV(VolatilityCovariance):
         check_choice("shrinkage", self.shrinkage, [None, "horseshoe"])
         check_positive("triangle_variance", self.triangle_variance)
 
-    def init(
-        self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
-    ) -> CholeskyState:
+    def init(self, key: Key, residuals: Panel, variances: Float[Array, " series"]) -> CholeskyState:
         periods, series = residuals.shape
         zeros = jnp.zeros((series, series), residuals.dtype)
         start = 1 / series**2 if self.shrinkage else self.triangle_variance
@@ -92,7 +90,7 @@ class CholeskySV(VolatilityCovariance):
         return state._replace(floor=self.floor(facts))
 
     def update(
-        self, key: Key, state: CholeskyState, residuals: Residuals, observed: Observed
+        self, key: Key, state: CholeskyState, residuals: Panel, observed: Observed
     ) -> CholeskyState:
         sv_key, triangle_key, scale_key, floor_key = split(key, 4)
         shocks = residuals + matmul(residuals, state.upper)
@@ -114,14 +112,14 @@ class CholeskySV(VolatilityCovariance):
     def moved_on(self, state: CholeskyState, steps: Array) -> CholeskyState:
         return state._replace(volatility=move_volatility_on(state.volatility, steps))
 
-    def regressions(self, state: CholeskyState, residuals: Residuals) -> Regressions:
+    def regressions(self, state: CholeskyState, residuals: Panel) -> Regressions:
         return Regressions.coupled(residuals, _triangle(state), state.precisions)
 
     def record(self, state: CholeskyState) -> dict[str, Array]:
         own = record_volatility(state.volatility) | record_floor(state.floor)
         return {"triangle": _triangle(state), **own}
 
-    def approximate(self, state: CholeskyState, targets: Residuals) -> CholeskyApproximation:
+    def approximate(self, state: CholeskyState, targets: Panel) -> CholeskyApproximation:
         self.refuse_variational_floor()
         periods, series = targets.shape
         free, dtype = np.triu(np.ones((series, series), int), 1), targets.dtype
@@ -163,7 +161,7 @@ def _impact(draws: Draws) -> Float[np.ndarray, "draw series series"]:
     return np.stack([dtrtri(triangle.T, lower=1, unitdiag=1)[0] for triangle in draws["triangle"]])
 
 
-def _draw_columns(key: Key, residuals: Residuals, weights: Residuals, scales: Square) -> Square:
+def _draw_columns(key: Key, residuals: Panel, weights: Panel, scales: Square) -> Square:
     """Regress each residual on the earlier ones. Early columns factorise smaller matrices."""
     series, parts = len(scales), 1 if len(scales) < 48 else 3
     edges = [round(series * (part / parts) ** 0.7) for part in range(parts + 1)]
@@ -177,9 +175,7 @@ def _draw_columns(key: Key, residuals: Residuals, weights: Residuals, scales: Sq
     return jnp.hstack(blocks)
 
 
-def _shrink(
-    key: Key, state: CholeskyState, residuals: Residuals, weights: Residuals
-) -> CholeskyState:
+def _shrink(key: Key, state: CholeskyState, residuals: Panel, weights: Panel) -> CholeskyState:
     """Update the horseshoe's scales given U, then the global one given U's ratio to it."""
     keys, series = split(key, 4), len(state.upper)
     log_square = 2 * jnp.log(jnp.abs(state.upper))

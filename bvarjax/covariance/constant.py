@@ -10,15 +10,18 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.core.checks import check_flag
+from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.approximation import Approximation
-from bvarjax.covariance.base import Draws, GibbsCovariance, Residuals
+from bvarjax.covariance.base import Draws, GibbsCovariance
 from bvarjax.covariance.constant_approximation import KnownVariances, WishartApproximation
+from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Panel, Square
 from bvarjax.kernels.regression.weighted import Observed, Regressions, count_observed
 from bvarjax.kernels.variates.random import Key
-from bvarjax.kernels.variates.wishart import Square, inverse_wishart_root
+from bvarjax.kernels.variates.wishart import inverse_wishart_root
 
 
 class ConstantState(NamedTuple):
@@ -28,7 +31,7 @@ class ConstantState(NamedTuple):
     scale: Float[Array, " series"]
 
 
-class Constant(WishartCovariance, GibbsCovariance):
+class Constant(WishartCovariance, GibbsCovariance[ConstantState]):
     """The errors' covariance is inverse-Wishart(df, scale matrix), or fixed at that matrix.
 
     Args:
@@ -41,7 +44,7 @@ class Constant(WishartCovariance, GibbsCovariance):
     fixed: bool = eqx.field(default=False, kw_only=True)
 
     is_constant: ClassVar[bool] = True
-    families: ClassVar[tuple[str, ...]] = ("independent", "conjugate", "asymmetric")
+    skips_periods: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "covariance_root": ("series", "other_series"),
         "error_sd": ("series",),
@@ -52,19 +55,27 @@ class Constant(WishartCovariance, GibbsCovariance):
 
     @property
     def is_known(self) -> bool:
-        return self.fixed
+        return self.fixed and not self._is_rewritten
 
-    def works_with(self, family: str) -> bool:
-        if family == "asymmetric":  # That prior has its own law for the covariance.
-            return bool(self == Constant())
-        return family == "independent" or not self.fixed
+    @property
+    def _is_rewritten(self) -> bool:
+        """Whether a subclass has its own law, to which no closed form of ours applies."""
+        return bool(defined_outside(self, "update", "regressions"))
+
+    def separable(self) -> Kronecker | None:
+        """A constant covariance is the Kronecker one with no parts."""
+        if self.fixed or self._is_rewritten:
+            return None
+        return Kronecker(False, wishart_df=self.wishart_df, wishart_scale=self.wishart_scale)
+
+    @property
+    def defers_to_prior(self) -> bool:
+        return bool(self == Constant())
 
     def _df(self, series: int) -> float:
         return series + 3 if self.wishart_df is None else self.wishart_df
 
-    def init(
-        self, key: Key, residuals: Residuals, variances: Float[Array, " series"]
-    ) -> ConstantState:
+    def init(self, key: Key, residuals: Panel, variances: Float[Array, " series"]) -> ConstantState:
         scale = (
             variances
             if self.wishart_scale is None
@@ -73,7 +84,7 @@ class Constant(WishartCovariance, GibbsCovariance):
         return ConstantState(jnp.diag(jnp.sqrt(scale)), scale)
 
     def update(
-        self, key: Key, state: ConstantState, residuals: Residuals, observed: Observed
+        self, key: Key, state: ConstantState, residuals: Panel, observed: Observed
     ) -> ConstantState:
         if self.fixed:
             return state
@@ -82,7 +93,7 @@ class Constant(WishartCovariance, GibbsCovariance):
         df = self._df(series) + periods
         return state._replace(root=inverse_wishart_root(key, df, lax.linalg.cholesky(scatter)))
 
-    def regressions(self, state: ConstantState, residuals: Residuals) -> Regressions:
+    def regressions(self, state: ConstantState, residuals: Panel) -> Regressions:
         if self.fixed:
             return Regressions(jnp.ones_like(residuals) / state.scale, residuals / state.scale)
         identity = jnp.eye(len(state.root), dtype=residuals.dtype)
@@ -94,7 +105,7 @@ class Constant(WishartCovariance, GibbsCovariance):
             {"error_sd": jnp.sqrt(state.scale)} if self.fixed else {"covariance_root": state.root}
         )
 
-    def approximate(self, state: ConstantState, targets: Residuals) -> Approximation:
+    def approximate(self, state: ConstantState, targets: Panel) -> Approximation:
         if self.fixed:
             return KnownVariances(state.scale)
         df = self._df(len(state.scale))

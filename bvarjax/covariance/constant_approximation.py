@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Square
 from bvarjax.kernels.conjugate.posterior import gram_root, log_determinant, log_evidence
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
-from bvarjax.kernels.variates.wishart import Square, inverse_wishart_root
+from bvarjax.kernels.variates.wishart import inverse_wishart_root
 
 
 class KnownVariances(Approximation):
@@ -23,12 +24,12 @@ class KnownVariances(Approximation):
         return self
 
     def regressions(self, errors: Errors) -> Regressions:
-        weights = errors.mask / self.variances
+        weights = errors.observed / self.variances
         return Regressions(weights, weights * errors.mean)
 
     def bound(self, errors: Errors) -> Float[Array, ""]:
         squares = (errors.mean**2 + errors.variance) / self.variances
-        return -(errors.mask * (jnp.log(2 * math.pi * self.variances) + squares)).sum() / 2
+        return -(errors.observed * (jnp.log(2 * math.pi * self.variances) + squares)).sum() / 2
 
     def draw(self, key: Key, like: Any) -> Any:
         return like
@@ -50,10 +51,10 @@ class WishartApproximation(Approximation):
 
     def ascend(self, errors: Errors) -> Self:
         root = gram_root(errors.mean, self.scale + errors.variance.sum(0))
-        return dataclasses.replace(self, periods=errors.mask.sum(), root=root)
+        return dataclasses.replace(self, periods=errors.observed.sum(), root=root)
 
     def regressions(self, errors: Errors) -> Regressions:
-        ones = jnp.broadcast_to(errors.mask, errors.mean.shape)
+        ones = jnp.broadcast_to(errors.observed, errors.mean.shape)
         return Regressions.coupled(errors.mean, self._whitening(), ones)
 
     def bound(self, errors: Errors) -> Float[Array, ""]:

@@ -2,19 +2,28 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.approximation import Approximation, Errors
+from bvarjax.covariance.factor_law import FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
-from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture
+from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.cavi.scales import (
+    GlobalLocalLaw,
+    ScaleMixture,
+    inverse_gamma_log_law,
+    variance_grid,
+)
 from bvarjax.kernels.cavi.scan import Marginals, coordinate_pass, draw_marginals
-from bvarjax.kernels.cavi.sv import LevelFactors, Mask, SVFactors
+from bvarjax.kernels.cavi.sv import LevelFactors, ObservedColumn, SVFactors
 from bvarjax.kernels.cavi.tails import TailFactors
 from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
-from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 from bvarjax.kernels.volatility.sv import SVPrior
 
@@ -36,6 +45,30 @@ def _spread(root: Float[Array, "factor factor time"], loadings: Loadings) -> Pan
     return matmul(_flat(_covariances(root)).T, _flat(_pairs(loadings)))
 
 
+class _RowHyperprior(eqx.Module):
+    """The law of the global variance of one series' normal-gamma loadings."""
+
+    c: float
+    d: float
+
+    def __call__(self, log_global: Array, a: Array) -> Array:
+        return inverse_gamma_log_law(log_global, self.c, 2 * self.d / a)
+
+
+def _loading_scales(
+    law: FactorLaw, state: FactorState, targets: Panel
+) -> ScaleMixture[GlobalLocalLaw]:
+    (count, series), dtype = state.loadings.shape, targets.dtype
+    if law.row_shrinkage is None or not count:
+        return ScaleMixture.fixed(jnp.full((count, 1), law.loading_variance, dtype))
+    signal, (a, c, d) = (np.asarray(targets) ** 2).sum(0), law.row_shrinkage
+    size = np.count_nonzero(np.asarray(targets).any(axis=1))
+    grid = variance_grid(np.exp(state.own.mean), signal, size, a)
+    starts = jnp.full((series, 2), jnp.asarray([math.log(2 * d / (a * c)), math.log(a)], dtype))
+    rows = GlobalLocalLaw(jnp.asarray(grid, dtype), starts, _RowHyperprior(c, d))
+    return ScaleMixture.global_local(rows, np.tile(np.arange(series), (count, 1)), 0.0)
+
+
 class FactorApproximation(Approximation):
     """Each period's factors are one Gaussian, each loading is one factor with its scale, and each
     log-variance path is one."""
@@ -44,11 +77,32 @@ class FactorApproximation(Approximation):
     # Period t's factors have the covariance root[..., t]' root[..., t]. It is lower triangular.
     root: Float[Array, "factor factor time"]
     loadings: Marginals
-    scales: ScaleMixture
+    scales: ScaleMixture[GlobalLocalLaw]
     own: SVFactors | LevelFactors
     common: SVFactors | LevelFactors
     tails: TailFactors | None
     prior: SVPrior
+
+    @classmethod
+    def start(cls, law: FactorLaw, state: FactorState, targets: Panel) -> Self:
+        periods, count = state.factors.shape
+        own, common = (
+            (SVFactors if moves else LevelFactors).start(process.mean, periods)
+            for moves, process in [
+                (law.series_volatility, state.own),
+                (law.factor_volatility, state.common),
+            ]
+        )
+        return cls(
+            state.factors,
+            jnp.zeros((count, count, periods), targets.dtype),
+            Marginals.at(state.loadings),
+            _loading_scales(law, state, targets),
+            own,
+            common,
+            TailFactors.start(law.df, targets) if law.student else None,
+            law.volatility_prior,
+        )
 
     @property
     def _common_prior(self) -> SVPrior:
@@ -58,8 +112,8 @@ class FactorApproximation(Approximation):
     def _factor_squares(self) -> Factors:
         return self.factors**2 + (self.root**2).sum(0).T
 
-    def _weights(self, mask: Mask) -> Panel:
-        return mask * self.own.precision * (1 if self.tails is None else self.tails.precision)
+    def _weights(self, observed: ObservedColumn) -> Panel:
+        return observed * self.own.precision * (1 if self.tails is None else self.tails.precision)
 
     def _noise(self, errors: Errors) -> Panel:
         return errors.mean - matmul(self.factors, self.loadings.mean)
@@ -77,7 +131,7 @@ class FactorApproximation(Approximation):
         half = (root * matmul(loadings.mean, (weights * errors.mean).T)).sum(1)
         return dataclasses.replace(self, factors=(root * half[:, None]).sum(0).T, root=root)
 
-    def _rescale(self, mask: Mask) -> Self:
+    def _rescale(self, observed: ObservedColumn) -> Self:
         """Trade size between normal loadings and the factors, which leaves the likelihood alone.
 
         The loadings become exp(d / 2) times as large. Their update, which comes next, mends their
@@ -85,16 +139,7 @@ class FactorApproximation(Approximation):
         """
         half = self.loadings.mean.shape[1] / 2
         rate = (self.loadings.square / self.scales.variance[:, 0]).sum(1) / 2
-        common = self.common
-        if isinstance(common, SVFactors):
-            precision, shift = common.level_evidence(mask)
-            d = jnp.minimum((half + shift - rate) / (precision + rate), 1)
-            gain = (half + shift - precision * d / 2) * d - rate * jnp.expm1(d)
-            d = jnp.where(gain > 0, d, 0)
-            common = common.lowered(d)
-        else:
-            order, size = half - mask.sum() / 2, (mask * self._factor_squares).sum(0) / 2
-            d = jnp.log((order + jnp.sqrt(order * order + 4 * rate * size)) / (2 * rate))
+        d, common = self.common.traded(half, rate, self._factor_squares, observed)
         ratio = jnp.exp(d / 2)
         return dataclasses.replace(
             self,
@@ -113,36 +158,39 @@ class FactorApproximation(Approximation):
         return dataclasses.replace(self, loadings=loadings, scales=scales)
 
     def ascend(self, errors: Errors) -> Self:
-        mask = errors.mask
+        observed = errors.observed
         if len(self.root):
-            weights = self._weights(mask)
+            weights = self._weights(observed)
             self = in_widest(FactorApproximation._update_factors, self, errors, weights)
-            self = self._rescale(mask) if self.scales.law is None else self
+            self = self._rescale(observed) if self.scales.law is None else self
             self = self._update_loadings(errors, weights)
-            common = self.common.ascend(self._factor_squares, self._common_prior, mask)
+            common = self.common.ascend(self._factor_squares, self._common_prior, observed)
             self = dataclasses.replace(self, common=common)
         squares, tails = self._squares(errors), self.tails
         if tails is not None:
-            tails = tails.ascend(squares * self.own.precision, mask)
+            tails = tails.ascend(squares * self.own.precision, observed)
             squares *= tails.precision
-        own = self.own.ascend(squares, self.prior, mask)
+        own = self.own.ascend(squares, self.prior, observed)
         return dataclasses.replace(self, own=own, tails=tails)
 
     def regressions(self, errors: Errors) -> Regressions:
-        weights = self._weights(errors.mask)
+        weights = self._weights(errors.observed)
         return Regressions(weights, weights * self._noise(errors))
 
     def bound(self, errors: Errors) -> Float[Array, ""]:
-        mask, squares = errors.mask, self._squares(errors)
+        observed, squares = errors.observed, self._squares(errors)
         entropy = jnp.log(jnp.diagonal(self.root) * math.sqrt(2 * math.pi * math.e))
-        total = (mask * entropy).sum() - self.loadings.divergence.sum() + self.scales.bound()
+        total = (observed * entropy).sum() - self.loadings.divergence.sum() + self.scales.bound()
         if len(self.root):
-            total += self.common.bound(self._factor_squares, self._common_prior, mask).sum()
+            total += self.common.bound(self._factor_squares, self._common_prior, observed).sum()
         if self.tails is not None:
-            total, squares = total + self.tails.bound(mask).sum(), squares * self.tails.precision
-        return total + self.own.bound(squares, self.prior, mask).sum()
+            total, squares = (
+                total + self.tails.bound(observed).sum(),
+                squares * self.tails.precision,
+            )
+        return total + self.own.bound(squares, self.prior, observed).sum()
 
-    def draw(self, key: Key, like: Any) -> Any:
+    def draw(self, key: Key, like: FactorState) -> FactorState:
         keys, law, dtype = split(key, 6), self.scales.law, self.root.dtype
         noise = normal(keys[0], self.root.shape[1:], dtype)
         (loadings,), (node,) = draw_marginals(keys[1], self.loadings, self.scales.nodes(), 1)
@@ -152,7 +200,7 @@ class FactorApproximation(Approximation):
             own=self.own.draw(keys[2]),
             common=self.common.draw(keys[3]),
         )
-        if isinstance(law, GlobalLocalLaw):
+        if law is not None:
             a = law.unpack(self.scales.mean)[1]
             logs = law.draw_log_variance(uniform(keys[4], node.shape, dtype), node, a)
             state = state._replace(log_loading_variance=logs)

@@ -12,20 +12,19 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.core.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
 from bvarjax.core.spec import as_tuple
-from bvarjax.covariance.base import Draws, Residuals
+from bvarjax.covariance.base import Draws, NamedRows, SeparableCovariance
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.data.frames import as_texts
+from bvarjax.kernels.arrays import Panel, Path, Square
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.kernels.variates.wishart import Square
 from bvarjax.kernels.volatility import serial
 from bvarjax.kernels.volatility.common import CommonVolatility, update_common_volatility
 from bvarjax.kernels.volatility.pandemic import Pandemic, update_pandemic
+from bvarjax.kernels.volatility.sv import move_on
 from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
 
-Path = Float[Array, " time"]
-Rows = Int[Array, " period"]
 _MAX_ORDER = 8
 
 
@@ -41,7 +40,7 @@ class Omega(NamedTuple):
     padding: Int[Array, ""] | None = None
 
 
-class Kronecker(WishartCovariance):
+class Kronecker(WishartCovariance, SeparableCovariance[Omega]):
     """One covariance matrix, scaled over time and serially correlated. The parts combine freely.
 
     Args:
@@ -70,7 +69,7 @@ class Kronecker(WishartCovariance):
         default=(5.0, 0.04), kw_only=True, converter=as_tuple
     )
 
-    families: ClassVar[tuple[str, ...]] = ("conjugate",)
+    skips_periods: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "covariance_root": ("series", "other_series"),
         "log_scale": ("time",),
@@ -106,7 +105,7 @@ class Kronecker(WishartCovariance):
     def _moving_average(self) -> bool:
         return str(self.serial).startswith("ma")
 
-    def init(self, targets: Residuals, rows: Rows) -> Omega:
+    def init(self, targets: Panel, rows: NamedRows, padding: Int[Array, ""] | None = None) -> Omega:
         zeros, one = jnp.zeros_like(targets[:, 0]), jnp.ones((), targets.dtype)
         order = int(self.serial[3]) if self.serial and "(" in self.serial else 1
         pandemic = Pandemic(one * jnp.ones_like(rows), one * 0.5 * self.pandemic_decay)
@@ -116,9 +115,21 @@ class Kronecker(WishartCovariance):
             one * (self.df or 10) if self.tails == "student" else None,
             jnp.zeros(order, targets.dtype) if self.serial else None,
             pandemic if len(rows) else None,
+            padding,
         )
 
-    def _log_variances(self, omega: Omega, rows: Rows, zeros: Path, *without: str) -> Path:
+    def moved_on(
+        self, omega: Omega, steps: Int[Array, ""], padding: Int[Array, ""] | None
+    ) -> Omega:
+        omega = omega._replace(padding=padding)
+        if omega.volatility is not None:
+            path = move_on(omega.volatility.path, steps)
+            omega = omega._replace(volatility=omega.volatility._replace(path=path))
+        if omega.log_mixing is not None:
+            omega = omega._replace(log_mixing=move_on(omega.log_mixing, steps))
+        return omega
+
+    def _log_variances(self, omega: Omega, rows: NamedRows, zeros: Path, *without: str) -> Path:
         """Return the innovations' log variances relative to Sigma, less the parts named."""
         parts = {
             "volatility": omega.volatility and omega.volatility.path,
@@ -131,18 +142,17 @@ class Kronecker(WishartCovariance):
             parts["pandemic"] = 2 * omega.pandemic.path(rows, len(zeros))
         return sum((x for name, x in parts.items() if x is not None and name not in without), zeros)
 
-    def _innovations(self, omega: Omega, values: Residuals) -> Residuals:
+    def _innovations(self, omega: Omega, values: Panel) -> Panel:
         if omega.serial is None:
             return values
         return serial.innovations(values, omega.serial, self._moving_average)
 
-    def whiten(self, omega: Omega, rows: Rows, values: Residuals) -> Residuals:
-        """Multiply by an inverse square root of Omega."""
+    def whiten(self, omega: Omega, rows: NamedRows, values: Panel) -> Panel:
         logs = self._log_variances(omega, rows, jnp.zeros_like(values[:, 0]))
         return self._innovations(omega, values) * jnp.exp(-logs / 2)[:, None]
 
     def update(
-        self, key: Key, omega: Omega, rows: Rows, residuals: Residuals, root: Square
+        self, key: Key, omega: Omega, rows: NamedRows, residuals: Panel, root: Square
     ) -> Omega:
         """Draw each part of Omega given the rest, the residuals and Sigma's Cholesky factor."""
         keys, size = split(key, 5), len(root)
@@ -184,7 +194,7 @@ class Kronecker(WishartCovariance):
         return omega
 
     def _update_serial(
-        self, key: Key, omega: Omega, rows: Rows, white: Residuals
+        self, key: Key, omega: Omega, rows: NamedRows, white: Panel
     ) -> tuple[Omega, Path]:
         """Take a random-walk step, and return the innovations' squared lengths too."""
         assert omega.serial is not None
@@ -207,7 +217,7 @@ class Kronecker(WishartCovariance):
         return omega._replace(serial=both[take * 1]), raws[take * 1]
 
     def record(
-        self, omega: Omega, rows: Rows, residuals: Residuals, root: Square
+        self, omega: Omega, rows: NamedRows, residuals: Panel, root: Square
     ) -> dict[str, Array]:
         found, zeros = {"covariance_root": root}, jnp.zeros_like(residuals[:, 0])
         if omega.volatility is not None or omega.pandemic is not None:

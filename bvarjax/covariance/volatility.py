@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, as_tuple
-from bvarjax.covariance.base import Draws, Facts, GibbsCovariance
+from bvarjax.covariance.base import CovarianceState, Draws, Facts, GibbsCovariance
 from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 
 
-class VolatilityCovariance(GibbsCovariance):
+class VolatilityCovariance(GibbsCovariance[CovarianceState]):
     """Log-variances are stationary AR(1) processes.
 
     Their means are N(0, mean_variance), (persistence + 1) / 2 is Beta(*persistence_prior), and
@@ -34,6 +34,7 @@ class VolatilityCovariance(GibbsCovariance):
     noise_floor: float = eqx.field(default=0.0, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
+    skips_periods: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)

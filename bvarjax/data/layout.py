@@ -11,7 +11,7 @@ from bvarjax.data.cells import is_number, is_text
 from bvarjax.data.dates import spellings
 from bvarjax.data.header import DATE_NAME, counts_rows, find_header, lacks_corner, series_names
 from bvarjax.data.periods import rows_of_frequency
-from bvarjax.data.text import Row
+from bvarjax.kernels.arrays import Row
 
 _CODES = re.compile(r"(transform|tcodes?):?", re.IGNORECASE)
 _FACTORS = re.compile(r"factors:?", re.IGNORECASE)

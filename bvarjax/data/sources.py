@@ -11,7 +11,8 @@ import pandas as pd
 
 from bvarjax.core import limits
 from bvarjax.core.errors import DataError
-from bvarjax.data.text import Row, decode_text, split_rows
+from bvarjax.data.text import decode_text, split_rows
+from bvarjax.kernels.arrays import Row
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

@@ -1,1 +1,1 @@
-"""Engines that turn a prior, a covariance and data into draws."""
+"""A model's four parts, and the Gibbs, exact and variational engines. It knows no files."""

@@ -1,22 +1,23 @@
 """The part of a sweep that moves a cluster of near copies together with their factors."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.covariance.base import CovarianceState, GibbsCovariance
+from bvarjax.inference.local_variances import cluster_offer
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
 from bvarjax.kernels.factors.cluster_block import Block, draw_block
 from bvarjax.kernels.regression.own_lags import Own
-from bvarjax.kernels.regression.scan import Grid
-from bvarjax.kernels.regression.weighted import Panel
 from bvarjax.kernels.variates.random import Key, split, uniform
-from bvarjax.priors.base import Columns, Design, IndependentPrior
+from bvarjax.priors.base import Columns, IndependentPrior, PriorState
+from bvarjax.priors.design import Design
 
 # The block draw takes each member's own lags and this many of its other regressors.
 _PICKED = 11
@@ -26,24 +27,24 @@ _MOST = 24
 _BLOCK_CHANCE, _RELATED_CHANCE = 0.25, 0.1
 
 
-class Moving(NamedTuple):
+class Moving(NamedTuple, Generic[PriorState, CovarianceState]):
     """The state within a sweep. `deviations` are the coefficients less their prior mean."""
 
     deviations: Grid
     own: Own | None
-    prior: Any
-    covariance: Any
+    prior: PriorState
+    covariance: CovarianceState
     residuals: Panel
 
 
 def move_cluster(
     key: Key,
-    prior: IndependentPrior,
-    covariance: GibbsCovariance,
+    prior: IndependentPrior[PriorState],
+    covariance: GibbsCovariance[CovarianceState],
     design: Design,
     order: Int[Array, " regressor"],
-    state: Moving,
-) -> Moving:
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
     """Choose a cluster, and scan it. A model with more than plain lags may also draw its block."""
     keys = split(key, 4)
     found = covariance.cluster(keys[0], state.covariance, state.residuals)
@@ -52,7 +53,7 @@ def move_cluster(
     cluster, shifted = found
     columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
     log_precision, old = design.log_precision(weights), state.deviations[:, columns]
-    offer, finish = prior.offer_together(keys[2], state.prior, design, columns, log_precision)
+    offer, finish = cluster_offer(prior, keys[2], state.prior, design, columns, log_precision)
     result, shift = in_widest(
         cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
     )
@@ -83,12 +84,12 @@ def move_cluster(
 
 def move_block(
     key: Key,
-    covariance: GibbsCovariance,
+    covariance: GibbsCovariance[CovarianceState],
     design: Design,
     columns: Columns,
     count: int,
-    state: Moving,
-) -> Moving:
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
     """Draw the members' own lags, and the `count` coefficients with the largest prior variances."""
     found = covariance.latent(state.covariance)
     if found is None:

@@ -1,39 +1,39 @@
-"""Exact draws under the conjugate priors, with a constant covariance."""
+"""The engine of the natural conjugate priors."""
 
 import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from bvarjax.covariance.wishart import WishartCovariance
+from bvarjax.core.errors import InputError
+from bvarjax.covariance.base import (
+    SeparableCovariance,
+)
+from bvarjax.inference.chains import Chains
+from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.exact import sample_exactly
+from bvarjax.inference.kronecker import KroneckerSweep
 from bvarjax.inference.problem import Problem
-from bvarjax.kernels.algebra.linalg import map_factorisations
+from bvarjax.inference.recording import Sampled
+from bvarjax.kernels.algebra.linalg import in_precision
+from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import Posterior
-from bvarjax.kernels.variates.gamma import gamma
-from bvarjax.kernels.variates.random import split
-from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.conjugate import ConjugatePrior, Setting, Summaries
-from bvarjax.runtime.settings import Sampled, Settings
-
-
-def make_setting(problem: Problem) -> Setting:
-    design, covariance = problem.design(), cast(WishartCovariance, problem.covariance).as_arrays()
-    prepared = cast(ConjugatePrior, problem.prior).prepare(design)
-    return Setting(design, covariance.wishart_df, covariance.wishart_scale, prepared)
+from bvarjax.priors.conjugate import ConjugateData, ConjugatePrior, Summaries
+from bvarjax.runtime.settings import Settings
 
 
 @eqx.filter_jit
 def _draw_mixture(
     prior: ConjugatePrior,
-    setting: Setting,
+    data: ConjugateData,
     points: Float[Array, "point hyperparameter"],
     probabilities: Float[Array, " point"],
     best: Posterior,
@@ -52,11 +52,11 @@ def _draw_mixture(
     def draw(carry: tuple[Int[Array, ""], Posterior], row: Any) -> tuple[Any, dict[str, Array]]:
         (solved, posterior), (choice, key) = carry, row
         if len(points) > 1:
-            again = partial(prior.posterior, points[choice], setting)
+            again = partial(prior.posterior, points[choice], data)
             posterior = lax.cond(choice == solved, partial(lambda x: x, posterior), again)
         coefficients, root = posterior.draw(key)
         found = {"coefficients": coefficients.T, "covariance_root": root}
-        return (choice, posterior), found | prior.record(points[choice], setting)
+        return (choice, posterior), found | prior.record(points[choice], data)
 
     rows = (choices[order], jax.random.split(key, count))
     draws = lax.scan(draw, (first, best), rows)[1]
@@ -79,55 +79,74 @@ def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
     }
 
 
-def run_conjugate(problem: Problem, settings: Settings) -> Sampled:
-    prior, setting = cast(ConjugatePrior, problem.prior).as_arrays(), make_setting(problem)
-    points, probabilities, evidence, summaries = prior.explore(setting, problem.names)
-    problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
-    best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), setting)
-    if len(points) == 1 and np.isfinite(problem.extra[-1]).all():
-        summaries = summaries | _predictive(best, problem)
-    arrays = jnp.asarray(points), jnp.asarray(probabilities)
+@dataclass(frozen=True)
+class ConjugateEngine(Engine):
+    """The draws are exact if the covariance is constant and the hyperparameters are not sampled."""
 
-    def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:
-        return _draw_mixture(prior, setting, *arrays, best, key, count)
+    prior: ConjugatePrior
+    covariance: SeparableCovariance[Any]
+    is_constant: bool
 
-    sampled = sample_exactly(draw, problem, settings, evidence)
-    return dataclasses.replace(sampled, summaries=summaries)
+    @property
+    def is_exact(self) -> bool:
+        return self.is_constant and not self.prior.needs_mcmc
 
+    def _data(self, problem: Problem) -> ConjugateData:
+        design, covariance = problem.design(), self.covariance.as_arrays()
+        prepared = self.prior.prepare(design)
+        return ConjugateData(design, covariance.wishart_df, covariance.wishart_scale, prepared)
 
-@eqx.filter_jit
-def _draw_structural(
-    equations: Posterior, mean: Float[Array, "regressor series"], key: PRNGKeyArray, count: int
-) -> dict[str, Array]:
-    """Draw each structural equation, and solve each draw for its reduced form."""
-    regressors, series = mean.shape
+    def exact(self, problem: Problem, settings: Settings) -> Sampled:
+        prior, data = self.prior.as_arrays(), self._data(problem)
+        points, probabilities, evidence, summaries = prior.explore(data, problem.names)
+        problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
+        best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), data)
+        if len(points) == 1 and np.isfinite(problem.extra[-1]).all():
+            summaries = summaries | _predictive(best, problem)
+        arrays = jnp.asarray(points), jnp.asarray(probabilities)
 
-    def draw(equation: Posterior, key: PRNGKeyArray) -> tuple[Array, Array]:
-        variance_key, key = split(key)
-        chi = jnp.sqrt(2 * gamma(variance_key, equation.df / 2, (count,)))
-        sds = equation.regression.scale_root[0] / chi
-        return equation.sd[:, None] * equation.regression.draw(key, jnp.diag(sds)), sds
+        def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:
+            return _draw_mixture(prior, data, *arrays, best, key, count)
 
-    def reduce(structural: Array, sds: Array) -> dict[str, Array]:
-        right = jnp.hstack([structural[:, :regressors], jnp.diag(sds)])
-        solved = solve_triangular(structural[:, regressors:], right, lower=True, unit_diagonal=True)
-        return {
-            "coefficients": mean.T + solved[:, :regressors],
-            "covariance_root": solved[:, regressors:],
-        }
+        sampled = sample_exactly(draw, problem, settings, evidence)
+        return dataclasses.replace(sampled, summaries=summaries)
 
-    structural, sds = map_factorisations(draw, equations, jax.random.split(key, series))  # type: ignore[arg-type]
-    return map_factorisations(reduce, structural.transpose(2, 0, 1), sds.T)
+    def evidence(self, problem: Problem, values: Hyperparameters) -> Scalar:
+        """Learnt hyperparameters that are not given stay at their mode. A grid is averaged over."""
+        prior = self.prior
+        with jax.ensure_compile_time_eval():
+            data = self._data(problem)
+            points, _, evidence, _ = prior.explore(data, problem.names)
+            point = jnp.asarray(points[0])
+            learnt = prior.record(point, data) if prior.is_continuous else {}
+        check_hyperparameters(prior, values, [*prior.traced, *learnt])
+        if evidence is None:
+            raise InputError(
+                f"{prior!r} weights its grid by BIC, so it has no marginal likelihood."
+            )
+        if not values:
+            return jnp.asarray(evidence)
+        if learnt:
+            given = [
+                jnp.broadcast_to(values.get(name, x), x.shape).ravel() for name, x in learnt.items()
+            ]
+            point = jnp.log(jnp.concatenate(given))
+        prior = prior.with_values({name: x for name, x in values.items() if name not in learnt})
+        return prior.posterior(point, data).log_marginal_likelihood
 
+    def chains(self) -> Callable[[Problem, Settings], Chains]:
+        return self._chains
 
-def run_asymmetric(problem: Problem, settings: Settings) -> Sampled:
-    equations, summaries = cast(AsymmetricConjugate, problem.prior).solve(problem.design())
-    mean = jnp.asarray(problem.prior.mean(problem.layout))
-    evidence = float(equations.log_marginal_likelihood.sum())
-    sampled = sample_exactly(
-        lambda key, count: _draw_structural(equations, mean, key, count),
-        problem,
-        settings,
-        evidence,
-    )
-    return dataclasses.replace(sampled, summaries=summaries)
+    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+        """They start from the hyperparameters that are best under a constant covariance."""
+        prior, data = self.prior.as_arrays(), self._data(problem)
+        points, probabilities, *_ = prior.explore(data, problem.names)
+        start, first = jnp.asarray(points[probabilities.argmax()]), problem.observation.padding or 0
+        rows = jnp.array([first + row for row in problem.named_rows.values()], int)
+        sweep = KroneckerSweep(
+            prior, self.covariance.as_arrays(), data, rows, start, prior.tune(start, data)
+        )
+        sweep = in_precision(sweep, settings.dtype)
+        settings = dataclasses.replace(settings, method="gibbs", sampler="block")
+        coords = {"pandemic_period": list(problem.named_rows)}
+        return Chains(lambda: sweep, problem, settings, coords=coords)

@@ -1,117 +1,111 @@
-"""A Gibbs sweep that also samples the data's missing values."""
+"""The observation of a panel in which some values are missing."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.inference.gibbs import GibbsKernel, GibbsState
+from bvarjax.core.errors import InputError
+from bvarjax.covariance.base import (
+    CovarianceState,
+)
+from bvarjax.data.design import Units, Values
+from bvarjax.inference.observation import Equations, Observation
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.regression.missing import draw_missing, shift_with_factors
-from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.regression.terms import Numbers
 from bvarjax.kernels.variates.random import Key, split
+from bvarjax.priors.design import Design
 
-Values = Float[Array, "period series"]
+# The complete panel, first lags included.
+Filled = Float[Array, "period series"]
 _MOST_CROWDED = 12
 
 
-class FilledState(NamedTuple):
-    model: GibbsState
-    values: Values
-
-
-class FillingKernel(eqx.Module):
+class Gaps(Observation[Filled]):
     """Missing values among the first lags are normal, with their series' mean and variance."""
 
-    kernel: GibbsKernel
-    start: Values
-    cells: tuple[Int[Array, " missing"], Int[Array, " missing"]]
-    columns: Int[Array, " incomplete"]
+    start: Float[Numbers, "period series"]
+    cells: tuple[Int[Numbers, " missing"], Int[Numbers, " missing"]]
+    columns: Int[Numbers, " incomplete"]
     # The first lags, and the periods that have a missing value or have one as a lag.
-    near: Int[Array, " near"]
-    missing: Bool[Array, "near incomplete"]
-    mean: Float[Array, " incomplete"]
-    variance: Float[Array, " incomplete"]
+    near: Int[Numbers, " near"]
+    missing: Bool[Numbers, "near incomplete"]
+    mean: Float[Numbers, " incomplete"]
+    variance: Float[Numbers, " incomplete"]
     # The newest periods that lack several values, and which they lack.
-    crowded: Int[Array, " crowded"]
-    lacking: Bool[Array, "crowded series"]
+    crowded: Int[Numbers, " crowded"]
+    lacking: Bool[Numbers, "crowded series"]
+
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {"imputed": ("missing",)}
 
     @classmethod
-    def of(cls, kernel: GibbsKernel, values: np.ndarray, filled: np.ndarray) -> "FillingKernel":
-        gaps, lags = np.isnan(values), kernel.design.whole_layout.lags
-        columns = np.flatnonzero(gaps.any(axis=0))
-        rows, places = np.nonzero(gaps)
+    def of(cls, values: Values, guess: Values, lags: int) -> "Gaps":
+        """`values` are NaN where they are missing, and `guess` has a first value for each."""
+        gaps = np.isnan(values)
+        columns, (rows, places) = np.flatnonzero(gaps.any(axis=0)), np.nonzero(gaps)
         near = np.union1d(np.arange(lags), np.unique(rows)[:, None] + np.arange(lags + 1))
         near = near[near < len(values)]
         crowded = (lags + np.flatnonzero(gaps[lags:].sum(axis=1) > 1))[-_MOST_CROWDED:]
+        mean, variance = (moment(values[:, columns], axis=0) for moment in (np.nanmean, np.nanvar))
+        missing = gaps[near][:, columns]
         return cls(
-            kernel,
-            jnp.asarray(filled),
-            (jnp.asarray(rows), jnp.asarray(places)),
-            jnp.asarray(columns),
-            jnp.asarray(near),
-            jnp.asarray(gaps[near][:, columns]),
-            jnp.asarray(np.nanmean(values[:, columns], axis=0)),
-            jnp.asarray(np.nanvar(values[:, columns], axis=0)),
-            jnp.asarray(crowded),
-            jnp.asarray(gaps[crowded]),
+            guess, (rows, places), columns, near, missing, mean, variance, crowded, gaps[crowded]
         )
 
     @property
-    def factorises(self) -> bool:
-        return self.kernel.factorises
+    def padding(self) -> None:
+        return None
 
-    def init(self, key: Key) -> FilledState:
-        return FilledState(self.kernel.init(key), self.start)
+    def init(self) -> Filled:
+        return jnp.asarray(self.start)
 
-    def dispersed(self, key: Key, state: FilledState) -> FilledState:
-        return state._replace(model=self.kernel.dispersed(key, state.model))
+    def complete(self, design: Design, state: Filled) -> Design:
+        return design.with_values(state)
 
-    def for_sweep(self, number: Array, state: FilledState) -> FilledState:
-        return state._replace(model=self.kernel.for_sweep(number, state.model))
+    def share(self, key: Key) -> Key:
+        return split(key, 3)[0]
 
-    def step(self, key: Key, state: FilledState) -> tuple[FilledState, dict[str, Array]]:
-        keys, layout = split(key, 3), self.kernel.design.whole_layout
-        kernel = self.kernel.with_design(self.kernel.design.with_values(state.values))
-        model, info = kernel.step(keys[0], state.model)
-        slopes = kernel.design.whole(model.coefficients).T[: layout.slopes]
+    def draw(
+        self, key: Key, state: Filled, equations: Equations[CovarianceState]
+    ) -> tuple[Filled, CovarianceState]:
+        design, coefficients, residuals, covariance, errors = equations
+        keys, layout = split(key, 3), design.whole_layout
+        slopes = design.whole(coefficients).T[: layout.slopes]
         slopes = slopes.reshape(layout.lags, layout.series, layout.series)
-        residuals = kernel.residuals(model.beta, model.own)
-        weights, scores, *_ = kernel.covariance.regressions(model.covariance, residuals)
+        weights, scores, root, _ = covariance.regressions(errors, residuals)
+        if root is not None:
+            raise InputError(
+                f"{covariance!r} sets `samples_missing`, which needs `regressions` whose equations "
+                "are independent."
+            )
         # Periods far from every gap say nothing about the missing values, and are passed over.
         rows = self.near[layout.lags :] - layout.lags
-        state, weights, scores = FilledState(model, state.values), weights[rows], scores[rows]
-        if len(self.crowded):
-            state, scores = self._shift(keys[2], state, slopes, weights, scores)
-        gaps = state.values[: layout.lags, self.columns] - self.mean
+        weights, scores = weights[rows], scores[rows]
+        if len(self.crowded) and (found := covariance.latent(errors)):
+            # The crowded periods' missing values move together with their factors.
+            (factors, loadings, precisions), replaced = found
+            times = self.crowded - layout.lags
+            latent = factors[times], loadings, precisions[times]
+            places = jnp.searchsorted(self.near, self.crowded) - layout.lags
+            scores, rise, change = in_widest(
+                shift_with_factors, keys[2], slopes, weights, scores, latent, places, self.lacking
+            )
+            errors, state = (
+                replaced(factors.at[times].add(rise)),
+                state.at[self.crowded].add(change),
+            )
+        gaps = state[: layout.lags, self.columns] - self.mean
         change = draw_missing(
             keys[1], slopes, weights, scores, self.columns, self.missing, 1 / self.variance, gaps
         )
-        values = state.values.at[self.near[:, None], self.columns].add(change)
-        return state._replace(values=values), info
+        return state.at[self.near[:, None], self.columns].add(change), errors
 
-    def _shift(
-        self,
-        key: Key,
-        state: FilledState,
-        slopes: Float[Array, "lag series series"],
-        weights: Panel,
-        scores: Panel,
-    ) -> tuple[FilledState, Panel]:
-        """Move the crowded periods' missing values together with their factors."""
-        found, lags = self.kernel.covariance.latent(state.model.covariance), len(slopes)
-        if found is None:
-            return state, scores
-        (factors, loadings, precisions), replaced = found
-        times, rows = self.crowded - lags, jnp.searchsorted(self.near, self.crowded) - lags
-        latent = factors[times], loadings, precisions[times]
-        scores, rise, change = in_widest(
-            shift_with_factors, key, slopes, weights, scores, latent, rows, self.lacking
-        )
-        model = state.model._replace(covariance=replaced(factors.at[times].add(rise)))
-        return FilledState(model, state.values.at[self.crowded].add(change)), scores
+    def record(self, state: Filled) -> dict[str, Array]:
+        return {"imputed": state[self.cells]}
 
-    def record(self, state: FilledState) -> dict[str, Array]:
-        return self.kernel.record(state.model) | {"imputed": state.values[self.cells]}
+    def restore(self, draws: Mapping[str, np.ndarray], units: Units) -> dict[str, np.ndarray]:
+        columns = self.cells[1]
+        return {"imputed": units.centre[columns] + units.scale[columns] * draws["imputed"]}

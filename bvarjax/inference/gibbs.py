@@ -1,35 +1,50 @@
 """One Gibbs sweep for any independent prior with any covariance that gives regressions."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.base import Facts, GibbsCovariance
+from bvarjax.covariance.base import CovarianceState, Facts, GibbsCovariance
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
+from bvarjax.inference.local_variances import given_coefficients, scan_offer
+from bvarjax.inference.observation import Complete, Equations, Observation
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid, Panel, Scalar
 from bvarjax.kernels.regression.gaussian import draw_regressions
 from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.regression.pairing import correlated_orders
-from bvarjax.kernels.regression.scan import Grid, ScanResult, collapsed_scan, partners
-from bvarjax.kernels.regression.weighted import Panel, Regressions
+from bvarjax.kernels.regression.scan import ScanResult, collapsed_scan, partners
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.base import IndependentPrior, PriorState
+from bvarjax.priors.design import Design
 
 Order = Int[Array, " regressor"]
 _HEAT = 5.0
 
 
-class GibbsState(NamedTuple):
+class GibbsInfo(NamedTuple):
+    """What there is to tell of one sweep."""
+
+    # The share of the scan's proposed variances that it accepted. The block sampler has no scan.
+    acceptance: Scalar | None = None
+
+
+class GibbsState(NamedTuple, Generic[PriorState, CovarianceState]):
+    """Checkpoints name these fields, so a new name needs an entry in `Recording.former_names`."""
+
     beta: Grid
-    prior: Any
-    covariance: Any
+    prior: PriorState
+    covariance: CovarianceState
     own: Own | None = None
+    # What the observation samples of the complete panel, if anything.
+    observation: Float[Array, "period series"] | None = None
 
     @property
     def coefficients(self) -> Float[Array, "series part"]:
@@ -42,15 +57,16 @@ def with_orders(design: Design) -> Design:
     return dataclasses.replace(design, orders=orders)
 
 
-class GibbsKernel(eqx.Module):
-    """A sweep updates the covariance, then the coefficients and their scales."""
+class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
+    """A sweep updates the covariance, the coefficients and their scales, and then the panel."""
 
-    prior: IndependentPrior
-    covariance: GibbsCovariance
+    prior: IndependentPrior[PriorState]
+    covariance: GibbsCovariance[CovarianceState]
     design: Design
     sampler: str = eqx.field(static=True, default="fast")
     # Over so many first sweeps, a noise floor comes down from `_HEAT` times its height.
     cooling: Int[Array, ""] | None = None
+    observation: Observation[Any] = eqx.field(default_factory=Complete)
     prior_reads_data: ClassVar[bool] = False
 
     @property
@@ -58,13 +74,17 @@ class GibbsKernel(eqx.Module):
         blocks = self.sampler == "block" or self.design.terms is not None
         return blocks or self.covariance.factorises
 
-    def with_design(self, design: Design) -> "GibbsKernel":
+    def with_design(self, design: Design) -> Self:
         return dataclasses.replace(self, design=design)
 
-    def dispersed(self, key: Key, state: GibbsState) -> GibbsState:
-        return disperse(self, key, state)
+    def dispersed(
+        self, key: Key, state: GibbsState[PriorState, CovarianceState]
+    ) -> GibbsState[PriorState, CovarianceState]:
+        return disperse(dataclasses.replace(self, observation=Complete()), key, state)
 
-    def for_sweep(self, number: Int[Array, ""], state: GibbsState) -> GibbsState:
+    def prepared(
+        self, number: Int[Array, ""], state: GibbsState[PriorState, CovarianceState]
+    ) -> GibbsState[PriorState, CovarianceState]:
         """Cool the floor. A high one hides the near copies, so that the factors first settle on
         what the whole panel shares, and not on whichever copies a chain happens to meet."""
         if self.cooling is None or self.design.spreads is None:
@@ -74,7 +94,7 @@ class GibbsKernel(eqx.Module):
         facts = Facts(spreads, self.design.counted)
         return state._replace(covariance=self.covariance.informed(state.covariance, facts))
 
-    def misfit(self, state: GibbsState) -> Float[Array, ""]:
+    def misfit(self, state: GibbsState[PriorState, CovarianceState]) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
         found = self.covariance.regressions(state.covariance, self.residuals(state.beta, state.own))
         weights = found.weights if found.precisions is None else found.precisions
@@ -82,9 +102,11 @@ class GibbsKernel(eqx.Module):
 
     def residuals(self, beta: Grid, own: Own | None = None) -> Float[Array, "time series"]:
         residuals = self.design.targets - matmul(self.design.regressors, beta)
-        return residuals if own is None else residuals - own_fit(cast(Array, self.design.own), own)
+        if own is None or self.design.own is None:
+            return residuals
+        return residuals - own_fit(self.design.own, own)
 
-    def _informed(self, covariance: Any) -> Any:
+    def _informed(self, covariance: CovarianceState) -> CovarianceState:
         return self.covariance.informed(covariance, Facts(self.design.spreads, self.design.counted))
 
     def prior_mean(self) -> Grid | float:
@@ -94,7 +116,7 @@ class GibbsKernel(eqx.Module):
     def _as_parts(self, beta: Grid) -> Grid:
         return beta if self.design.terms is None else self.design.terms.as_parts(beta)
 
-    def init(self, key: Key) -> GibbsState:
+    def init(self, key: Key) -> GibbsState[PriorState, CovarianceState]:
         """Start the covariance from the residuals of first-order autoregressions."""
         prior_key, covariance_key = split(key)
         layout, targets = self.design.layout, self.design.targets
@@ -112,14 +134,29 @@ class GibbsKernel(eqx.Module):
         covariance = self.covariance.init(covariance_key, residuals, self.design.variances)
         own = None if self.design.own is None else jnp.zeros_like(self.design.own[:, 0])
         prior = self.prior.init(prior_key, self.design)
-        return GibbsState(beta, prior, self._informed(covariance), own)
+        return GibbsState(beta, prior, self._informed(covariance), own, self.observation.init())
 
-    def step(self, key: Key, state: GibbsState) -> tuple[GibbsState, dict[str, Array]]:
+    def step(
+        self, key: Key, state: GibbsState[PriorState, CovarianceState]
+    ) -> tuple[GibbsState[PriorState, CovarianceState], GibbsInfo]:
+        observation = self.observation
+        whole = self.with_design(observation.complete(self.design, state.observation))
+        state, info = whole._update_parameters(observation.share(key), state)
+        residuals = whole.residuals(state.beta, state.own)
+        equations = Equations(
+            whole.design, state.coefficients, residuals, self.covariance, state.covariance
+        )
+        panel, covariance = observation.draw(key, state.observation, equations)
+        return state._replace(covariance=covariance, observation=panel), info
+
+    def _update_parameters(
+        self, key: Key, state: GibbsState[PriorState, CovarianceState]
+    ) -> tuple[GibbsState[PriorState, CovarianceState], GibbsInfo]:
         keys, design = split(key, 6), self.design
         residuals, own = self.residuals(state.beta, state.own), state.own
         covariance = self.covariance.update(keys[0], state.covariance, residuals, design.observed)
         if self.prior.degenerate:
-            return state._replace(covariance=covariance), {}
+            return state._replace(covariance=covariance), GibbsInfo()
         prior, deviations, order = state.prior, state.beta - self.prior_mean(), self._order(keys[3])
         if order is not None:
             moving = Moving(deviations, own, prior, covariance, residuals)
@@ -129,11 +166,13 @@ class GibbsKernel(eqx.Module):
         regressions = self.covariance.regressions(covariance, residuals)
         if own is not None:
             deviations, own, regressions = self._own(keys[5], prior, deviations, own, regressions)
-        real = 1 if design.observed is None else design.observed[:, None]
-        log_precision = design.log_precision((real * regressions.weights).sum(0) / design.periods)
+        observed = 1 if design.observed is None else design.observed[:, None]
+        log_precision = design.log_precision(
+            (observed * regressions.weights).sum(0) / design.periods
+        )
         if order is None:
             prior, deviations, regressions, info = self._block(
-                keys[1], prior, deviations, regressions
+                keys[1], prior, deviations, regressions, log_precision
             )
         else:
             prior, deviations, regressions, info = self._scan(
@@ -142,25 +181,27 @@ class GibbsKernel(eqx.Module):
         prior, deviations = self.prior.update_shared(
             keys[2], prior, deviations, design, regressions, log_precision
         )
-        return GibbsState(deviations + self.prior_mean(), prior, covariance, own), info
+        beta = deviations + self.prior_mean()
+        return GibbsState(beta, prior, covariance, own, state.observation), info
 
     def _order(self, key: Key) -> Order | None:
         """Choose the order in which this sweep's scans pair the regressors."""
-        if self.sampler != "fast":
+        orders = self.design.orders
+        if self.sampler != "fast" or orders is None:
             return None
-        orders = cast(Array, self.design.orders)
         return orders[(uniform(key, (), self.design.targets.dtype) * len(orders)).astype(int)]
 
     def _own(
-        self, key: Key, prior: Any, deviations: Grid, own: Own, regressions: Regressions
+        self, key: Key, prior: PriorState, deviations: Grid, own: Own, regressions: Regressions
     ) -> tuple[Grid, Own, Regressions]:
         """Draw the further own lags together with the first, which they are correlated with."""
         design, places = self.design, jnp.arange(own.shape[1])
-        lags = jnp.concatenate([design.regressors[None, :, : len(places)], cast(Array, design.own)])
+        assert design.own is not None and design.own_sds is not None
+        lags = jnp.concatenate([design.regressors[None, :, : len(places)], design.own])
         scales = jnp.vstack(
             [
                 jnp.exp(prior.log_variance[places, places] / 2),
-                jnp.broadcast_to(cast(Array, design.own_sds)[:, None], own.shape),
+                jnp.broadcast_to(design.own_sds[:, None], own.shape),
             ]
         )
 
@@ -177,13 +218,13 @@ class GibbsKernel(eqx.Module):
         self,
         key: Key,
         order: Order,
-        state: Any,
+        state: PriorState,
         deviations: Grid,
         regressions: Regressions,
         log_precision: Grid,
-    ) -> tuple[Any, Grid, Regressions, dict[str, Array]]:
+    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
         (offer_key, scan_key), design = split(key), self.design
-        offer, proposal = self.prior.offer(offer_key, state, design, log_precision)
+        offer, finish = scan_offer(self.prior, offer_key, state, design, log_precision)
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
             old, offer = inputs
@@ -203,12 +244,16 @@ class GibbsKernel(eqx.Module):
             scan_key, update, (deviations, offer)
         )
         result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
-        info = {"acceptance": accepted.mean(dtype=new.dtype)}
-        return self.prior.after_scan(state, proposal, result), new, regressions, info
+        return finish(result), new, regressions, GibbsInfo(accepted.mean(dtype=new.dtype))
 
     def _block(
-        self, key: Key, state: Any, deviations: Grid, regressions: Regressions
-    ) -> tuple[Any, Grid, Regressions, dict[str, Array]]:
+        self,
+        key: Key,
+        state: PriorState,
+        deviations: Grid,
+        regressions: Regressions,
+        log_precision: Grid,
+    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
         (draw_key, prior_key), regressors = split(key), self.design.regressors
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Grid]:
@@ -220,26 +265,38 @@ class GibbsKernel(eqx.Module):
         scales = jnp.exp(state.log_variance / 2)
         regressions, unit = regressions.update_equations(draw_key, update, (deviations, scales))
         log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
-        state = self.prior.draw_local(prior_key, state, log_size, self.design)
-        return state, unit * scales, regressions, {}
+        new = unit * scales
+        state = given_coefficients(
+            self.prior, prior_key, state, self.design, new, log_size, log_precision
+        )
+        return state, new, regressions, GibbsInfo()
 
-    def moved_on(self, state: GibbsState, steps: Array) -> GibbsState:
+    def moved_on(
+        self, state: GibbsState[PriorState, CovarianceState], steps: Array
+    ) -> GibbsState[PriorState, CovarianceState]:
         covariance = self.covariance.moved_on(state.covariance, steps)
         return state._replace(covariance=self._informed(covariance))
 
-    def record(self, state: GibbsState) -> dict[str, Array]:
+    def record(self, state: GibbsState[PriorState, CovarianceState]) -> dict[str, Array]:
         return {
             "coefficients": state.coefficients,
             **self.prior.record(state.prior, self.design),
             **self.covariance.record(state.covariance),
+            **self.observation.record(state.observation),
         }
 
 
-def gibbs_kernel(problem: Problem, sampler: str, cooling: int = 0) -> GibbsKernel:
-    prior = cast(IndependentPrior, problem.prior)
+def gibbs_sweep(
+    prior: IndependentPrior[PriorState],
+    covariance: GibbsCovariance[CovarianceState],
+    problem: Problem,
+    sampler: str,
+    cooling: int = 0,
+) -> GibbsSweep[PriorState, CovarianceState]:
     scans = sampler == "fast" and not prior.degenerate
     design = with_orders(problem.design()) if scans else problem.design()
-    covariance = cast(GibbsCovariance, problem.covariance)
     # A chain that starts from an earlier origin's state has settled already.
     sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
-    return GibbsKernel(prior.as_arrays(), covariance.as_arrays(), design, sampler, sweeps)
+    return GibbsSweep(
+        prior.as_arrays(), covariance.as_arrays(), design, sampler, sweeps, problem.observation
+    )

@@ -6,17 +6,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.core.checks import listing
-from bvarjax.core.errors import SamplingError
+from bvarjax.core.errors import InputError, SamplingError
 from bvarjax.covariance.base import Covariance
-from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
+from bvarjax.data.design import Extra, Layout, Units, Values
+from bvarjax.inference.observation import Observation
 from bvarjax.inference.regression import Regression
 from bvarjax.inference.sparse import NEGLIGIBLE, Folding
 from bvarjax.kernels.regression.terms import Terms
-from bvarjax.priors.base import Design, Prior
+from bvarjax.priors.base import Prior
+from bvarjax.priors.design import Design
+from bvarjax.runtime.driver import Earlier
 
 # Takes the draws so far and the sweep that made each. Returns whether they are enough.
 Judge = Callable[[Mapping[str, Any], Sequence[int]], bool]
@@ -26,9 +28,12 @@ _ROUNDED_SERIES = 40
 
 @dataclass(frozen=True)
 class Problem:
+    """A model's four parts, and the data that they are fitted to."""
+
+    regression: Regression
     prior: Prior
     covariance: Covariance
-    layout: Layout
+    observation: Observation[Any]
     # In the sampler's units, first lags included, with NaN for the values to be sampled.
     values: Values
     units: Units
@@ -40,24 +45,24 @@ class Problem:
     named_rows: Mapping[str, int]
     # What in the data could make a variance collapse.
     hazards: Sequence[str]
-    # For backtests: rows of padding, and the chains' last states some periods earlier.
-    padding: int | None = None
-    earlier: tuple[Sequence[Any], int] | None = None
-    # For a model with more than plain lags. `layout` is the whole VAR's all the same.
-    regression: Regression | None = None
     # The robust SD of each series' surprises in the sampler's units, if the covariance needs it.
     spreads: Float[np.ndarray, " series"] | None = None
+    # Where a backtest's chains start, and what ends a run until convergence.
+    earlier: Earlier | None = None
     judge: Judge | None = None
 
     @property
-    def filled(self) -> Values:
-        """The values, with each missing one at its series' mean."""
-        values = self.values if self.regression is None else self.regression.filled(self.values)
-        return pd.DataFrame(values).pipe(lambda x: x.fillna(x.mean())).to_numpy()
+    def terms(self) -> Terms:
+        return self.regression.terms
 
     @property
-    def terms(self) -> Terms:
-        return Terms.plain(self.layout) if self.regression is None else self.regression.terms
+    def layout(self) -> Layout:
+        """The layout of the VAR's own coefficients."""
+        return self.terms.layout
+
+    @property
+    def filled(self) -> Values:
+        return self.regression.guess(self.values)
 
     @property
     def folding(self) -> Folding:
@@ -74,9 +79,7 @@ class Problem:
         terms, sizes = self.terms, np.full(self.terms.parts, np.inf)  # Only lags are rounded.
         modelled = np.where(terms.differenced, np.diff(self.filled, axis=0), self.filled[1:])
         sizes[: terms.shared.slopes] = np.tile(np.sqrt((modelled**2).mean(axis=0)), terms.lags)
-        variances = (
-            self.regression.variances if self.regression else ar_variances(self.values, terms.lags)
-        )
+        variances = self.regression.residual_variances(self.values)
         return NEGLIGIBLE * np.sqrt(variances)[:, None] / sizes
 
     @property
@@ -89,19 +92,21 @@ class Problem:
         return float(self.periods * np.log(self.units.scale).sum())
 
     def design(self) -> Design:
-        if self.regression is None:
-            design = Design.of(self.filled, self.layout, self.extra, self.values, self.padding)
-        else:
-            by_cell = self.covariance.counts_cells
-            design = self.regression.design(self.filled, self.extra[:-1], self.padding, by_cell)
+        design = self.regression.design(self.values, self.extra, self.observation.padding)
         return (
             design if self.spreads is None else replace(design, spreads=jnp.asarray(self.spreads))
         )
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        own = {"coefficients": ("equation", "regressor"), "imputed": ("missing",)}
-        return {**own, **self.prior.dims, **self.covariance.dims}
+        found: dict[str, tuple[str, ...]] = {"coefficients": ("equation", "regressor")}
+        for part in (self.observation, self.prior, self.covariance):
+            if taken := found.keys() & part.dims.keys():
+                raise InputError(
+                    f"{part!r} records {min(taken)!r}, which is another part's name. Rename it in `dims`."
+                )
+            found |= part.dims
+        return found
 
     def restore(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Check a batch of draws, and express it in the data's units."""
@@ -110,12 +115,7 @@ class Problem:
         found = {**draws, **self.covariance.restore(draws, self.units.scale)}
         if "coefficients" in draws:
             found["coefficients"] = self.folding.whole(draws["coefficients"])
-        if "imputed" in draws:
-            columns = np.nonzero(np.isnan(self.values))[1]
-            found["imputed"] = (
-                self.units.centre[columns] + self.units.scale[columns] * draws["imputed"]
-            )
-        return found
+        return found | self.observation.restore(draws, self.units)
 
     def check_finite(self, name: str, values: np.ndarray) -> None:
         if np.isfinite(values).all():

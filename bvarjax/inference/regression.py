@@ -1,6 +1,7 @@
-"""From a treated sample to the regression that the sampler sees."""
+"""What the regressors are, and how their coefficients map to the VAR's own."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import jax
@@ -13,7 +14,7 @@ from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
 from bvarjax.data.outliers import Cells
 from bvarjax.data.treatment import Treatment
 from bvarjax.kernels.regression.terms import Terms, principal_weights
-from bvarjax.priors.base import Design
+from bvarjax.priors.design import Design
 
 
 def units_of(treatment: Treatment, standardize: bool) -> Units:
@@ -22,17 +23,56 @@ def units_of(treatment: Treatment, standardize: bool) -> Units:
     return Units(np.where(treatment.differenced, 0, centre), scale)
 
 
+def _at_means(values: Values) -> Values:
+    return pd.DataFrame(values).pipe(lambda x: x.fillna(x.mean())).to_numpy()
+
+
 @dataclass(frozen=True)
-class Regression:
-    """What a model adds to plain lags, in the sampler's units."""
+class Regression(ABC):
+    """A kind of regression. Its `values` are in the sampler's units, with NaN for missing ones."""
 
     terms: Terms
+
+    @abstractmethod
+    def guess(self, values: Values) -> Values:
+        """Return the values with a first guess for each missing one."""
+
+    @abstractmethod
+    def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
+        """Return the residual variance of each series' own autoregression."""
+
+    @abstractmethod
+    def design(self, values: Values, extra: Extra, padding: int | None) -> Design:
+        """`extra` covers the periods after the lags, and the next one."""
+
+
+@dataclass(frozen=True)
+class PlainLags(Regression):
+    """The same lags of every series, an intercept and the extra regressors."""
+
+    def guess(self, values: Values) -> Values:
+        return _at_means(values)
+
+    def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
+        return ar_variances(values, self.terms.lags)
+
+    def design(self, values: Values, extra: Extra, padding: int | None) -> Design:
+        return Design.of(self.guess(values), self.terms.layout, extra, values, padding)
+
+
+@dataclass(frozen=True)
+class TreatedLags(Regression):
+    """Lags that may be differenced or clipped, with longer own lags and components beside them."""
+
+    # What the values gain where they serve as lags.
     shifts: Values
     # Over the periods after the lags. None if the model never leaves a value out.
     counted: Cells | None
     own_sds: Float[np.ndarray, " own"]
     # The residual variance of each series' own autoregression, on its ordinary values.
     variances: Float[np.ndarray, " series"]
+    # Whether single values can be left out, and not only whole periods.
+    by_cell: bool
 
     @classmethod
     def of(
@@ -46,8 +86,9 @@ class Regression:
         own_lag_sd: float,
         related: tuple[tuple[int, ...], ...],
         leaves_out: bool,
+        by_cell: bool,
         standardize: bool,
-    ) -> "Regression":
+    ) -> "TreatedLags":
         differenced = treatment.differenced
         own_lags = layout.lags - int(differenced.any())
         means = np.nanmean(treatment.ordinary, axis=0) / units.scale
@@ -66,22 +107,24 @@ class Regression:
             treatment.counted[layout.lags :] if leaves_out else None,
             own_lag_sd / np.arange(lags + 1, own_lags + 1),
             ar_variances(ordinary, lags),
+            by_cell,
         )
 
-    def filled(self, values: Values) -> Values:
+    def guess(self, values: Values) -> Values:
         """Guess the missing levels of the differenced series from their neighbours."""
         between = pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
-        return np.where(self.terms.differenced > 0, between, values)
+        return _at_means(np.where(self.terms.differenced > 0, between, values))
 
-    def design(self, filled: Values, extra: Extra, padding: int | None, by_cell: bool) -> Design:
-        """`extra` covers the periods after the lags. `by_cell` lets single values be left out."""
+    def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
+        return self.variances
 
+    def design(self, values: Values, extra: Extra, padding: int | None) -> Design:
         def padded(rows: np.ndarray) -> jax.Array:
             return jnp.asarray(np.pad(rows, ((padding or 0, 0), (0, 0))))
 
         terms, shifts = jax.tree.map(jnp.asarray, self.terms), padded(self.shifts)
-        others = padded(np.column_stack([np.ones(len(extra)), extra]))
-        rows = terms.lay_out(padded(filled), shifts, others)
+        others = padded(np.column_stack([np.ones(len(extra)), extra])[:-1])
+        rows = terms.lay_out(padded(self.guess(values)), shifts, others)
         counted = None if self.counted is None else padded(self.counted)
         return Design(
             rows.targets,
@@ -92,6 +135,6 @@ class Regression:
             terms=terms,
             shifts=shifts,
             own_sds=jnp.asarray(self.own_sds),
-            kept=None if by_cell or counted is None else counted.all(axis=1),
-            counted=counted if by_cell else None,
+            kept=None if self.by_cell or counted is None else counted.all(axis=1),
+            counted=counted if self.by_cell else None,
         ).with_rows(rows)

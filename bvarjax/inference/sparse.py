@@ -11,13 +11,11 @@ from xarray.core import indexing
 
 from bvarjax.data.design import Units
 from bvarjax.kernels.regression.terms import Terms
+from bvarjax.runtime.ledger import ENTRY, Entries
 
 # A coefficient is rounded to zero if a typical value of its regressor moves the fitted value by
 # less than this many SDs of the series' own autoregressive residuals.
 NEGLIGIBLE = 1e-4
-# A place in one draw's (equation, part) array, and the value there in the sampler's units.
-ENTRY = np.dtype([("place", "<u4"), ("value", "<f4")])
-Entries = np.ndarray
 _BLOCK_NUMBERS = 1_000_000
 
 
@@ -40,14 +38,11 @@ class Folding(NamedTuple):
 def as_entries(
     parts: Float[np.ndarray, "series part"], smallest: Float[np.ndarray, "series part"]
 ) -> Entries:
+    """A place counts through the (equation, part) array, and values are in the sampler's units."""
     places = np.flatnonzero(np.abs(parts) >= smallest)
     entries = np.empty(len(places), ENTRY)
     entries["place"], entries["value"] = places, parts.ravel()[places]
     return entries
-
-
-def split_entries(entries: Entries, counts: Int[np.ndarray, " draw"]) -> list[Entries]:
-    return np.split(entries, np.cumsum(counts))[:-1]
 
 
 class SparseCoefficients(BackendArray):

@@ -9,7 +9,6 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.forecast import Origin
 from bvarjax.core import limits
 from bvarjax.core.checks import (
     check_choice,
@@ -30,9 +29,12 @@ from bvarjax.data.hazards import find_hazards
 from bvarjax.data.outliers import robust_sds
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.data.treatment import Treatment
-from bvarjax.inference.engines import FAMILIES, check_pair
+from bvarjax.inference.gaps import Gaps
+from bvarjax.inference.observation import Complete
+from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.regression import Regression, units_of
+from bvarjax.inference.regression import PlainLags, Regression, TreatedLags, units_of
+from bvarjax.kernels.regression.terms import Terms
 from bvarjax.priors.base import Prior
 
 
@@ -88,7 +90,7 @@ class Specification(Spec):
 
     def __post_init__(self) -> None:
         if self.covariance is None and isinstance(self.prior, Prior):
-            self.covariance = FAMILIES[self.prior.family].usual_covariance()
+            self.covariance = usual_covariance(self.prior)
 
     def __check_init__(self) -> None:
         check_integer("lags", self.lags, 1, limits.LAGS)
@@ -100,13 +102,21 @@ class Specification(Spec):
             if not isinstance(getattr(self, name), base):
                 kinds = ", ".join(f"{kind}(...)" for kind in concrete_classes(base))
                 refuse(name, getattr(self, name), f"one of {kinds}")
-        check_pair(self.prior, self.covariance)
+        engine_for(self.prior, self.covariance)
         if self.own_lags is not None:
             check_integer("own_lags", self.own_lags, 1, limits.LAGS)
         check_positive("own_lag_sd", self.own_lag_sd)
         check_integer("components", self.components, 0)
         check_choice("outliers", self.outliers, ["keep", "auto"])
         check_choice("late_starts", self.late_starts, ["sample", "join"])
+        if (self.outliers, self.late_starts) != (
+            "keep",
+            "sample",
+        ) and not self.covariance.skips_periods:
+            raise InputError(
+                f"{self.covariance!r} cannot pass over periods, which `outliers` and `late_starts` "
+                "need. Leave those out."
+            )
         if refused := [name for name in self.additions if name not in self.prior.takes]:
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
@@ -133,8 +143,7 @@ class Specification(Spec):
     @property
     def is_exact(self) -> bool:
         """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
-        family = FAMILIES[self.prior.family]
-        return family.is_exact(self.prior, self.covariance) and not self.additions
+        return engine_for(self.prior, self.covariance).is_exact and not self.additions
 
     @abstractmethod
     def sample(
@@ -189,10 +198,22 @@ class Specification(Spec):
         related = tuple(tuple(x for x in group if x not in names) for group in self.related)
         return dataclasses.replace(self, differences=differences, related=related)
 
-    def origin(self, treatment: Treatment, extra: pd.DataFrame) -> Origin:
-        """Return where forecasts start, with the extra regressors of the periods to come."""
-        layout = Layout(treatment.values.shape[1], self.order, tuple(extra.columns))
-        return Origin(layout, treatment.values, extra.to_numpy(float), treatment)
+    def _regression(
+        self, sample: Sample, treatment: Treatment, units: Units, layout: Layout, standardize: bool
+    ) -> Regression:
+        leaves_out = self.outliers != "keep" or bool(np.any(treatment.waiting))
+        if not (self.additions or leaves_out):
+            return PlainLags(Terms.plain(layout))
+        return TreatedLags.of(
+            *(treatment, units, layout),
+            lags=int(self.lags),
+            components=int(self.components),
+            own_lag_sd=self.own_lag_sd,
+            related=self._related(sample),
+            leaves_out=leaves_out,
+            by_cell=self.covariance.counts_cells,
+            standardize=standardize,
+        )
 
     def problem(self, sample: Sample) -> Problem:
         treatment, names = self.treatment(sample), list(sample.data.columns)
@@ -206,29 +227,24 @@ class Specification(Spec):
             refuse("components", self.components, "at most the number of series, and of periods")
         extra_units = Units.of(extra.to_numpy(float)[:-1], standardize=True)
         covariance = self.covariance.for_series(len(names))
-        layout, regression = Layout(len(names), self.order, tuple(extra.columns)), None
-        if self.additions or treatment.waiting.any():
-            regression = Regression.of(
-                *(treatment, units, layout),
-                lags=int(self.lags),
-                components=int(self.components),
-                own_lag_sd=self.own_lag_sd,
-                related=self._related(sample),
-                leaves_out=self.outliers != "keep" or bool(np.any(treatment.waiting)),
-                standardize=standardize,
-            )
+        layout, values = (
+            Layout(len(names), self.order, tuple(extra.columns)),
+            units.apply(treatment.values),
+        )
+        regression = self._regression(sample, treatment, units, layout, standardize)
+        has_gaps = np.isnan(values).any()
         return Problem(
+            regression,
             self.prior,
             covariance,
-            layout,
-            units.apply(treatment.values),
+            Gaps.of(values, regression.guess(values), self.order) if has_gaps else Complete(),
+            values,
             units,
             extra_units.apply(extra.to_numpy(float)),
             extra_units,
             names,
             locate_all(sample.data.index[self.order :], covariance.named_periods, "pandemic"),
             find_hazards(sample.data) if covariance.can_collapse else [],
-            regression=regression,
             spreads=robust_sds(treatment.ordinary) / units.scale
             if covariance.needs_spreads
             else None,

@@ -10,6 +10,7 @@ from bvarjax.kernels.regression.gaussian import (
 )
 from bvarjax.kernels.regression.pairing import correlated_orders
 from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gamma import gamma, inverse_gaussian, log_gamma
 from bvarjax.kernels.variates.gig import gig, log_gig
 from bvarjax.kernels.variates.random import normal, split, uniform
@@ -19,6 +20,7 @@ __all__ = [
     "Marginals",
     "Nodes",
     "Offer",
+    "Regressions",
     "SVFactors",
     "SVPrior",
     "SVState",

@@ -9,11 +9,13 @@ import pandas as pd
 
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
-from bvarjax.inference.engines import FAMILIES
+from bvarjax.inference.chains import run_together
+from bvarjax.inference.methods import Method, method_named
 from bvarjax.inference.problem import Problem
-from bvarjax.models.model import Model, warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.models.keywords import merged
+from bvarjax.models.model import Model, engine_of, missing_for
 from bvarjax.results.fit import Fit
-from bvarjax.runtime.driver import run_jobs
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import check_same_everywhere
 
@@ -50,26 +52,31 @@ def fit_batch(
     seed: int = 0,
     progress: bool = True,
     *,
+    method: str | Method = "auto",
     chain_method: str = "vectorised",
     **options: Any,
 ) -> list[Fit]:
     """Return what `model.fit(data, ...)` would for each pair, up to rounding.
 
     The chains of all the fits that have one shape, and differ only in their data and in numerical
-    hyperparameters, are a batch axis of one compiled call. Closed forms are drawn in turn. Ctrl-C
+    hyperparameters, are a batch axis of one compiled call. Other fits are done in turn. Ctrl-C
     returns the draws so far only if every fit has some.
 
     Args:
         model: A model, or a list of them.
         data: A table, a list of tables, or an array whose first axis counts data sets.
-        options: `start`, `end`, `missing`, `exogenous`, `sampler`, `path_thin`, `memory_gb`,
+        method: As for `fit`, but a batch cannot run until convergence.
+        **options: `start`, `end`, `missing`, `exogenous`, `sampler`, `path_thin`, `memory_gb`,
             `init`, `superchains` and `dtype`, as for `fit`.
     """
     check_known("argument of fit_batch", options, _SAMPLE_OPTIONS + _RUN_OPTIONS)
     window = {name: options.pop(name) for name in _SAMPLE_OPTIONS if name in options}
-    settings = Settings(
-        draws, warmup, chains, thin, seed, progress=progress, chain_method=chain_method, **options
-    )
+    options |= {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+    options = merged(method, options | {"chain_method": chain_method}, fit_batch)
+    settings = Settings(**options, progress=progress)
+    if settings.until:
+        refuse("until", settings.until, "left out of a batch, whose fits all take the same sweeps")
+    window["missing"] = missing_for(settings.method, window.get("missing", "auto"))
     prepared = []
     for place, (each, table) in enumerate(_pairs(model, data)):
         try:
@@ -80,20 +87,19 @@ def fit_batch(
         warn_of_left_out(sample)
         warn_of_hazards(prepared[-1][2].hazards)
     check_same_everywhere([row[:2] for row in prepared], settings)
+    chained = [method_named(settings.method, row[0].is_exact).is_chain for row in prepared]
     with jax.enable_x64(True):
-        jobs = [
-            FAMILIES[each.prior.family].job(problem, _rounded(settings, problem))
-            for each, _, problem, _ in prepared
-            if not each.is_exact
-        ]
-        sampled = iter(run_jobs(jobs) if jobs else [])
+        problems = [row[2] for row, is_chain in zip(prepared, chained, strict=True) if is_chain]
+        sampled = iter(
+            run_together([engine_of(x).chains()(x, _rounded(settings, x)) for x in problems])
+        )
         fits = [
             each.labelled(
-                engine(problem, _rounded(settings, problem)) if each.is_exact else next(sampled),
+                next(sampled) if is_chain else run(problem, _rounded(settings, problem)),
                 sample,
                 problem,
             )
-            for each, sample, problem, engine in prepared
+            for (each, sample, problem, run), is_chain in zip(prepared, chained, strict=True)
         ]
     for place, fit in enumerate(fits):
         warn_of_convergence(fit, settings, f"In fit {place} of the batch: ")

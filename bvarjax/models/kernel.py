@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bvarjax.core.errors import InputError
+from bvarjax.inference.chains import ModelSweep
 from bvarjax.inference.problem import Problem
 from bvarjax.runtime.sweeps import batchable_step
 
@@ -23,7 +24,7 @@ class State(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    sampler: Any
+    sampler: ModelSweep[Any]
     centre: Float[Array, " series"]
     scale: Float[Array, " series"]
     regressor_centre: Float[Array, " regressor"]
@@ -53,8 +54,8 @@ class Kernel:
         return cls(arrays, (structure, tuple(rest)))
 
     @classmethod
-    def of(cls, sampler: Any, problem: Problem, dtype: str) -> "Kernel":
-        """Wrap an engine's kernel. In float32 it holds nothing of 64 bits."""
+    def of(cls, sampler: ModelSweep[Any], problem: Problem, dtype: str) -> "Kernel":
+        """Wrap an engine's sweep. In float32 it holds nothing of 64 bits."""
         units, regressors = (
             problem.units,
             problem.units.of_regressors(problem.layout, problem.extra_units),
@@ -87,7 +88,7 @@ class Kernel:
         return _init(self._checked(), key)
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
-        """Run one sweep. The second result has the scan's share of accepted proposals, if any."""
+        """Run one sweep. The second result says what was accepted, if anything was proposed."""
         return _step(self._checked(), key, state)
 
     def record(self, state: State) -> dict[str, Array]:
@@ -150,4 +151,4 @@ def _init(kernel: Kernel, key: PRNGKeyArray) -> State:
 def _step(kernel: Kernel, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
     parts = kernel._parts
     inner, info = batchable_step(parts.sampler, key, state.inner)
-    return parts.state(inner), info
+    return parts.state(inner), {name: x for name, x in info._asdict().items() if x is not None}

@@ -2,65 +2,52 @@
 
 import dataclasses
 import os
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.monitor import Monitor
-from bvarjax.core.checks import check_flag, refuse
-from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, InputError
+from bvarjax.core.checks import check_flag, listing, refuse
+from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.sample import Sample
-from bvarjax.inference.engines import FAMILIES, Engine
+from bvarjax.inference.engine import Engine
+from bvarjax.inference.methods import Method, Run, Variational, method_named
+from bvarjax.inference.observation import Padded
+from bvarjax.inference.pairs import engine_for
 from bvarjax.inference.problem import Problem
+from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
-from bvarjax.inference.variational import usual_draws
+from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
 from bvarjax.models.kernel import Kernel
+from bvarjax.models.keywords import RunOptions, merged
+from bvarjax.models.runs import extend
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
-from bvarjax.results.fit import Fit, label_draws
+from bvarjax.results.fit import Fit
+from bvarjax.results.labels import label_draws
 from bvarjax.runtime import hosts
-from bvarjax.runtime.settings import UNTIL_DRAWS, Sampled, Settings
+from bvarjax.runtime.driver import Earlier
+from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import shared_run
 
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
 
 
-def warn_of_left_out(sample: Sample) -> None:
-    if sample.dropped_series:
-        warnings.warn(" ".join(sample.describe()), DataWarning, stacklevel=3)
-
-
-def warn_of_hazards(hazards: Sequence[str]) -> None:
-    if hazards:
-        message = (
-            f"Error variances may collapse to zero: {'; '.join(hazards)}. That can make every "
-            "series' forecasts far too wide. Give the covariance a floor, such as noise_floor=0.3, "
-            "or use `recommended`. Or drop those series."
-        )
-        warnings.warn(message, DataWarning, stacklevel=4)
-
-
-def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
-    if fit.interrupted:
-        more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
-        wanted = "" if asked.until else f" of {asked.draws}"
-        message = f"The run stopped after {fit.settings.draws}{wanted} draws.{more}"
-        warnings.warn(lead + message, ConvergenceWarning, stacklevel=4)
-    elif not fit.converged:
-        warnings.warn(lead + fit.convergence, ConvergenceWarning, stacklevel=4)
-
-
 def missing_for(method: str, missing: str) -> str:
     """Only a Markov chain samples missing values."""
-    return "nowcast" if method == "variational" and missing == "auto" else missing
+    return "nowcast" if method == Variational.name and missing == "auto" else missing
+
+
+def engine_of(problem: Problem) -> Engine:
+    return engine_for(problem.prior, problem.covariance)
 
 
 class Model(Specification):
@@ -76,105 +63,83 @@ class Model(Specification):
         seed: int = 0,
         progress: bool = True,
         *,
-        method: str = "auto",
-        sampler: str = "auto",
+        method: str | Method = "auto",
         start: Any = None,
         end: Any = None,
         missing: str = "auto",
         exogenous: Any = None,
-        path_thin: int | None = None,
-        memory_gb: float | None = None,
         folder: PathLike | None = None,
         resume: bool = False,
-        checkpoint_seconds: float = 10.0,
-        init: str = "default",
-        tolerance: float = Settings.tolerance,
-        max_iterations: int = Settings.max_iterations,
-        chain_method: str = "auto",
-        superchains: int | None = None,
-        dtype: Any = "float64",
-        until: str | None = None,
-        max_seconds: float | None = None,
-        rounding: bool | None = None,
+        **options: Unpack[RunOptions],
     ) -> Fit:
         """Draw from the posterior. Ctrl-C returns the draws so far, with a warning.
 
         Args:
-            data: A DataFrame or a 2-D array, with one row a period.
-            draws: The kept draws of one chain: by default 2,000. A variational fit takes 500,
-                and fewer if they would fill more than 2 GB. With `until`, it is the most that a
-                chain holds, by default 1,000.
-            warmup: The sweeps that a chain discards first.
+            data: A DataFrame or a 2-D array, with one row per period.
+            draws: The kept draws per chain. The default depends on the method.
+            warmup: The sweeps that each Markov chain discards first.
             chains: The number of chains.
             thin: The sweeps from one kept draw to the next.
             seed: The same seed gives the same draws.
             progress: Whether to show a progress bar on standard error.
-            method: "auto" draws exactly where the posterior has a closed form, and otherwise is
-                "gibbs". "variational" draws from an approximation that takes seconds to fit.
-            sampler: "fast" is the collapsed scan, and "block" draws each equation's coefficients
-                jointly. They have the same posterior. "auto" lets the prior choose.
+            method: `Gibbs(...)`, `Variational(...)` or `Exact(...)`, or its name in lower case.
+                "auto" is exact where the posterior has a closed form, and otherwise Gibbs.
             start: The first row to use, lags included. By default it is chosen to keep most data.
             end: The last row to use, likewise.
             missing: "nowcast" fits a complete block, and conditions forecasts on the ragged rows
-                after it. "drop" ignores those too. "auto" samples all missing values under
+                after it. "drop" ignores those rows too. "auto" samples all missing values under
                 `FactorSV` with Gibbs sampling, and otherwise is "nowcast".
             exogenous: A table of exogenous series, or names of columns of `data`. Its rows after
                 the sample serve in forecasts.
-            path_thin: Paths over time are stored for every so many kept draws. By default, for
-                up to 250 a chain.
-            memory_gb: The memory that the run may take. By default, what is free.
             folder: Where to stream the draws and keep checkpoints, in place of memory.
             resume: Whether to go on with the same run, if `folder` already holds it.
-            checkpoint_seconds: The time between a chain's checkpoints.
-            init: "variational" starts each chain at a draw from a variational fit.
-            tolerance: A variational fit has converged once the ELBO moves by less than this, an
-                iteration and observation.
-            max_iterations: It stops, with a warning, after this many iterations.
-            chain_method: "threads" runs one chain a core, "sequential" one at a time, and
-                "vectorised" all as a batch. "sharded" shares batches among the devices, and among
-                the processes of a `jax.distributed` run. "auto" is "threads" on a CPU, and
-                otherwise uses this process's devices.
-            superchains: Splits the chains into so many groups, each with one start, and judges
-                convergence by nested R-hat. It suits many short chains.
-            dtype: "float64", or "float32", which halves the memory and suits GPUs.
-            until: "converged" goes on, with more warm-up and thinning, until every R-hat is at most
-                1.05 and every ESS at least 100. Exact and variational fits ignore it.
-            max_seconds: The time after which such a run ends all the same, by default 600. The
-                series that have not converged are then marked.
-            rounding: Whether to store negligible coefficients as zeros, and the rest and the paths
-                in single precision. By default it is done for sparse models of 40 series or more.
+            **options: Any option of a method, such as `until="converged"`, and those below.
+
+        Other Args:
+            dtype (str): "float64", or "float32", which halves the memory and suits GPUs.
+            path_thin (int): Paths over time are stored for every so many kept draws. By default,
+                each chain stores up to 250.
+            rounding (bool): Whether to store negligible coefficients as zeros, and the rest and the
+                paths in single precision. By default it is done for sparse models of 40 series or
+                more.
+            memory_gb (float): The memory that the run may take. By default, what is free.
+            checkpoint_seconds (float): The time between a chain's checkpoints, by default 10.
         """
+        if unknown := options.keys() - RunOptions.__annotations__.keys():
+            raise TypeError(
+                f"fit() got an unexpected keyword argument {listing(map(repr, unknown))}"
+            )
         if not isinstance(folder, str | os.PathLike | None):
             refuse("folder", folder, "the path of a folder")
         check_flag("resume", resume)
-        if max_seconds is not None and until is None:
-            refuse("max_seconds", max_seconds, "left out unless until='converged'")
-        independent = method == "variational" or (self.is_exact and method == "auto")
-        settings = Settings(
-            (UNTIL_DRAWS if until and not independent else 2000) if draws is None else draws,
-            *(warmup, chains, thin, seed, method, sampler, path_thin, memory_gb, progress),
-            checkpoint_seconds=checkpoint_seconds,
-            init=init,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            chain_method=chain_method,
-            superchains=superchains,
-            dtype=dtype,
-            until=None if independent and until == "converged" else until,
-            max_seconds=Settings.max_seconds if max_seconds is None else max_seconds,
-            folder=None if folder is None else os.fspath(folder),
-        )
-        settings.check_until()
-        sample = self.sample(data, start, end, missing_for(method, missing), exogenous)
+        counts = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+        asked = merged(method, counts | dict(options), Model.fit)
+        sample = self.sample(data, start, end, missing_for(asked["method"], missing), exogenous)
+        asked |= {"progress": progress, "folder": None if folder is None else os.fspath(folder)}
+        settings = self._settings(sample, asked)
         warn_of_left_out(sample)
-        if draws is None and method == "variational":
-            draws = usual_draws(self.order * sample.data.shape[1] ** 2, chains)
+        return self.fit_sample(sample, settings, resume)
+
+    def _settings(self, sample: Sample, asked: dict[str, Any]) -> Settings:
+        """Settle what was left at None, and check the rest."""
+        method = method_named(asked["method"], self.is_exact)
+        open_ = [k for k in ("draws", "max_seconds", "rounding") if asked.get(k) is None]
+        if "max_seconds" not in open_ and asked.get("until") is None:
+            refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
+        settings = Settings(**{"draws": 1} | {k: x for k, x in asked.items() if k not in open_})
+        if not method.is_chain:
+            settings = dataclasses.replace(settings, until=None)
+        if "draws" in open_:
+            draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
-        if rounding is None:
-            rounding = self.problem(sample).is_worth_rounding
-        if rounding and settings.until and path_thin is None:
+        settings.check_until()
+        if "rounding" in open_:
+            settings = dataclasses.replace(
+                settings, rounding=self.problem(sample).is_worth_rounding
+            )
+        if settings.rounding and settings.until and settings.path_thin is None:
             settings = dataclasses.replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))
-        return self.fit_sample(sample, dataclasses.replace(settings, rounding=rounding), resume)
+        return settings
 
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
@@ -182,18 +147,24 @@ class Model(Specification):
         self.engine(settings)
         self.prior.mean(self.problem(sample).layout)
 
-    def engine(self, settings: Settings) -> Engine:
+    def engine(self, settings: Settings) -> Run:
+        """Return the function that fits this model's problems, or refuse the settings."""
         lacking = [name for name in self.additions if name in ("own_lags", "outliers")]
-        if lacking and "variational" in (settings.method, settings.init):
+        if lacking and Variational.name in (settings.method, settings.init):
             raise InputError(
                 f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
                 "or take the model from recommended(data, method='variational')."
             )
         if settings.until and hosts.are_used(settings):
             raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
-        return FAMILIES[self.prior.family].engine(settings, self.is_exact)
+        method = method_named(settings.method, self.is_exact)
+        method.run_with(engine_for(self.prior, self.covariance), settings)
+        return lambda problem, settings: method.run_with(engine_of(problem), settings)(
+            problem, settings
+        )
 
     def labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
+        folder = sampled.settings.folder
         return Fit(
             dataclasses.replace(self, covariance=problem.covariance),
             label_draws(sampled, sample.sampled, problem.layout),
@@ -202,6 +173,7 @@ class Model(Specification):
             sampled.log_marginal_likelihood,
             sampled.interrupted,
             sampled.sparse,
+            None if folder is None else partial(extend, folder),
         )
 
     def fit_padded(
@@ -212,10 +184,13 @@ class Model(Specification):
         `warm` is what an earlier call returned, the periods since then, and the warm-up that is
         enough from there. It is ignored if the model has changed shape.
         """
-        problem = dataclasses.replace(self.problem(sample), padding=rows - len(sample.data))
-        shape = (list(problem.names), problem.layout, len(problem.named_rows))
+        problem = self.problem(sample)
+        if self.covariance.skips_periods:
+            problem = dataclasses.replace(problem, observation=Padded(rows - len(sample.data)))
+        length = problem.periods + (problem.observation.padding or 0)
+        shape = (list(problem.names), problem.layout, len(problem.named_rows), length)
         if warm is not None and warm[0][0] == shape:
-            problem = dataclasses.replace(problem, earlier=(warm[0][1], warm[1]))
+            problem = dataclasses.replace(problem, earlier=Earlier(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
         settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
         with jax.enable_x64(True):
@@ -230,9 +205,10 @@ class Model(Specification):
         problem = self.problem(sample)
         warn_of_hazards(problem.hazards)
         if settings.until:
-            origin = self.origin(self.treatment(sample), self.extra_regressors(sample, 0).iloc[-1:])
+            extra = self.extra_regressors(sample, 0).iloc[-1:]
+            origin = Origin.of(self.treatment(sample), self.order, extra)
             problem = dataclasses.replace(problem, judge=Monitor(problem.covariance, origin))
-        if settings.method == "variational" or (self.is_exact and settings.method == "auto"):
+        if not method_named(settings.method, self.is_exact).is_chain:
             if hosts.are_used(settings) and settings.folder is not None:
                 raise InputError(
                     "This fit has no chains to share among the processes, so they cannot share a "
@@ -261,7 +237,7 @@ class Model(Specification):
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
         problem = self._whole_problem(data, exogenous)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            inner = FAMILIES[self.prior.family].job(problem, settings).build()
+            inner = engine_of(problem).chains()(problem, settings).build()
             return Kernel.of(inner, problem, settings.dtype)
 
     def log_marginal_likelihood(
@@ -278,7 +254,7 @@ class Model(Specification):
                 "with Constant(), or Minnesota() with Constant(fixed=True)."
             )
         problem = self._whole_problem(data, exogenous)
-        return FAMILIES[self.prior.family].evidence(problem, hyperparameters) - problem.log_jacobian
+        return engine_of(problem).evidence(problem, hyperparameters) - problem.log_jacobian
 
     def _whole_problem(self, data: Any, exogenous: Any) -> Problem:
         if isinstance(data, jax.core.Tracer):

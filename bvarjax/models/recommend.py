@@ -12,6 +12,7 @@ from bvarjax.data.hazards import MIN_PERIODS
 from bvarjax.data.sample import rows_a_year, select_sample
 from bvarjax.data.spreads import spread_groups
 from bvarjax.data.treatment import Treatment
+from bvarjax.inference.methods import Method
 from bvarjax.models.model import VAR
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 
@@ -43,7 +44,7 @@ def recommended(
     start: Any = None,
     end: Any = None,
     exogenous: Any = None,
-    method: str = "auto",
+    method: str | Method = "auto",
 ) -> VAR:
     """Return a model for these data. Its `repr` is the code that builds it.
 
@@ -52,6 +53,7 @@ def recommended(
         start, end, exogenous: As they will be given to `fit`.
         method: "variational" leaves out the parts that have no variational form.
     """
+    method = method.name if isinstance(method, Method) else method
     check_choice("method", method, ["auto", "gibbs", "variational"])
     selected = select_sample(data, 1, start, end, "sample", exogenous)
     sample = selected.data

@@ -18,9 +18,10 @@ from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
 from bvarjax.kernels.algebra.optimise import Maximum, maximise
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior, log_evidence
 from bvarjax.kernels.conjugate.subspace import Nested, over_grid
-from bvarjax.priors.base import Design, Prior
+from bvarjax.priors.base import Prior
 from bvarjax.priors.conjugate import Summaries, checked, lag_sds
-from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, Grid, make_grid
+from bvarjax.priors.design import Design
+from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, SubspaceGrid, make_grid
 
 _START = {"own": 0.04, "cross": 0.0016}
 
@@ -125,7 +126,9 @@ class AsymmetricConjugate(Prior):
         return map_factorisations(solve, jnp.arange(design.layout.series), self._sds(design, point))
 
     @eqx.filter_jit
-    def grid_scores(self, design: Design, grid: Grid) -> Float[Array, "series factors omega theta"]:
+    def grid_scores(
+        self, design: Design, grid: SubspaceGrid
+    ) -> Float[Array, "series factors omega theta"]:
         """Return each equation's log marginal likelihood at every grid point.
 
         With one tightness for all lags, equation i's comes from the first i pivots of the joint
@@ -146,7 +149,7 @@ class AsymmetricConjugate(Prior):
         return over_grid(evidence, *arrays, design.variances).T
 
     @eqx.filter_jit
-    def _solve_on_grid(self, design: Design, grid: Grid, places: Array) -> Posterior:
+    def _solve_on_grid(self, design: Design, grid: SubspaceGrid, places: Array) -> Posterior:
         def solve(row: Array, place: Array) -> Posterior:
             penalty = grid.penalty(design.regressors, place[0] + 1, grid.omega[place[1]])
             return self._equation(design, row, grid.sds[place[2]], penalty)

@@ -13,15 +13,17 @@ from jaxtyping import Array, Float
 from bvarjax.core.errors import ConvergenceWarning, SamplingError
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.optimise import Maximum, Point
-from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior, Scalar
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.base import Design, Prior
+from bvarjax.priors.base import Prior
+from bvarjax.priors.design import Design
 
 # Labelled results that have no draw axis: name -> (axes, values).
 Summaries = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-class Setting(eqx.Module):
+class ConjugateData(eqx.Module):
     """The data, the covariance's own choices for its inverse-Wishart, and the prior's set-up."""
 
     design: Design
@@ -65,24 +67,24 @@ class ConjugatePrior(Prior):
         return None
 
     @abstractmethod
-    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
+    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
         """Return the prior at one value of the hyperparameters."""
 
     @eqx.filter_jit
-    def posterior(self, point: Point, setting: Setting) -> Posterior:
+    def posterior(self, point: Point, data: ConjugateData) -> Posterior:
         """Return the posterior at one value of the hyperparameters, with a constant covariance."""
-        design = setting.design
-        return self.given(point, setting).update(design.regressors, design.targets, design.periods)
+        design = data.design
+        return self.given(point, data).update(design.regressors, design.targets, design.periods)
 
-    def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
-        point = jnp.zeros(0, setting.design.targets.dtype)
-        return self.single(point, setting)
+    def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
+        point = jnp.zeros(0, data.design.targets.dtype)
+        return self.single(point, data)
 
-    def single(self, point: Point, setting: Setting) -> Candidates:
-        evidence = float(self.posterior(point, setting).log_marginal_likelihood)
+    def single(self, point: Point, data: ConjugateData) -> Candidates:
+        evidence = float(self.posterior(point, data).log_marginal_likelihood)
         return Candidates(np.asarray(point)[None], np.ones(1), evidence, {})
 
-    def tune(self, point: Point, setting: Setting) -> Any:
+    def tune(self, point: Point, data: ConjugateData) -> Any:
         """Return what `propose` needs to take good steps from near `point`."""
         return None
 
@@ -90,10 +92,10 @@ class ConjugatePrior(Prior):
         """Take a symmetric random step."""
         return point
 
-    def log_hyperprior(self, point: Point, setting: Setting) -> Scalar:
+    def log_hyperprior(self, point: Point, data: ConjugateData) -> Scalar:
         return jnp.zeros((), point.dtype)
 
-    def record(self, point: Point, setting: Setting) -> dict[str, Array]:
+    def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
         return {}
 
 

@@ -6,16 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from bvarjax.core.spec import as_tuple
-from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.design import Design
 
 
 class FixedState(NamedTuple):
     log_variance: Grid
 
 
-class Fixed(IndependentPrior):
+class Fixed(IndependentPrior[FixedState]):
     """Each series' own first lag is `own_mean`, and every other coefficient is zero.
 
     The series are standardised by default, so they revert to their sample means.

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from bvarjax.core.checks import check_positive
 from bvarjax.data.design import Layout
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.cavi.scales import inverse_gamma_log_law
 from bvarjax.kernels.regression.scales import propose_gamma
-from bvarjax.kernels.regression.scan import Grid
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 from bvarjax.priors.base import LEARNT, is_learnt

@@ -19,11 +19,13 @@ from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, variance_grid
-from bvarjax.kernels.regression.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, accepts, split, uniform
-from bvarjax.priors.base import Columns, Design, IndependentPrior
+from bvarjax.priors.base import Columns, IndependentPrior
+from bvarjax.priors.design import Design
 from bvarjax.priors.groups import GROUPINGS, Groups
 
 PerGroup = Float[Array, " group"]
@@ -40,7 +42,7 @@ class Scales(NamedTuple):
     a: PerGroup
 
 
-class GlobalLocal(IndependentPrior):
+class GlobalLocal(IndependentPrior[Scales]):
     """The base of the global-local priors.
 
     Args:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.data.design import Layout
-from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.arrays import Grid
 
 GROUPINGS = ("own_cross", "lag", "equation")
 

@@ -14,19 +14,20 @@ from bvarjax.core.checks import check_flag, check_number, check_positive, check_
 from bvarjax.core.spec import as_tuple
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.algebra.optimise import Maximum, Point, maximise
-from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Scalar
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart
 from bvarjax.kernels.variates.random import Key, normal
-from bvarjax.priors.base import Design
 from bvarjax.priors.conjugate import (
     Candidates,
+    ConjugateData,
     ConjugatePrior,
-    Setting,
     checked,
     gamma_by_mode,
     initial_levels,
     lag_sds,
     level_dummies,
 )
+from bvarjax.priors.design import Design
 
 _DUMMIES = ("sum_of_coefficients", "initial_observation")
 # The shape and the scale of the inverse gamma prior on each learnt residual variance.
@@ -84,31 +85,31 @@ class Hierarchical(ConjugatePrior):
         return {"tightness": self.tightness_prior} | dummies
 
     def prepare(self, design: Design) -> Float[Array, " series"]:
-        real = (jnp.arange(len(design.targets) - 1) >= len(design.targets) - design.periods)[
+        observed = (jnp.arange(len(design.targets) - 1) >= len(design.targets) - design.periods)[
             :, None
         ]
         pairs = (design.targets[:-1], design.targets[1:])
-        before, after = (real * (part - part.mean(0, where=real)) for part in pairs)
+        before, after = (observed * (part - part.mean(0, where=observed)) for part in pairs)
         residuals = after - before * (before * after).sum(0) / (before * before).sum(0)
         return (residuals**2).sum(0) / (design.periods - 3)
 
-    def record(self, point: Point, setting: Setting) -> dict[str, Array]:
+    def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
         values, count = jnp.exp(point), len(self._gammas)
         found = dict(zip(self._gammas, values[:count], strict=True))
         return found | ({"prior_scale": values[count:]} if self.learn_scales else {})
 
-    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
-        design, layout, values = setting.design, setting.design.layout, self.record(point, setting)
+    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+        design, layout, values = data.design, data.design.layout, self.record(point, data)
         mean = jnp.asarray(self.mean(layout), point.dtype)
-        variances = values.get("prior_scale", setting.prepared)
+        variances = values.get("prior_scale", data.prepared)
         sd = lag_sds(layout, variances, values["tightness"], self.decay, self.intercept_variance)
         rows, targets = level_dummies(design, initial_levels(design), *map(values.get, _DUMMIES))
-        df, scale = setting.wishart(layout.series + 2, variances)
+        df, scale = data.wishart(layout.series + 2, variances)
         return NormalInverseWishart(
             mean, sd, df + len(rows), scale, rows, targets - matmul(rows, mean)
         )
 
-    def log_hyperprior(self, point: Point, setting: Setting) -> Scalar:
+    def log_hyperprior(self, point: Point, data: ConjugateData) -> Scalar:
         scales = point[len(self._gammas) :]
         density = -_SCALE_PRIOR * (scales + jnp.exp(-scales)).sum()
         for place, moments in enumerate(self._gammas.values()):
@@ -116,29 +117,29 @@ class Hierarchical(ConjugatePrior):
             density += shape * point[place] - jnp.exp(point[place]) / scale
         return density
 
-    def _log_posterior(self, point: Point, setting: Setting) -> Scalar:
+    def _log_posterior(self, point: Point, data: ConjugateData) -> Scalar:
         """The density of the hyperparameters themselves, not of their logs, as in the paper."""
-        posterior = self.posterior(point, setting)
-        return posterior.log_marginal_likelihood + self.log_hyperprior(point, setting) - point.sum()
+        posterior = self.posterior(point, data)
+        return posterior.log_marginal_likelihood + self.log_hyperprior(point, data) - point.sum()
 
     @eqx.filter_jit
-    def _mode(self, setting: Setting) -> Maximum:
+    def _mode(self, data: ConjugateData) -> Maximum:
         start = jnp.array(
-            [math.log(mode) for mode, _ in self._gammas.values()], setting.prepared.dtype
+            [math.log(mode) for mode, _ in self._gammas.values()], data.prepared.dtype
         )
         if self.learn_scales:
-            start = jnp.append(start, jnp.log(setting.prepared))
-        return maximise(lambda point: self._log_posterior(point, setting), start)
+            start = jnp.append(start, jnp.log(data.prepared))
+        return maximise(lambda point: self._log_posterior(point, data), start)
 
-    def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
-        return self.single(checked(self._mode(setting)), setting)
+    def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
+        return self.single(checked(self._mode(data)), data)
 
     @eqx.filter_jit
-    def tune(self, point: Point, setting: Setting) -> Float[Array, "n n"]:
+    def tune(self, point: Point, data: ConjugateData) -> Float[Array, "n n"]:
         """Shape the steps like the normal approximation at the mode, with no SD above 1."""
         gradient, step = jax.grad(self._log_posterior), 1e-3
         nudges = step * jnp.eye(len(point), dtype=point.dtype)
-        slopes = lax.map(lambda x: gradient(x, setting), point + jnp.vstack([nudges, -nudges]))
+        slopes = lax.map(lambda x: gradient(x, data), point + jnp.vstack([nudges, -nudges]))
         values, vectors = jnp.linalg.eigh(
             (slopes[len(point) :] - slopes[: len(point)]) / (2 * step)
         )

@@ -15,14 +15,15 @@ from bvarjax.core.checks import check_flag, check_number, check_positive
 from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.cavi.block import Joint
 from bvarjax.kernels.cavi.scales import best_log_normal
 from bvarjax.kernels.cavi.scan import Marginals, Nodes
-from bvarjax.kernels.regression.scan import Grid
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 
 _DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
@@ -72,7 +73,7 @@ class _LevelFactors(eqx.Module):
         return jnp.where(self.learnt, mean - jnp.exp(mean + self.variance / 2) + entropy, 0).sum()
 
 
-class Minnesota(IndependentPrior):
+class Minnesota(IndependentPrior[MinnesotaState]):
     """Lag l of series j in equation i has variance own / l^decay if j is i, and otherwise
     cross s_i^2 / (l^decay s_j^2). s^2 is the residual variance of a series' own autoregression.
 

@@ -15,8 +15,14 @@ from bvarjax.data.sample import select_sample
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.algebra.optimise import Point
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart
-from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import ConjugatePrior, Setting, initial_levels, lag_sds, level_dummies
+from bvarjax.priors.conjugate import (
+    ConjugateData,
+    ConjugatePrior,
+    initial_levels,
+    lag_sds,
+    level_dummies,
+)
+from bvarjax.priors.design import Design
 
 
 class NaturalConjugate(ConjugatePrior):
@@ -55,8 +61,8 @@ class NaturalConjugate(ConjugatePrior):
         check_positive("initial_observation", self.initial_observation, None)
         check_choice("dummy_levels", self.dummy_levels, ["initial", "sample"])
 
-    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
-        design, layout = setting.design, setting.design.layout
+    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+        design, layout = data.design, data.design.layout
         mean = jnp.asarray(self.mean(layout), design.targets.dtype)
         sd = lag_sds(layout, design.variances, self.tightness, self.decay, self.intercept_variance)
         levels = (
@@ -67,7 +73,7 @@ class NaturalConjugate(ConjugatePrior):
         rows, targets = level_dummies(
             design, levels, self.sum_of_coefficients, self.initial_observation
         )
-        df, scale = setting.wishart(layout.series + 3, design.variances)
+        df, scale = data.wishart(layout.series + 3, design.variances)
         return NormalInverseWishart(
             mean, sd, df + len(rows), scale, rows, targets - matmul(rows, mean)
         )
@@ -82,7 +88,7 @@ class NaturalConjugate(ConjugatePrior):
         frame = select_sample(data, lags).data
         values, layout = frame.to_numpy(), Layout(frame.shape[1], lags)
         with jax.enable_x64(True):
-            found = self.given(jnp.zeros(0), Setting(Design.of(values, layout)))
+            found = self.given(jnp.zeros(0), ConjugateData(Design.of(values, layout)))
         mean, sd, _, scale, rows, residuals = map(np.asarray, found)
         regressors = np.vstack([np.diag(1 / sd), np.zeros((len(scale), len(sd))), rows])
         extra = np.vstack([np.zeros_like(mean), np.diag(np.sqrt(scale)), residuals])

@@ -6,10 +6,11 @@ from typing import ClassVar
 import equinox as eqx
 
 from bvarjax.core.checks import check_positive
-from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.base import Design, learnable
+from bvarjax.priors.base import learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
 

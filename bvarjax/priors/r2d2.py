@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from bvarjax.core.checks import check_positive
-from bvarjax.kernels.regression.scan import Grid
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.gamma import inverse_gaussian
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.priors.base import Design, learnable
+from bvarjax.priors.base import learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
 

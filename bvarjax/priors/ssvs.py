@@ -11,12 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.spec import as_tuple
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.cavi.scales import Hyper, ScaleMixture
-from bvarjax.kernels.regression.scan import Grid, Offer, ScanResult
+from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, uniform
-from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 
 # Always proposing a flip would make indicators that the data ignore alternate.
@@ -48,7 +50,7 @@ class _Inclusion(eqx.Module):
         return a * slab + b * spike - (math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
 
 
-class SSVS(IndependentPrior):
+class SSVS(IndependentPrior[SSVSState]):
     """A slope is N(0, slab) with probability `weight`, and otherwise N(0, spike).
 
     Args:

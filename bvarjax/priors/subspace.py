@@ -16,17 +16,13 @@ from bvarjax.core.spec import as_listed, as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.algebra.optimise import Point
-from bvarjax.kernels.conjugate.posterior import (
-    NormalInverseWishart,
-    Scalar,
-    log_determinant,
-    log_evidence,
-)
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, log_determinant, log_evidence
 from bvarjax.kernels.conjugate.subspace import Nested, over_grid
 from bvarjax.kernels.variates.random import Key, uniform
-from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import Candidates, ConjugatePrior, Setting, Summaries
-from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, Grid, make_grid
+from bvarjax.priors.conjugate import Candidates, ConjugateData, ConjugatePrior, Summaries
+from bvarjax.priors.design import Design
+from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, SubspaceGrid, make_grid
 
 # From the authors' code. The flat prior's own precision is singular, so a loose Minnesota stays.
 _FLAT_THETA = (100.0,)
@@ -84,38 +80,38 @@ class Subspace(ConjugatePrior):
     def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
         return {"grid_omega": list(self.omega), "grid_theta": list(self._thetas)}
 
-    def prepare(self, design: Design) -> Grid:
+    def prepare(self, design: Design) -> SubspaceGrid:
         series = design.layout.series
         omega_prior = (8.0 * series, 6.0 * series) if self.variant.endswith("1") else (1.0, 1.0)
         most = self.max_factors if any(self.omega) else 1
         return make_grid(design, most, self.omega, self._thetas, omega_prior, _INTERCEPT_VARIANCE)
 
-    def _wishart(self, setting: Setting) -> tuple[float, Float[Array, " series"]]:
-        layout, variances = setting.design.layout, setting.design.variances
+    def _wishart(self, data: ConjugateData) -> tuple[float, Float[Array, " series"]]:
+        layout, variances = data.design.layout, data.design.variances
         if self._flat:
-            return setting.wishart(layout.series + 2, jnp.full_like(variances, 0.01))
+            return data.wishart(layout.series + 2, jnp.full_like(variances, 0.01))
         # The dummy observations count towards the degrees of freedom, less the regressors.
-        return setting.wishart(layout.series + 2, variances)
+        return data.wishart(layout.series + 2, variances)
 
-    def record(self, point: Point, setting: Setting) -> dict[str, Array]:
-        grid, place = setting.prepared, point.astype(jnp.int32)
+    def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
+        grid, place = data.prepared, point.astype(jnp.int32)
         values = (place[0] + 1, grid.omega[place[1]], grid.theta[place[2]])
         return dict(zip(self.dims, values, strict=True))
 
-    def given(self, point: Point, setting: Setting) -> NormalInverseWishart:
-        grid, design, place = setting.prepared, setting.design, point.astype(jnp.int32)
+    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+        grid, design, place = data.prepared, data.design, point.astype(jnp.int32)
         rows = grid.penalty(design.regressors, place[0] + 1, grid.omega[place[1]])
         mean = jnp.asarray(self.mean(design.layout), point.dtype)
         zeros = jnp.zeros((len(rows), design.layout.series), point.dtype)
-        return NormalInverseWishart(mean, grid.sds[place[2]], *self._wishart(setting), rows, zeros)
+        return NormalInverseWishart(mean, grid.sds[place[2]], *self._wishart(data), rows, zeros)
 
     @eqx.filter_jit
     def grid_scores(
-        self, setting: Setting, focus: list[int]
+        self, data: ConjugateData, focus: list[int]
     ) -> Float[Array, "factors omega theta"]:
         """Return log marginal likelihoods or, with `focus`, -BIC / 2 less its constant penalty."""
-        grid, design = setting.prepared, setting.design
-        periods, series, (df, scale) = design.periods, design.layout.series, self._wishart(setting)
+        grid, design = data.prepared, data.design
+        periods, series, (df, scale) = design.periods, design.layout.series, self._wishart(data)
 
         def evidence(nested: Nested) -> Array:
             sizes = jnp.log(scale).sum(), nested.log_scale_determinants()
@@ -134,11 +130,11 @@ class Subspace(ConjugatePrior):
         arrays = (design.regressors, residuals, grid.components, grid.sds, grid.omega, scale)
         return over_grid(fit if focus else evidence, *arrays).T
 
-    def explore(self, setting: Setting, names: Sequence[str]) -> Candidates:
+    def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
         focus = (
             [list(names).index(name) for name in chosen(self.focus, names)] if self.focus else []
         )
-        logs = self.grid_scores(setting, focus) + setting.prepared.log_prior
+        logs = self.grid_scores(data, focus) + data.prepared.log_prior
         total = jax.nn.logsumexp(logs)
         probabilities = np.asarray(jnp.exp(logs - total))
         points = np.indices(logs.shape, float).reshape(3, -1).T
@@ -150,7 +146,7 @@ class Subspace(ConjugatePrior):
         axis, step = (uniform(key, (2,), point.dtype) * jnp.array([3, 8])).astype(jnp.int32)
         return point.at[axis].add(jnp.array([-3, -2, -1, -1, 1, 1, 2, 3], point.dtype)[step])
 
-    def log_hyperprior(self, point: Point, setting: Setting) -> Scalar:
-        log_prior = setting.prepared.log_prior
+    def log_hyperprior(self, point: Point, data: ConjugateData) -> Scalar:
+        log_prior = data.prepared.log_prior
         inside = ((point >= 0) & (point < jnp.array(log_prior.shape))).all()
         return jnp.where(inside, log_prior[tuple(point.astype(jnp.int32))], -jnp.inf)

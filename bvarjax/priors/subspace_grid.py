@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.conjugate.posterior import Regressors, Scalar
-from bvarjax.priors.base import Design
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.conjugate.posterior import Regressors
 from bvarjax.priors.conjugate import gamma_by_mode, lag_sds
+from bvarjax.priors.design import Design
 
 MAX_FACTORS = 10
 OMEGA = tuple(round(0.01 + 0.05 * step, 2) for step in range(20))
@@ -25,7 +26,7 @@ def factor_count(design: Design, most: int) -> int:
     return max(1, min(most, ledermann, int(design.periods) - 1))
 
 
-class Grid(NamedTuple):
+class SubspaceGrid(NamedTuple):
     # Orthonormal principal components of the uncentred regressors, with their column of ones.
     components: Float[Array, "time factors"]
     omega: Float[Array, " omega"]
@@ -48,7 +49,7 @@ def make_grid(
     theta: tuple[float, ...],
     omega_prior: tuple[float, float],
     intercept_variance: float,
-) -> Grid:
+) -> SubspaceGrid:
     """q is uniform, omega is beta, and theta is gamma with mode 0.2 and SD 0.4. As in the paper,
     a grid point's probability is its density, however far away its neighbours are."""
     from scipy.special import logsumexp, xlog1py, xlogy
@@ -60,7 +61,7 @@ def make_grid(
     log_prior = np.zeros((count, 1, 1)) + (weights[:, None] if len(omega) > 1 else 0)
     log_prior = log_prior + (shape - 1) * np.log(thetas) - thetas / scale
     tightness = jnp.asarray(thetas, dtype)
-    return Grid(
+    return SubspaceGrid(
         jnp.linalg.svd(design.regressors, full_matrices=False)[0][:, :count],
         jnp.asarray(omegas, dtype),
         tightness,

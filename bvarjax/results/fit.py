@@ -3,9 +3,10 @@
 import dataclasses
 import textwrap
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,56 +22,17 @@ from bvarjax.core.checks import check_integer, check_known, listing
 from bvarjax.core.errors import ExplosiveWarning, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.data.design import Layout
-from bvarjax.data.frames import future_index, time_labels
+from bvarjax.data.frames import future_index
 from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.data.sample import Sample
 from bvarjax.data.scenarios import as_conditions
 from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
+from bvarjax.inference.specification import Specification
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.structural import StructuralViews
 from bvarjax.runtime.memory import GB, available_bytes
-from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import write_fit
-
-if TYPE_CHECKING:
-    from bvarjax.models.model import Model
-
-_COUNTED = ("factor", "order", "grid_factors", "iteration")
-
-
-def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
-    """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers.
-
-    `data` has the sample's labels, and says which of its values are sampled.
-    """
-    settings, names = sampled.settings, list(data.columns)
-    variables = {
-        name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
-        for name, dims in sampled.dims.items()
-    }
-    posterior = xr.Dataset(variables | sampled.summaries)
-    coords = {
-        "chain": np.arange(settings.chains),
-        "draw": np.arange(settings.draws),
-        "path_draw": np.arange(0, settings.draws, settings.path_stride),
-        "equation": names,
-        "series": names,
-        "other_series": names,
-        "regressor": layout.labels(names),
-        "time": time_labels(data.index[layout.lags :]),
-        **{dim: np.arange(posterior.sizes.get(dim, 0)) + 1 for dim in _COUNTED},
-        **sampled.coords,
-    }
-    if "missing" in posterior.dims:
-        rows, columns = np.nonzero(data.to_numpy())
-        cells = {
-            "missing_time": time_labels(data.index)[rows],
-            "missing_series": np.array(names)[columns],
-        }
-        posterior = posterior.assign_coords({name: ("missing", x) for name, x in cells.items()})
-        coords["missing"] = np.arange(len(rows))
-    used = {"path_draw", *map(str, posterior.dims)}
-    return posterior.assign_coords({dim: labels for dim, labels in coords.items() if dim in used})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +48,7 @@ class Fit(StructuralViews):
         interrupted: Whether the run stopped before it had all the draws that were asked for.
     """
 
-    model: "Model"
+    model: Specification
     posterior: xr.Dataset
     sample: Sample
     settings: Settings
@@ -94,6 +56,8 @@ class Fit(StructuralViews):
     interrupted: bool = False
     # What `posterior["coefficients"]` is built from as it is read, if it was rounded.
     sparse: SparseCoefficients | None = None
+    # `bvarjax.extend` for the folder of the run, if it has one.
+    go_on: Callable[..., "Fit"] | None = None
 
     @property
     def _draws(self) -> dict[str, Any]:
@@ -319,11 +283,9 @@ class Fit(StructuralViews):
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """Return the fit with `draws` more kept draws a chain. It needs a run with a `folder`."""
-        if self.settings.folder is None:
+        if self.go_on is None or self.settings.folder is None:
             raise InputError("Only a run that was given a `folder` keeps the state to go on from.")
-        from bvarjax.models.runs import extend
-
-        return extend(self.settings.folder, draws, progress=progress)
+        return self.go_on(draws, progress=progress)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file that `bvarjax.load`, xarray and ArviZ open."""

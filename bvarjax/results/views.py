@@ -16,13 +16,12 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate, time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.data.treatment import Treatment
+from bvarjax.inference.specification import Specification
 from bvarjax.report.marks import mark_panels, marked_names
 from bvarjax.runtime.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bvarjax.models.model import Model
 
 Names = str | Sequence[str] | None
 
@@ -30,7 +29,7 @@ Names = str | Sequence[str] | None
 class PosteriorViews(ABC):
     """The part of `Fit` that only reads the posterior."""
 
-    model: "Model"
+    model: Specification
     posterior: xr.Dataset
     sample: Sample
     settings: Settings
@@ -55,7 +54,7 @@ class PosteriorViews(ABC):
         return self._treatment.table(self.data)
 
     def _origin(self, extra: pd.DataFrame) -> Origin:
-        return self.model.origin(self._treatment, extra)
+        return Origin.of(self._treatment, self.model.order, extra)
 
     def _generator(self, seed: int | None) -> np.random.Generator:
         seed = self.settings.seed if seed is None else seed

@@ -6,9 +6,9 @@ import os
 import shutil
 import time
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +17,10 @@ from xarray.core import indexing
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic, writing
-from bvarjax.inference.problem import Problem
-from bvarjax.inference.sparse import ENTRY, Entries
+from bvarjax.runtime.ledger import ENTRY, Entries, Ledger
 from bvarjax.runtime.memory import GB
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import MemoryStore, Saved, Shapes, Store
+from bvarjax.runtime.store import MemoryStore, Saved, Store
 
 _BLOCK_BYTES = 64_000_000
 # The stage of a run until convergence, and the folder of thinned files that wait to be moved up.
@@ -73,8 +72,8 @@ class DiskStore(Store):
     """Draws are appended to one file a quantity and chain. A checkpoint says how many are safe,
     so whatever a killed run wrote after it is simply written again."""
 
-    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
-        super().__init__(shapes, problem, settings)
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        super().__init__(ledger, settings)
         self.folder = Path(settings.folder or ".")
         if settings.until:
             self._open_stage()
@@ -82,7 +81,7 @@ class DiskStore(Store):
         needed = settings.chains * sum(
             x * self.rows(k, settings.draws) for k, x in self.sizes.items()
         )
-        needed += settings.chains * settings.draws * self.sparse_bytes
+        needed += settings.chains * settings.draws * ledger.sparse_bytes
         needed -= sum(path.stat().st_size for path in self.folder.glob("*.bin"))
         free = shutil.disk_usage(self.folder).free
         if needed > free and not settings.read_only:
@@ -113,9 +112,9 @@ class DiskStore(Store):
         with atomic(self.folder / STAGE, overwrite=True) as partial:
             partial.write_text(json.dumps(stage), encoding="utf-8")
 
-    def thin(self, dropped: int, states: Sequence[Saved | None]) -> None:
+    def thin(self, dropped: int, states: Sequence[Saved]) -> None:
         """Write a whole new set of files aside. One rename then makes it the run's."""
-        old, home = self._variables(len(self.kept), min(self.kept)), self.folder
+        old, home = self._variables(), self.folder
         self.folder = home / f"{THINNED}.partial"
         try:
             with writing(self.folder):
@@ -123,7 +122,7 @@ class DiskStore(Store):
                 self.folder.mkdir()
                 self._thin_from(old, dropped)
                 for chain, saved in enumerate(states):
-                    self.checkpoint(chain, *cast(Saved, saved))
+                    self.checkpoint(chain, *saved)
                 self.folder.rename(home / THINNED)
         finally:
             shutil.rmtree(self.folder, ignore_errors=True)
@@ -140,7 +139,7 @@ class DiskStore(Store):
 
     @property
     def held(self) -> dict[str, int]:
-        return {name: size for name, size in self.sizes.items() if "factor" in self.dims[name]}
+        return {name: size for name, size in self.sizes.items() if name in self.ledger.edited}
 
     def _path(self, name: str, chain: int) -> Path:
         return self.folder / f"{name}.{chain}.bin"
@@ -174,7 +173,7 @@ class DiskStore(Store):
         files = _Files(
             [self._path(name, chain) for chain in range(chains)], rows, self.shapes[name]
         )
-        if "factor" in self.dims[name]:
+        if name in self.ledger.edited:
             return files.read((slice(None), slice(None)))
         return indexing.LazilyIndexedArray(files)
 
@@ -195,6 +194,14 @@ class DiskStore(Store):
                 path.replace(path.with_suffix(".earlier.npz"))
         self.saved_at[chain] = time.monotonic()
 
+    def _field(
+        self, checkpoint: Mapping[str, np.ndarray], path: jax.tree_util.KeyPath
+    ) -> np.ndarray:
+        name = jax.tree_util.keystr(path)
+        return checkpoint[
+            next((x for x in self.ledger.former_names(name) if x in checkpoint), name)
+        ]
+
     def saved(self, chain: int, like: Any) -> Saved | None:
         paths = [self.folder / f"chain.{chain}{suffix}.npz" for suffix in ("", ".earlier")]
         path = next((path for path in paths if path.exists()), None)
@@ -207,7 +214,7 @@ class DiskStore(Store):
                     raise InputError(
                         f"{path} belongs to other data, another model or another chain."
                     )
-                state = jax.tree.map_with_path(lambda k, _: file[jax.tree_util.keystr(k)], like)
+                state = jax.tree.map_with_path(lambda k, _: self._field(file, k), like)
                 done, kept = int(file["done"]), int(file["kept"])
         except InputError:
             raise
@@ -227,5 +234,5 @@ class DiskStore(Store):
         return done, state
 
 
-def open_store(shapes: Shapes, problem: Problem, settings: Settings) -> Store:
-    return (MemoryStore if settings.folder is None else DiskStore)(shapes, problem, settings)
+def open_store(ledger: Ledger, settings: Settings) -> Store:
+    return (MemoryStore if settings.folder is None else DiskStore)(ledger, settings)

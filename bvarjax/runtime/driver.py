@@ -1,9 +1,9 @@
-"""Run the chains of any kernels in compiled chunks, and store their draws."""
+"""Run the chains of any sweeps in compiled chunks, and store their draws."""
 
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from bvarjax.inference.problem import Problem
 from bvarjax.runtime import hosts
 from bvarjax.runtime.disk import open_store
+from bvarjax.runtime.ledger import Kept, Ledger, Shapes
 from bvarjax.runtime.memory import release_freed_memory
 from bvarjax.runtime.placement import Placement
 from bvarjax.runtime.progress import progress_bar
-from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.store import Saved, Store, check_room
 from bvarjax.runtime.sweeps import (
-    Kernel,
+    Sweep,
     advance,
     advance_all,
     dispersed,
@@ -37,30 +37,38 @@ _CHUNK_BYTES = 16e6
 _CHUNK_DRAWS = 256
 
 
+class Earlier(NamedTuple):
+    """Each chain's last state in a run whose sample ended some periods earlier."""
+
+    states: Sequence[Any]
+    periods: int
+
+
 class Job(NamedTuple):
     """One fit's chains."""
 
-    build: Callable[[], Kernel]
-    problem: Problem
+    build: Callable[[], Sweep[Any]]
+    # Given the shapes of what the sweep records.
+    ledger: Callable[[Shapes], Ledger]
     settings: Settings
-    # Given the kernel, returns a function from a key to a first state, in place of its `init`.
+    # Given the sweep, returns a function from a key to a first state, in place of its `init`.
     starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
-    coords: Mapping[str, Any] | None = None
+    earlier: Earlier | None = None
 
-    def finish(self, store: Store, chains: Sequence["Chain"]) -> Sampled:
-        sampled = store.finish()
-        states = [x.saved[1] for x in sorted(chains, key=lambda x: x.number) if x.saved]
-        coords = sampled.coords | dict(self.coords or {})
-        return dataclasses.replace(sampled, states=states, coords=coords)
+
+def finished(store: Store, chains: Sequence["Chain"]) -> Kept:
+    states = [x.saved[1] for x in sorted(chains, key=lambda x: x.number) if x.saved]
+    return dataclasses.replace(store.finish(), states=states)
 
 
 class Chain(NamedTuple):
-    kernel: Kernel
+    sweep: Sweep[Any]
     store: Store
     number: int
     saved: Saved | None
     # Returns the first state of the superchain that a chain leads, unless chains start as usual.
     first: Callable[[int], Any] | None
+    earlier: Earlier | None
 
     @property
     def done(self) -> int:
@@ -69,32 +77,34 @@ class Chain(NamedTuple):
     @property
     def kind(self) -> Any:
         """Chains of one kind can advance in one compiled call."""
-        leaves, structure = jax.tree.flatten(self.kernel)
+        leaves, structure = jax.tree.flatten(self.sweep)
         return self.done, structure, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
 
     def start(self) -> tuple[PRNGKeyArray, Any]:
         """The chains of a superchain share their first state, and nothing else."""
-        settings, earlier = self.store.settings, self.store.problem.earlier
+        settings, earlier = self.store.settings, self.earlier
         seed, size = np.asarray(settings.seed, np.int64), settings.superchain_size
-        key, state = start_chain(self.kernel, seed, np.asarray(self.number))
+        key, state = start_chain(self.sweep, seed, np.asarray(self.number))
         if self.saved:
             return key, self.saved[1]
         if earlier is not None:
-            return key, moved_on(self.kernel, earlier[0][self.number], np.asarray(earlier[1]))
+            return key, moved_on(
+                self.sweep, earlier.states[self.number], np.asarray(earlier.periods)
+            )
         return key, self.first(self.number // size * size) if self.first else state
 
 
-def _first_states(job: Job, kernel: Kernel) -> Callable[[int], Any] | None:
+def _first_states(job: Job, sweep: Sweep[Any]) -> Callable[[int], Any] | None:
     if job.starter is None and job.settings.superchains is None:
         return None
-    starter = job.starter and job.starter(kernel)
+    starter = job.starter and job.starter(sweep)
 
     @functools.cache
     def first(chain: int) -> Any:
-        key, state = start_chain(kernel, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
+        key, state = start_chain(sweep, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
         key = jax.random.fold_in(key, 2**32 - 1)  # No sweep has this number.
         # Nested R-hat sees a short warm-up only if the superchains start apart.
-        return starter(key) if starter else dispersed(kernel, key, state)
+        return starter(key) if starter else dispersed(sweep, key, state)
 
     return first
 
@@ -108,24 +118,24 @@ class _Group:
 
     def __init__(self, chains: list[Chain], device: Any, size: int | None) -> None:
         self.chains, self.device, self.size = chains, device, size
-        draw_bytes = chains[0].store.draw_bytes * (size or 1)
+        draw_bytes = chains[0].store.ledger.draw_bytes * (size or 1)
         self.room = int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
 
     def begin(self) -> tuple[Callable[..., Any], Any]:
         """Return a function from (state, sweeps done, count, thin) to `advance`'s results, and
         the first state."""
-        rows = [(chain.kernel, *chain.start()) for chain in self.chains]
+        rows = [(chain.sweep, *chain.start()) for chain in self.chains]
         shared = all(row[0] is rows[0][0] for row in rows)
-        kernel, key, state = rows[0]
+        sweep, key, state = rows[0]
         if self.size is not None:
-            kernels, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
-            kernel = kernel if shared else _stacked(kernels)
+            sweeps, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
+            sweep = sweep if shared else _stacked(sweeps)
             key, state = _stacked(keys), _stacked(states)
-        arrays, rest = eqx.partition((kernel, key, state), eqx.is_array)
-        kernel, key, state = eqx.combine(jax.device_put(arrays, self.device), rest)
+        arrays, rest = eqx.partition((sweep, key, state), eqx.is_array)
+        sweep, key, state = eqx.combine(jax.device_put(arrays, self.device), rest)
 
         def run(state: Any, *counts: int) -> tuple[Any, Any]:
-            arguments = (kernel, key, state, *(np.asarray(x, np.int64) for x in counts), self.room)
+            arguments = (sweep, key, state, *(np.asarray(x, np.int64) for x in counts), self.room)
             found = advance(*arguments) if self.size is None else advance_all(*arguments, shared)
             return jax.block_until_ready(found)
 
@@ -170,7 +180,7 @@ class _Group:
 def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[Store, list[Chain]]:
     """Return a job's store, and the chains that this process has still to run, or `every` one."""
     settings, (like, shapes) = job.settings, shapes_of(job.build)
-    store = open_store(shapes, job.problem, settings)
+    store = open_store(job.ledger(shapes), settings)
     saved = {chain: store.saved(chain, like) for chain in range(settings.chains)}
     left = {
         chain: found
@@ -180,9 +190,11 @@ def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[St
     }
     if settings.read_only or not left:
         return store, []
-    kernel = job.build()
-    first = None if all(left.values()) else _first_states(job, kernel)
-    return store, [Chain(kernel, store, chain, found, first) for chain, found in left.items()]
+    sweep = job.build()
+    first = None if all(left.values()) else _first_states(job, sweep)
+    return store, [
+        Chain(sweep, store, chain, found, first, job.earlier) for chain, found in left.items()
+    ]
 
 
 def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None]) -> list[Chain]:
@@ -197,14 +209,14 @@ def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None
     run, state = groups[0].begin()
     run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
     release_freed_memory()
-    with one_blas_thread() if chains[0].kernel.factorises else nullcontext():
+    with one_blas_thread() if chains[0].sweep.factorises else nullcontext():
         moved = run_in_threads(
             lambda x, stop: x.run(total, stop, report), groups, placement.workers
         )
     return [chain for group in moved for chain in group]
 
 
-def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
+def run_jobs(jobs: Sequence[Job]) -> list[Kept]:
     """Run jobs that have the same settings, each chain from its checkpoint if it has one.
 
     Ctrl-C lets each chain finish its chunk, and returns the draws so far.
@@ -221,7 +233,4 @@ def run_jobs(jobs: Sequence[Job]) -> list[Sampled]:
         chains = advance_chains(chains, settings.sweeps, report)
     for store in stores if spread else ():
         store.gather()
-    return [
-        job.finish(store, [chain for chain in chains if chain.store is store])
-        for job, store in zip(jobs, stores, strict=True)
-    ]
+    return [finished(store, [x for x in chains if x.store is store]) for store in stores]

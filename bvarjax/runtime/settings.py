@@ -1,14 +1,13 @@
-"""What a run is asked for, and what an engine returns."""
+"""What a run is asked for."""
 
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bvarjax.core import limits
 from bvarjax.core.checks import check_choice, check_flag, check_integer, check_positive, refuse
-from bvarjax.inference.sparse import SparseCoefficients
 
 DEFAULT_PATHS = 250
 # A run until convergence holds this many draws at most by default, and at least the second number.
@@ -31,7 +30,7 @@ def dtype_name(dtype: Any) -> str:
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `VAR.fit` that are not about the data."""
+    """Every choice of a run that is not about the data, as one flat record that files can store."""
 
     draws: int
     warmup: int
@@ -136,21 +135,3 @@ class Settings:
         left_out = ("folder", "fingerprint", "read_only", "more_draws", *usual)
         stored = {k: x for k, x in vars(self).items() if k not in left_out}
         return {name: np.asarray(value).item() for name, value in stored.items()}
-
-
-@dataclass(frozen=True)
-class Sampled:
-    """Draws in the data's units, with (chain, draw) before the axes that `dims` names."""
-
-    draws: dict[str, np.ndarray]
-    dims: dict[str, tuple[str, ...]]
-    settings: Settings
-    coords: dict[str, Any] = field(default_factory=dict)
-    log_marginal_likelihood: float | None = None
-    # Results that have no draw axis: name -> (axes, values).
-    summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
-    interrupted: bool = False
-    # Each Markov chain's last state.
-    states: list[Any] = field(default_factory=list)
-    # What the coefficients are built from, if they were rounded.
-    sparse: SparseCoefficients | None = None

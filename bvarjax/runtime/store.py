@@ -11,54 +11,32 @@ import numpy as np
 import xarray as xr
 
 from bvarjax.core.errors import InputError
-from bvarjax.inference.problem import Problem
-from bvarjax.inference.sparse import ENTRY, Entries, SparseCoefficients, as_entries, split_entries
 from bvarjax.runtime import hosts
+from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Kept, Ledger, split_entries
 from bvarjax.runtime.memory import check_memory
 from bvarjax.runtime.placement import Placement
-from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.runtime.settings import Settings
 
-Shapes = Mapping[str, jax.ShapeDtypeStruct]
 # A chain's steps so far, and its state after them.
 Saved = tuple[int, Any]
 # A running chain holds about this many arrays the size of a draw.
 _WORKING_COPIES = 40
-# Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
-_SPARSE_ENTRIES = 48
 _BLOCK_BYTES = 64_000_000
 
 
-def _bytes(shape: jax.ShapeDtypeStruct) -> int:
+def size_in_bytes(shape: jax.ShapeDtypeStruct) -> int:
     return math.prod(shape.shape) * shape.dtype.itemsize
 
 
 class Store(ABC):
-    """Takes each chain's draws in order. Paths over time are thinned further.
+    """Takes each chain's draws in order. Paths over time are thinned further."""
 
-    With `settings.rounding`, coefficients are kept as sparse entries and paths in float32.
-    """
-
-    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
-        self.problem = problem
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self.ledger, self.shapes = ledger, ledger.shapes
         self.settings = dataclasses.replace(settings, path_thin=settings.path_stride)
-        self.dims = {name: dims for name, dims in problem.dims.items() if name in shapes}
-        self.draw_bytes = sum(map(_bytes, shapes.values()))
-        # What is kept as arrays with one row a draw.
-        self.shapes, parts = dict(shapes), shapes["coefficients"]
-        self.shapes["coefficients"] = parts.update(shape=problem.layout.shape[::-1])
+        self.strides = {k: settings.path_stride if k in ledger.paths else 1 for k in self.shapes}
+        self.sizes = {name: size_in_bytes(shape) for name, shape in self.shapes.items()}
         self.sparse: list[list[Entries]] = [[] for _ in range(settings.chains)]
-        self.sparse_bytes = 0
-        if settings.rounding:
-            del self.shapes["coefficients"]
-            paths = [name for name, dims in self.dims.items() if "time" in dims]
-            self.shapes |= {name: shapes[name].update(dtype=np.dtype("float32")) for name in paths}
-            self.smallest, (series, width) = problem.smallest_parts(), parts.shape
-            most = _SPARSE_ENTRIES if problem.prior.is_sparse(problem.terms.shared) else width
-            self.sparse_bytes = series * min(most, width) * ENTRY.itemsize
-        self.strides = {
-            k: settings.path_stride if "time" in self.dims[k] else 1 for k in self.shapes
-        }
-        self.sizes = {name: _bytes(shape) for name, shape in self.shapes.items()}
         self.kept = [0] * settings.chains
         check_room([self], settings)
 
@@ -78,7 +56,7 @@ class Store(ABC):
 
     @abstractmethod
     def array(self, name: str, chains: int, rows: int) -> Any:
-        """Return the first rows of the first chains. It is writable if it has a factor axis."""
+        """Return the first rows of the first chains. It is writable if it is to be edited."""
 
     def saved(self, chain: int, like: Any) -> Saved | None:
         """Return the steps that a chain had taken at its checkpoint, and its state then."""
@@ -91,26 +69,24 @@ class Store(ABC):
     def checkpoint(self, chain: int, done: int, state: Any) -> None:  # noqa: B027
         """Make the draws so far, and the state after `done` steps, safe."""
 
-    def write(self, chain: int, first: int, chunk: Mapping[str, np.ndarray]) -> None:
-        """Store one chain's draws from number `first` on, in the data's units."""
+    def write(self, chain: int, first: int, chunk: Chunk) -> None:
+        """Store one chain's draws from number `first` on."""
         if self.settings.rounding:
-            self.problem.check_finite("coefficients", chunk["coefficients"])
-            entries = [as_entries(parts, self.smallest) for parts in chunk["coefficients"]]
-            self.put_sparse(chain, first, entries)
+            self.put_sparse(chain, first, self.ledger.entries(chunk))
         kept = {
             name: chunk[name][-first % stride :: stride] for name, stride in self.strides.items()
         }
-        for name, values in self.problem.restore(kept).items():
+        for name, values in self.ledger.arrays(kept).items():
             self.put(name, chain, self.rows(name, first), values)
-        self.kept[chain] = first + len(chunk["coefficients"])
+        self.kept[chain] = first + max(map(len, chunk.values()))
 
     def replan(self, **changes: int) -> None:
         """Change the warm-up, the thinning or the draws, in a way that suits the draws so far."""
         self.settings = dataclasses.replace(self.settings, **changes)  # type: ignore[arg-type]
 
-    def thin(self, dropped: int, states: Sequence[Saved | None]) -> None:
+    def thin(self, dropped: int, states: Sequence[Saved]) -> None:
         """Give the first `dropped` draws to the warm-up, and keep every second of the rest."""
-        self._thin_from(self._variables(len(self.kept), min(self.kept)), dropped)
+        self._thin_from(self._variables(), dropped)
 
     def _thin_from(self, old: Mapping[str, xr.Variable], dropped: int) -> None:
         plan, count = self.settings, (min(self.kept) - dropped) // 2
@@ -136,55 +112,51 @@ class Store(ABC):
             hosts.share(entries.view(np.uint32), chain)
             self.sparse[chain] = split_entries(entries, counts)
 
-    def _coefficients(self, chains: int, count: int) -> SparseCoefficients | None:
-        draws = [own[:count] for own in self.sparse[:chains]]
-        return SparseCoefficients(draws, self.problem.folding) if self.settings.rounding else None
+    def _first(self, settings: Settings) -> Kept:
+        """Return as many chains and draws as these settings have."""
+        chains, count = settings.chains, settings.draws
+        arrays = {name: self.array(name, chains, self.rows(name, count)) for name in self.shapes}
+        entries = [own[:count] for own in self.sparse[:chains]] if settings.rounding else None
+        return Kept(arrays, entries, self.ledger.dims, settings)
 
-    def _arrays(self, chains: int, count: int) -> dict[str, Any]:
-        draws = {name: self.array(name, chains, self.rows(name, count)) for name in self.shapes}
-        sparse = self._coefficients(chains, count)
-        return draws if sparse is None else draws | {"coefficients": sparse.lazy}
+    def _variables(self) -> dict[str, xr.Variable]:
+        found = self._first(dataclasses.replace(self.settings, draws=min(self.kept)))
+        return {
+            k: xr.Variable(("chain", "draw", *found.dims[k]), x) for k, x in found.arrays.items()
+        }
 
-    def _variables(self, chains: int, count: int) -> dict[str, xr.Variable]:
-        arrays = self._arrays(chains, count).items()
-        return {name: xr.Variable(("chain", "draw", *self.dims[name]), x) for name, x in arrays}
+    def so_far(self) -> Kept:
+        """Return the planned draws."""
+        return self._first(self.settings)
 
-    def so_far(self) -> dict[str, xr.Variable]:
-        """Return the planned draws, but for their paths, with the factors not yet identified."""
-        found = self._variables(self.settings.chains, self.settings.draws)
-        return {name: values for name, values in found.items() if "time" not in values.dims}
-
-    def finish(self) -> Sampled:
+    def finish(self) -> Kept:
         """Return the draws. Of unfinished chains, take the first ones that give the most."""
         lengths = np.minimum.accumulate(np.minimum(self.kept, self.settings.draws))
         chains = int((lengths * np.arange(1, len(lengths) + 1)).argmax()) + 1
-        count, problem, stride = int(lengths[chains - 1]), self.problem, self.settings.path_stride
+        count = int(lengths[chains - 1])
         if not count and self.settings.read_only:
             raise InputError(f"{self.settings.folder} has no kept draws yet. Resume its run.")
         if not count:
             raise KeyboardInterrupt
         interrupted = (chains, count) != (self.settings.chains, self.settings.draws)
         settings = self.settings.for_chains(chains, draws=count, more_draws=0)
-        draws, sparse = self._arrays(chains, count), self._coefficients(chains, count)
-        problem.covariance.identify(draws, problem.units.scale, stride)
-        coords = problem.prior.coords(problem.terms.shared, problem.names)
-        return Sampled(draws, self.dims, settings, coords, interrupted=interrupted, sparse=sparse)
+        return dataclasses.replace(self._first(settings), interrupted=interrupted)
 
 
 def check_room(stores: Sequence[Store], settings: Settings) -> None:
     """Refuse runs with the same settings unless what they hold fits in memory, all together."""
-    held = [(x.dims[k], n) for x in stores for k, n in x.held.items()]
-    held += [((), store.sparse_bytes) for store in stores]
-    paths = sum(size for dims, size in held if "time" in dims)
+    held = [(k in x.ledger.paths, size) for x in stores for k, size in x.held.items()]
+    held += [(False, store.ledger.sparse_bytes) for store in stores]
+    paths = sum(size for is_path, size in held if is_path)
     method = "threads" if settings.method != "gibbs" else settings.chain_method
     running = Placement.of(method).running(settings.chains * len(stores))
-    working = _WORKING_COPIES * max(store.draw_bytes for store in stores) * running
+    working = _WORKING_COPIES * max(store.ledger.draw_bytes for store in stores) * running
     check_memory(settings, sum(size for _, size in held) - paths, paths, working)
 
 
 class MemoryStore(Store):
-    def __init__(self, shapes: Shapes, problem: Problem, settings: Settings) -> None:
-        super().__init__(shapes, problem, settings)
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        super().__init__(ledger, settings)
         self.draws = {
             name: np.empty((settings.chains, self.rows(name, settings.draws), *x.shape), x.dtype)
             for name, x in self.shapes.items()

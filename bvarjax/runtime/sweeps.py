@@ -1,46 +1,54 @@
 """The compiled calls that start and advance chains."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from bvarjax.kernels.algebra.linalg import unbatched_on_cpu
 from bvarjax.runtime.compilation import compiled
 
+State = TypeVar("State")
 
-class Kernel(Protocol):
+
+class Sweep(Protocol[State]):
     """A pytree with a Markov transition."""
 
     @property
     def factorises(self) -> bool:
         """Whether a step calls LAPACK."""
 
-    def init(self, key: PRNGKeyArray) -> Any: ...
+    def init(self, key: PRNGKeyArray) -> State:
+        """Return a starting state."""
 
-    def dispersed(self, key: PRNGKeyArray, state: Any) -> Any:
+    def dispersed(self, key: PRNGKeyArray, state: State) -> State:
         """Carry a state to a random place, far from the posterior."""
 
-    def for_sweep(self, number: Array, state: Any) -> Any:
-        """Prepare a state for one of a run's sweeps. Only the first of a warm-up may differ."""
+    def moved_on(self, state: State, steps: Int[Array, ""]) -> State:
+        """Adapt the state of a run whose sample ended `steps` periods earlier."""
 
-    def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]: ...
+    def prepared(self, number: Int[Array, ""], state: State) -> State:
+        """Prepare a state for the sweep with this number. Only a warm-up's first may differ."""
 
-    def record(self, state: Any) -> dict[str, Array]: ...
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, NamedTuple]:
+        """Return the next state, and what there is to tell of the step."""
+
+    def record(self, state: State) -> dict[str, Array]:
+        """Return what a kept draw stores of the state."""
 
 
-@eqx.filter_jit  # So that kernels of one shape are traced once.
-def _first_record(kernel: Kernel) -> tuple[Any, dict[str, Array]]:
-    state = kernel.init(jax.random.key(0))
-    return state, kernel.record(state)
+@eqx.filter_jit  # So that sweeps of one shape are traced once.
+def _first_record(sweep: Sweep[State]) -> tuple[State, dict[str, Array]]:
+    state = sweep.init(jax.random.key(0))
+    return state, sweep.record(state)
 
 
-def shapes_of(build: Callable[[], Kernel]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
-    """Return the shapes of a kernel's state and of what it records, without computing anything."""
+def shapes_of(build: Callable[[], Sweep[Any]]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
+    """Return the shapes of a sweep's state and of what it records, without computing anything."""
     return jax.eval_shape(lambda: _first_record(build()))
 
 
@@ -49,70 +57,72 @@ def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:
 
 
 @compiled
-def start_chain(kernel: Kernel, seed: Array, chain: Array) -> tuple[PRNGKeyArray, Any]:
+def start_chain(sweep: Sweep[State], seed: Array, chain: Array) -> tuple[PRNGKeyArray, State]:
     """Return a chain's key and first state. Neither depends on the number of chains."""
     init_key, key = jax.random.split(chain_key(seed, chain))
-    return key, kernel.init(init_key)
+    return key, sweep.init(init_key)
 
 
 @compiled
-def dispersed(kernel: Kernel, key: PRNGKeyArray, state: Any) -> Any:
-    return kernel.dispersed(key, state)
+def dispersed(sweep: Sweep[State], key: PRNGKeyArray, state: State) -> State:
+    return sweep.dispersed(key, state)
 
 
 @compiled
-def moved_on(kernel: Any, state: Any, steps: Array) -> Any:
-    return kernel.moved_on(state, steps)
+def moved_on(sweep: Sweep[State], state: State, steps: Array) -> State:
+    return sweep.moved_on(state, steps)
 
 
-def batchable_step(kernel: Kernel, key: PRNGKeyArray, state: Any) -> tuple[Any, Any]:
-    """`kernel.step`, in a form that is safe under `vmap`."""
-    if not kernel.factorises:
-        return kernel.step(key, state)
-    arrays, rest = eqx.partition(kernel, eqx.is_array)
+def batchable_step(
+    sweep: Sweep[State], key: PRNGKeyArray, state: State
+) -> tuple[State, NamedTuple]:
+    """`sweep.step`, in a form that is safe under `vmap`."""
+    if not sweep.factorises:
+        return sweep.step(key, state)
+    arrays, rest = eqx.partition(sweep, eqx.is_array)
     return unbatched_on_cpu(lambda x, *both: eqx.combine(x, rest).step(*both), arrays, key, state)
 
 
 def _advance(
     step: Callable[..., Any],
-    kernel: Kernel,
+    sweep: Sweep[State],
     key: PRNGKeyArray,
-    state: Any,
+    state: State,
     done: Array,
     count: Array,
     thin: Array,
     room: int,
-) -> tuple[Any, dict[str, Array]]:
-    def sweep(number: Array, state: Any) -> Any:
-        return step(kernel, jax.random.fold_in(key, number), kernel.for_sweep(number, state))[0]
+) -> tuple[State, dict[str, Array]]:
+    def once(number: Array, state: State) -> State:
+        return step(sweep, jax.random.fold_in(key, number), sweep.prepared(number, state))[0]
 
-    def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+    def keep(row: Array, carry: tuple[State, dict[str, Array]]) -> tuple[State, dict[str, Array]]:
         first = done + row * thin
-        state = lax.fori_loop(first, first + thin, sweep, carry[0])
-        return state, {k: carry[1][k].at[row].set(x) for k, x in kernel.record(state).items()}
+        state = lax.fori_loop(first, first + thin, once, carry[0])
+        return state, {k: carry[1][k].at[row].set(x) for k, x in sweep.record(state).items()}
 
-    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), kernel.record(state))
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), sweep.record(state))
     return lax.fori_loop(0, count, keep, (state, empty))
 
 
 @compiled
-def advance(kernel: Kernel, *arguments: Any) -> tuple[Any, dict[str, Array]]:
+def advance(sweep: Sweep[State], *arguments: Any) -> tuple[State, dict[str, Array]]:
     """Given (key, state, done, count, thin, room), run `count` x `thin` sweeps and record every
     `thin`-th, in arrays of `room` rows.
 
     A sweep's key depends on its number alone, so the draws do not depend on the chunking.
     """
-    return _advance(type(kernel).step, kernel, *arguments)
+    return _advance(type(sweep).step, sweep, *arguments)
 
 
 @compiled
 def advance_all(
-    kernel: Kernel, keys: PRNGKeyArray, states: Any, *rest: Any
-) -> tuple[Any, dict[str, Array]]:
-    """`advance` for a batch of chains. The last argument says whether they share one kernel."""
+    sweep: Sweep[State], keys: PRNGKeyArray, states: State, *rest: Any
+) -> tuple[State, dict[str, Array]]:
+    """`advance` for a batch of chains. The last argument says whether they share one sweep."""
     *counts, shared = rest
     batched = eqx.filter_vmap(
         lambda *own: _advance(batchable_step, *own, *counts),
         in_axes=(None if shared else eqx.if_array(0), 0, 0),
     )
-    return batched(kernel, keys, states)
+    return batched(sweep, keys, states)

@@ -10,13 +10,16 @@ settings.
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from bvarjax.runtime.driver import Chain, Job, advance_chains, open_chains
+from bvarjax.runtime.driver import Chain, Job, advance_chains, finished, open_chains
+from bvarjax.runtime.ledger import Kept
 from bvarjax.runtime.progress import progress_bar
-from bvarjax.runtime.settings import FEWEST_DRAWS, Sampled
+from bvarjax.runtime.settings import FEWEST_DRAWS
 from bvarjax.runtime.store import Store
 
+# Takes the draws so far and the sweep that made each. Returns whether they are enough.
+Judge = Callable[[Kept, Sequence[int]], bool]
 # Each stage is this much longer than the last.
 _GROWTH = 1.15
 # The chains meet this often, to look at the clock.
@@ -30,7 +33,7 @@ def _lengthen(store: Store, chains: list[Chain], most: int) -> None:
     if plan.draws >= most:
         # The first draw that is kept must have a path, as it does in every run.
         dropped = plan.path_stride * max(1, round(plan.draws / 10 / plan.path_stride)) - 1
-        store.thin(dropped, [chain.saved for chain in chains])
+        store.thin(dropped, [chain.saved for chain in chains if chain.saved])
     draws = math.ceil(store.settings.draws * _GROWTH)
     store.replan(draws=most if draws > 0.94 * most else draws)
 
@@ -52,13 +55,13 @@ class _Pace:
         return chains, any(chain.done < target for chain in chains)
 
 
-def run_until(job: Job) -> Sampled:
+def run_until(job: Job, judge: Judge) -> Kept:
     """Ctrl-C returns the draws so far. Each call has the whole of `max_seconds` to itself."""
-    asked, judge = job.settings, job.problem.judge
+    asked = job.settings
     deadline, stopped = time.monotonic() + asked.max_seconds, False
     store, chains = open_chains(job, every=True)
-    if asked.read_only or judge is None:
-        return job.finish(store, [])
+    if asked.read_only:
+        return finished(store, [])
     if asked.more_draws:
         store.replan(draws=store.settings.draws + asked.more_draws)
         deadline = math.inf
@@ -73,7 +76,7 @@ def run_until(job: Job) -> Sampled:
                     if asked.more_draws or left <= 0 or judge(store.so_far(), sweeps):
                         break
                 except KeyboardInterrupt:
-                    return dataclasses.replace(job.finish(store, chains), interrupted=True)
+                    return dataclasses.replace(finished(store, chains), interrupted=True)
                 _lengthen(store, chains, asked.draws)
             elif left <= 0 and kept >= FEWEST_DRAWS:
                 store.replan(draws=kept)
@@ -82,4 +85,4 @@ def run_until(job: Job) -> Sampled:
             else:
                 warming = furthest < plan.warmup
                 chains, stopped = pace.advance(chains, left - warming * asked.max_seconds / 2)
-    return job.finish(store, chains)
+    return finished(store, chains)

@@ -1,7 +1,6 @@
 """The NetCDF file of a fit. docs/fits.md describes the format."""
 
 import json
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,24 +10,19 @@ import xarray as xr
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path, atomic
+from bvarjax.core.version import package_version
 from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import time_labels
 from bvarjax.data.sample import Sample
-from bvarjax.inference.sparse import ENTRY, Folding, SparseCoefficients, split_entries
+from bvarjax.inference.sparse import Folding, SparseCoefficients
 from bvarjax.kernels.regression.terms import Terms
+from bvarjax.runtime.ledger import ENTRY, split_entries
 from bvarjax.runtime.memory import available_bytes
 from bvarjax.storage.migrations import migrated
 
 FORMAT_VERSION = 2
 _BLOCK_BYTES = 64_000_000
 _PARTS = "coefficient_parts"
-
-
-def package_version() -> str:
-    try:
-        return version("bvarjax")
-    except PackageNotFoundError:
-        return "unknown"
 
 
 def _as_dataset(table: pd.DataFrame) -> xr.Dataset:

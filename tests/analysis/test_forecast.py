@@ -7,8 +7,9 @@ import pytest
 import bvarjax as bv
 from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
-from bvarjax.results.fit import label_draws
-from bvarjax.runtime.settings import Sampled, Settings
+from bvarjax.inference.recording import Sampled
+from bvarjax.results.labels import label_draws
+from bvarjax.runtime.settings import Settings
 from tests.support import panel
 
 DRAWS = 60_000

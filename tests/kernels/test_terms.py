@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bvarjax.inference.engines import gibbs_job
 
 import bvarjax as bv
-from bvarjax.inference.engines import gibbs_job
-from bvarjax.inference.gibbs import GibbsKernel
+from bvarjax.inference.gibbs import GibbsSweep
 from bvarjax.runtime.settings import Settings
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit
@@ -63,7 +63,7 @@ def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
     data.iloc[[60, 61, -2], 0] = data.iloc[-2, 4] = data.iloc[1, 5] = np.nan
     model = bv.VAR(1, covariance=bv.FactorSV(2), late_starts="join", **ADDED)
     kernel = gibbs_job(model.problem(model.sample(data)), Settings(1, 0, 1, 1, 0)).build()
-    monkeypatch.setattr(GibbsKernel, "step", lambda self, key, state: (state, {}))
+    monkeypatch.setattr(GibbsSweep, "step", lambda self, key, state: (state, {}))
     state, rng = jax.jit(lambda key: kernel.init(key))(jax.random.key(0)), np.random.default_rng(0)
     beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in state.model[::3])
     state = state._replace(model=state.model._replace(beta=beta, own=own))

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.priors.base import Design
+from bvarjax.priors.design import Design
 from bvarjax.priors.subspace_grid import make_grid
 from bvarjax.storage.migrations import migrated
 from tests import oracles

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bvarjax.inference.engines import FAMILIES
 
 import bvarjax as bv
 from bvarjax.inference.cavi import CaviKernel
-from bvarjax.inference.engines import FAMILIES
 from bvarjax.inference.variational import cavi_kernel
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
 from bvarjax.runtime.settings import Settings

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from bvarjax.kernels.algebra.recurrences import inverse_pivots, linear_recurrence
 
 Bands = Float[Array, "time band *batch"]
-Path = Float[Array, "time *batch"]
+Paths = Float[Array, "time *batch"]
 
 
 def banded_cholesky(bands: Bands) -> Bands:
@@ -30,7 +30,7 @@ def banded_cholesky(bands: Bands) -> Bands:
     return lax.scan(factorise, [jnp.zeros_like(bands[0]).at[0].set(1)] * width, bands)[1]
 
 
-def banded_solve(root: Bands, values: Path, *, transpose: bool = False) -> Path:
+def banded_solve(root: Bands, values: Paths, *, transpose: bool = False) -> Paths:
     """Solve L x = values, or L' x = values, for a lower triangular banded L."""
     width = root.shape[1] - 1
 
@@ -49,15 +49,15 @@ def banded_solve(root: Bands, values: Path, *, transpose: bool = False) -> Path:
     return lax.scan(backward if transpose else forward, start, (root, values), reverse=transpose)[1]
 
 
-def banded_draw(bands: Bands, shift: Path, noise: Path) -> Path:
+def banded_draw(bands: Bands, shift: Paths, noise: Paths) -> Paths:
     """Turn standard normal `noise` into a draw from N(A^-1 shift, A^-1)."""
     root = banded_cholesky(bands)
     return banded_solve(root, banded_solve(root, shift) + noise, transpose=True)
 
 
 def tridiagonal_draw(
-    diagonal: Path, neighbour: Float[Array, "*batch"], shift: Path, noise: Path
-) -> Path:
+    diagonal: Paths, neighbour: Float[Array, "*batch"], shift: Paths, noise: Paths
+) -> Paths:
     """`banded_draw` for a tridiagonal A whose off-diagonal is constant, with one division a row."""
     inverses = inverse_pivots(diagonal, jnp.broadcast_to(neighbour * neighbour, diagonal.shape))
     slopes = -neighbour * inverses

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bvarjax.kernels.arrays import Scalar
+
 Point = Float[Array, " hyperparameter"]
-Scalar = Float[Array, ""]
 _LONGEST_STEP = 2.0
 
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.fusion import by_platform
 
-Path = Float[Array, "time *batch"]
+Paths = Float[Array, "time *batch"]
 
 
-def linear_recurrence(slope: Path, offset: Path, *, reverse: bool = False) -> Path:
+def linear_recurrence(slope: Paths, offset: Paths, *, reverse: bool = False) -> Paths:
     """Return x with x[t] = slope[t] x[t - 1] + offset[t], or x[t + 1] in reverse, from zero."""
 
     def advance(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def linear_recurrence(slope: Path, offset: Path, *, reverse: bool = False) -> Pa
     )
 
 
-def inverse_pivots(diagonal: Path, square: Path) -> Path:
+def inverse_pivots(diagonal: Paths, square: Paths) -> Paths:
     """Return 1 / d, where d[t] = diagonal[t] - square[t] / d[t - 1] and d[0] = diagonal[0]."""
 
     def advance(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -56,11 +56,11 @@ def inverse_pivots(diagonal: Path, square: Path) -> Path:
     )
 
 
-def delayed(path: Path) -> Path:
+def delayed(path: Paths) -> Paths:
     """Return path[t - 1], with zero first."""
     return jnp.concatenate([jnp.zeros_like(path[:1]), path[:-1]])
 
 
-def advanced(path: Path) -> Path:
+def advanced(path: Paths) -> Paths:
     """Return path[t + 1], with zero last."""
     return jnp.concatenate([path[1:], jnp.zeros_like(path[:1])])

@@ -7,9 +7,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
+from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.conjugate.posterior import Regressors, log_determinant, regress
-from bvarjax.kernels.regression.scan import Grid
-from bvarjax.kernels.regression.weighted import Panel
 from bvarjax.kernels.variates.random import Key, split_array
 
 

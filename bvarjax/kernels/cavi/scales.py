@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -126,7 +126,10 @@ class GlobalLocalLaw(eqx.Module):
         return self.grid[0] + jnp.where(node > 0, spacing * node, self.power * jnp.log(u) / a)
 
 
-class ScaleMixture(eqx.Module):
+SomeLaw = TypeVar("SomeLaw", bound=Law)
+
+
+class ScaleMixture(eqx.Module, Generic[SomeLaw]):
     """A prior's components, and independent normal factors for its groups' hyperparameters.
 
     A coefficient whose group is past the last always takes its first component.
@@ -136,7 +139,7 @@ class ScaleMixture(eqx.Module):
     group: Int[Array, "regressor #series"]
     mean: Hyper
     sd: Hyper
-    law: Law | None
+    law: SomeLaw | None
 
     @classmethod
     def fixed(cls, variance: Float[Array, "regressor #series"]) -> Self:
@@ -144,17 +147,17 @@ class ScaleMixture(eqx.Module):
         none = jnp.zeros((0, 0), variance.dtype)
         return cls(variance[:, None], jnp.zeros(variance.shape, jnp.int32), none, none, None)
 
-    @classmethod
+    @staticmethod
     def global_local(
-        cls, law: GlobalLocalLaw, group: Int[np.ndarray, "regressor #series"], other: ArrayLike
-    ) -> Self:
+        law: GlobalLocalLaw, group: Int[np.ndarray, "regressor #series"], other: ArrayLike
+    ) -> "ScaleMixture[GlobalLocalLaw]":
         """Return the mixture of `law`. Coefficients in no group have the variance `other`."""
         count, dtype = len(law.start), law.grid.dtype
         variance = jnp.where(group[:, None] < count, law.variances[:, None], other)
         sizes = np.bincount(group.ravel(), minlength=count + 1)[:count, None]
         mean = law.start[:, np.flatnonzero(law.learnt)]
         sd = jnp.zeros_like(mean) + (4 + sizes).astype(dtype) ** -0.5
-        return cls(variance, jnp.asarray(group, jnp.int32), mean, sd, law)
+        return ScaleMixture(variance, jnp.asarray(group, jnp.int32), mean, sd, law)
 
     def _average(self, function: Callable[[Hyper], Array]) -> Array:
         """Return an expectation under the factors, by Gauss and Hermite's rule."""

@@ -13,9 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.kernels.algebra.fusion import isolated, log
+from bvarjax.kernels.arrays import Grid, Panel, Row
 from bvarjax.kernels.regression.blocks import in_blocks, scan_equations
-from bvarjax.kernels.regression.scan import Grid, Row
-from bvarjax.kernels.regression.weighted import Panel
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 
 

@@ -16,12 +16,14 @@ from jaxtyping import Array, Float
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.algebra.recurrences import advanced, delayed, inverse_pivots, linear_recurrence
+from bvarjax.kernels.arrays import Panel, Row
 from bvarjax.kernels.cavi.scales import best_log_normal
 from bvarjax.kernels.variates.random import Key, categorical, normal, split
-from bvarjax.kernels.volatility.sv import Panel, Row, SVPrior, SVState, constant_state
+from bvarjax.kernels.volatility.sv import SVPrior, SVState, constant_state
 
 # 1 for a real period and 0 for padding, which comes first.
-Mask = Float[Array, "time 1"]
+# `Observed` as ones and zeros. The public methods below call it `mask`.
+ObservedColumn = Float[Array, "time 1"]
 _LOG_2PI = math.log(2 * math.pi)
 # The persistence is the sine of these, along which its posterior has an even width.
 _ANGLES = (np.arange(256) + 0.5) / 256 * math.pi - math.pi / 2
@@ -47,7 +49,7 @@ class GaussianPath(NamedTuple):
     log_determinant: Row
 
     @classmethod
-    def solve(cls, diagonal: Panel, neighbour: Panel, shift: Panel, mask: Mask) -> Self:
+    def solve(cls, diagonal: Panel, neighbour: Panel, shift: Panel, mask: ObservedColumn) -> Self:
         """Return N(A^-1 shift, A^-1) for the tridiagonal A."""
         inverse = inverse_pivots(diagonal, delayed(neighbour) ** 2)
         slope = -neighbour * inverse
@@ -62,13 +64,13 @@ class GaussianPath(NamedTuple):
         """The expectation of exp(-h)."""
         return jnp.exp(self.variance / 2 - self.mean)
 
-    def fit(self, squares: Panel, mask: Mask) -> Row:
+    def fit(self, squares: Panel, mask: ObservedColumn) -> Row:
         """Return the expected log likelihood plus the entropy."""
         terms = 1 - self.mean - squares * self.precision
         return ((mask * terms).sum(0) - self.log_determinant) / 2
 
 
-def _inner(mask: Mask) -> Mask:
+def _inner(mask: ObservedColumn) -> ObservedColumn:
     return delayed(mask) * advanced(mask)
 
 
@@ -114,18 +116,18 @@ class SVFactors(NamedTuple):
     def _inverse_innovation(self) -> Row:
         return jnp.exp(self.innovation_variance / 2 - self.innovation)
 
-    def _prior_bands(self, mask: Mask) -> tuple[Panel, Panel]:
+    def _prior_bands(self, mask: ObservedColumn) -> tuple[Panel, Panel]:
         """Return the diagonal and the neighbours of the path's expected prior precision."""
         scale, (phi, square, *_) = self._inverse_innovation, self.moments
         return scale * (mask + _inner(mask) * square), -scale * phi * mask * advanced(mask)
 
-    def level_evidence(self, mask: Mask) -> tuple[Row, Row]:
+    def level_evidence(self, mask: ObservedColumn) -> tuple[Row, Row]:
         """Return the precision and the shift of the path's likelihood for its mean."""
         diagonal, neighbour = self._prior_bands(mask)
         sums = diagonal + neighbour + delayed(neighbour)
         return sums.sum(0), (sums * self.path.mean).sum(0)
 
-    def _sums(self, path: GaussianPath, mask: Mask) -> Float[Array, "3 series"]:
+    def _sums(self, path: GaussianPath, mask: ObservedColumn) -> Float[Array, "3 series"]:
         """Return the expected sum of squared innovations, as a polynomial in the persistence."""
         x = path.mean - self.level
         squares = x * x + path.variance + self.level_variance
@@ -136,11 +138,11 @@ class SVFactors(NamedTuple):
     def _squares(self, sums: Float[Array, "3 series"]) -> Row:
         return sums[0] + self.moments[0] * sums[1] + self.moments[1] * sums[2]
 
-    def _path_bound(self, path: GaussianPath, squares: Panel, mask: Mask) -> Row:
+    def _path_bound(self, path: GaussianPath, squares: Panel, mask: ObservedColumn) -> Row:
         penalty = self._inverse_innovation * self._squares(self._sums(path, mask))
         return path.fit(squares, mask) - penalty / 2
 
-    def _update_path(self, squares: Panel, mask: Mask) -> Self:
+    def _update_path(self, squares: Panel, mask: ObservedColumn) -> Self:
         """Move the natural parameters towards their fixed point, if that raises the bound."""
         old, step = self.path, self.step
         curvature, x = mask * squares * old.precision / 2, old.mean - self.level
@@ -157,7 +159,7 @@ class SVFactors(NamedTuple):
         step = jnp.where(take, jnp.minimum(2 * step, 1), jnp.maximum(step / 3, 1e-3))
         return self._replace(path=_choose(take, new, old), step=step)
 
-    def _update_parameters(self, prior: SVPrior, mask: Mask) -> Self:
+    def _update_parameters(self, prior: SVPrior, mask: ObservedColumn) -> Self:
         precision, shift = self.level_evidence(mask)
         variance = prior.mean_variance / (1 + prior.mean_variance * precision)
         self = self._replace(level=variance * shift, level_variance=variance)
@@ -175,7 +177,7 @@ class SVFactors(NamedTuple):
         mean, variance = best_log_normal(order, self._squares(sums), psi)
         return self._replace(innovation=mean, innovation_variance=variance)
 
-    def _stretch(self, squares: Panel, prior: SVPrior, mask: Mask) -> Self:
+    def _stretch(self, squares: Panel, prior: SVPrior, mask: ObservedColumn) -> Self:
         """Shift the path with its mean, and stretch it with its innovations, by a Newton step.
 
         This is interweaving for factors. Without it, a smooth path and a small innovation variance
@@ -217,18 +219,31 @@ class SVFactors(NamedTuple):
             innovation=self.innovation + jnp.log(square),
         )
 
-    def ascend(self, squares: Panel, prior: SVPrior, mask: Mask) -> Self:
+    def ascend(self, squares: Panel, prior: SVPrior, mask: ObservedColumn) -> Self:
         """Update every factor once. The bound cannot fall."""
         moved = self._update_path(squares, mask)._update_parameters(prior, mask)
         return moved._stretch(squares, prior, mask)
 
-    def bound(self, squares: Panel, prior: SVPrior, mask: Mask) -> Row:
+    def bound(self, squares: Panel, prior: SVPrior, mask: ObservedColumn) -> Row:
         """Return each process's share of the ELBO, the likelihood of its shocks included."""
         mean, variance = self.innovation - jnp.log(prior.innovation_scale), self.innovation_variance
         innovation = (1 + jnp.log(variance) + mean - jnp.exp(mean + variance / 2)) / 2
         constant = self.moments[2] - mask.sum() * (_LOG_2PI + self.innovation) / 2
         divergence = self.moments[3] + _level_divergence(self.level, self.level_variance, prior)
         return self._path_bound(self.path, squares, mask) + constant + innovation - divergence
+
+    def traded(
+        self, half: float, rate: Row, squares: Panel, mask: ObservedColumn
+    ) -> tuple[Row, Self]:
+        """Return a good d by which to lower the log-variances, and the factors then.
+
+        The rest of the bound gains half x d - rate x (exp(d) - 1) from it.
+        """
+        precision, shift = self.level_evidence(mask)
+        d = jnp.minimum((half + shift - rate) / (precision + rate), 1)
+        gain = (half + shift - precision * d / 2) * d - rate * jnp.expm1(d)
+        d = jnp.where(gain > 0, d, 0)
+        return d, self.lowered(d)
 
     def lowered(self, shift: Row) -> Self:
         return self._replace(path=self.path._replace(mean=self.path.mean - shift))
@@ -264,7 +279,7 @@ class LevelFactors(NamedTuple):
     def precision(self) -> Panel:
         return jnp.exp(self.variance / 2 - self.mean)
 
-    def ascend(self, squares: Panel, prior: SVPrior, mask: Mask) -> Self:
+    def ascend(self, squares: Panel, prior: SVPrior, mask: ObservedColumn) -> Self:
         """Solve for the best normal by Newton's method, from the likelihood's own mode."""
         free, half, total = prior.mean_variance, mask.sum() / 2, (mask * squares).sum(0) / 2
         curvature, mean = jnp.full_like(total, half), jnp.log(total / half) * (free > 0)
@@ -276,9 +291,16 @@ class LevelFactors(NamedTuple):
         worse = new.bound(squares, prior, mask) < self.bound(squares, prior, mask)
         return _choose(worse, self, new)
 
-    def bound(self, squares: Panel, prior: SVPrior, mask: Mask) -> Row:
+    def bound(self, squares: Panel, prior: SVPrior, mask: ObservedColumn) -> Row:
         deviance = (mask * (_LOG_2PI + self.mean + squares * self.precision)).sum(0)
         return -deviance / 2 - _level_divergence(self.mean[0], self.variance[0], prior)
+
+    def traded(
+        self, half: float, rate: Row, squares: Panel, mask: ObservedColumn
+    ) -> tuple[Row, Self]:
+        """The variances stay, so the best d weighs that gain against the `squares` alone."""
+        order, size = half - mask.sum() / 2, (mask * squares).sum(0) / 2
+        return jnp.log((order + jnp.sqrt(order * order + 4 * rate * size)) / (2 * rate)), self
 
     def draw(self, key: Key) -> SVState:
         z = normal(key, self.mean.shape[1:], self.mean.dtype)

@@ -9,10 +9,10 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.fusion import log
-from bvarjax.kernels.cavi.sv import Mask
+from bvarjax.kernels.arrays import Panel, Row
+from bvarjax.kernels.cavi.sv import ObservedColumn
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, categorical, split
-from bvarjax.kernels.volatility.sv import Panel, Row
 from bvarjax.kernels.volatility.tails import DF_RANGE
 
 _NODES = 128
@@ -40,24 +40,24 @@ class TailFactors(NamedTuple):
         """The expected inverse of each scale."""
         return self.shape / self.rate
 
-    def _evidence(self, mask: Mask) -> tuple[Float[Array, "node series"], Row]:
+    def _evidence(self, observed: ObservedColumn) -> tuple[Float[Array, "node series"], Row]:
         """Return the scales' expected log prior at each node, and their logs' expected sum."""
-        logs = (mask * (log(self.rate) - digamma(self.shape))).sum(0)
-        half, inverses = self.df / 2, (mask * self.precision).sum(0)
-        constant = mask.sum() * (half * jnp.log(half) - gammaln(half))
+        logs = (observed * (log(self.rate) - digamma(self.shape))).sum(0)
+        half, inverses = self.df / 2, (observed * self.precision).sum(0)
+        constant = observed.sum() * (half * jnp.log(half) - gammaln(half))
         return constant - half * (logs + inverses) - logs, logs
 
-    def ascend(self, squares: Panel, mask: Mask) -> Self:
+    def ascend(self, squares: Panel, observed: ObservedColumn) -> Self:
         """`squares` are the expected squares of the standardised noise."""
         df = (jnp.exp(self.log_probability) * self.df).sum(0)
         self = self._replace(shape=(df + 1) / 2, rate=(df + squares) / 2)
-        logs = jax.nn.log_softmax(self.log_prior + self._evidence(mask)[0], axis=0)
+        logs = jax.nn.log_softmax(self.log_prior + self._evidence(observed)[0], axis=0)
         return self._replace(log_probability=logs)
 
-    def bound(self, mask: Mask) -> Row:
+    def bound(self, observed: ObservedColumn) -> Row:
         """Return what the scales add to the ELBO, beyond dividing the squares."""
-        (evidence, logs), shape = self._evidence(mask), self.shape
-        entropy = logs + mask.sum() * (shape + gammaln(shape) - shape * digamma(shape))
+        (evidence, logs), shape = self._evidence(observed), self.shape
+        entropy = logs + observed.sum() * (shape + gammaln(shape) - shape * digamma(shape))
         gain = evidence + self.log_prior - self.log_probability
         return (jnp.exp(self.log_probability) * gain).sum(0) + entropy - logs / 2
 

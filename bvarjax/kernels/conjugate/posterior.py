@@ -16,11 +16,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid, Scalar, Square
 from bvarjax.kernels.variates.random import Key, normal, split
-from bvarjax.kernels.variates.wishart import Square, inverse_wishart_root
+from bvarjax.kernels.variates.wishart import inverse_wishart_root
 
-Scalar = Float[Array, ""]
-Coefficients = Float[Array, "regressor series"]
 Regressors = Float[Array, "time regressor"]
 Targets = Float[Array, "time series"]
 
@@ -75,7 +74,7 @@ class Regression(NamedTuple):
         return solved if self.regressors is None else matmul(self.regressors.T, solved)
 
     @property
-    def mean(self) -> Coefficients:
+    def mean(self) -> Grid:
         return self._back(self.half)
 
     def draw(self, key: Key, column_root: Float[Array, "column column"]) -> Array:
@@ -116,7 +115,7 @@ class NormalInverseWishart(NamedTuple):
     """Sigma ~ IW(df, diag(scale)), and coefficients ~ N(mean, Sigma x diag(sd^2)), both then
     updated by dummy observations. `df` already counts any that add degrees of freedom."""
 
-    mean: Coefficients
+    mean: Grid
     sd: Float[Array, " regressor"]
     df: Scalar | float
     scale: Float[Array, " series"]
@@ -163,16 +162,16 @@ def log_evidence(
 
 class Posterior(NamedTuple):
     regression: Regression
-    prior_mean: Coefficients
+    prior_mean: Grid
     sd: Float[Array, " regressor"]
     df: Scalar
     log_marginal_likelihood: Scalar
 
     @property
-    def mean(self) -> Coefficients:
+    def mean(self) -> Grid:
         return self.prior_mean + self.sd[:, None] * self.regression.mean
 
-    def draw(self, key: Key) -> tuple[Coefficients, Square]:
+    def draw(self, key: Key) -> tuple[Grid, Square]:
         """Draw the coefficients and the Cholesky factor of the covariance."""
         root_key, coefficient_key = split(key)
         root = inverse_wishart_root(root_key, self.df, self.regression.scale_root)

@@ -15,8 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
+from bvarjax.kernels.arrays import Square
 from bvarjax.kernels.conjugate.posterior import Regressors, Targets, gram_root, log_determinant
-from bvarjax.kernels.variates.wishart import Square
 
 ByFactors = Float[Array, " factors"]
 

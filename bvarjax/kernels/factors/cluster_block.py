@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.kernels.algebra.linalg import draw_canonical, matmul
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
-from bvarjax.kernels.regression.weighted import Panel
 from bvarjax.kernels.variates.random import Key, normal, split
 
 Picked = Float[Array, "member picked"]

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.factors.updates import Factors, Loadings, PerFactor, factor_inverse_root
-from bvarjax.kernels.regression.weighted import Panel
 from bvarjax.kernels.variates.random import Key, categorical, normal, split, uniform
 from bvarjax.kernels.volatility.sv import SVPrior, SVState
 
@@ -59,14 +59,14 @@ def update_tight_level(
     precisions: Factors,
     prior: SVPrior,
     stretch: bool,
-    mask: Float[Array, "time #series"],
+    observed: Float[Array, "time #series"],
     moving: Panel | None = None,
     floor: Float[Array, " series"] | None = None,
 ) -> SVState:
     """Shift and stretch the log-variance of one of the least noisy series, with the factors
     integrated out. They must be drawn afresh before anything else uses them.
 
-    `mask` is 0 for values with no likelihood. The noise's variance is `moving` + `floor`, where
+    `observed` is 0 for values with no likelihood. The noise's variance is `moving` + `floor`, where
     `moving` is by default 1 / weights.
     """
     (pick_key, step_key, accept_key), dtype = split(key, 3), loadings.dtype
@@ -84,7 +84,7 @@ def update_tight_level(
     spread += 0 if floor is None else floor[chosen]
     noise = 1 / weights[:, chosen] if moving is None else moving[:, chosen]
     mean, sd = state.mean[chosen], state.sd[chosen]
-    mask = jnp.broadcast_to(mask, weights.shape)[:, chosen]
+    observed = jnp.broadcast_to(observed, weights.shape)[:, chosen]
     centre = state.log_variance[:, chosen].mean()
     wave = state.log_variance[:, chosen] - centre
 
@@ -93,7 +93,7 @@ def update_tight_level(
 
     def log_density(move: Array) -> Array:
         variance = spread + noise * jnp.exp(move[0] + jnp.expm1(move[1]) * wave)
-        deviance = (mask * (log(variance) + square / variance)).sum()
+        deviance = (observed * (log(variance) + square / variance)).sum()
         deviance += moved_mean(move) ** 2 / prior.mean_variance
         deviance += (sd * jnp.exp(move[1])) ** 2 / prior.innovation_scale
         # The series must stay among those that it was chosen from, and both ends within reach.

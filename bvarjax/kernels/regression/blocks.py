@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.fusion import by_platform, isolated
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.arrays import Panel
 
 BLOCK = 4
 Block = Float[Array, "block series"]

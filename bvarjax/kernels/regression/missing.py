@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from bvarjax.kernels.algebra.banded import banded_cholesky, banded_solve
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, matmul
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.variates.random import Key, normal
 
-Panel = Float[Array, "time series"]
 Paths = Float[Array, "period incomplete"]
 
 

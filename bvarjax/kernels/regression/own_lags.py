@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, matmul
-from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.variates.random import Key, normal
 
 Lags = Float[Array, "own time series"]

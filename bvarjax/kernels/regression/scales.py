@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from bvarjax.kernels.algebra.fusion import log
+from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, split, uniform
-
-Grid = Float[Array, "regressor series"]
 
 
 def _choose_side(u: Grid, old: Grid, edge: Grid, flip: ArrayLike) -> tuple[Array, Grid]:

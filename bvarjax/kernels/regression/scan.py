@@ -12,11 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bvarjax.kernels.arrays import Grid, Row
 from bvarjax.kernels.regression.blocks import BLOCK, Block, padded_series, scan_equations
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 
-Grid = Float[Array, "regressor series"]
-Row = Float[Array, " series"]
 Pair = Float[Array, "2 series"]
 # How far a coefficient's new noise leans against its old noise.
 _LEAN = 0.7

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.variates.random import Key, split_array
 
-Panel = Float[Array, "time series"]
 # Takes (key, weights, scores, inputs); returns the rise in the fitted values, and outputs.
 Update = Callable[[Any, Panel, Panel, Any], tuple[Panel, Any]]
-# Which periods are real, if some are padding. Their residuals are zero, and count for nothing.
+# Which periods have a likelihood, unless all do. The others' residuals are zero.
 Observed = Bool[Array, " time"] | None
 # The same, or which single values have a likelihood.
 Counted = Bool[Array, "time *series"] | None

@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
+from bvarjax.kernels.arrays import Square
 from bvarjax.kernels.variates.gamma import gamma
 from bvarjax.kernels.variates.random import Key, normal, split
-
-Square = Float[Array, "series series"]
 
 
 def inverse_wishart_root(key: Key, df: ArrayLike, scale_root: Square) -> Square:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
+from bvarjax.kernels.arrays import Path, Scalar
 from bvarjax.kernels.variates.gamma import gamma
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 
-Path = Float[Array, " time"]
-Scalar = Float[Array, ""]
 _NEWTON_STEPS = 100
 _ATTEMPTS = 30
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.regression.weighted import Panel
+from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.variates.random import Key, normal
 
 

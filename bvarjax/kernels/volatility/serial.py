@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-Panel = Float[Array, "time column"]
+from bvarjax.kernels.arrays import Panel
+
 Coefficients = Float[Array, " order"]
 _BLOCK = 16
 _BLOCKED_FROM = 64

@@ -14,12 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
 from bvarjax.kernels.algebra.fusion import exp_single, isolated, log
+from bvarjax.kernels.arrays import Panel, Row
 from bvarjax.kernels.regression.weighted import Counted, count_observed
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, accepts, normal, split, uniform
-
-Panel = Float[Array, "time series"]
-Row = Float[Array, " series"]
 
 # Weight, mean and variance of the normal mixture for log chi-squared(1), from Omori, Chib,
 # Shephard and Nakajima (2007).
@@ -182,9 +180,9 @@ def sv_update(
     keys = split(key, 4)
     evidence = _linearise(keys[0], 2 * log(jnp.abs(residuals)), state.log_variance)
     if observed is not None:
-        real = observed.reshape(len(observed), -1)
+        counted = observed.reshape(len(observed), -1)
         blanks = zip(evidence, (0, 0, -jnp.inf), strict=True)
-        evidence = _Evidence._make(jnp.where(real, x, blank) for x, blank in blanks)
+        evidence = _Evidence._make(jnp.where(counted, x, blank) for x, blank in blanks)
     state = state._replace(log_variance=_draw_path(keys[1], state, evidence))
     state = _update_centred(keys[2], state, prior)
     return _update_non_centred(keys[3], state, evidence, prior)

@@ -15,8 +15,8 @@ import numpy as np
 
 from bvarjax import compiler_options
 from bvarjax.data.design import Layout
-from bvarjax.inference.gibbs import GibbsKernel, GibbsState, with_orders
-from bvarjax.priors.base import Design
+from bvarjax.inference.gibbs import GibbsState, GibbsSweep, with_orders
+from bvarjax.priors.design import Design
 from tests.inference.geweke.covariance_laws import PERIODS, covariance_law
 from tests.inference.geweke.prior_laws import draw_prior, prior_statistics
 
@@ -78,7 +78,7 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, *
     if "kept" in added:
         x *= added["kept"][:, None]
     design = Design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), layout, **added)
-    kernel = GibbsKernel(prior, covariance, with_orders(design), sampler)
+    kernel = GibbsSweep(prior, covariance, with_orders(design), sampler)
     mean = np.eye(*LAYOUT.shape) * prior.own_mean
     seen = design.counted if design.kept is None else design.kept[:, None]
 

@@ -9,12 +9,12 @@ from scipy import stats
 
 import bvarjax as bv
 from bvarjax.covariance import kronecker
-from bvarjax.inference.kronecker import KroneckerKernel, KroneckerState
+from bvarjax.inference.kronecker import KroneckerState, KroneckerSweep
 from bvarjax.kernels.volatility import common as common_volatility
 from bvarjax.kernels.volatility.common import CommonVolatility
 from bvarjax.kernels.volatility.pandemic import DECAY_PRIOR, Pandemic
-from bvarjax.priors.base import Design
-from bvarjax.priors.conjugate import Setting
+from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.priors.design import Design
 from tests.inference.geweke.harness import (
     LAYOUT,
     PERIODS,
@@ -117,11 +117,11 @@ PRIORS = {
 def z_scores(law, spec):
     x, prior = jnp.asarray(regressors()), PRIORS[law]
     design = Design(x[:, :3], x, jnp.asarray(VARIANCES), LAYOUT)
-    setting = Setting(
+    setting = ConjugateData(
         design, prepared=design.variances if law is hierarchical else prior.prepare(design)
     )
     rows = jnp.array(ROWS if spec.pandemic else [], int)
-    kernel = KroneckerKernel(prior, spec, setting, rows, None, 0.8 * jnp.eye(1))
+    kernel = KroneckerSweep(prior, spec, setting, rows, None, 0.8 * jnp.eye(1))
 
     def from_prior(rng, count):
         points, precisions, df = law(rng, count, np.asarray(x))

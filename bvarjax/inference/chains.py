@@ -1,0 +1,81 @@
+"""Hand a model's sweep to the runtime, and take back its draws."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self
+
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+
+from bvarjax.covariance.base import (
+    Covariance,
+)
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.priors.design import Design
+from bvarjax.runtime.driver import Job, run_jobs
+from bvarjax.runtime.ledger import Kept
+from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.sweeps import State, Sweep
+from bvarjax.runtime.until import run_until
+
+
+class ModelSweep(Sweep[State], Protocol[State]):
+    """What a VAR's sweep offers beyond running. Its states have `coefficients`."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def covariance(self) -> Covariance: ...
+
+    @property
+    def prior_reads_data(self) -> bool:
+        """Whether the prior is made from the data, so that other data would change it."""
+
+    def with_design(self, design: Design) -> Self:
+        """Return the sweep for other data of the same shape."""
+
+    def misfit(self, state: State) -> Scalar:
+        """Return the sum of the squared standardised shocks."""
+
+
+class Chains(NamedTuple):
+    """One fit's Markov chains, ready to run."""
+
+    build: Callable[[], ModelSweep[Any]]
+    problem: Problem
+    settings: Settings
+    # Given the sweep, returns a function from a key to a first state, in place of its `init`.
+    starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
+    # The labels of axes that only this sweep records.
+    coords: Mapping[str, Any] | None = None
+
+    @property
+    def job(self) -> Job:
+        ledger = partial(Recording, self.problem, self.settings)
+        return Job(self.build, ledger, self.settings, self.starter, self.problem.earlier)
+
+    def sampled(self, kept: Kept) -> Sampled:
+        sampled = as_sampled(self.problem, kept)
+        return dataclasses.replace(sampled, coords=sampled.coords | dict(self.coords or {}))
+
+    def run(self) -> Sampled:
+        judge = self.problem.judge
+        if not self.settings.until or judge is None:
+            return run_together([self])[0]
+
+        def is_enough(kept: Kept, sweeps: Sequence[int]) -> bool:
+            draws = whole_draws(self.problem, kept)[0]
+            axes = {k: ("chain", "draw", *x) for k, x in kept.dims.items() if "time" not in x}
+            return judge({name: xr.Variable(x, draws[name]) for name, x in axes.items()}, sweeps)
+
+        return self.sampled(run_until(self.job, is_enough))
+
+
+def run_together(fits: Sequence[Chains]) -> list[Sampled]:
+    """Run several fits that have the same settings. Chains of one shape can share a batch."""
+    found = run_jobs([chains.job for chains in fits]) if fits else []
+    return [chains.sampled(kept) for chains, kept in zip(fits, found, strict=True)]

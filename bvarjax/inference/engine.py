@@ -1,0 +1,54 @@
+"""What the engine of a family of priors offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from bvarjax.core.checks import check_known
+from bvarjax.core.errors import InputError
+from bvarjax.inference.chains import Chains
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.recording import Sampled
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.priors.base import Prior
+from bvarjax.runtime.settings import Settings
+
+# Values that replace a prior's own, by name. They may be traced.
+Hyperparameters = Mapping[str, Any]
+
+
+class Engine(ABC):
+    """How a prior and a covariance that suit each other are fitted.
+
+    The methods that return a function refuse at once if the pair has no such form.
+    """
+
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """Whether the posterior has a closed form."""
+
+    @abstractmethod
+    def exact(self, problem: Problem, settings: Settings) -> Sampled:
+        """Draw from the closed form."""
+
+    @abstractmethod
+    def evidence(self, problem: Problem, values: Hyperparameters) -> Scalar:
+        """Return the closed form's log marginal likelihood, of the data in the sampler's units."""
+
+    @abstractmethod
+    def chains(self) -> Callable[[Problem, Settings], Chains]:
+        """Return the function that prepares Markov chains."""
+
+    def variational(self) -> Callable[[Problem, Settings], Sampled]:
+        """Return the function that fits by variational Bayes."""
+        raise InputError(
+            "Variational Bayes is for the priors whose coefficients are independent. The "
+            "conjugate priors are fast without it: leave `method` and `init` as they are."
+        )
+
+
+def check_hyperparameters(prior: Prior, values: Hyperparameters, known: Sequence[str]) -> None:
+    if values and not known:
+        raise InputError(f"{prior!r} has no hyperparameter to set here. Give the data alone.")
+    check_known("hyperparameter", values, known)

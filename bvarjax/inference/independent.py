@@ -1,0 +1,89 @@
+"""The engine of the priors under which the coefficients are independent."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from bvarjax.core.checks import refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import defined_outside
+from bvarjax.covariance.base import (
+    GibbsCovariance,
+)
+from bvarjax.inference.cavi import BlockCavi, Cavi, ScanCavi
+from bvarjax.inference.chains import Chains
+from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
+from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
+from bvarjax.inference.known_variances import run_known_variances, solve_equations
+from bvarjax.inference.observation import Complete
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.recording import Sampled
+from bvarjax.inference.variational import ascend, run_variational
+from bvarjax.kernels.algebra.linalg import in_precision
+from bvarjax.kernels.arrays import Scalar
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.runtime.settings import Settings
+
+# The methods through which a part's law enters the sweep. A user's class that writes one of them
+# has its own law, to which its parent's closed form and variational form do not apply.
+_PRIOR_LAW = ("offer", "draw_local", "update_shared")
+_COVARIANCE_LAW = ("update", "regressions")
+
+
+@dataclass(frozen=True)
+class IndependentEngine(Engine):
+    prior: IndependentPrior[Any]
+    covariance: GibbsCovariance[Any]
+
+    @property
+    def is_exact(self) -> bool:
+        normal = self.prior.is_gaussian and not defined_outside(self.prior, *_PRIOR_LAW)
+        return normal and self.covariance.is_known
+
+    def exact(self, problem: Problem, settings: Settings) -> Sampled:
+        return run_known_variances(self.prior, self.covariance, problem, settings)
+
+    def evidence(self, problem: Problem, values: Hyperparameters) -> Scalar:
+        check_hyperparameters(self.prior, values, self.prior.traced)
+        return solve_equations(self.prior.with_values(values), self.covariance, problem.design())[1]
+
+    def _sampler(self, problem: Problem, asked: str) -> str:
+        return self.prior.default_sampler(problem.terms.shared) if asked == "auto" else asked
+
+    def chains(self) -> Callable[[Problem, Settings], Chains]:
+        return self._chains
+
+    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+        sampler = self._sampler(problem, settings.sampler)
+
+        def build() -> GibbsSweep[Any, Any]:
+            sweep = gibbs_sweep(self.prior, self.covariance, problem, sampler, settings.cooling)
+            return in_precision(sweep, settings.dtype)
+
+        def from_approximation(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray], Any]:
+            whole = dataclasses.replace(problem, values=problem.filled, observation=Complete())
+            ascent = ascend(self.cavi(whole, "auto", settings.dtype), whole, settings)
+            return lambda key: ascent.state(key)._replace(observation=sweep.observation.init())
+
+        starter = from_approximation if settings.init == "variational" else None
+        settled = dataclasses.replace(settings, method="gibbs", sampler=sampler)
+        return Chains(build, problem, settled, starter)
+
+    def cavi(self, problem: Problem, sampler: str, dtype: str) -> Cavi[Any]:
+        """Return one round of coordinate ascent."""
+        sampler = self._sampler(problem, sampler)
+        if sampler == "block" and not self.prior.is_normal_given_shared:
+            refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {self.prior!r}")
+        sweep = in_precision(gibbs_sweep(self.prior, self.covariance, problem, "block"), dtype)
+        return BlockCavi(sweep) if sampler == "block" else ScanCavi(sweep)
+
+    def variational(self) -> Callable[[Problem, Settings], Sampled]:
+        for part, law in [(self.prior, _PRIOR_LAW), (self.covariance, _COVARIANCE_LAW)]:
+            if defined_outside(part, *law) and not defined_outside(part, "approximate"):
+                raise InputError(f"{part!r} has no variational form. Fit it with method='gibbs'.")
+        return lambda problem, settings: run_variational(
+            self.cavi(problem, settings.sampler, settings.dtype), problem, settings
+        )

@@ -1,0 +1,101 @@
+"""What a fit keeps of its sweeps, in the data's units."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bvarjax.core.errors import InputError
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.sparse import SparseCoefficients, as_entries
+from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Kept, Shapes
+from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.store import size_in_bytes
+
+# Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
+_SPARSE_ENTRIES = 48
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Draws in the data's units, with (chain, draw) before the axes that `dims` names."""
+
+    draws: dict[str, np.ndarray]
+    dims: dict[str, tuple[str, ...]]
+    settings: Settings
+    coords: dict[str, Any] = field(default_factory=dict)
+    log_marginal_likelihood: float | None = None
+    # Results that have no draw axis: name -> (axes, values).
+    summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    interrupted: bool = False
+    # Each Markov chain's last state.
+    states: list[Any] = field(default_factory=list)
+    # What the coefficients are built from, if they were rounded.
+    sparse: SparseCoefficients | None = None
+
+
+def _check_axes(problem: Problem, shapes: Shapes) -> None:
+    for name, shape in shapes.items():
+        if len(problem.dims.get(name, [None] * (shape.ndim + 1))) != shape.ndim:
+            raise InputError(
+                f"`record` returns {name!r} with {shape.ndim} axes. Give it as many names in the "
+                "class variable `dims`."
+            )
+
+
+class Recording:
+    """The ledger of a fit. With `rounding`, it keeps coefficients as entries and paths in float32."""
+
+    def __init__(self, problem: Problem, settings: Settings, recorded: Shapes) -> None:
+        _check_axes(problem, recorded)
+        self.problem = problem
+        self.dims = {name: dims for name, dims in problem.dims.items() if name in recorded}
+        self.paths: Collection[str] = [name for name, dims in self.dims.items() if "time" in dims]
+        self.edited: Collection[str] = [
+            name for name, dims in self.dims.items() if "factor" in dims
+        ]
+        self.draw_bytes, self.sparse_bytes = sum(map(size_in_bytes, recorded.values())), 0
+        shapes, parts = dict(recorded), recorded["coefficients"]
+        shapes["coefficients"] = parts.update(shape=problem.layout.shape[::-1])
+        if settings.rounding:
+            del shapes["coefficients"]
+            shapes |= {name: shapes[name].update(dtype=np.dtype("float32")) for name in self.paths}
+            self.smallest, (series, width) = problem.smallest_parts(), parts.shape
+            most = _SPARSE_ENTRIES if problem.prior.is_sparse(problem.terms.shared) else width
+            self.sparse_bytes = series * min(most, width) * ENTRY.itemsize
+        self.shapes: Shapes = shapes
+
+    def arrays(self, chunk: Chunk) -> Chunk:
+        return self.problem.restore(chunk)
+
+    def entries(self, chunk: Chunk) -> list[Entries]:
+        self.problem.check_finite("coefficients", chunk["coefficients"])
+        return [as_entries(parts, self.smallest) for parts in chunk["coefficients"]]
+
+    def former_names(self, name: str) -> list[str]:
+        """Format 1 kept the state of a run with gaps as `model` and `values`."""
+        return [".values" if name == ".observation" else f".model{name}"]
+
+
+def whole_draws(problem: Problem, kept: Kept) -> tuple[dict[str, Any], SparseCoefficients | None]:
+    """Return every variable, and what the coefficients are built from if they were rounded."""
+    if kept.entries is None:
+        return kept.arrays, None
+    sparse = SparseCoefficients(kept.entries, problem.folding)
+    return kept.arrays | {"coefficients": sparse.lazy}, sparse
+
+
+def as_sampled(problem: Problem, kept: Kept) -> Sampled:
+    draws, sparse = whole_draws(problem, kept)
+    problem.covariance.identify(draws, problem.units.scale, kept.settings.path_stride)
+    coords = problem.prior.coords(problem.terms.shared, problem.names)
+    return Sampled(
+        draws,
+        kept.dims,
+        kept.settings,
+        coords,
+        interrupted=kept.interrupted,
+        states=kept.states,
+        sparse=sparse,
+    )

@@ -1,0 +1,13 @@
+"""The shapes of the arrays that many kernels pass to each other."""
+
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+# One number per series, and one per period.
+Row = Float[Array, " series"]
+Path = Float[Array, " time"]
+# Data, residuals, weights or variances.
+Panel = Float[Array, "time series"]
+# One number per coefficient.
+Grid = Float[Array, "regressor series"]
+Square = Float[Array, "series series"]

@@ -1,0 +1,108 @@
+"""The regression that priors and sweeps work on."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bvarjax.data.design import Extra, Layout, Values, ar_variances
+from bvarjax.kernels.arrays import Grid, Row
+from bvarjax.kernels.regression.terms import LaidOut, Terms
+from bvarjax.kernels.regression.weighted import Observed
+
+
+class Design(eqx.Module):
+    """The data as the sampler sees them. A prior's methods are given one.
+
+    Attributes:
+        targets: The values to explain, by period and series.
+        regressors: What explains them, by period and regressor.
+        variances: The residual variance of each series' own autoregression.
+        layout: What each regressor is. Its `lag` and `own` say so for each coefficient.
+    """
+
+    targets: Float[Array, "time series"]
+    regressors: Float[Array, "time regressor"]
+    variances: Float[Array, " series"]
+    layout: Layout = eqx.field(static=True)
+    # For the scan alone.
+    orders: Int[Array, "order regressor"] | None = None
+    # How many first rows are zeros that stand for no period. With them, samples of any length
+    # have one shape, and so share one compilation.
+    padding: Int[Array, ""] | None = None
+    # The rest is for models with more than plain lags. `layout` is then that of `regressors`, and
+    # `terms` makes those from the data and from `shifts`, which the lags gain.
+    terms: Terms | None = None
+    shifts: Float[Array, "period series"] | None = None
+    # Each equation's further own lags, and their prior SDs.
+    own: Float[Array, "own time series"] | None = None
+    own_sds: Float[Array, " own"] | None = None
+    # The periods that have a likelihood, or else the single values. Other periods' rows are zeros.
+    kept: Bool[Array, " time"] | None = None
+    counted: Bool[Array, "time series"] | None = None
+    # The robust SD of each series' surprises.
+    spreads: Float[Array, " series"] | None = None
+
+    @property
+    def periods(self) -> Int[Array, ""] | int:
+        if self.kept is not None:
+            return self.kept.sum()
+        return len(self.targets) - (0 if self.padding is None else self.padding)
+
+    @property
+    def observed(self) -> Observed:
+        if self.kept is not None or self.padding is None:
+            return self.kept
+        return jnp.arange(len(self.targets)) >= self.padding
+
+    @property
+    def whole_layout(self) -> Layout:
+        """The layout of the VAR's own coefficients."""
+        return self.layout if self.terms is None else self.terms.layout
+
+    def log_precision(self, weights: Float[Array, "#regressor series"] | Row) -> Grid:
+        """Approximate each coefficient's precision from its equation's mean weight."""
+        return jnp.log((self.regressors**2).sum(0))[:, None] + jnp.log(weights)
+
+    def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
+        """Fold what the sampler draws into the VAR's own coefficients."""
+        return parts if self.terms is None else self.terms.whole(parts)
+
+    def with_values(self, values: Float[Array, "period series"]) -> "Design":
+        """Lay out other data of the same shape, with the same extra regressors and variances."""
+        if self.terms is not None and self.shifts is not None:
+            others = self.regressors[:, self.layout.slopes :][:, : 1 + len(self.terms.layout.extra)]
+            return self.with_rows(self.terms.lay_out(values, self.shifts, others))
+        lags = self.layout.lags
+        lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
+        regressors = jnp.hstack([*lagged, self.regressors[:, self.layout.slopes :]])
+        return dataclasses.replace(self, targets=values[lags:], regressors=regressors)
+
+    def with_rows(self, rows: LaidOut) -> "Design":
+        """Take other targets and regressors, with zeros for what has no likelihood."""
+        if (observed := self.observed) is not None:
+            rows = jax.tree.map(lambda x: x * observed[:, None], rows)
+        if self.counted is not None:
+            rows = rows._replace(targets=rows.targets * self.counted)
+        return dataclasses.replace(self, **rows._asdict())
+
+    @classmethod
+    def of(
+        cls,
+        values: Values,
+        layout: Layout,
+        extra: Extra | None = None,
+        observed: Values | None = None,
+        padding: int | None = None,
+    ) -> "Design":
+        """Lay out data whose first rows are the first lags. `observed` is NaN for guesses."""
+        targets, regressors = values[layout.lags :], layout.design(values, extra)[:-1]
+        variances = ar_variances(values if observed is None else observed, layout.lags)
+        targets, regressors = (
+            np.pad(x, ((padding or 0, 0), (0, 0))) for x in (targets, regressors)
+        )
+        arrays = jnp.asarray(targets), jnp.asarray(regressors), jnp.asarray(variances)
+        return cls(*arrays, layout, padding=None if padding is None else jnp.asarray(padding, int))
