@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-minimum lint docs benchmark
 
 demo: $(VENV)/.runtime
 	$(BIN)/bvarjax run configs/demo.toml --out out/demo --overwrite
@@ -13,10 +13,21 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m slow
 
+# The same tests in an environment of its own, with each dependency at its declared minimum.
+test-minimum:
+	$(PYTHON) -m venv --clear $(VENV)-minimum
+	sed -n 's/^.*"\([a-z0-9-]*\)[^">]*>=\([0-9.]*\)".*$$/\1==\2/p' pyproject.toml > $(VENV)-minimum/lowest.txt
+	$(VENV)-minimum/bin/pip install --quiet -c $(VENV)-minimum/lowest.txt -e '.[dev]'
+	$(VENV)-minimum/bin/pytest -n 2 --dist loadfile $(TESTS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.runtime
 	$(BIN)/python -m benchmarks.speed $(DATA)

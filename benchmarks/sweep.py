@@ -16,6 +16,8 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import hardware, load_panel, show, timed, worker
 from benchmarks.simulated import sparse_var
+from bvarjax.covariance import factor_update
+from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
@@ -46,21 +48,42 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
 
 def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
     model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_sweep(model.problem(model.sample(data)), "fast")
+    kernel = gibbs_sweep(model.prior, model.covariance, model.problem(model.sample(data)), "fast")
     return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
 
 
 def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
     """Time each block of the sweep as a compiled call of its own."""
-    (kernel, (beta, prior, state)), key = started(data, lags), jax.random.key(1)
+    (kernel, (beta, prior, state, *_)), key = started(data, lags), jax.random.key(1)
     covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
     regressions = covariance.regressions(state, errors)
-    log_precision = kernel._log_precision(regressions.weights.mean(0))
+    log_precision = kernel.design.log_precision(regressions.weights.mean(0))
     blocks = {
         "residuals": (kernel.residuals, beta),
-        "volatilities": (covariance._update_volatility, key, state, errors, None),
-        "loadings and factors": (covariance._update_factors, key, state, errors, None),
-        "cluster scan": (kernel._move_cluster, key, order, prior, beta, state, errors),
+        "volatilities": (
+            lambda *x: factor_update._update_volatility(covariance._law, *x),
+            key,
+            state,
+            errors,
+            None,
+            None,
+        ),
+        "loadings and factors": (
+            lambda *x: factor_update._update_factors(covariance._law, *x),
+            key,
+            state,
+            errors,
+            None,
+        ),
+        "cluster scan": (
+            move_cluster,
+            key,
+            kernel.prior,
+            covariance,
+            kernel.design,
+            order,
+            Moving(beta, None, prior, state, errors),
+        ),
         "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
         "scan": (kernel._scan, key, order, prior, beta, regressions, log_precision),
     }

@@ -12,9 +12,13 @@ os.environ.setdefault(
 
 @pytest.fixture(autouse=True, scope="session")
 def share_compiled_code(tmp_path_factory):
-    """Files and workers that fit the same model compile it once a run."""
+    """Files and workers that fit the same model compile it once per run.
+
+    BVARJAX_TEST_CACHE names a folder that keeps the code from one run to the next.
+    """
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    folder = Path(os.environ.get("BVARJAX_TEST_CACHE", folder))
     os.environ["BVARJAX_CACHE"] = str(folder)  # Commands leave the user's own cache alone.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", 10**10)  # A limit brings a file lock.

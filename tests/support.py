@@ -1,5 +1,8 @@
 """Small data and fits that several test files use."""
 
+import inspect
+import re
+import textwrap
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
+from bvarjax.models.model import engine_of
+from bvarjax.runtime.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -54,6 +59,33 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def blocks(page, language):
+    """Return a Markdown page's examples."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def arrays_of(posterior):
+    return {name: values.values for name, values in posterior.items()}
+
+
+def engine_and_problem(model, data):
+    problem = model.problem(model.sample(data))
+    return engine_of(problem), problem
+
+
+def sweep_of(model, data, **options):
+    engine, problem = engine_and_problem(model, data)
+    return engine.chains()(problem, Settings(1, 0, 1, 1, 0, **options)).build()
+
+
+def plant(monkeypatch, function, right, wrong):
+    """Replace some of a function's source, for whoever calls it."""
+    source, names = textwrap.dedent(inspect.getsource(function)), dict(function.__globals__)
+    assert source.count(right) == 1
+    exec(source.replace(right, wrong), names)
+    monkeypatch.setattr(function, "__code__", names[function.__name__].__code__)
 
 
 def quick_fit(model, data, **options):

@@ -80,5 +80,5 @@ class AsymmetricEngine(Engine):
 
     def chains(self) -> Callable[[Problem, Settings], Chains]:
         raise InputError(
-            f"{self.prior!r} has no Markov chain. Leave `method` out, and `fit` draws from it exactly."
+            f"{self.prior!r} has no Markov chain. Leave `method` out: its draws are exact."
         )

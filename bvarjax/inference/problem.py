@@ -103,7 +103,7 @@ class Problem:
         for part in (self.observation, self.prior, self.covariance):
             if taken := found.keys() & part.dims.keys():
                 raise InputError(
-                    f"{part!r} records {min(taken)!r}, which is another part's name. Rename it in `dims`."
+                    f"{part!r} records {min(taken)!r}, as another part does. Rename it."
                 )
             found |= part.dims
         return found

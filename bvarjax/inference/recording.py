@@ -45,7 +45,7 @@ def _check_axes(problem: Problem, shapes: Shapes) -> None:
 
 
 class Recording:
-    """The ledger of a fit. With `rounding`, it keeps coefficients as entries and paths in float32."""
+    """A fit's ledger. With `rounding`, coefficients are kept as entries and paths in float32."""
 
     def __init__(self, problem: Problem, settings: Settings, recorded: Shapes) -> None:
         _check_axes(problem, recorded)

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bvarjax.inference.engines import gibbs_job
 
 import bvarjax as bv
+from bvarjax.analysis.forecast import Origin
 from bvarjax.inference.gibbs import GibbsSweep
-from bvarjax.runtime.settings import Settings
 from tests.oracles import assert_white
-from tests.support import awkward_panel, panel, quick_fit
+from tests.support import awkward_panel, panel, quick_fit, sweep_of
 
 ADDED = {"own_lags": 4, "components": 2, "differences": ["trend"], "outliers": "auto"}
 
@@ -29,7 +28,7 @@ def test_the_whole_var_has_the_residuals_that_the_sampler_sees(left_out, standar
     if design.own is not None:
         seen -= np.einsum("lts,sl->ts", design.own, own)
 
-    origin = model.origin(model.treatment(sample), model.extra_regressors(sample, 0))
+    origin = Origin.of(model.treatment(sample), model.order, model.extra_regressors(sample, 0))
     whole = origin.residuals({"coefficients": problem.folding.whole(parts)[None]})[0]
     counted = np.asarray(design.counted)
     np.testing.assert_allclose((whole / problem.units.scale)[counted], seen[counted], atol=1e-7)
@@ -62,23 +61,25 @@ def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
     data = awkward_panel(series=6)
     data.iloc[[60, 61, -2], 0] = data.iloc[-2, 4] = data.iloc[1, 5] = np.nan
     model = bv.VAR(1, covariance=bv.FactorSV(2), late_starts="join", **ADDED)
-    kernel = gibbs_job(model.problem(model.sample(data)), Settings(1, 0, 1, 1, 0)).build()
-    monkeypatch.setattr(GibbsSweep, "step", lambda self, key, state: (state, {}))
+    kernel = sweep_of(model, data)
+    kernel = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, kernel)
+    gaps = kernel.observation
+    monkeypatch.setattr(GibbsSweep, "_update_parameters", lambda self, key, state: (state, {}))
     state, rng = jax.jit(lambda key: kernel.init(key))(jax.random.key(0)), np.random.default_rng(0)
-    beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in state.model[::3])
-    state = state._replace(model=state.model._replace(beta=beta, own=own))
-    errors, rows, count = state.model.covariance, kernel.crowded - model.order, len(kernel.cells[0])
+    beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in state[::3])
+    state = state._replace(beta=beta, own=own)
+    errors, rows, count = state.covariance, gaps.crowded - model.order, len(gaps.cells[0])
     assert len(rows) == 2
 
     def unknowns(state):
-        return jnp.r_[state.values[kernel.cells], state.model.covariance.factors[rows].ravel()]
+        return jnp.r_[state.observation[gaps.cells], state.covariance.factors[rows].ravel()]
 
     def deviance(x):
-        values = state.values.at[kernel.cells].set(x[:count])
+        values = state.observation.at[gaps.cells].set(x[:count])
         factors = errors.factors.at[rows].set(x[count:].reshape(-1, 2))
-        inner = kernel.kernel.with_design(kernel.kernel.design.with_values(values))
+        inner = kernel.with_design(kernel.design.with_values(values))
         noise = inner.residuals(beta, own) - factors @ errors.loadings
-        first = (values[: model.order, kernel.columns] - kernel.mean) ** 2 / kernel.variance
+        first = (values[: model.order, gaps.columns] - gaps.mean) ** 2 / gaps.variance
         common = factors**2 * jnp.exp(-errors.common.log_variance)
         return ((errors.weights * noise**2).sum() + common.sum() + first.sum()) / 2
 

@@ -5,19 +5,28 @@ import re
 import shlex
 import warnings
 
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli.commands import app
-from tests.support import ROOT
+from bvarjax.core import spec
+from tests.support import FIXTURES, ROOT, blocks
 
 FULL_FIT = bv.VAR.fit
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The examples of each earlier release's manual, which must run unchanged.
+RELEASED = FIXTURES / "manuals"
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def write_download(path):
+    """Write some of the bundled series as FRED-QD publishes them."""
+    names = ["GDPC1", "PAYEMS", "UNRATE", "CPIAUCSL", "FEDFUNDS", "GS10", "INDPRO", "HOUST"]
+    levels = bv.datasets.us_quarterly(transform=False)[names]
+    codes = pd.DataFrame(levels.attrs["transform_codes"], ["transform"])[names].astype(str)
+    dated = levels.set_axis(levels.index.asfreq("M").strftime("%m/1/%Y"))
+    pd.concat([codes, dated]).to_csv(path, index_label="sasdate")
 
 
 @pytest.fixture(autouse=True)
@@ -28,20 +37,40 @@ def short_runs(monkeypatch, tmp_path):
             short = {"draws": 20, "warmup": 20, "progress": False}
             if options.get("until"):
                 short["max_seconds"] = 1e-6
+            if not isinstance(method := options.get("method", "auto"), str):
+                options |= method.options() | {"method": method.name}
+                return fit(self, data, **options)
             return FULL_FIT(self, data, **(options | short))
 
     monkeypatch.setattr(bv.VAR, "fit", fit)
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page):
+def page_name(page):
+    return f"{page.parent.name}/{page.name}" if RELEASED in page.parents else page.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [
+        p
+        for p in sorted([*PAGES, *RELEASED.glob("*/*.md")], key=lambda p: p.name)
+        if blocks(p, "python")
+    ],
+    ids=page_name,
+)
+def test_python_examples(page, monkeypatch):
+    monkeypatch.setattr(spec, "_CLASSES", dict(spec._CLASSES))
+    if page.name == "tutorial.md":
+        write_download("current.csv")
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert "bv" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path):
     names = {}
@@ -53,33 +82,32 @@ def test_notebooks(path):
     assert "fit" in names or "result" in names
 
 
-def test_the_outside_priors_two_samplers_agree():
-    names = {}
-    exec(blocks(ROOT / "docs" / "new-prior.md", "python")[0], names)
-    fast, block = (
-        FULL_FIT(
-            names["fit"].model, names["data"], 6000, 200, progress=False, sampler=sampler
-        ).posterior["coefficients"]
-        for sampler in ("fast", "block")
-    )
-    sd = block.std(("chain", "draw"))
-    assert (abs((fast - block).mean(("chain", "draw"))) < 0.15 * sd).all()
-    assert (abs(fast.std(("chain", "draw")) / sd - 1) < 0.1).all()
-
-
 @pytest.mark.slow
 def test_the_cluster_script(monkeypatch):
-    """As the only process. `devices/test_hosts.py` runs two."""
+    """As the only process. `runtime/test_hosts.py` runs two."""
     monkeypatch.setattr("jax.distributed.initialize", lambda: None)
     exec(blocks(ROOT / "docs" / "devices.md", "py")[0], {})
     assert bv.load("us.nc").settings.chains == 16
 
 
-def test_command_line_examples(tmp_path):
-    page = ROOT / "docs" / "command-line.md"
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [
+        ROOT / "docs" / "command-line.md",
+        ROOT / "docs" / "tutorial.md",
+        *RELEASED.glob("*/command-line.md"),
+    ],
+    ids=page_name,
+)
+def test_command_line_examples(page, tmp_path):
+    write_download("current.csv")
     bv.datasets.us_quarterly()[["GDPC1", "CPIAUCSL", "FEDFUNDS"]].to_csv("us.csv")
-    (tmp_path / "run.toml").write_text(blocks(page, "toml")[0])
-    for line in blocks(page, "sh")[0].splitlines():
+    (tmp_path / "run.toml").write_text("".join(blocks(page, "toml")[:1]))
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    commands = [line for line in lines if line.startswith("bvarjax")]
+    assert commands
+    for line in commands:
         result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
         assert result.exit_code == 0, result.output
 

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import chex
 import jax
 
 import bvarjax as bv
@@ -13,7 +14,7 @@ RUN = {"draws": 6, "warmup": 4, "chains": 7}
 
 if __name__ == "__main__":
     address, number, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
-    jax.config.update("jax_num_cpu_devices", 2)
+    chex.set_n_cpu_devices(2)
     jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
     options = RUN | {"chain_method": "sharded"}
     quick_fit(MODEL, panel(), **options).save(folder / f"memory{number}.nc")

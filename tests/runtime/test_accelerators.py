@@ -7,13 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bvarjax.inference.engines import FAMILIES
 
 import bvarjax as bv
-from bvarjax.inference.cavi import CaviKernel
-from bvarjax.inference.variational import cavi_kernel
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
-from bvarjax.runtime.settings import Settings
 from tests.support import FIXTURES, panel, quick_fit
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -73,8 +69,7 @@ def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
     model, data = bv.VAR(2, prior, covariance), panel()
     if covariance.samples_missing and sampler == "fast":
         data.iloc[20, 1] = np.nan
-    settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype="float32")
-    kernel = FAMILIES[prior.family].job(model.problem(model.sample(data)), settings).build()
+    kernel = sweep_of(model, data, sampler=sampler, dtype="float32")
 
     def sweep(kernel, key):
         state = kernel.step(key, kernel.init(key))[0]
@@ -88,13 +83,14 @@ def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
 )
 def test_every_cavi_step_exports_for_cuda(prior, covariance):
     model, key = bv.VAR(2, prior, covariance), jax.random.key(0)
-    kernel = cavi_kernel(model.problem(model.sample(panel())), "auto", "float32")
+    engine, problem = engine_and_problem(model, panel())
+    kernel = engine.cavi(problem, "auto", "float32")
     start = jax.tree.map(
         lambda x: jnp.ones(x.shape, x.dtype), eqx.filter_eval_shape(kernel.gibbs.init, key)
     )
 
     def step(kernel, factors, start, key):
-        factors, elbo = CaviKernel.step(kernel, factors)
+        factors, elbo = kernel.step(factors)
         return factors, elbo, kernel.draw(key, factors, start, 2)
 
     assert_runs_on_the_device_in_float32(step, kernel, kernel.init(start), start, key)
@@ -129,8 +125,8 @@ def test_the_accelerators_paths_give_the_cpus_draws(request, model, options):
     options = options | {"draws": 3, "warmup": 2, "chains": 4}
     usual = quick_fit(model, panel(), **options | {"chain_method": "auto"}).posterior
     request.getfixturevalue("accelerator_paths")
-    for variable, draws in quick_fit(model, panel(), **options).posterior.items():
-        np.testing.assert_allclose(draws, usual[variable], rtol=1e-4, atol=1e-7)
+    found = quick_fit(model, panel(), **options).posterior
+    chex.assert_trees_all_close(arrays_of(found), arrays_of(usual), rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize(

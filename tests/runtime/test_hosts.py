@@ -5,12 +5,12 @@ import socket
 import subprocess
 import sys
 
-import numpy as np
+import chex
 import pytest
 
 import bvarjax as bv
 from tests.runtime.process import MODEL, RUN
-from tests.support import ROOT, panel, quick_fit
+from tests.support import ROOT, arrays_of, panel, quick_fit
 
 
 def test_two_processes_share_the_chains_and_fail_together(tmp_path):
@@ -33,8 +33,8 @@ def test_two_processes_share_the_chains_and_fail_together(tmp_path):
 
     alone = quick_fit(MODEL, panel(), **RUN).posterior
     for name in ("memory0.nc", "memory1.nc", "streamed0.nc", "streamed1.nc", "run"):
-        for variable, draws in bv.load(tmp_path / name).posterior.items():
-            np.testing.assert_allclose(draws, alone[variable], rtol=1e-6)
+        found = bv.load(tmp_path / name).posterior
+        chex.assert_trees_all_close(arrays_of(found), arrays_of(alone), rtol=1e-6)
 
 
 @pytest.mark.slow

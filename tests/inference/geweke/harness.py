@@ -71,8 +71,11 @@ def run_chains(start, step, statistics, steps):
     )(keys, start)
 
 
-def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, **added):
-    """`added` are further fields of the `Design`, such as own lags or values with no likelihood."""
+def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, move=None, **added):
+    """`added` are further fields of the `Design`, such as own lags or values with no likelihood.
+
+    `move(sweep, key, state)` takes the place of the whole sweep.
+    """
     x, law = jnp.asarray(regressors()), covariance_law(covariance)
     added = {name: jax.tree.map(jnp.asarray, value) for name, value in added.items()}
     if "kept" in added:
@@ -128,7 +131,7 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, *
         data_key, key = jax.random.split(key)
         targets = simulate(data_key, pair[0])
         current = eqx.tree_at(lambda k: k.design.targets, kernel, targets)
-        return current.step(key, pair[0])[0], targets
+        return move(current, key, pair[0]) if move else current.step(key, pair[0])[0], targets
 
     rng = np.random.default_rng(2)
     reference = jax.jit(jax.vmap(statistics))(from_prior(rng, 40_000))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.covariance import cholesky_sv, factor_sv
+from bvarjax.covariance import cholesky_sv, factor_update
 from bvarjax.data.design import Layout
 from bvarjax.inference import clusters, gibbs
 from bvarjax.kernels.factors import moves as factor_moves
@@ -67,7 +67,7 @@ def test_a_floor_with_other_kinds_of_noise(options):
 @pytest.mark.parametrize(
     ("module", "covariance"),
     [
-        (factor_sv, bv.FactorSV(0, noise_floor=0.6, **TAME)),
+        (factor_update, bv.FactorSV(0, noise_floor=0.6, **TAME)),
         (cholesky_sv, bv.CholeskySV(noise_floor=0.6, **TAME)),
     ],
     ids=["factor", "cholesky"],

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import pytest
 
 import bvarjax as bv
-from bvarjax.covariance import factor_sv
+from bvarjax.covariance import factor_sv, factor_update
 from bvarjax.kernels import inverse_gaussian, log_gig
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import split
@@ -30,13 +30,15 @@ def test_the_papers_order_of_updates(monkeypatch):
 
 @pytest.mark.slow
 def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
-    shift, propose = factor_sv.draw_level_shift, bv.DirichletLaplace.propose
+    shift, propose = factor_update.draw_level_shift, bv.DirichletLaplace.propose
 
     def half_the_ratio(*arguments):
         proposal, ratio = propose(*arguments)
         return proposal, ratio / 2
 
-    monkeypatch.setattr(factor_sv, "draw_level_shift", lambda k, x, *rest: shift(k, 2 * x, *rest))
+    monkeypatch.setattr(
+        factor_update, "draw_level_shift", lambda k, x, *rest: shift(k, 2 * x, *rest)
+    )
     monkeypatch.setattr(bv.DirichletLaplace, "propose", half_the_ratio)
     found = failures(z_scores(bv.DirichletLaplace(0.1), bv.FactorSV(1, **TAME), "fast"))
     assert any(name.startswith("prior log_variance") for name in found)

@@ -13,7 +13,7 @@ from bvarjax.inference.variational import ascend
 from bvarjax.runtime.settings import Settings
 from tests.inference.geweke.prior_laws import draw_prior
 from tests.inference.variational.monte_carlo import log_ratios
-from tests.support import panel
+from tests.support import engine_and_problem, panel
 
 pytestmark = pytest.mark.usefixtures("x64")
 KNOWN, LEARNT = bv.Constant(fixed=True), ("learnt",) * 3
@@ -41,8 +41,9 @@ MORE = [
 
 
 def ascent(model, data, sampler="auto", **options):
-    problem = model.problem(model.sample(data))
-    return ascend(problem, Settings(1, 0, 1, 1, 0, **options), sampler), problem
+    engine, problem = engine_and_problem(model, data)
+    cavi = engine.cavi(problem, sampler, "float64")
+    return ascend(cavi, problem, Settings(1, 0, 1, 1, 0, **options)), problem
 
 
 def as_numpy(tree):
@@ -60,9 +61,9 @@ def test_elbo_rises_and_matches_its_monte_carlo_estimate(sampler, prior, covaria
     assert found.converged
     assert np.diff(found.elbo).min() > -1e-9
 
-    draw = eqx.filter_jit(found.kernel.draw)
+    draw = eqx.filter_jit(found.cavi.draw)
     states = as_numpy(draw(jax.random.key(1), found.factors, found.start, 8000))
-    ratios = log_ratios(model, found.kernel.gibbs.design, as_numpy(found.factors), states)
+    ratios = log_ratios(model, found.cavi.gibbs.design, as_numpy(found.factors), states)
     error = ratios.std() / len(ratios) ** 0.5
     assert error < 0.1
     assert abs(ratios.mean() - found.elbo[-1]) < 4 * error
@@ -95,7 +96,7 @@ def test_a_normal_prior_with_known_variances_is_solved_exactly(lags):
 def test_elbo_is_just_below_the_marginal_likelihood(prior, gap):
     """With known variances, the marginal likelihood is an average of normals over the prior."""
     found, _ = ascent(bv.VAR(1, prior, KNOWN), panel()[["gdp"]], tolerance=1e-8)
-    design = found.kernel.gibbs.design
+    design = found.cavi.gibbs.design
     x, y, noise = map(np.asarray, (design.regressors, design.targets[:, 0], design.variances))
     states = draw_prior(prior, np.random.default_rng(0), design.layout, noise, 400_000)
     sd = np.exp(states.log_variance[..., 0] / 2)

@@ -11,6 +11,7 @@ from bvarjax.cli.commands import app
 from bvarjax.inference import variational
 from bvarjax.inference.variational import usual_draws
 from bvarjax.kernels.cavi.scales import variance_grid
+from bvarjax.models.model import engine_of
 from bvarjax.runtime.settings import Settings
 from tests.support import FIXTURES, panel, quick_fit
 
@@ -141,10 +142,13 @@ def test_means_are_near_the_reference_posteriors(name, prior, covariance):
 
 def test_a_falling_elbo_has_not_converged(monkeypatch):
     values = iter(range(0, -100, -1))
-    monkeypatch.setattr(variational, "_step", lambda kernel, factors: (factors, next(values)))
+    monkeypatch.setattr(variational, "_step", lambda kernel, factors: (factors, (next(values),)))
     problem = MODEL.problem(MODEL.sample(panel()))
     with jax.enable_x64(True):
-        assert not variational.ascend(problem, Settings(1, 0, 1, 1, 0, max_iterations=20)).converged
+        cavi = engine_of(problem).cavi(problem, "auto", "float64")
+        assert not variational.ascend(
+            cavi, problem, Settings(1, 0, 1, 1, 0, max_iterations=20)
+        ).converged
 
 
 def test_a_regressor_of_zeros_leaves_the_nodes_finite():

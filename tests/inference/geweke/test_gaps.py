@@ -1,0 +1,92 @@
+"""The sweep with missing values. Here the lags are the simulated series' own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bvarjax as bv
+from bvarjax.data.design import Layout
+from bvarjax.inference.gaps import Gaps
+from bvarjax.inference.gibbs import GibbsState, GibbsSweep
+from bvarjax.kernels.regression import missing
+from tests.inference.geweke.covariance_laws import PERIODS, covariance_law
+from tests.inference.geweke.harness import LIMIT, VARIANCES, compare, failures, run_chains
+from tests.inference.geweke.prior_laws import draw_prior
+from tests.inference.geweke.test_sweeps import TAME
+from tests.support import plant
+
+pytestmark = pytest.mark.usefixtures("x64")
+LAYOUT, PRIOR, COVARIANCE = Layout(3, 2), bv.Minnesota(0.1, 0.05, 0.5), bv.FactorSV(1, **TAME)
+
+
+def z_scores(chains=2500):
+    rng, law = np.random.default_rng(2), covariance_law(COVARIANCE)
+    values = rng.normal(size=(PERIODS + 2, 3))
+    # A late start, a gap of two periods, and ragged rows that lack two series.
+    values[:3, 0] = values[5:7, 1] = values[-2:, 1:] = np.nan
+    guess = np.nan_to_num(values)
+    gaps = jax.tree.map(jnp.asarray, Gaps.of(values, guess, 2))
+    design = bv.Design(
+        jnp.zeros((PERIODS, 3)),
+        jnp.asarray(LAYOUT.design(guess)[:-1]),
+        jnp.asarray(VARIANCES),
+        LAYOUT,
+    )
+    sweep = GibbsSweep(PRIOR, COVARIANCE, design, "block", observation=gaps)
+
+    def simulated(key, state):
+        shocks = jax.random.normal(key, values.shape)
+        first = gaps.mean + jnp.sqrt(gaps.variance) * shocks[:2]
+
+        def period(lags, error):
+            row = jnp.append(lags[::-1].ravel(), 1) @ state.beta + error
+            return jnp.stack([lags[1], row]), row
+
+        rest = jax.lax.scan(period, first, law.errors(state.covariance, shocks[2:]))[1]
+        return state._replace(observation=jnp.vstack([first, rest]))
+
+    def from_prior(count):
+        prior = draw_prior(PRIOR, rng, LAYOUT, VARIANCES, count)
+        beta = rng.normal(0, np.exp(prior.log_variance / 2))
+        state = GibbsState(beta, prior, law.draw(rng, PERIODS, VARIANCES, count))
+        return jax.jit(jax.vmap(simulated))(jax.random.split(jax.random.key(count), count), state)
+
+    def statistics(state):
+        residuals = sweep.with_design(design.with_values(state.observation)).residuals(state.beta)
+        return {
+            "imputed": state.observation[gaps.cells],
+            "shock": law.shocks(state.covariance, residuals),
+            "last factors": (
+                state.covariance.factors * jnp.exp(-state.covariance.common.log_variance / 2)
+            )[-2:],
+            "coefficient": state.beta,
+            **law.statistics(state.covariance),
+        }
+
+    def step(key, state):
+        """Two sweeps, so that the parameters also meet the values that a sweep has drawn."""
+        keys = jax.random.split(key, 3)
+        state = simulated(keys[0], state)
+        return jax.lax.scan(lambda x, key: (sweep.step(key, x)[0], None), state, keys[1:])[0]
+
+    reference = jax.jit(jax.vmap(statistics))(from_prior(40_000))
+    return compare(reference, run_chains(from_prior(chains), step, statistics, 10))
+
+
+def test_the_sweep_with_gaps():
+    assert not failures(z_scores())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "error",
+    [
+        (missing.draw_missing, "shift) + noise", "shift) + noise / 2"),
+        (missing.shift_with_factors, "shift[:, None], noise", "shift[:, None], noise / 2"),
+    ],
+    ids=["values", "their factors"],
+)
+def test_planted_a_quarter_of_the_variance(error, monkeypatch):
+    plant(monkeypatch, *error)
+    assert max(map(abs, z_scores().values())) > 2 * LIMIT

@@ -1,0 +1,65 @@
+"""What users stored with a release opens whole, and goes on."""
+
+import json
+import shutil
+
+import chex
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import bvarjax as bv
+from bvarjax.backtesting.tasks import Task
+from bvarjax.cli import app
+from tests.promises.stored import FITS, RUN, UNFINISHED, backtest_in, data_in, totals
+from tests.support import FIXTURES, arrays_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+FOLDER = FIXTURES / "format_1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def assert_same_draws(fit, name):
+    """Another processor rounds differently, and ten sweeps amplify that a little."""
+    stored = bv.load(FOLDER / "fits" / f"{name}.nc").posterior
+    found = fit.posterior.isel(draw=slice(6), path_draw=slice(3))
+    chex.assert_trees_all_close(arrays_of(found), arrays_of(stored), rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_of_each_family_opens_and_forecasts_as_it_did(name):
+    fit = bv.load(FOLDER / "fits" / f"{name}.nc")
+    assert totals(fit) == pytest.approx(EXPECTED[name], rel=1e-9)
+    assert fit.model.prior == FITS[name][0].prior and "1999Q4" in str(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_a_seeded_fit_has_the_draws_that_it_had(name):
+    model, options = FITS[name]
+    if name == "subspace":  # Its default degrees of freedom were corrected.
+        model = bv.load(FOLDER / "fits" / "subspace.nc").model
+    assert_same_draws(model.fit(data_in(FOLDER, name), **RUN, **options), name)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_run_resumes_and_extends(name, tmp_path):
+    run = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
+    assert bv.load(run).interrupted
+    assert_same_draws(bv.resume(run, progress=False), name)
+    extended = bv.extend(run, 2, progress=False)
+    assert extended.settings.draws == 8
+    assert_same_draws(extended, name)
+
+
+def test_an_unfinished_command_resumes(tmp_path):
+    out = shutil.copytree(FOLDER / "command", tmp_path / "out")
+    assert CliRunner().invoke(app, ["resume", str(out)], catch_exceptions=False).exit_code == 0
+    assert bv.load(out / "fit.nc").settings.draws == 6
+    assert len(pd.read_csv(out / "forecast.csv")) == 3 * 8
+
+
+def test_a_backtest_folder_is_taken_as_it_is(tmp_path, monkeypatch):
+    monkeypatch.setattr(Task, "run", lambda *_: pytest.fail("an origin was fitted again"))
+    origins = shutil.copytree(FOLDER / "backtest", tmp_path / "origins")
+    assert backtest_in(FOLDER, origins) == pytest.approx(EXPECTED["backtest"], rel=1e-9)

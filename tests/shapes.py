@@ -1,0 +1,73 @@
+"""Run the package with its annotations checked, array shapes included.
+
+The checks are added as modules are imported, so this needs a process of its own. Sweeps are only
+traced, which meets every annotation and compiles nothing.
+"""
+
+import importlib
+import warnings
+
+import equinox as eqx
+import jax
+import numpy as np
+from beartype import BeartypeConf, beartype
+from jaxtyping import install_import_hook
+
+PACKAGES = ["kernels", "priors", "covariance", "inference", "analysis"]
+checker = beartype(conf=BeartypeConf(is_pep484_tower=True))
+
+
+def trace_sweep(sweep):
+    def run(sweep, key):
+        state = sweep.prepared(jax.numpy.array(0), sweep.init(key))
+        state = sweep.moved_on(sweep.step(key, state)[0], jax.numpy.array(1))
+        return sweep.record(state), sweep.misfit(state)
+
+    eqx.filter_eval_shape(run, sweep, jax.random.key(0))
+
+
+def trace_cavi(cavi):
+    key = jax.random.key(0)
+    shapes = eqx.filter_eval_shape(cavi.gibbs.init, key)
+    start = jax.tree.map(lambda x: jax.numpy.ones(x.shape, x.dtype), shapes)
+    eqx.filter_eval_shape(
+        lambda state: cavi.draw(key, cavi.step(state)[0], start, 2), cavi.init(start)
+    )
+
+
+def main():
+    with install_import_hook([f"bvarjax.{name}" for name in PACKAGES], "tests.shapes.checker"):
+        bv = importlib.import_module("bvarjax")
+    from tests.promises.stored import FITS
+    from tests.runtime.test_accelerators import INDEPENDENT, KRONECKER
+    from tests.support import FIXTURES, awkward_panel, engine_and_problem, panel, sweep_of
+
+    try:
+        bv.kernels.sv_init(np.zeros((2, 2)), 5)
+    except TypeError:
+        print("A wrong shape is refused.")
+    with jax.enable_x64(True):
+        trace_sweep(sweep_of(bv.recommended(awkward_panel()), awkward_panel()))
+        for sampler, prior, covariance in INDEPENDENT + KRONECKER:
+            trace_sweep(sweep_of(bv.VAR(2, prior, covariance), panel(), sampler=sampler))
+        for _, prior, covariance in (INDEPENDENT[i] for i in (0, 1, 2, 3, 4, 7, 9)):
+            engine, problem = engine_and_problem(bv.VAR(2, prior, covariance), panel())
+            trace_cavi(engine.cavi(problem, "auto", "float64"))
+    for prior in (bv.Subspace(), bv.AsymmetricConjugate(subspace=True), bv.Minnesota()):
+        covariance = bv.Constant(fixed=isinstance(prior, bv.Minnesota))
+        bv.VAR(2, prior, covariance).fit(panel(), 5, progress=False)
+    stored = [FIXTURES / "format_1" / "fits" / f"{name}.nc" for name in FITS]
+    for fit in map(bv.load, [*stored, FIXTURES / "format_2" / "fit.nc"]):
+        names = list(fit.data.columns)
+        fit.forecast(5, conditions={names[1]: [0.0, 0.0]})
+        fit.predictive_mixtures([1, 4], names[:2])[1].log_density(np.zeros(2), [0, 1])
+        fit.variance_decomposition(4, bv.SignRestrictions({"up": {names[0]: "+"}}))
+        fit.irf(4, "long-run", series=names[:1])
+        fit.historical_decomposition(shocks=names[:2])
+        fit.correlation()
+        str(fit)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()
