@@ -11,7 +11,7 @@ from bvarjax.covariance.base import Covariance, Draws
 RHAT_LIMIT = 1.05
 # A run until convergence also needs this many effective draws, in the bulk and in the tails.
 ESS_LIMIT = 100
-# With fewer kept draws a chain, neither statistic means anything.
+# With fewer kept draws per chain, neither statistic means anything.
 MIN_DRAWS = 8
 
 
@@ -112,7 +112,7 @@ def until_verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
 def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
     """Say whether the chains agree."""
     if table.empty:
-        return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws a chain to judge."
+        return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws per chain to judge."
     who = "The chains" if chains > 1 else "The chain's halves"
     ess = f"median ESS {table.ess_bulk.median():,.0f}, lowest {table.ess_bulk.min():,.0f}"
     high = table.rhat[table.rhat > RHAT_LIMIT]

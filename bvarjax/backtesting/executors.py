@@ -43,7 +43,7 @@ def run_locally(chains: list[list[Task]], finish: Finish) -> None:
 
 
 def run_on_dask(chains: list[list[Task]], finish: Finish, client: Any) -> None:
-    """Submit one job an origin. Dask runs again whatever a lost worker held."""
+    """Submit one job per origin. Dask runs again whatever a lost worker held."""
     try:
         from distributed import Client, as_completed
     except ImportError:

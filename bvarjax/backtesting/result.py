@@ -26,7 +26,7 @@ class Backtest:
     """Forecasts by model and origin, with their outcomes.
 
     A score is a Series by target date. With several models and no `model` named, it is a DataFrame
-    with one column a model. Dates with a missing outcome are left out.
+    with one column per model. Dates with a missing outcome are left out.
     """
 
     predictions: dict[str, dict[Any, Prediction]]

@@ -43,7 +43,7 @@ def _keywords(settings: Settings) -> dict[str, Any]:
 
 
 class Prediction(NamedTuple):
-    """One origin's forecast. Only bvarjax's own models have the mixtures, one a horizon."""
+    """One origin's forecast. Only bvarjax's own models have the mixtures, one per horizon."""
 
     draws: Float[np.ndarray, "draw horizon variable"]
     mixtures: list[Mixture]

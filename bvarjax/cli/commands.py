@@ -140,7 +140,9 @@ def resume(out: Out, progress: Progress = True, max_seconds: MaxSeconds = None) 
 
 @app.command()
 def extend(
-    out: Out, draws: Annotated[int, _option("More kept draws a chain.")], progress: Progress = True
+    out: Out,
+    draws: Annotated[int, _option("More kept draws per chain.")],
+    progress: Progress = True,
 ) -> None:
     """Add draws to a run, and replace its results."""
     with _plain_messages(f"`bvarjax resume {out}`"):

@@ -71,7 +71,7 @@ def _check_order(frame: pd.DataFrame) -> pd.DataFrame:
         raise DataError("A row has no date. Give it one, or drop it.")
     if index.has_duplicates:
         repeated = listing(index[index.duplicated()].unique())
-        raise DataError(f"The index holds {repeated} more than once. Keep one row a period.")
+        raise DataError(f"The index holds {repeated} more than once. Keep one row per period.")
     frame = frame.sort_index()
     if isinstance(index, pd.PeriodIndex):
         skipped = pd.period_range(index.min(), index.max(), freq=index.freq).difference(index)
@@ -112,7 +112,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         if array.ndim != 2:
             raise DataError(
                 f"The data are a {type(data).__name__} with {array.ndim} dimensions. Give a "
-                "DataFrame or a 2-D array with one row a period; `bvarjax.read` opens files."
+                "DataFrame or a 2-D array with one row per period; `bvarjax.read` opens files."
             )
         data = pd.DataFrame(array, columns=[f"y{i + 1}" for i in range(array.shape[1])])
     if data.empty:

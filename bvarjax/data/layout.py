@@ -42,7 +42,7 @@ def find_table(
     filled = [row for row in below if any(row.cells) and not row.is_comment()]
     if not any(is_number(cell) for row in filled for cell in row.cells):
         raise DataError(
-            "the file has no rows of numbers. It needs one row a period and one column a series, "
+            "the file has no rows of numbers. It needs one row per period and one column per series, "
             "with plain numbers set apart by commas, semicolons or tabs."
         )
     column = _date_column([named, *filled] if named else filled, date_format)
@@ -93,7 +93,7 @@ def _date_column(rows: list[Row], date_format: str | None) -> int | None:
         if sum(is_text(c) and bool(spellings(c)) for c in row.cells) > max(len(row.cells) / 2, 2):
             raise DataError(
                 f"the dates run across line {row.line}. Transpose the table, so that it has one "
-                "row a period and one column a series."
+                "row per period and one column per series."
             )
     return None
 

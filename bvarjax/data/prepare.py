@@ -22,7 +22,7 @@ def transform(levels: Any, codes: Codes | None = None) -> pd.DataFrame:
     """Apply transformations, each a FRED code from 1 to 7 or a name such as "log-diff".
 
     Args:
-        levels: A table with one column a series.
+        levels: A table with one column per series.
         codes: One for all series, or some by series. The others keep the code that the table was
             read with, or else stay as they are.
     """

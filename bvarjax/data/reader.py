@@ -40,7 +40,7 @@ def read(
     quarterly: bool = False,
     outliers: float | None = None,
 ) -> pd.DataFrame:
-    """Read a FRED-QD or FRED-MD file, or any table with a row a period and a column a series.
+    """Read a FRED-QD or FRED-MD file, or any table with a row per period and a column per series.
 
     Args:
         path: A CSV, TSV, Excel or Parquet file.
@@ -212,7 +212,7 @@ def _refuse_long_format(table: Table, dates: list[str]) -> None:
         if len(keys) > 1 and all(map(is_text, keys)):
             raise DataError(
                 f"the table is in long format: dates repeat, and column {name!r} says which series "
-                "a row belongs to. Reshape it to one row a period and one column a series, for "
+                "a row belongs to. Reshape it to one row per period and one column per series, for "
                 "example with pandas.DataFrame.pivot."
             )
 

@@ -52,7 +52,7 @@ def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = Non
         try:
             array = np.asarray(values).reshape(len(values), -1)
         except (TypeError, ValueError):
-            refuse("exogenous", values, "a table, with one row a period and rows of one length")
+            refuse("exogenous", values, "a table, with one row per period and rows of one length")
         if names is None or len(names) != array.shape[1]:
             names = [f"x{i + 1}" for i in range(array.shape[1])]
         values = pd.DataFrame(array, [index[0] + row for row in range(len(array))], names)

@@ -45,7 +45,7 @@ def decode_text(raw: bytes, encoding: str | None) -> tuple[str, bool]:
     if re.search(r"[\x00-\x08]", text):
         raise DataError("this is a binary file. Save the table as CSV, Excel or Parquet.")
     if not text.strip():
-        raise DataError("the file is empty. It needs one row a period and one column a series.")
+        raise DataError("the file is empty. It needs one row per period and one column per series.")
     if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):
         raise DataError("this is a web page or an XML file. Download or save the table as CSV.")
     return text, trusted

@@ -26,7 +26,7 @@ _draw = compiled(Cavi.draw)
 
 
 def usual_draws(coefficients: int, chains: int) -> int:
-    """Return 500 draws a chain, or as many as keep the coefficients of all chains within 2 GB."""
+    """Return 500 draws per chain, or as many as keep the coefficients of all chains within 2 GB."""
     return int(np.clip(2 * GB / (8 * coefficients * chains), 10, 500))
 
 

@@ -49,7 +49,7 @@ def recommended(
     """Return a model for these data. Its `repr` is the code that builds it.
 
     Args:
-        data: A DataFrame or a 2-D array, with one row a period.
+        data: A DataFrame or a 2-D array, with one row per period.
         start, end, exogenous: As they will be given to `fit`.
         method: "variational" leaves out the parts that have no variational form.
     """

@@ -49,7 +49,7 @@ class Prior(Spec):
     """A prior on the coefficients. Its base class decides which engine fits it.
 
     Subclasses have a field `own_mean`: the prior mean of each series' own first lag, as one number
-    or one a series. Every other coefficient has mean zero.
+    or one per series. Every other coefficient has mean zero.
     """
 
     own_mean: eqx.AbstractVar[float | tuple[float, ...]]
@@ -81,7 +81,7 @@ class Prior(Spec):
     def mean(self, layout: Layout) -> Float[np.ndarray, "regressor series"]:
         if isinstance(self.own_mean, tuple) and len(self.own_mean) != layout.series:
             refuse(
-                "own_mean", self.own_mean, f"one number, or {layout.series}: one a series fitted"
+                "own_mean", self.own_mean, f"one number, or {layout.series}: one per series fitted"
             )
         return np.eye(*layout.shape) * np.asarray(self.own_mean)
 

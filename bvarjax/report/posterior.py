@@ -61,7 +61,7 @@ def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Fi
     side = min(3.5 + series / 15, 7.5)
     layout = (2, (side + 1, side)) if lags == 1 else (1, (min(side * lags, 15), 0.8 * side))
     titles = ["Posterior median", "Interquartile range"]
-    figure, axes = panels(titles, "Slopes of standardised series: one row an equation", *layout)
+    figure, axes = panels(titles, "Slopes of standardised series: one row per equation", *layout)
     size, width = max(abs(median).max(), 0.1), max((high - low).max(), 0.1)
     maps = [
         (median, "RdBu_r", SymLogNorm(0.1, vmin=-size, vmax=size)),

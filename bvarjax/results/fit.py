@@ -96,7 +96,7 @@ class Fit(StructuralViews):
         return diagnostics.mixing_table(*self._columns(variable))
 
     def nested_rhat(self, variable: str | None = None) -> pd.Series:
-        """Return the nested R-hat of what `diagnostics` covers. One draw a chain is enough."""
+        """Return the nested R-hat of what `diagnostics` covers. One draw per chain is enough."""
         if self.settings.superchains is None:
             raise InputError("Nested R-hat needs a Gibbs run that was given `superchains`.")
         return diagnostics.nested_rhat(*self._columns(variable), self.settings.superchains)
@@ -282,7 +282,7 @@ class Fit(StructuralViews):
         )
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
-        """Return the fit with `draws` more kept draws a chain. It needs a run with a `folder`."""
+        """Return the fit with `draws` more kept draws per chain. It needs a run with a `folder`."""
         if self.go_on is None or self.settings.folder is None:
             raise InputError("Only a run that was given a `folder` keeps the state to go on from.")
         return self.go_on(draws, progress=progress)

@@ -17,7 +17,7 @@ def split(parameters):
 
 
 def breaks(old, new):
-    """Return the released parameters that have moved or changed, and the new ones that are required."""
+    """Return the released parameters that have moved or changed, and any new required ones."""
     (old_placed, old_named), (placed, named) = split(old), split(new)
     if "**options" in named and "**options" not in old_named:
         named += [f"{name}={getattr(Settings, name)!r}" for name in RunOptions.__annotations__]

@@ -40,7 +40,7 @@ TAIL = -23.0
 
 class SVPrior(NamedTuple):
     """mean ~ N(0, mean_variance), where 0 fixes it; (persistence + 1) / 2 ~ Beta(a, b);
-    sd^2 ~ Gamma(1/2, rate 1 / (2 innovation_scale)). Each is a number or one value a series."""
+    sd^2 ~ Gamma(1/2, rate 1 / (2 innovation_scale)). Each is a number or one value per series."""
 
     mean_variance: float | Row = 10.0
     persistence_a: float | Row = 20.0
