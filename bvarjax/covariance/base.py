@@ -12,13 +12,15 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.spec import Spec
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.structure import Serial, Structure
-from bvarjax.kernels.arrays import Panel, Square
+from bvarjax.kernels.arrays import Numbers, Panel, Square
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.regression.weighted import Observed, Regressions
 from bvarjax.kernels.variates.random import Key
 
 # Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
 Draws = Mapping[str, np.ndarray]
+# The same, or one draw in JAX.
+AnyDraws = Mapping[str, Numbers]
 # The rows of the periods that a covariance treats apart.
 NamedRows = Int[Array, " named"]
 CovarianceState = TypeVar("CovarianceState")
@@ -98,7 +100,7 @@ class Covariance(Spec):
         return self
 
     @abstractmethod
-    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+    def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         """Return the quantities that change when the errors are multiplied by `scale`."""
 
     def identify(self, draws: Draws, scale: Float[np.ndarray, " series"], stride: int) -> None:

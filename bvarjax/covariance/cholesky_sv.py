@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.core.checks import check_choice, check_positive
-from bvarjax.covariance.base import Draws, Facts
+from bvarjax.covariance.base import AnyDraws, Draws, Facts
 from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -26,7 +26,7 @@ from bvarjax.covariance.volatility import (
     with_floor,
 )
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.arrays import Panel, Square
+from bvarjax.kernels.arrays import Numbers, Panel, Square
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
 from bvarjax.kernels.cavi.scan import Marginals
 from bvarjax.kernels.cavi.sv import SVFactors
@@ -136,7 +136,7 @@ class CholeskySV(VolatilityCovariance[CholeskyState]):
         volatility = SVFactors.start(state.volatility.mean, periods)
         return CholeskyApproximation(upper, scales, volatility, self.volatility_prior)
 
-    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+    def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         triangle = draws["triangle"] * (scale / scale[:, None])
         return restore_volatility(draws, scale) | {"triangle": triangle}
 

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from bvarjax.core.checks import check_flag
 from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.approximation import Approximation
-from bvarjax.covariance.base import Draws, GibbsCovariance
+from bvarjax.covariance.base import AnyDraws, Draws, GibbsCovariance
 from bvarjax.covariance.constant_approximation import KnownVariances, WishartApproximation
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.arrays import Panel, Square
+from bvarjax.kernels.arrays import Numbers, Panel, Square
 from bvarjax.kernels.regression.weighted import Observed, Regressions, count_observed
 from bvarjax.kernels.variates.random import Key
 from bvarjax.kernels.variates.wishart import inverse_wishart_root
@@ -111,7 +111,7 @@ class Constant(WishartCovariance, GibbsCovariance[ConstantState]):
         df = self._df(len(state.scale))
         return WishartApproximation(df, state.scale, jnp.zeros((), targets.dtype), state.root)
 
-    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+    def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         if self.fixed:
             return {"error_sd": draws["error_sd"] * scale}
         return {"covariance_root": draws["covariance_root"] * scale[:, None]}

@@ -18,7 +18,7 @@ from bvarjax.core.checks import (
     check_positive,
     refuse,
 )
-from bvarjax.covariance.base import Draws, Facts, Latent
+from bvarjax.covariance.base import AnyDraws, Draws, Facts, Latent
 from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_identification import identify_factors
 from bvarjax.covariance.factor_law import FactorLaw, FactorState
@@ -36,7 +36,7 @@ from bvarjax.covariance.volatility import (
     with_floor,
 )
 from bvarjax.kernels.algebra.linalg import SMALL, in_widest, matmul
-from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.factors.moves import find_cluster
 from bvarjax.kernels.regression.weighted import Observed, Regressions
@@ -174,7 +174,7 @@ class FactorSV(VolatilityCovariance[FactorState]):
         self.refuse_variational_floor()
         return FactorApproximation.start(self._law, state, targets)
 
-    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+    def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         return restore_volatility(draws, scale) | {"loadings": draws["loadings"] * scale[:, None]}
 
     def identify(self, draws: Draws, scale: Float[np.ndarray, " series"], stride: int) -> None:

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.core.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
 from bvarjax.core.spec import as_tuple
-from bvarjax.covariance.base import Draws, NamedRows, SeparableCovariance
+from bvarjax.covariance.base import AnyDraws, Draws, NamedRows, SeparableCovariance
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.covariance.wishart import WishartCovariance
 from bvarjax.data.frames import as_texts
-from bvarjax.kernels.arrays import Panel, Path, Square
+from bvarjax.kernels.arrays import Numbers, Panel, Path, Square
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 from bvarjax.kernels.volatility import serial
@@ -239,7 +239,7 @@ class Kronecker(WishartCovariance, SeparableCovariance[Omega]):
             found["last_pandemic_scale"] = jnp.exp(omega.pandemic.path(rows, len(zeros))[-1])
         return found
 
-    def restore(self, draws: Draws, scale: Float[np.ndarray, " series"]) -> Draws:
+    def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         found = {"covariance_root": draws["covariance_root"] * scale[:, None]}
         return found | ({"carried_error": draws["carried_error"] * scale} if self.serial else {})
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, as_tuple
-from bvarjax.covariance.base import CovarianceState, Draws, Facts, GibbsCovariance
+from bvarjax.covariance.base import AnyDraws, CovarianceState, Draws, Facts, GibbsCovariance
+from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
@@ -82,7 +83,7 @@ def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:
     return dict(zip(volatility_dims("", prefix), values, strict=True))
 
 
-def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dict[str, np.ndarray]:
+def restore_volatility(draws: AnyDraws, scale: Float[Numbers, " series"]) -> dict[str, Numbers]:
     names = ("log_variance", "last_log_variance", "log_variance_mean")
     found = {name: draws[name] + 2 * scale.__array_namespace__().log(scale) for name in names}
     return found | ({"floor_sd": draws["floor_sd"] * scale} if "floor_sd" in draws else {})

@@ -6,7 +6,7 @@ from statistics import mode
 
 from bvarjax.core.errors import DataError
 from bvarjax.data.cells import is_number
-from bvarjax.kernels.arrays import Row
+from bvarjax.data.text import Row
 
 DATE_NAME = re.compile(
     r"(sas|observation[_ ]?)?dates?|datum|time([_ ]?period|stamp)?|period|year|quarter|month|obs",

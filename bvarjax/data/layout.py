@@ -11,7 +11,7 @@ from bvarjax.data.cells import is_number, is_text
 from bvarjax.data.dates import spellings
 from bvarjax.data.header import DATE_NAME, counts_rows, find_header, lacks_corner, series_names
 from bvarjax.data.periods import rows_of_frequency
-from bvarjax.kernels.arrays import Row
+from bvarjax.data.text import Row
 
 _CODES = re.compile(r"(transform|tcodes?):?", re.IGNORECASE)
 _FACTORS = re.compile(r"factors:?", re.IGNORECASE)
@@ -42,8 +42,8 @@ def find_table(
     filled = [row for row in below if any(row.cells) and not row.is_comment()]
     if not any(is_number(cell) for row in filled for cell in row.cells):
         raise DataError(
-            "the file has no rows of numbers. It needs one row per period and one column per series, "
-            "with plain numbers set apart by commas, semicolons or tabs."
+            "the file has no rows of numbers. It needs one row per period and one column per "
+            "series, with plain numbers set apart by commas, semicolons or tabs."
         )
     column = _date_column([named, *filled] if named else filled, date_format)
     notes: list[str] = []

@@ -20,8 +20,8 @@ from bvarjax.data.layout import Table, find_table
 from bvarjax.data.periods import FREQUENCIES, read_periods
 from bvarjax.data.prepare import remove_outliers, to_quarterly
 from bvarjax.data.sources import load_rows
+from bvarjax.data.text import Row
 from bvarjax.data.transforms import Codes, apply_codes, as_codes
-from bvarjax.kernels.arrays import Row
 
 
 def read(

@@ -11,8 +11,7 @@ import pandas as pd
 
 from bvarjax.core import limits
 from bvarjax.core.errors import DataError
-from bvarjax.data.text import decode_text, split_rows
-from bvarjax.kernels.arrays import Row
+from bvarjax.data.text import Row, decode_text, split_rows
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 

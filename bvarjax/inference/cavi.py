@@ -81,7 +81,8 @@ class Cavi(eqx.Module, Generic[Coefficients]):
         regressors, old = self.gibbs.design.regressors, state.coefficients
         errors = self.errors(old)
         covariance, scales = state.covariance.ascend(errors), state.scales.ascend(old)
-        regressions, nodes = covariance.regressions(errors), scales.nodes()
+        regressions = covariance.regressions(errors)
+        nodes: Nodes = scales.nodes()
         if regressions.root is not None or self.joint:
             shape = (*nodes.variance.shape[:2], old.mean.shape[1])
             nodes = Nodes._make(jnp.broadcast_to(x, shape) for x in nodes)

@@ -14,8 +14,8 @@ from bvarjax.covariance.base import (
 from bvarjax.data.design import Units, Values
 from bvarjax.inference.observation import Equations, Observation
 from bvarjax.kernels.algebra.linalg import in_widest
+from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.missing import draw_missing, shift_with_factors
-from bvarjax.kernels.regression.terms import Numbers
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.design import Design
 

@@ -1,5 +1,6 @@
 """The ways to fit a model, each with its own options."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Method(ABC):
             if isinstance(groups := options.get("superchains"), int) and groups > 0
             else 1
         )
-        Settings(**{"draws": 1, "warmup": 0, "chains": chains, "thin": 1, "seed": 0} | options)
+        dataclasses.replace(Settings(1, 0, chains, 1, 0), **options)
 
     def options(self) -> dict[str, Any]:
         """Return the options that were set, under the names of `fit`'s keywords."""

@@ -13,8 +13,7 @@ from bvarjax.covariance.base import (
     GibbsCovariance,
 )
 from bvarjax.data.design import Units
-from bvarjax.kernels.arrays import Panel
-from bvarjax.kernels.regression.terms import Numbers
+from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.design import Design
 

@@ -1,7 +1,11 @@
 """The shapes of the arrays that many kernels pass to each other."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
+# A NumPy or a JAX array.
+Numbers = Any
 Scalar = Float[Array, ""]
 # One number per series, and one per period.
 Row = Float[Array, " series"]

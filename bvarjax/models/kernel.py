@@ -95,9 +95,8 @@ class Kernel:
         """Return one draw of the variables of `Fit.posterior`, with factors not yet identified."""
         sampler, _, scale, *_ = self._checked()._parts
         found = sampler.record(state.inner)
-        return (
-            found | sampler.covariance.restore(found, scale) | {"coefficients": state.coefficients}
-        )
+        restored = sampler.covariance.restore(found, scale)
+        return {**found, **restored, "coefficients": state.coefficients}
 
     def with_data(self, values: Float[ArrayLike, "period series"]) -> "Kernel":
         """Return the kernel for other data of the same shape, which may be traced.

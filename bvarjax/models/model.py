@@ -123,17 +123,18 @@ class Model(Specification):
     def _settings(self, sample: Sample, asked: dict[str, Any]) -> Settings:
         """Settle what was left at None, and check the rest."""
         method = method_named(asked["method"], self.is_exact)
-        open_ = [k for k in ("draws", "max_seconds", "rounding") if asked.get(k) is None]
-        if "max_seconds" not in open_ and asked.get("until") is None:
+        unset = [k for k in ("draws", "max_seconds", "rounding") if asked.get(k) is None]
+        if "max_seconds" not in unset and asked.get("until") is None:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
-        settings = Settings(**{"draws": 1} | {k: x for k, x in asked.items() if k not in open_})
+        given = {name: value for name, value in asked.items() if name not in unset}
+        settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **given)
         if not method.is_chain:
             settings = dataclasses.replace(settings, until=None)
-        if "draws" in open_:
+        if "draws" in unset:
             draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
         settings.check_until()
-        if "rounding" in open_:
+        if "rounding" in unset:
             settings = dataclasses.replace(
                 settings, rounding=self.problem(sample).is_worth_rounding
             )

@@ -251,9 +251,9 @@ class StructuralViews(PosteriorViews):
             raise SamplingError(
                 "Explosive draws overflow. Use fewer periods, or `drop_explosive()`."
             )
-        draws = xr.DataArray(values, coords, tuple(coords), name)
+        labelled = xr.DataArray(values, coords, tuple(coords), name)
         marked = tuple(x for x in self._marked if x in series)
-        return Structural(draws, tried or None, int(found.sum()) if tried else None, marked)
+        return Structural(labelled, tried or None, int(found.sum()) if tried else None, marked)
 
 
 def _scheme(identification: str | Identification) -> Identification:

@@ -77,7 +77,7 @@ def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
 
 def _read_parts(file: Path) -> SparseCoefficients:
     stored = xr.load_dataset(file, group=_PARTS, engine="h5netcdf")
-    x: dict[str, Any] = {name: values.values for name, values in stored.items()}
+    x: dict[str, Any] = {str(name): values.values for name, values in stored.items()}
     order, lags, own_lags, extra = json.loads(stored.attrs["layout"])
     layout = Layout(stored.sizes["series"], order, tuple(extra))
     arrays = ("differenced", "drift", "weights", "component_centre", "component_loadings")

@@ -91,6 +91,8 @@ def test_every_config_describes_a_model(path, csv):
     config = load_config(path, {"data.path": csv})
     for table in [config.model | each for each in config.models.values()] or [config.model]:
         assert build_model(table).lags == table.get("lags", 1)
+        if table:  # The papers' models must gain nothing from the recommended one.
+            assert build_model(table, lambda: bv.recommended(panel())) == build_model(table)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ The first lags enter as what the components leave of them. Otherwise a lag could
 equation only as fast as the components' coefficients made way for it, and chains would crawl.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,9 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.data.design import Layout, Values
 from bvarjax.kernels.algebra.linalg import matmul
-
-# A NumPy or a JAX array.
-Numbers = Any
+from bvarjax.kernels.arrays import Numbers
 
 
 class LaidOut(NamedTuple):

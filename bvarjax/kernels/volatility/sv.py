@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
 from bvarjax.kernels.algebra.fusion import exp_single, isolated, log
-from bvarjax.kernels.arrays import Panel, Row
+from bvarjax.kernels.arrays import Panel, Row, Scalar
 from bvarjax.kernels.regression.weighted import Counted, count_observed
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, accepts, normal, split, uniform
@@ -189,7 +189,7 @@ def sv_update(
 
 
 def constant_update(
-    key: Key, state: SVState, residuals: Panel, mean_variance: float, observed: Counted
+    key: Key, state: SVState, residuals: Panel, mean_variance: Scalar | float, observed: Counted
 ) -> SVState:
     """Update log-variances that are constant at their means, proposing from the likelihood."""
     gamma_key, accept_key = split(key)
