@@ -23,8 +23,8 @@ _TREND = 3
 # Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
 _LARGE = 40
 # Above so many series, more clusters want a factor than the usual four, and chains would share the
-# four among them in different ways.
-_CROWDED, _CROWDED_FACTORS = 150, 8
+# four among them in different ways. Such a panel gets one for so many periods, from 4 to 7.
+_CROWDED, _PERIODS_PER_FACTOR = 150, 35
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 
@@ -64,7 +64,7 @@ def recommended(
     a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
     own_lags = min(a_year, room, 12 if series <= _LARGE else 6 if series <= 400 else 2)
     lags = min(2 if series <= 10 else 1, own_lags)
-    factors = _CROWDED_FACTORS if series > _CROWDED else None
+    factors = min(max(periods // _PERIODS_PER_FACTOR, 4), 7) if series > _CROWDED else None
     covariance = FactorSV(factors, innovation_scale=0.05).for_series(series)
     ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
     options: dict[str, Any] = {

@@ -30,7 +30,7 @@ def members(kind):
     }
     for name in sorted(name for name in names if not name.startswith("_")):
         value = getattr(kind, name, None)
-        yield name, parameters(value) if inspect.isroutine(value) else None
+        yield name, parameters(value) if callable(value) and not isinstance(value, type) else None
 
 
 def describe():
