@@ -3,7 +3,7 @@
     python -m benchmarks.downloads FOLDER
 
 FOLDER holds fred_qd_2024.csv, fred_qd_2015.csv and fred_md_2024.csv. A file's first seed also
-compiles the sampler.
+compiles the sampler. Sampling is cut off after 270 seconds, so that a run ends in five minutes.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import bvarjax as bv
 from benchmarks.common import hardware, show
 
 FILES = ["fred_qd_2024", "fred_qd_2015", "fred_md_2024"]
+COMMAND = [sys.executable, "-m", "bvarjax", "run", "--max-seconds", "270"]
 BUNDLED = ["us_quarterly", "us_monthly"]
 
 
@@ -27,7 +28,7 @@ def measure(source: Path, seed: int, scratch: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=scratch) as name:
         out, began = Path(name), time.perf_counter()
         subprocess.run(
-            [sys.executable, "-m", "bvarjax", "run", source, "--out", out, "--seed", str(seed)],
+            [*COMMAND, source, "--out", out, "--seed", str(seed)],
             env=os.environ | {"BVARJAX_CACHE": str(scratch / "compiled")},
             check=True,
             capture_output=True,

@@ -1,4 +1,4 @@
-"""Run the package with its annotations checked, array shapes included.
+"""Run the package with the shapes in its functions' annotations checked.
 
 The checks are added as modules are imported, so this needs a process of its own. Sweeps are only
 traced, which meets every annotation and compiles nothing.
@@ -14,7 +14,18 @@ from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
 PACKAGES = ["kernels", "priors", "covariance", "inference", "analysis"]
-checker = beartype(conf=BeartypeConf(is_pep484_tower=True))
+
+
+def checker(function):
+    """Check the annotations that name an array's shape. The rest are mypy's business.
+
+    They cannot all hold here, because a hyperparameter that is a `float` to its user is traced.
+    """
+    hints = function.__annotations__
+    function.__annotations__ = {
+        k: x for k, x in hints.items() if "jaxtyping." in repr(x) and "~" not in repr(x)
+    }
+    return beartype(function, conf=BeartypeConf(is_pep484_tower=True))
 
 
 def trace_sweep(sweep):

@@ -1,4 +1,4 @@
-"""The annotations are true, array shapes included."""
+"""The shapes in the annotations are true."""
 
 import subprocess
 import sys

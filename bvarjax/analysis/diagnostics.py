@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from bvarjax.analysis.forecast import Origin, batches
 from bvarjax.core.checks import listing
-from bvarjax.covariance.base import Covariance, Draws
+from bvarjax.covariance.base import AnyDraws, Covariance
 
 RHAT_LIMIT = 1.05
 # A run until convergence also needs this many effective draws, in the bulk and in the tails.
@@ -16,7 +16,7 @@ MIN_DRAWS = 8
 
 
 def identified_quantities(
-    draws: Draws, covariance: Covariance, origin: Origin
+    draws: AnyDraws, covariance: Covariance, origin: Origin
 ) -> dict[str, Float[np.ndarray, "chain draw series"]]:
     """Return what does not depend on the factors' order, signs or rotation."""
     means, variances = np.empty((2, *draws["coefficients"].shape[:3]))

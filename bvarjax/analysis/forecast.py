@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from bvarjax.analysis.conditioning import Conditions, shock_correction
 from bvarjax.analysis.nowcast import condition_shocks
-from bvarjax.covariance.base import Covariance, Draws
+from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
 from bvarjax.data.treatment import Treatment
@@ -121,7 +121,7 @@ def draw_shocks(
 
 def simulate_forecast(
     rng: np.random.Generator,
-    draws: Draws,
+    draws: AnyDraws,
     covariance: Covariance,
     origin: Origin,
     released: Float[np.ndarray, "ragged series"],

@@ -95,17 +95,27 @@ class Cholesky(_Ordered):
 
 
 class LongRun(_Ordered):
-    """Like `Cholesky`, for the responses summed over all horizons (Blanchard and Quah)."""
+    """Like `Cholesky`, for the responses summed over all horizons (Blanchard and Quah).
+
+    For a series in a model's `differences`, that is the sum of its changes: where its level ends.
+    """
 
     def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
-        layout = reduced.origin.layout
+        layout, treatment = reduced.origin.layout, reduced.origin.treatment
         slopes = reduced.draws["coefficients"][..., : layout.slopes]
-        gap = np.eye(layout.series) - slopes.reshape(
-            -1, layout.series, layout.lags, layout.series
-        ).sum(2)
-        summed = Structure(
-            np.linalg.solve(gap, reduced.root), np.ones((len(gap), 1, layout.series))
-        )
+        slopes = slopes.reshape(-1, layout.series, layout.lags, layout.series)
+        gap = np.eye(layout.series) - slopes.sum(2)
+        if treatment is not None:  # Divide the unit roots out of the lag polynomial.
+            slope_at_one = (slopes * np.arange(1, layout.lags + 1)[:, None]).sum(2)
+            gap = np.where(treatment.differenced, slope_at_one, gap)
+        try:
+            effects = np.linalg.solve(gap, reduced.root)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "The VAR has a unit root, so its responses have no sum. Name the series that are "
+                "in levels in the model's `differences`."
+            ) from None
+        summed = Structure(effects, np.ones((len(gap), 1, layout.series)))
         total = self._root(summed, reduced.names)
         return Impact(gap @ total[..., columns])
 

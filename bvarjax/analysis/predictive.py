@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from bvarjax.analysis.forecast import Origin, batches, draw_shocks
 from bvarjax.analysis.responses import responses_of
-from bvarjax.covariance.base import Covariance, Draws
+from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure, lower_root
 
 # For up to this many series, every shock to the horizon is integrated out. For more, only the last
@@ -82,7 +82,7 @@ def _simulate(
 
 def predictive_mixtures(
     rng: np.random.Generator,
-    draws: Draws,
+    draws: AnyDraws,
     covariance: Covariance,
     origin: Origin,
     released: Float[np.ndarray, "ragged series"],

@@ -10,7 +10,7 @@ from bvarjax.data.design import Layout
 
 Coefficients = Float[np.ndarray, "draw series regressor"]
 Columns = Float[np.ndarray, "draw series column"]
-Stack = Float[np.ndarray, "draw step series column"]
+Stack = Float[np.ndarray, "draw step row cause"]
 
 
 def recurse(
@@ -28,7 +28,10 @@ def recurse(
 
 
 def _propagate(
-    slopes: np.ndarray, start: Columns, serial: Serial, keep: list[int] | slice
+    slopes: np.ndarray,
+    start: Float[np.ndarray, "*draws series column"],
+    serial: Serial,
+    keep: list[int] | slice,
 ) -> Stack:
     steps = serial.weights.shape[-1]
     start = np.broadcast_to(start, (len(slopes), *start.shape[-2:]))

@@ -19,7 +19,7 @@ from bvarjax.kernels.variates.random import Key
 
 # Recorded quantities by name. Their first axis counts draws, unless a method says otherwise.
 Draws = Mapping[str, np.ndarray]
-# The same, or one draw in JAX.
+# The same as arrays of any kind: lazily read ones, or one draw in JAX.
 AnyDraws = Mapping[str, Numbers]
 # The rows of the periods that a covariance treats apart.
 NamedRows = Int[Array, " named"]

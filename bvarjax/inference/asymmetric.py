@@ -47,7 +47,7 @@ def _draw_structural(
             "covariance_root": solved[:, regressors:],
         }
 
-    structural, sds = map_factorisations(draw, equations, jax.random.split(key, series))  # type: ignore[arg-type]
+    structural, sds = map_factorisations(draw, equations, jax.random.split(key, series))
     return map_factorisations(reduce, structural.transpose(2, 0, 1), sds.T)
 
 

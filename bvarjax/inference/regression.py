@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
-from bvarjax.data.outliers import Cells
 from bvarjax.data.treatment import Treatment
 from bvarjax.kernels.regression.terms import Terms, principal_weights
 from bvarjax.priors.design import Design
@@ -67,7 +66,7 @@ class TreatedLags(Regression):
     # What the values gain where they serve as lags.
     shifts: Values
     # Over the periods after the lags. None if the model never leaves a value out.
-    counted: Cells | None
+    counted: Bool[np.ndarray, "time series"] | None
     own_sds: Float[np.ndarray, " own"]
     # The residual variance of each series' own autoregression, on its ordinary values.
     variances: Float[np.ndarray, " series"]

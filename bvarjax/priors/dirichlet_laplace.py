@@ -17,7 +17,7 @@ from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.base import learnable
 from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
-from bvarjax.priors.global_local import PerGroup, Scales
+from bvarjax.priors.global_local import PerGroup, Scales, Start
 from bvarjax.priors.groups import Groups
 
 
@@ -63,7 +63,7 @@ class DirichletLaplace(GammaLocal):
             return super().grouping(layout)
         return Groups(layout, ["own_cross"], self.intercept_variance is None, intercept_is_own=True)
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         a, log_global = self.first_a(layout), math.log(4 * self.scale**2)
         if self.own_a is None:
             return log_global, a

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from bvarjax.core.checks import check_positive
 from bvarjax.data.design import Layout
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import inverse_gamma_log_law
 from bvarjax.kernels.regression.scales import propose_gamma
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 from bvarjax.priors.base import LEARNT, is_learnt
-from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
+from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales, Start
 from bvarjax.priors.groups import Groups
 
 _STEPS_FOR_A = 4
@@ -37,7 +37,7 @@ class GammaLocal(GlobalLocal):
         return is_learnt(self.a)
 
     @abstractmethod
-    def inverse_global_prior(self, a: PerGroup) -> tuple[float, PerGroup | float] | None:
+    def inverse_global_prior(self, a: PerGroup) -> tuple[Scalar | float, PerGroup | float] | None:
         """Return the shape and rate of 1 / global variance, or None if it is fixed."""
 
     def first_a(self, layout: Layout) -> float:
@@ -47,11 +47,17 @@ class GammaLocal(GlobalLocal):
     def is_sparse(self, layout: Layout) -> bool:
         return not self.learns_a and self.first_a(layout) <= _SPARSE_A
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         return -3.0, self.first_a(layout)
 
     def propose(
-        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+        self,
+        u: Grid,
+        old: Grid,
+        a: Grid | Scalar,
+        edge: Grid,
+        width: float,
+        flip: Grid | Scalar | float,
     ) -> tuple[Grid, Grid]:
         return propose_gamma(u, old, a, edge, width, flip)
 

@@ -19,7 +19,7 @@ from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, variance_grid
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
@@ -29,6 +29,8 @@ from bvarjax.priors.design import Design
 from bvarjax.priors.groups import GROUPINGS, Groups
 
 PerGroup = Float[Array, " group"]
+# A first value, for every group or for each.
+Start = float | Scalar | PerGroup
 # In log(variance x precision of the likelihood): where the slab starts, and its mean above that.
 _EDGE, _SLAB_WIDTH = 0.5, 3.0
 # How often a cluster's proposals cross that edge.
@@ -78,16 +80,22 @@ class GlobalLocal(IndependentPrior[Scales]):
         return False
 
     @abstractmethod
-    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         """Return the first log global variance and `a`, which stay unless they are learnt."""
 
     @abstractmethod
     def propose(
-        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+        self,
+        u: Grid,
+        old: Grid,
+        a: Grid | Scalar,
+        edge: Grid,
+        width: float,
+        flip: Grid | Scalar | float,
     ) -> tuple[Grid, Grid]:
         """Propose log local scales, as `kernels.scales.propose_gamma` describes."""
 
-    def flip(self, a: Grid) -> Grid | float:
+    def flip(self, a: Grid | Scalar) -> Grid | Scalar | float:
         """Return how often to propose across the edge: more often the sparser the prior."""
         return 0.5 + 0.45 / (1 + 8 * a)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.data.design import Layout
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 
 GROUPINGS = ("own_cross", "lag", "equation")
 
@@ -66,7 +66,7 @@ class Groups:
             return jnp.where(self.shrunk, values, 0).sum()[None]
         return jax.ops.segment_sum(values.ravel(), self.index.ravel(), self.count)
 
-    def spread(self, values: Float[Array, " group"]) -> Grid:
+    def spread(self, values: Float[Array, " group"]) -> Grid | Scalar:
         """Give each coefficient its group's value; with one group, that is one number."""
         if self.count == 2:  # Far faster than a gather.
             return jnp.where(self.index == 0, values[0], values[1])

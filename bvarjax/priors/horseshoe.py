@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.data.design import Layout
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import cauchy_log_law
 from bvarjax.kernels.regression.scales import (
     cauchy_log_density,
@@ -31,11 +31,17 @@ class Horseshoe(GlobalLocal):
         return -2 * np.log(2 * layout.regressors), 1.0
 
     def propose(
-        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+        self,
+        u: Grid,
+        old: Grid,
+        a: Grid | Scalar,
+        edge: Grid,
+        width: float,
+        flip: Grid | Scalar | float,
     ) -> tuple[Grid, Grid]:
         return propose_cauchy(u, old, edge, width, flip)
 
-    def flip(self, a: Grid) -> float:
+    def flip(self, a: Grid | Scalar) -> float:
         return 0.6
 
     def log_local_density(self, state: Scales, groups: Groups) -> PerGroup:

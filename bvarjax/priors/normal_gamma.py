@@ -6,7 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 
 from bvarjax.core.checks import check_positive
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import learnable
@@ -32,7 +32,7 @@ class NormalGamma(GammaLocal):
         check_positive("b", self.b)
         check_positive("c", self.c)
 
-    def inverse_global_prior(self, a: PerGroup) -> tuple[float, PerGroup]:
+    def inverse_global_prior(self, a: PerGroup) -> tuple[Scalar | float, PerGroup]:
         return self.b, 2 * self.c / a
 
     def draw_local(self, key: Key, state: Scales, log_size: Grid, design: Design) -> Scales:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.spec import as_tuple
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import Hyper, ScaleMixture
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
@@ -121,7 +121,7 @@ class SSVS(IndependentPrior[SSVSState]):
         )
 
     def draw_local(self, key: Key, state: SSVSState, log_size: Grid, design: Design) -> SSVSState:
-        def log_density(log_variance: Grid | float) -> Grid:
+        def log_density(log_variance: Grid | Scalar) -> Grid:
             return -(log_variance + jnp.exp(2 * log_size - log_variance)) / 2
 
         evidence = log_density(jnp.log(self.slab)) - log_density(self._log_spike(design))

@@ -73,6 +73,16 @@ def test_orderings_and_generalised_and_long_run_shocks(short):
     assert abs(np.triu(total[:, -1], 1)).max() < 1e-8
 
 
+def test_long_run_shocks_settle_the_levels_of_differenced_series():
+    data, known = panel(120).assign(gdp=lambda x: x.gdp.cumsum()), bv.Constant(fixed=True)
+    fit = quick_fit(bv.VAR(1, bv.Minnesota(), known, differences="gdp"), data)
+    responses = pooled(fit.irf(400, "long-run"))
+    total = np.concatenate([responses[:, -1, :1], responses[:, :, 1:].sum(1)], axis=1)
+    assert abs(np.triu(total, 1)).max() < 1e-8 and (total[:, 0, 0] > 0.1).all()
+    with pytest.raises(bv.InputError, match="has a unit root"):
+        quick_fit(bv.VAR(1, bv.Fixed(1), known), data).irf(4, "long-run")
+
+
 def test_sign_and_zero_restrictions_hold(short):
     rules = {
         "demand": {"gdp": "+", "cpi": ("+", [0, 1])},

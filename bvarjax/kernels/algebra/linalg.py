@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from bvarjax.kernels.algebra.fusion import by_platform
 
@@ -39,7 +39,9 @@ def in_widest(function: Callable[..., Any], *arguments: Any) -> Any:
     return in_precision(function(*in_precision(arguments, jnp.result_type(float))), usual)
 
 
-def map_factorisations(function: Callable[..., Any], *batches: Float[Array, "batch ..."]) -> Any:
+def map_factorisations(
+    function: Callable[..., Any], *batches: PyTree[Shaped[Array, "batch ..."]]
+) -> Any:
     """Apply a function that factorises a matrix to each element of the leading axis.
 
     The CPU takes them one at a time: two batched LAPACK calls that run at once can each wait for

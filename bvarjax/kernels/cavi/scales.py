@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid, logsumexp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from bvarjax.kernels.algebra.optimise import maximise
 from bvarjax.kernels.cavi.scan import Marginals, Nodes
@@ -40,7 +40,7 @@ class Law(Protocol):
 def variance_grid(
     noise: Float[ArrayLike, " series"],
     signal: Float[ArrayLike, " series"],
-    sizes: Float[ArrayLike, " regressor"],
+    sizes: Real[ArrayLike, "*regressor"],
     a: float = 1.0,
 ) -> Float[np.ndarray, " node"]:
     """Return log variances from far below any squared standard error to far above any slope's

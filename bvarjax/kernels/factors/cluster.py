@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.regression.blocks import in_blocks, scan_blocks
@@ -122,7 +122,7 @@ def cluster_scan(
         jnp.where(taking, offer.label - offer.label.min() + 1, apart),
     )
 
-    def arrange(grid: Members) -> Array:
+    def arrange(grid: Shaped[Array, "regressor member"]) -> Array:
         return in_blocks(jnp.pad(grid[visited], ((0, 0), (0, 1))), 2)
 
     columns = in_blocks(regressors.T[visited], 2)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
@@ -59,7 +59,7 @@ def update_tight_level(
     precisions: Factors,
     prior: SVPrior,
     stretch: bool,
-    observed: Float[Array, "time #series"],
+    observed: Shaped[Array, "time #series"],
     moving: Panel | None = None,
     floor: Float[Array, " series"] | None = None,
 ) -> SVState:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from bvarjax.kernels.algebra.fusion import by_platform, isolated
 from bvarjax.kernels.algebra.linalg import matmul
@@ -28,8 +28,8 @@ _NARROWEST = 128
 
 
 def in_blocks(
-    values: Float[Array, "regressor ..."], size: int = BLOCK
-) -> Float[Array, "count block ..."]:
+    values: Shaped[Array, "regressor ..."], size: int = BLOCK
+) -> Shaped[Array, "count block ..."]:
     """Split the first axis into blocks. Zeros fill the last one."""
     widths = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
     return jnp.pad(values, widths).reshape(-1, size, *values.shape[1:])

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from bvarjax.kernels.arrays import Grid, Row
 from bvarjax.kernels.regression.blocks import BLOCK, Block, padded_series, scan_equations
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 
+Travelling = Shaped[Array, "regressor series"]
 Pair = Float[Array, "2 series"]
 # How far a coefficient's new noise leans against its old noise.
 _LEAN = 0.7
@@ -48,7 +49,7 @@ class ScanResult(NamedTuple):
     swapped: Bool[Array, "regressor series"]
     partner: Int[Array, " regressor"]
 
-    def follow(self, current: Grid, proposed: Grid) -> Grid:
+    def follow(self, current: Travelling, proposed: Travelling) -> Travelling:
         """Apply the scan's decisions to any quantity that travels with the variances."""
         kept = jnp.where(self.accepted, proposed, current)
         return jnp.where(self.swapped, kept[self.partner], kept)
@@ -93,7 +94,7 @@ class PairLikelihood(NamedTuple):
         """Return the first coefficient's variance given the second, and the second's own."""
         return v / (1 + v * self.own[0]), w * (1 + v * self.own[0]) / self.determinant(v, w)
 
-    def draw(self, v: Row, w: Row, noise: Pair | list[Row]) -> list[Row]:
+    def draw(self, v: Row, w: Row, noise: Float[Array, "noise series"] | list[Row]) -> list[Row]:
         (given, marginal), (_, cross, c) = self._variances(v, w), self
         b = marginal * (c[1] - given * cross * c[0]) + jnp.sqrt(marginal) * noise[1]
         return [given * (c[0] - cross * b) + jnp.sqrt(given) * noise[0], b]

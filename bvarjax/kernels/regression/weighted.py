@@ -40,7 +40,10 @@ class Regressions(NamedTuple):
 
     @classmethod
     def coupled(
-        cls, residuals: Panel, root: Float[Array, "series shock"], precisions: Panel
+        cls,
+        residuals: Panel,
+        root: Float[Array, "series shock"],
+        precisions: Float[Array, "time shock"],
     ) -> "Regressions":
         weights = matmul(precisions, (root * root).T)
         return cls(weights, precisions * matmul(residuals, root), root, precisions)

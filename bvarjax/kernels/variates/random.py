@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32, UInt64
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped, UInt32, UInt64
 
 from bvarjax.kernels.algebra.fusion import log
 
@@ -76,7 +76,7 @@ def split(key: Key, count: int = 2) -> list[Key]:
     return [_seed(key) * _MULTIPLIER + offset for offset in offsets]
 
 
-def split_array(key: Key, count: int) -> Key:
+def split_array(key: Key, count: int) -> Shaped[Array, "count ..."]:
     """Return many keys as one array, to map over."""
     if _wide():
         return splitmix(_mix(_seed(key)), count)
