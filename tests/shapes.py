@@ -5,6 +5,7 @@ traced, which meets every annotation and compiles nothing.
 """
 
 import importlib
+import re
 import warnings
 
 import equinox as eqx
@@ -23,7 +24,9 @@ def checker(function):
     """
     hints = function.__annotations__
     function.__annotations__ = {
-        k: x for k, x in hints.items() if "jaxtyping." in repr(x) and "~" not in repr(x)
+        k: x
+        for k, x in hints.items()
+        if "jaxtyping." in repr(x) and not re.search("~|Self", repr(x))
     }
     return beartype(function, conf=BeartypeConf(is_pep484_tower=True))
 

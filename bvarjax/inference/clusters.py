@@ -10,10 +10,11 @@ from jaxtyping import Array, Int
 
 from bvarjax.covariance.base import CovarianceState, GibbsCovariance
 from bvarjax.inference.local_variances import cluster_offer
-from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.algebra.linalg import SMALL, in_widest, matmul
 from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
 from bvarjax.kernels.factors.cluster_block import Block, draw_block
+from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.regression.own_lags import Own
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import Columns, IndependentPrior, PriorState
@@ -67,7 +68,12 @@ def move_cluster(
     )
     if design.terms is None:
         return state
-    coin_key, pick_key, block_key = split(key, 7)[4:]
+    coin_key, pick_key, block_key, shared_key = split(key, 8)[4:]
+    # The intercept and the leading components, which nearly every equation uses.
+    components, rows = design.terms.weights.shape[1], np.arange(design.layout.regressors)
+    if count := min(components, SMALL - 1, len(design.targets) // 10):
+        shared = np.append(design.layout.slopes, rows[-components:][:count])
+        state = move_shared(shared_key, covariance, design, shared, state)
     blocks, chances = [(columns, _PICKED)], [_BLOCK_CHANCE]
     if groups := design.layout.related:
         related = jnp.asarray(sorted(set().union(*groups)), columns.dtype)
@@ -80,6 +86,28 @@ def move_cluster(
     moves = [partial(move_block, block_key, covariance, design, *block) for block in blocks]
     chosen = (uniform(coin_key, (), old.dtype) > np.cumsum(chances)).sum()
     return lax.switch(chosen, [*moves, lambda state: state], state)
+
+
+def move_shared(
+    key: Key,
+    covariance: GibbsCovariance[CovarianceState],
+    design: Design,
+    rows: Int[np.ndarray, " row"],
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
+    """Draw all equations' coefficients on the regressors in `rows`, together with the factors."""
+    found = covariance.latent(state.covariance)
+    if found is None:
+        return state
+    (latent, replaced), regressors, old = found, design.regressors[:, rows], state.deviations[rows]
+    weights, scores, *_ = covariance.regressions(state.covariance, state.residuals)
+    scales = jnp.exp(state.prior.log_variance[rows] / 2)
+    new, factors = in_widest(draw_shared, key, regressors, old, scales, weights, scores, latent)
+    return state._replace(
+        deviations=state.deviations.at[rows].set(new),
+        covariance=replaced(factors),
+        residuals=state.residuals - matmul(regressors, new - old),
+    )
 
 
 def move_block(

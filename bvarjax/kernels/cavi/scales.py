@@ -59,7 +59,7 @@ def cauchy_log_law(log_square: Float[Array, "*batch"]) -> Float[Array, "*batch"]
     return log_square / 2 + log_sigmoid(-log_square) - math.log(math.pi)
 
 
-def inverse_gamma_log_law(x: Float[Array, "*batch"], shape: float, rate: ArrayLike) -> Array:
+def inverse_gamma_log_law(x: Float[Array, "*batch"], shape: ArrayLike, rate: ArrayLike) -> Array:
     """Return the log density of x, where exp(-x) is Gamma(shape, rate)."""
     return shape * (jnp.log(rate) - x) - rate * jnp.exp(-x) - gammaln(shape)
 

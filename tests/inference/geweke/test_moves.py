@@ -1,11 +1,13 @@
 """Single moves, which the rest of a sweep would partly correct. Each also gets a planted error."""
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import bvarjax as bv
 from bvarjax.inference import clusters
 from bvarjax.kernels.factors import moves
+from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.factors.updates import draw_factors
 from bvarjax.kernels.variates.random import split
 from bvarjax.priors.global_local import GlobalLocal
@@ -57,6 +59,11 @@ def cluster_block(sweep, key, state):
     return clusters.move_block(key, sweep.covariance, sweep.design, jnp.array([2, 0]), 4, state)
 
 
+@within_sweep
+def shared_regressors(sweep, key, state):
+    return clusters.move_shared(key, sweep.covariance, sweep.design, np.array([9, 0, 4]), state)
+
+
 def interweaving(sweep, key, state):
     found = sweep.covariance.regressions(state.covariance, sweep.residuals(state.beta))
     given = (sweep.design, found, sweep.design.log_precision(found.weights.mean(0)))
@@ -66,6 +73,12 @@ def interweaving(sweep, key, state):
 
 # The move, the model, and an error in it: (function, right source, wrong source).
 CASES = [
+    (
+        shared_regressors,
+        bv.DirichletLaplace(0.3),
+        FACTORS,
+        (draw_shared, "precisions * factors", "0 * factors"),
+    ),
     (level, bv.Fixed(), FACTORS, (moves.update_tight_level, "move[1] - deviance", "-deviance")),
     (
         shears,
@@ -95,7 +108,7 @@ CASES = [
 each_move = pytest.mark.parametrize(
     ("move", "prior", "covariance", "error"),
     CASES,
-    ids=["level", "shears", "cluster scan", "cluster block", "interweaving"],
+    ids=["shared regressors", "level", "shears", "cluster scan", "cluster block", "interweaving"],
 )
 
 
