@@ -16,7 +16,7 @@ test-slow: $(VENV)/.dev
 # The same tests in an environment of its own, with each dependency at its declared minimum.
 test-minimum:
 	$(PYTHON) -m venv --clear $(VENV)-minimum
-	sed -n 's/^.*"\([a-z0-9-]*\)[^">]*>=\([0-9.]*\)".*$$/\1==\2/p' pyproject.toml > $(VENV)-minimum/lowest.txt
+	sed -n 's/^.*"\([a-z][a-z0-9-]*\)[^">]*>=\([0-9.]*\)".*$$/\1==\2/p' pyproject.toml > $(VENV)-minimum/lowest.txt
 	$(VENV)-minimum/bin/pip install --quiet -c $(VENV)-minimum/lowest.txt -e '.[dev]'
 	$(VENV)-minimum/bin/pytest -n 2 --dist loadfile $(TESTS)
 
