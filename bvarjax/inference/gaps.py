@@ -42,13 +42,19 @@ class Gaps(Observation[Filled]):
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"imputed": ("missing",)}
 
     @classmethod
-    def of(cls, values: Values, guess: Values, lags: int) -> "Gaps":
-        """`values` are NaN where they are missing, and `guess` has a first value for each."""
+    def of(cls, values: Values, guess: Values, lags: int, plain: bool = False) -> "Gaps":
+        """`values` are NaN where they are missing, and `guess` has a first value for each.
+
+        `plain` visits every period and moves no factor, which keeps the seeded draws that a VAR
+        with plain lags has always had.
+        """
         gaps = np.isnan(values)
         columns, (rows, places) = np.flatnonzero(gaps.any(axis=0)), np.nonzero(gaps)
         near = np.union1d(np.arange(lags), np.unique(rows)[:, None] + np.arange(lags + 1))
         near = near[near < len(values)]
         crowded = (lags + np.flatnonzero(gaps[lags:].sum(axis=1) > 1))[-_MOST_CROWDED:]
+        if plain:
+            near, crowded = np.arange(len(values)), crowded[:0]
         mean, variance = (moment(values[:, columns], axis=0) for moment in (np.nanmean, np.nanvar))
         missing = gaps[near][:, columns]
         return cls(

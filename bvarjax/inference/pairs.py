@@ -53,7 +53,7 @@ def engine_for(prior: Prior, covariance: Covariance) -> Engine:
     if engine := paired(prior, covariance):
         return engine
     priors, covariances = (
-        {name: kind() for name, kind in concrete_classes(base).items() if is_built_in(kind)}
+        {name: kind() for name, kind in sorted(concrete_classes(base).items()) if is_built_in(kind)}
         for base in (Prior, Covariance)
     )
     for_prior = ", ".join(f"{name}()" for name, x in covariances.items() if paired(prior, x))

@@ -30,7 +30,7 @@ from bvarjax.data.outliers import robust_sds
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.data.treatment import Treatment
 from bvarjax.inference.gaps import Gaps
-from bvarjax.inference.observation import Complete
+from bvarjax.inference.observation import Complete, Observation
 from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.regression import PlainLags, Regression, TreatedLags, units_of
@@ -232,12 +232,16 @@ class Specification(Spec):
             units.apply(treatment.values),
         )
         regression = self._regression(sample, treatment, units, layout, standardize)
-        has_gaps = np.isnan(values).any()
+        observation: Observation[Any] = Complete()
+        if np.isnan(values).any():
+            observation = Gaps.of(
+                values, regression.guess(values), self.order, regression.terms.is_plain
+            )
         return Problem(
             regression,
             self.prior,
             covariance,
-            Gaps.of(values, regression.guess(values), self.order) if has_gaps else Complete(),
+            observation,
             values,
             units,
             extra_units.apply(extra.to_numpy(float)),

@@ -188,7 +188,7 @@ CELLS = ["", "date", "a", "1", "0", "2.5", "1,5", "1990", "1991", "1990Q1", "1/2
 
 @FEW
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=3))
-@pytest.mark.filterwarnings("ignore::bvarjax.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::bvarjax.DataWarning")
 def test_floats_come_back_exactly(read_text, values):
     frame = EXPECTED.assign(a=values)
     assert_frame_equal(read_text(frame.to_csv()), frame, check_exact=True)
@@ -196,7 +196,7 @@ def test_floats_come_back_exactly(read_text, values):
 
 @FEW
 @given(st.lists(st.lists(st.sampled_from([*CELLS, "transform", '"']), max_size=4), max_size=6))
-@pytest.mark.filterwarnings("ignore::bvarjax.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::bvarjax.DataWarning")
 def test_any_table_gives_floats_or_a_message(read_text, rows):
     try:
         frame = read_text("\n".join(";".join(row) for row in rows))
