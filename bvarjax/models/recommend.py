@@ -73,8 +73,7 @@ def recommended(
         "differences": True if len(levels) == series else levels,
     }
     a = "1/k" if series <= _LARGE else float(f"{_LAGS_THAT_MATTER / series:.2g}")
-    # Each of many near copies gains from a spike at zero, which would give their cluster two modes.
-    prior = DirichletLaplace(a, own_a=1.0 if series > _CROWDED else 0.5, scale=0.1)
+    prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
     if method == "variational":
         return VAR(lags, prior, covariance, **options)
     return VAR(
