@@ -27,6 +27,7 @@ plugins:
             show_source: false
             show_bases: false
             show_root_full_path: false
+            docstring_section_style: list
             members_order: source
             separate_signature: true
             filters: ["!^_"]

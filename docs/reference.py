@@ -19,6 +19,15 @@ SECTIONS = {
     "Errors and warnings": ("core.",),
     "Building blocks": ("kernels.",),
 }
+# The base classes that describe the arguments which several public classes share.
+SHARED = {
+    "Models": ["inference.specification.Specification"],
+    "Priors": ["priors.global_local.GlobalLocal"],
+    "Covariances": [
+        "covariance.volatility.VolatilityCovariance",
+        "covariance.wishart.WishartCovariance",
+    ],
+}
 # The other methods of a model or of a built-in part are for the engines.
 FOR_USERS = ["fit", "sample", "kernel", "log_marginal_likelihood", "dummy_observations"]
 
@@ -43,4 +52,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
             home = value.__module__.removeprefix("bvarjax.")
             (title,) = (x for x, starts in SECTIONS.items() if home.startswith(starts))
             sections[title].append(entry(f"{value.__module__}.{name}", value))
+    for title, bases in SHARED.items():
+        options = "{members: false, heading_level: 3}"
+        sections[title] += [f"::: bvarjax.{base}\n    options: {options}\n" for base in bases]
     return markdown + "\n".join(f"## {title}\n\n" + "\n".join(x) for title, x in sections.items())

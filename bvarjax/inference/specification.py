@@ -50,7 +50,7 @@ def _as_groups(groups: Any) -> tuple[tuple[str, ...], ...]:
 
 
 class Specification(Spec):
-    """Subclasses have a field for each abstract variable.
+    """The arguments that every model has, beside its lags, prior and covariance.
 
     Args:
         trend: Whether each equation has a linear trend.
