@@ -2,6 +2,7 @@
 
 import re
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
-from tests.support import FIXTURES, panel, quick_fit
+from tests.support import FIXTURES, arrays_of, engine_and_problem, panel, quick_fit, sweep_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 LEARNT = ("learnt",) * 3
