@@ -69,6 +69,11 @@ class Covariance(Spec):
         return False
 
     @property
+    def has_factors(self) -> bool:
+        """Whether `latent` returns any."""
+        return False
+
+    @property
     def needs_spreads(self) -> bool:
         return False
 

@@ -99,6 +99,10 @@ class FactorSV(VolatilityCovariance[FactorState]):
     def factorises(self) -> bool:
         return (self.factors or 0) > SMALL
 
+    @property
+    def has_factors(self) -> bool:
+        return self.factors != 0
+
     def for_series(self, series: int) -> "FactorSV":
         if self.factors is None:
             ledermann = int((2 * series + 1 - math.sqrt(8 * series + 1)) / 2)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import xarray as xr
-from jaxtyping import PRNGKeyArray
 
 from bvarjax.covariance.base import (
     Covariance,
@@ -15,7 +14,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.priors.design import Design
-from bvarjax.runtime.driver import Job, run_jobs
+from bvarjax.runtime.driver import Job, Starter, run_jobs
 from bvarjax.runtime.ledger import Kept
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.sweeps import State, Sweep
@@ -48,8 +47,8 @@ class Chains(NamedTuple):
     build: Callable[[], ModelSweep[Any]]
     problem: Problem
     settings: Settings
-    # Given the sweep, returns a function from a key to a first state, in place of its `init`.
-    starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
+    # Takes the place of the sweep's `init`.
+    starter: Starter | None = None
     # The labels of axes that only this sweep records.
     coords: Mapping[str, Any] | None = None
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -21,10 +22,12 @@ from bvarjax.inference.known_variances import run_known_variances, solve_equatio
 from bvarjax.inference.observation import Complete
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
+from bvarjax.inference.search import best_start
 from bvarjax.inference.variational import ascend, run_variational
 from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.priors.base import IndependentPrior
+from bvarjax.runtime.driver import Starter
 from bvarjax.runtime.settings import Settings
 
 # The methods through which a part's law enters the sweep. A user's class that writes one of them
@@ -63,12 +66,19 @@ class IndependentEngine(Engine):
             sweep = gibbs_sweep(self.prior, self.covariance, problem, sampler, settings.cooling)
             return in_precision(sweep, settings.dtype)
 
-        def from_approximation(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray], Any]:
+        def from_approximation(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
             whole = dataclasses.replace(problem, values=problem.filled, observation=Complete())
             ascent = ascend(self.cavi(whole, "auto", settings.dtype), whole, settings)
-            return lambda key: ascent.state(key)._replace(observation=sweep.observation.init())
+            return lambda key, room: ascent.state(key)._replace(
+                observation=sweep.observation.init()
+            )
 
-        starter = from_approximation if settings.init == "variational" else None
+        def from_search(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
+            return partial(best_start, sweep, settings)
+
+        starter: Starter | None = from_approximation if settings.init == "variational" else None
+        if settings.starts > 1:
+            starter = from_search
         settled = dataclasses.replace(settings, method="gibbs", sampler=sampler)
         return Chains(build, problem, settled, starter)
 

@@ -114,6 +114,9 @@ class Gibbs(Method):
         sampler: "fast" is the collapsed scan, and "block" draws each equation's coefficients
             jointly. They have the same posterior. By default the prior chooses.
         init: "variational", or a `Variational`, starts each chain at a draw from such a fit.
+        starts: Under `FactorSV`, each chain makes so many short random starts, and goes on from the
+            one that fits best. The default is 1. With `until` and a noise floor it is 4, for
+            panels of 41 to 400 series.
         chain_method: "threads" runs one chain per core, "sequential" one at a time, and
             "vectorised" all as a batch. "sharded" shares batches among the devices, and among the
             processes of a `jax.distributed` run. By default a CPU uses threads, and anything else
@@ -130,6 +133,7 @@ class Gibbs(Method):
     init: str | Variational | None = None
     chain_method: str | None = None
     superchains: int | None = None
+    starts: int | None = None
 
     name: ClassVar[str] = "gibbs"
     is_chain: ClassVar[bool] = True

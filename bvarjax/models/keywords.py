@@ -22,6 +22,7 @@ class RunOptions(TypedDict, total=False):
     init: str
     chain_method: str
     superchains: int | None
+    starts: int | None
     tolerance: float
     max_iterations: int
 

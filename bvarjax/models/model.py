@@ -39,6 +39,9 @@ from bvarjax.storage.run_folder import shared_run
 
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
+# The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
+# and in larger ones the starts would take too much of the time.
+_STARTS, _SEARCHED_SERIES = 4, range(41, 401)
 
 
 def missing_for(method: str, missing: str) -> str:
@@ -123,7 +126,7 @@ class Model(Specification):
     def _settings(self, sample: Sample, asked: dict[str, Any]) -> Settings:
         """Settle what was left at None, and check the rest."""
         method = method_named(asked["method"], self.is_exact)
-        unset = [k for k in ("draws", "max_seconds", "rounding") if asked.get(k) is None]
+        unset = [k for k in ("draws", "max_seconds", "rounding", "starts") if asked.get(k) is None]
         if "max_seconds" not in unset and asked.get("until") is None:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
         given = {name: value for name, value in asked.items() if name not in unset}
@@ -134,6 +137,10 @@ class Model(Specification):
             draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
         settings.check_until()
+        searches = settings.until and settings.init == "default" and "starts" in unset
+        contested = self.covariance.has_factors and self.covariance.needs_spreads
+        if searches and contested and sample.data.shape[1] in _SEARCHED_SERIES:
+            settings = dataclasses.replace(settings, starts=_STARTS)
         if "rounding" in unset:
             settings = dataclasses.replace(
                 settings, rounding=self.problem(sample).is_worth_rounding
@@ -156,6 +163,8 @@ class Model(Specification):
                 f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
                 "or take the model from recommended(data, method='variational')."
             )
+        if settings.starts > 1 and not self.covariance.has_factors:
+            refuse("starts", settings.starts, "left out unless the covariance has factors")
         if settings.until and hosts.are_used(settings):
             raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
         method = method_named(settings.method, self.is_exact)

@@ -37,6 +37,10 @@ _CHUNK_BYTES = 16e6
 _CHUNK_DRAWS = 256
 
 
+# Given the sweep, returns a function from a key and a chunk's room to a first state.
+Starter = Callable[[Any], Callable[[PRNGKeyArray, int], Any]]
+
+
 class Earlier(NamedTuple):
     """Each chain's last state in a run whose sample ended some periods earlier."""
 
@@ -51,8 +55,8 @@ class Job(NamedTuple):
     # Given the shapes of what the sweep records.
     ledger: Callable[[Shapes], Ledger]
     settings: Settings
-    # Given the sweep, returns a function from a key to a first state, in place of its `init`.
-    starter: Callable[[Any], Callable[[PRNGKeyArray], Any]] | None = None
+    # Takes the place of the sweep's `init`.
+    starter: Starter | None = None
     earlier: Earlier | None = None
 
 
@@ -67,7 +71,7 @@ class Chain(NamedTuple):
     number: int
     saved: Saved | None
     # Returns the first state of the superchain that a chain leads, unless chains start as usual.
-    first: Callable[[int], Any] | None
+    first: Callable[[int, int], Any] | None
     earlier: Earlier | None
 
     @property
@@ -80,7 +84,7 @@ class Chain(NamedTuple):
         leaves, structure = jax.tree.flatten(self.sweep)
         return self.done, structure, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
 
-    def start(self) -> tuple[PRNGKeyArray, Any]:
+    def start(self, room: int) -> tuple[PRNGKeyArray, Any]:
         """The chains of a superchain share their first state, and nothing else."""
         settings, earlier = self.store.settings, self.earlier
         seed, size = np.asarray(settings.seed, np.int64), settings.superchain_size
@@ -91,20 +95,20 @@ class Chain(NamedTuple):
             return key, moved_on(
                 self.sweep, earlier.states[self.number], np.asarray(earlier.periods)
             )
-        return key, self.first(self.number // size * size) if self.first else state
+        return key, self.first(self.number // size * size, room) if self.first else state
 
 
-def _first_states(job: Job, sweep: Sweep[Any]) -> Callable[[int], Any] | None:
+def _first_states(job: Job, sweep: Sweep[Any]) -> Callable[[int, int], Any] | None:
     if job.starter is None and job.settings.superchains is None:
         return None
     starter = job.starter and job.starter(sweep)
 
     @functools.cache
-    def first(chain: int) -> Any:
+    def first(chain: int, room: int) -> Any:
         key, state = start_chain(sweep, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
         key = jax.random.fold_in(key, 2**32 - 1)  # No sweep has this number.
         # Nested R-hat sees a short warm-up only if the superchains start apart.
-        return starter(key) if starter else dispersed(sweep, key, state)
+        return starter(key, room) if starter else dispersed(sweep, key, state)
 
     return first
 
@@ -124,7 +128,7 @@ class _Group:
     def begin(self) -> tuple[Callable[..., Any], Any]:
         """Return a function from (state, sweeps done, count, thin) to `advance`'s results, and
         the first state."""
-        rows = [(chain.sweep, *chain.start()) for chain in self.chains]
+        rows = [(chain.sweep, *chain.start(self.room)) for chain in self.chains]
         shared = all(row[0] is rows[0][0] for row in rows)
         sweep, key, state = rows[0]
         if self.size is not None:
@@ -206,7 +210,8 @@ def advance_chains(chains: list[Chain], total: int, report: Callable[[int], None
     for chain in chains:
         kinds.setdefault(chain.kind, []).append(chain)
     groups = [_Group(*part) for alike in kinds.values() for part in placement.divide(alike)]
-    run, state = groups[0].begin()
+    plain = [chain._replace(first=None) for chain in groups[0].chains]
+    run, state = _Group(plain, groups[0].device, groups[0].size).begin()
     run(state, 0, 0, 0)  # Compile once, before the threads would each do it.
     release_freed_memory()
     with one_blas_thread() if chains[0].sweep.factorises else nullcontext():

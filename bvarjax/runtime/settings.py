@@ -57,6 +57,7 @@ class Settings:
     until: str | None = None
     max_seconds: float = 600.0
     rounding: bool = False
+    starts: int = 1
     # The draws that this call adds to a run until convergence, in place of judging it.
     more_draws: int = 0
 
@@ -82,6 +83,11 @@ class Settings:
         )
         object.__setattr__(self, "dtype", dtype_name(self.dtype))
         check_flag("rounding", self.rounding)
+        check_integer("starts", self.starts, 1)
+        if self.starts > 1 and (self.init != "default" or self.superchains):
+            refuse(
+                "starts", self.starts, "left out with `init` or `superchains`, which set the start"
+            )
         check_choice("until", self.until, [None, "converged"])
         check_positive("max_seconds", self.max_seconds)
         if self.superchains is not None:
@@ -113,8 +119,11 @@ class Settings:
 
     @property
     def cooling(self) -> int:
-        """The first sweeps of the warm-up, in which a noise floor comes down to its height."""
-        return min(int(self.warmup) // 2, _COOLING)
+        """The first sweeps of the warm-up, in which a noise floor comes down to its height.
+
+        A chain with several starts has done that in each of them.
+        """
+        return min(int(self.warmup) // 2, _COOLING) if self.starts == 1 else 0
 
     @property
     def sweeps(self) -> int:

@@ -36,6 +36,7 @@ _DECISIVE = (
     "superchains",
     "dtype",
     "until",
+    "starts",
 )
 
 

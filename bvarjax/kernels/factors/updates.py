@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import inverse_root_batch, matmul
+from bvarjax.kernels.arrays import Panel, Scalar
 from bvarjax.kernels.regression.gaussian import draw_precision_form
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
@@ -68,3 +69,14 @@ def leading_components(key: Key, residuals: Float[Array, "time series"], count: 
 
     starts = normal(key, (count, len(residuals)), residuals.dtype)
     return lax.scan(extract, residuals, starts)[1].T
+
+
+def integrated_log_likelihood(
+    residuals: Panel, weights: Panel, loadings: Loadings, precisions: Factors
+) -> Scalar:
+    """Return the residuals' log density with the factors integrated out, up to a constant."""
+    root = factor_inverse_root(loadings, weights, precisions)
+    explained = (root * matmul(loadings, (weights * residuals).T)).sum(1)
+    logs = jnp.log(jnp.where(weights > 0, weights, 1)).sum() + jnp.log(precisions).sum()
+    squares = (weights * residuals**2).sum() - (explained**2).sum()
+    return (logs - squares) / 2 + jnp.log(jnp.diagonal(root)).sum()
