@@ -16,7 +16,9 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import hardware, load_panel, show, timed, worker
 from benchmarks.simulated import sparse_var
-from bvarjax.inference.gibbs import GibbsKernel, gibbs_kernel
+from bvarjax.covariance import factor_update
+from bvarjax.inference.clusters import Moving, move_cluster
+from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
 SWEEPS = 8
@@ -44,23 +46,44 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
     return 1000 * pd.DataFrame(rows).median()
 
 
-def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsKernel, Any]:
+def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
     model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_kernel(model.problem(model.sample(data)), "fast")
-    return kernel, eqx.filter_jit(GibbsKernel.init)(kernel, jax.random.key(0))
+    kernel = gibbs_sweep(model.prior, model.covariance, model.problem(model.sample(data)), "fast")
+    return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
 
 
 def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
     """Time each block of the sweep as a compiled call of its own."""
-    (kernel, (beta, prior, state)), key = started(data, lags), jax.random.key(1)
+    (kernel, (beta, prior, state, *_)), key = started(data, lags), jax.random.key(1)
     covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
     regressions = covariance.regressions(state, errors)
-    log_precision = kernel._log_precision(regressions.weights.mean(0))
+    log_precision = kernel.design.log_precision(regressions.weights.mean(0))
     blocks = {
         "residuals": (kernel.residuals, beta),
-        "volatilities": (covariance._update_volatility, key, state, errors, None),
-        "loadings and factors": (covariance._update_factors, key, state, errors, None),
-        "cluster scan": (kernel._move_cluster, key, order, prior, beta, state, errors),
+        "volatilities": (
+            lambda *x: factor_update._update_volatility(covariance._law, *x),
+            key,
+            state,
+            errors,
+            None,
+            None,
+        ),
+        "loadings and factors": (
+            lambda *x: factor_update._update_factors(covariance._law, *x),
+            key,
+            state,
+            errors,
+            None,
+        ),
+        "cluster scan": (
+            move_cluster,
+            key,
+            kernel.prior,
+            covariance,
+            kernel.design,
+            order,
+            Moving(beta, None, prior, state, errors),
+        ),
         "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
         "scan": (kernel._scan, key, order, prior, beta, regressions, log_precision),
     }
@@ -76,7 +99,7 @@ def shares(options: argparse.Namespace) -> None:
     show("Per cent of a sweep", 100 * table / table.sum(), 0)
 
 
-def several_sweeps(kernel: GibbsKernel, key: Any, state: Any) -> Any:
+def several_sweeps(kernel: GibbsSweep, key: Any, state: Any) -> Any:
     """As in a fit, one call's working memory serves many sweeps."""
     keys = jax.random.split(key, SWEEPS)
     return jax.lax.scan(lambda state, key: (kernel.step(key, state)[0], None), state, keys)[0]

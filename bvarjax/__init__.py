@@ -6,14 +6,7 @@ from bvarjax.analysis.restrictions import SignRestrictions
 from bvarjax.backtesting.origins import read_vintages
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
-from bvarjax.batch import fit_batch
-from bvarjax.covariance.cholesky_sv import CholeskySV
-from bvarjax.covariance.constant import Constant
-from bvarjax.covariance.factor_sv import FactorSV
-from bvarjax.covariance.kronecker import Kronecker
-from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
-from bvarjax.data.reader import read
-from bvarjax.errors import (
+from bvarjax.core.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -21,14 +14,27 @@ from bvarjax.errors import (
     InputError,
     SamplingError,
 )
-from bvarjax.favar import FAVAR
-from bvarjax.fit import Fit
-from bvarjax.forecast import Forecast
-from bvarjax.functional import Kernel, State
-from bvarjax.inference.compilation import compiler_options
-from bvarjax.model import VAR
+from bvarjax.core.version import package_version
+from bvarjax.covariance.base import GibbsCovariance
+from bvarjax.covariance.cholesky_sv import CholeskySV
+from bvarjax.covariance.constant import Constant
+from bvarjax.covariance.factor_sv import FactorSV
+from bvarjax.covariance.kronecker import Kronecker
+from bvarjax.covariance.structure import Structure
+from bvarjax.data.prepare import remove_outliers, to_quarterly, transform
+from bvarjax.data.reader import read
+from bvarjax.data.simulation import Simulation, simulate
+from bvarjax.inference.methods import Exact, Gibbs, Variational
+from bvarjax.models.batch import fit_batch
+from bvarjax.models.favar import FAVAR
+from bvarjax.models.kernel import Kernel, State
+from bvarjax.models.model import VAR
+from bvarjax.models.recommend import recommended
+from bvarjax.models.runs import extend, load, resume
+from bvarjax.models.selection import select_lags
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.base import Design, IndependentPrior
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.design import Design
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
 from bvarjax.priors.hierarchical import Hierarchical
@@ -39,12 +45,10 @@ from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
-from bvarjax.recommend import recommended
-from bvarjax.runs import extend, load, resume
-from bvarjax.selection import select_lags
-from bvarjax.simulation import Simulation, simulate
-from bvarjax.storage import package_version
-from bvarjax.structural import Structural
+from bvarjax.results.fit import Fit
+from bvarjax.results.forecast import Forecast
+from bvarjax.results.structural import Structural
+from bvarjax.runtime.compilation import compiler_options
 
 __version__ = package_version()
 
@@ -63,6 +67,7 @@ __all__ = [
     "DataWarning",
     "Design",
     "DirichletLaplace",
+    "Exact",
     "ExplosiveWarning",
     "FactorSV",
     "FactorShocks",
@@ -70,6 +75,8 @@ __all__ = [
     "Fixed",
     "Forecast",
     "Generalised",
+    "Gibbs",
+    "GibbsCovariance",
     "Hierarchical",
     "Horseshoe",
     "IndependentPrior",
@@ -86,7 +93,9 @@ __all__ = [
     "Simulation",
     "State",
     "Structural",
+    "Structure",
     "Subspace",
+    "Variational",
     "backtest",
     "compiler_options",
     "datasets",

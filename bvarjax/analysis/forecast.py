@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.conditioning import Conditions, shock_correction
 from bvarjax.analysis.nowcast import condition_shocks
-from bvarjax.covariance.base import Covariance, Draws
+from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
 from bvarjax.data.treatment import Treatment
@@ -47,6 +48,11 @@ class Origin:
     data: Values
     extra: Extra
     treatment: Treatment | None = None
+
+    @classmethod
+    def of(cls, treatment: Treatment, lags: int, extra: pd.DataFrame) -> "Origin":
+        layout = Layout(treatment.values.shape[1], lags, tuple(extra.columns))
+        return cls(layout, treatment.values, extra.to_numpy(float), treatment)
 
     @cached_property
     def _shifts(self) -> Values:
@@ -115,7 +121,7 @@ def draw_shocks(
 
 def simulate_forecast(
     rng: np.random.Generator,
-    draws: Draws,
+    draws: AnyDraws,
     covariance: Covariance,
     origin: Origin,
     released: Float[np.ndarray, "ragged series"],

@@ -11,9 +11,9 @@ from operator import getitem
 from typing import Any
 
 from bvarjax.backtesting.tasks import Prediction, Task
-from bvarjax.errors import InputError
-from bvarjax.inference.memory import cores
-from bvarjax.inference.threads import one_blas_thread
+from bvarjax.core.errors import InputError
+from bvarjax.runtime.memory import cores
+from bvarjax.runtime.threads import one_blas_thread
 
 Finish = Callable[[Task, Prediction], None]
 
@@ -43,7 +43,7 @@ def run_locally(chains: list[list[Task]], finish: Finish) -> None:
 
 
 def run_on_dask(chains: list[list[Task]], finish: Finish, client: Any) -> None:
-    """Submit one job an origin. Dask runs again whatever a lost worker held."""
+    """Submit one job per origin. Dask runs again whatever a lost worker held."""
     try:
         from distributed import Client, as_completed
     except ImportError:

@@ -17,12 +17,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
+from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError
+from bvarjax.core.files import atomic
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample import Sample
-from bvarjax.errors import ConvergenceWarning, InputError, SamplingError
-from bvarjax.files import atomic
-from bvarjax.inference.settings import Settings
-from bvarjax.model import Model
+from bvarjax.models.model import Model
+from bvarjax.runtime.settings import Settings
 
 FORMAT_VERSION = 1
 
@@ -35,8 +35,15 @@ def _described(model: Any) -> str:
         return f"{model!r} {getattr(model, '__dict__', '')}"
 
 
+def _keywords(settings: Settings) -> dict[str, Any]:
+    """Return the counts for someone else's `fit`, and whatever else is not at its default."""
+    counts = {k: getattr(settings, k) for k in ("draws", "warmup", "chains", "thin", "seed")}
+    usual = vars(Settings(**counts, path_thin=settings.path_thin))
+    return counts | {name: value for name, value in vars(settings).items() if value != usual[name]}
+
+
 class Prediction(NamedTuple):
-    """One origin's forecast. Only bvarjax's own models have the mixtures, one a horizon."""
+    """One origin's forecast. Only bvarjax's own models have the mixtures, one per horizon."""
 
     draws: Float[np.ndarray, "draw horizon variable"]
     mixtures: list[Mixture]
@@ -112,13 +119,7 @@ class Task:
             if not isinstance(self.known, Sample):
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", ConvergenceWarning)
-                    options = {
-                        k: getattr(settings, k)
-                        for k in ("draws", "warmup", "chains", "thin", "seed")
-                    }
-                    for name, usual in {"method": "auto", "dtype": "float64"}.items():
-                        if getattr(settings, name) != usual:
-                            options[name] = getattr(settings, name)
+                    options = _keywords(settings)
                     fit = self.model.fit(self.known, **options, progress=False)
                 forecast, mixtures, state = fit.forecast(horizon), [], None
             else:

@@ -6,16 +6,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
-from bvarjax.covariance.base import Draws, Facts, GibbsCovariance
-from bvarjax.errors import InputError
-from bvarjax.kernels.sv import SVPrior, SVState, move_on
-from bvarjax.spec import OPTIONAL, as_tuple
+from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import OPTIONAL, as_tuple
+from bvarjax.covariance.base import AnyDraws, CovarianceState, Draws, Facts, GibbsCovariance
+from bvarjax.kernels.arrays import Numbers
+from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 
 
-class VolatilityCovariance(GibbsCovariance):
+class VolatilityCovariance(GibbsCovariance[CovarianceState]):
     """Log-variances are stationary AR(1) processes.
 
     Their means are N(0, mean_variance), (persistence + 1) / 2 is Beta(*persistence_prior), and
@@ -34,6 +35,7 @@ class VolatilityCovariance(GibbsCovariance):
     noise_floor: float = eqx.field(default=0.0, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
+    skips_periods: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)
@@ -81,7 +83,7 @@ def record_volatility(state: SVState, prefix: str = "") -> dict[str, Array]:
     return dict(zip(volatility_dims("", prefix), values, strict=True))
 
 
-def restore_volatility(draws: Draws, scale: Float[np.ndarray, " series"]) -> dict[str, np.ndarray]:
+def restore_volatility(draws: AnyDraws, scale: Float[Numbers, " series"]) -> dict[str, Numbers]:
     names = ("log_variance", "last_log_variance", "log_variance_mean")
     found = {name: draws[name] + 2 * scale.__array_namespace__().log(scale) for name in names}
     return found | ({"floor_sd": draws["floor_sd"] * scale} if "floor_sd" in draws else {})

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax import limits
-from bvarjax.checks import is_number
+from bvarjax.core import limits
+from bvarjax.core.checks import is_number
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.cells import DASHES, find_decimal, is_text, read_column, suspect_value, to_number
 from bvarjax.data.layout import Table, find_table
 from bvarjax.data.periods import FREQUENCIES, read_periods
@@ -21,7 +22,6 @@ from bvarjax.data.prepare import remove_outliers, to_quarterly
 from bvarjax.data.sources import load_rows
 from bvarjax.data.text import Row
 from bvarjax.data.transforms import Codes, apply_codes, as_codes
-from bvarjax.errors import DataError, DataWarning
 
 
 def read(
@@ -40,7 +40,7 @@ def read(
     quarterly: bool = False,
     outliers: float | None = None,
 ) -> pd.DataFrame:
-    """Read a FRED-QD or FRED-MD file, or any table with a row a period and a column a series.
+    """Read a FRED-QD or FRED-MD file, or any table with a row per period and a column per series.
 
     Args:
         path: A CSV, TSV, Excel or Parquet file.
@@ -212,7 +212,7 @@ def _refuse_long_format(table: Table, dates: list[str]) -> None:
         if len(keys) > 1 and all(map(is_text, keys)):
             raise DataError(
                 f"the table is in long format: dates repeat, and column {name!r} says which series "
-                "a row belongs to. Reshape it to one row a period and one column a series, for "
+                "a row belongs to. Reshape it to one row per period and one column per series, for "
                 "example with pandas.DataFrame.pivot."
             )
 

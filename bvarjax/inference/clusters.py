@@ -1,22 +1,24 @@
 """The part of a sweep that moves a cluster of near copies together with their factors."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from bvarjax.covariance.base import GibbsCovariance
-from bvarjax.kernels.cluster import cluster_scan, draw_members
-from bvarjax.kernels.cluster_block import Block, draw_block
-from bvarjax.kernels.linalg import in_widest, matmul
-from bvarjax.kernels.own_lags import Own
-from bvarjax.kernels.random import Key, split, uniform
-from bvarjax.kernels.regression import Panel
-from bvarjax.kernels.scan import Grid
-from bvarjax.priors.base import Columns, Design, IndependentPrior
+from bvarjax.covariance.base import CovarianceState, GibbsCovariance
+from bvarjax.inference.local_variances import cluster_offer
+from bvarjax.kernels.algebra.linalg import SMALL, in_widest, matmul
+from bvarjax.kernels.arrays import Grid, Panel
+from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
+from bvarjax.kernels.factors.cluster_block import Block, draw_block
+from bvarjax.kernels.factors.shared import draw_shared
+from bvarjax.kernels.regression.own_lags import Own
+from bvarjax.kernels.variates.random import Key, split, uniform
+from bvarjax.priors.base import Columns, IndependentPrior, PriorState
+from bvarjax.priors.design import Design
 
 # The block draw takes each member's own lags and this many of its other regressors.
 _PICKED = 11
@@ -26,24 +28,24 @@ _MOST = 24
 _BLOCK_CHANCE, _RELATED_CHANCE = 0.25, 0.1
 
 
-class Moving(NamedTuple):
+class Moving(NamedTuple, Generic[PriorState, CovarianceState]):
     """The state within a sweep. `deviations` are the coefficients less their prior mean."""
 
     deviations: Grid
     own: Own | None
-    prior: Any
-    covariance: Any
+    prior: PriorState
+    covariance: CovarianceState
     residuals: Panel
 
 
 def move_cluster(
     key: Key,
-    prior: IndependentPrior,
-    covariance: GibbsCovariance,
+    prior: IndependentPrior[PriorState],
+    covariance: GibbsCovariance[CovarianceState],
     design: Design,
     order: Int[Array, " regressor"],
-    state: Moving,
-) -> Moving:
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
     """Choose a cluster, and scan it. A model with more than plain lags may also draw its block."""
     keys = split(key, 4)
     found = covariance.cluster(keys[0], state.covariance, state.residuals)
@@ -52,7 +54,7 @@ def move_cluster(
     cluster, shifted = found
     columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
     log_precision, old = design.log_precision(weights), state.deviations[:, columns]
-    offer, finish = prior.offer_together(keys[2], state.prior, design, columns, log_precision)
+    offer, finish = cluster_offer(prior, keys[2], state.prior, design, columns, log_precision)
     result, shift = in_widest(
         cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
     )
@@ -66,7 +68,12 @@ def move_cluster(
     )
     if design.terms is None:
         return state
-    coin_key, pick_key, block_key = split(key, 7)[4:]
+    coin_key, pick_key, block_key, shared_key = split(key, 8)[4:]
+    # The intercept and the leading components, which nearly every equation uses.
+    components, rows = design.terms.weights.shape[1], np.arange(design.layout.regressors)
+    if count := min(components, SMALL - 1, len(design.targets) // 10):
+        shared = np.append(design.layout.slopes, rows[-components:][:count])
+        state = move_shared(shared_key, covariance, design, shared, state)
     blocks, chances = [(columns, _PICKED)], [_BLOCK_CHANCE]
     if groups := design.layout.related:
         related = jnp.asarray(sorted(set().union(*groups)), columns.dtype)
@@ -81,14 +88,36 @@ def move_cluster(
     return lax.switch(chosen, [*moves, lambda state: state], state)
 
 
+def move_shared(
+    key: Key,
+    covariance: GibbsCovariance[CovarianceState],
+    design: Design,
+    rows: Int[np.ndarray, " row"],
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
+    """Draw all equations' coefficients on the regressors in `rows`, together with the factors."""
+    found = covariance.latent(state.covariance)
+    if found is None:
+        return state
+    (latent, replaced), regressors, old = found, design.regressors[:, rows], state.deviations[rows]
+    weights, scores, *_ = covariance.regressions(state.covariance, state.residuals)
+    scales = jnp.exp(state.prior.log_variance[rows] / 2)
+    new, factors = in_widest(draw_shared, key, regressors, old, scales, weights, scores, latent)
+    return state._replace(
+        deviations=state.deviations.at[rows].set(new),
+        covariance=replaced(factors),
+        residuals=state.residuals - matmul(regressors, new - old),
+    )
+
+
 def move_block(
     key: Key,
-    covariance: GibbsCovariance,
+    covariance: GibbsCovariance[CovarianceState],
     design: Design,
     columns: Columns,
     count: int,
-    state: Moving,
-) -> Moving:
+    state: Moving[PriorState, CovarianceState],
+) -> Moving[PriorState, CovarianceState]:
     """Draw the members' own lags, and the `count` coefficients with the largest prior variances."""
     found = covariance.latent(state.covariance)
     if found is None:

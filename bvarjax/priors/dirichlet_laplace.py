@@ -6,18 +6,19 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from bvarjax.checks import check_positive
+from bvarjax.core.checks import check_positive
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import OPTIONAL
 from bvarjax.data.design import Layout
-from bvarjax.errors import InputError
-from bvarjax.kernels.gig import log_gig
-from bvarjax.kernels.random import Key, split
-from bvarjax.kernels.scan import Grid
-from bvarjax.kernels.variates import inverse_gaussian
-from bvarjax.priors.base import Design, learnable
+from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.variates.gamma import inverse_gaussian
+from bvarjax.kernels.variates.gig import log_gig
+from bvarjax.kernels.variates.random import Key, split
+from bvarjax.priors.base import learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
-from bvarjax.priors.global_local import PerGroup, Scales
+from bvarjax.priors.global_local import PerGroup, Scales, Start
 from bvarjax.priors.groups import Groups
-from bvarjax.spec import OPTIONAL
 
 
 class DirichletLaplace(GammaLocal):
@@ -62,7 +63,7 @@ class DirichletLaplace(GammaLocal):
             return super().grouping(layout)
         return Groups(layout, ["own_cross"], self.intercept_variance is None, intercept_is_own=True)
 
-    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         a, log_global = self.first_a(layout), math.log(4 * self.scale**2)
         if self.own_a is None:
             return log_global, a

@@ -14,19 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bvarjax.checks import check_choice, check_positive
+from bvarjax.core.checks import check_choice, check_positive
+from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.kernels.cavi_scales import GlobalLocalLaw, ScaleMixture, variance_grid
-from bvarjax.kernels.fusion import log
-from bvarjax.kernels.linalg import matmul
-from bvarjax.kernels.random import Key, accepts, split, uniform
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid, Offer, ScanResult
-from bvarjax.priors.base import Columns, Design, IndependentPrior
+from bvarjax.kernels.algebra.fusion import log
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid, Scalar
+from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, variance_grid
+from bvarjax.kernels.regression.scan import Offer, ScanResult
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.random import Key, accepts, split, uniform
+from bvarjax.priors.base import Columns, IndependentPrior
+from bvarjax.priors.design import Design
 from bvarjax.priors.groups import GROUPINGS, Groups
-from bvarjax.spec import OPTIONAL, as_listed, as_tuple
 
 PerGroup = Float[Array, " group"]
+# A first value, for every group or for each.
+Start = float | Scalar | PerGroup
 # In log(variance x precision of the likelihood): where the slab starts, and its mean above that.
 _EDGE, _SLAB_WIDTH = 0.5, 3.0
 # How often a cluster's proposals cross that edge.
@@ -40,7 +44,7 @@ class Scales(NamedTuple):
     a: PerGroup
 
 
-class GlobalLocal(IndependentPrior):
+class GlobalLocal(IndependentPrior[Scales]):
     """The base of the global-local priors.
 
     Args:
@@ -76,16 +80,22 @@ class GlobalLocal(IndependentPrior):
         return False
 
     @abstractmethod
-    def start(self, layout: Layout, groups: Groups) -> tuple[float | PerGroup, float | PerGroup]:
+    def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         """Return the first log global variance and `a`, which stay unless they are learnt."""
 
     @abstractmethod
     def propose(
-        self, u: Grid, old: Grid, a: Grid, edge: Grid, width: float, flip: Grid | float
+        self,
+        u: Grid,
+        old: Grid,
+        a: Grid | Scalar,
+        edge: Grid,
+        width: float,
+        flip: Grid | Scalar | float,
     ) -> tuple[Grid, Grid]:
         """Propose log local scales, as `kernels.scales.propose_gamma` describes."""
 
-    def flip(self, a: Grid) -> Grid | float:
+    def flip(self, a: Grid | Scalar) -> Grid | Scalar | float:
         """Return how often to propose across the edge: more often the sparser the prior."""
         return 0.5 + 0.45 / (1 + 8 * a)
 

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.checks import check_positive, check_positive_pair, is_number, refuse
-from bvarjax.kernels.cavi_scales import Hyper, ScaleMixture
-from bvarjax.kernels.random import Key, uniform
-from bvarjax.kernels.regression import Regressions
-from bvarjax.kernels.scan import Grid, Offer, ScanResult
-from bvarjax.kernels.variates import log_gamma
-from bvarjax.priors.base import LEARNT, Design, IndependentPrior, is_learnt, learnable
+from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.spec import as_tuple
+from bvarjax.kernels.arrays import Grid, Scalar
+from bvarjax.kernels.cavi.scales import Hyper, ScaleMixture
+from bvarjax.kernels.regression.scan import Offer, ScanResult
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.gamma import log_gamma
+from bvarjax.kernels.variates.random import Key, uniform
+from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
-from bvarjax.spec import as_tuple
 
 # Always proposing a flip would make indicators that the data ignore alternate.
 _FLIP = 0.8
@@ -48,7 +50,7 @@ class _Inclusion(eqx.Module):
         return a * slab + b * spike - (math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
 
 
-class SSVS(IndependentPrior):
+class SSVS(IndependentPrior[SSVSState]):
     """A slope is N(0, slab) with probability `weight`, and otherwise N(0, spike).
 
     Args:
@@ -119,7 +121,7 @@ class SSVS(IndependentPrior):
         )
 
     def draw_local(self, key: Key, state: SSVSState, log_size: Grid, design: Design) -> SSVSState:
-        def log_density(log_variance: Grid | float) -> Grid:
+        def log_density(log_variance: Grid | Scalar) -> Grid:
             return -(log_variance + jnp.exp(2 * log_size - log_variance)) / 2
 
         evidence = log_density(jnp.log(self.slab)) - log_density(self._log_spike(design))
