@@ -9,6 +9,22 @@ os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 )
 
+# These run long chains, or compare with stored draws. The rest are compiled without LLVM's
+# optimisations, which halves the time to compile a sweep and triples the time to run it.
+OPTIMISED = (
+    "tests.covariance.test_constant_variance",
+    "tests.covariance.test_kronecker",
+    "tests.inference.geweke",
+    "tests.inference.test_awkward_series",
+    "tests.inference.test_extensions",
+    "tests.inference.test_missing",
+    "tests.inference.test_reference",
+    "tests.kernels.test_sv",
+    "tests.kernels.test_variates",
+    "tests.models.test_recommended",
+    "tests.promises",
+)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def share_compiled_code(tmp_path_factory):
@@ -26,8 +42,11 @@ def share_compiled_code(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def forget_compiled_code():
+def compile_afresh(request):
     """Hundreds of compiled sweeps in one process would exhaust its memory mappings."""
+    quick = not request.module.__name__.startswith(OPTIMISED)
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # For the processes that tests start.
     yield
     jax.clear_caches()
 

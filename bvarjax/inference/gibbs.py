@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from bvarjax.covariance.base import CovarianceState, Facts, GibbsCovariance
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
-from bvarjax.inference.local_variances import given_coefficients, scan_offer
+from bvarjax.inference.local_variances import only_offers, scan_offer
 from bvarjax.inference.observation import Complete, Equations, Observation
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.algebra.linalg import matmul
@@ -264,11 +264,11 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
 
         scales = jnp.exp(state.log_variance / 2)
         regressions, unit = regressions.update_equations(draw_key, update, (deviations, scales))
+        new, orders = unit * scales, self.design.orders
+        if orders is not None and only_offers(self.prior):
+            return self._scan(prior_key, orders[0], state, new, regressions, log_precision)
         log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
-        new = unit * scales
-        state = given_coefficients(
-            self.prior, prior_key, state, self.design, new, log_size, log_precision
-        )
+        state = self.prior.draw_local(prior_key, state, log_size, self.design)
         return state, new, regressions, GibbsInfo()
 
     def moved_on(
@@ -293,7 +293,7 @@ def gibbs_sweep(
     sampler: str,
     cooling: int = 0,
 ) -> GibbsSweep[PriorState, CovarianceState]:
-    scans = sampler == "fast" and not prior.degenerate
+    scans = (sampler == "fast" or only_offers(prior)) and not prior.degenerate
     design = with_orders(problem.design()) if scans else problem.design()
     # A chain that starts from an earlier origin's state has settled already.
     sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)

@@ -16,7 +16,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.spec import defined_outside
 from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.regression.scan import Offer, ScanResult
-from bvarjax.kernels.variates.random import Key, accepts, split
+from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Columns, IndependentPrior, PriorState
 from bvarjax.priors.design import Design
 
@@ -67,28 +67,7 @@ def cluster_offer(
     return kind.offer_together(prior, key, state, design, columns, log_precision)
 
 
-def given_coefficients(
-    prior: IndependentPrior[PriorState],
-    key: Key,
-    state: PriorState,
-    design: Design,
-    deviations: Grid,
-    log_size: Grid,
-    log_precision: Grid,
-) -> PriorState:
-    """Update the variances while the coefficients stay. `log_size` is log |deviations|."""
+def only_offers(prior: IndependentPrior[Any]) -> bool:
+    """Whether the prior's variances move only in the scan, which the block sampler then adds."""
     own = _own_methods(prior)
-    if "draw_local" in own or "offer" not in own:
-        return prior.draw_local(key, state, log_size, design)
-
-    def log_density(variance: Grid) -> Grid:
-        return -(jnp.log(variance) + jnp.exp(2 * log_size - jnp.log(variance))) / 2
-
-    offer_key, accept_key = split(key)
-    offer, proposal = prior.offer(offer_key, state, design, log_precision)
-    taken = accepts(
-        accept_key, offer.log_ratio + log_density(offer.proposed) - log_density(offer.variance)
-    )
-    nothing = jnp.zeros_like(design.targets), jnp.zeros_like(taken)
-    result = ScanResult(deviations, nothing[0], taken, nothing[1], jnp.arange(len(taken)))
-    return prior.after_scan(state, proposal, result)
+    return "offer" in own and "draw_local" not in own

@@ -67,6 +67,8 @@ class Exact(Method):
     name: ClassVar[str] = "exact"
 
     def run_with(self, engine: Engine, settings: Settings) -> Run:
+        if settings.init == Variational.name:
+            engine.variational()
         return engine.exact
 
 

@@ -55,7 +55,9 @@ def test_either_way_of_updating_serves_both_samplers(methods, sampler):
     known = bv.Constant(fixed=True)
     expected = draws_of(from_manual("new-prior.md", "StudentT")(scale=0.02), known, sampler="block")
     assert expected[..., 0, 0].mean() > 0.3  # With the starting variances it would be near 0.
-    assert_same_posterior(draws_of(with_methods(*methods)(), known, sampler=sampler), expected)
+    thin = 15 if "offer" in methods else 1  # The prior seldom offers a large variance.
+    found = draws_of(with_methods(*methods)(), known, sampler=sampler, thin=thin)
+    assert_same_posterior(found, expected)
 
 
 @pytest.mark.parametrize("method", ["offer", "after_scan"])

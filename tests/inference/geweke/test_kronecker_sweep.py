@@ -117,11 +117,11 @@ PRIORS = {
 def z_scores(law, spec):
     x, prior = jnp.asarray(regressors()), PRIORS[law]
     design = Design(x[:, :3], x, jnp.asarray(VARIANCES), LAYOUT)
-    setting = ConjugateData(
+    data = ConjugateData(
         design, prepared=design.variances if law is hierarchical else prior.prepare(design)
     )
     rows = jnp.array(ROWS if spec.pandemic else [], int)
-    kernel = KroneckerSweep(prior, spec, setting, rows, None, 0.8 * jnp.eye(1))
+    kernel = KroneckerSweep(prior, spec, data, rows, None, 0.8 * jnp.eye(1))
 
     def from_prior(rng, count):
         points, precisions, df = law(rng, count, np.asarray(x))
@@ -142,7 +142,7 @@ def z_scores(law, spec):
         errors = (
             omega_root(spec, state.omega) @ jax.random.normal(data_key, (PERIODS, 3)) @ state.root.T
         )
-        current = eqx.tree_at(lambda k: k.setting.design.targets, kernel, x @ state.beta + errors)
+        current = eqx.tree_at(lambda k: k.data.design.targets, kernel, x @ state.beta + errors)
         return current.step(key, state)[0]
 
     rng = np.random.default_rng(0)

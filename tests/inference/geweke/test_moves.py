@@ -112,15 +112,20 @@ each_move = pytest.mark.parametrize(
 )
 
 
+def scores_of(move, prior, covariance):
+    chains = {shears: 5000, cluster_block: 9000}.get(move, 2500)
+    return z_scores(prior, covariance, "fast", chains, steps=40, move=move)
+
+
 @pytest.mark.slow
 @each_move
 def test_a_move_keeps_the_prior(move, prior, covariance, error):
-    assert not failures(z_scores(prior, covariance, "fast", steps=40, move=move))
+    assert not failures(scores_of(move, prior, covariance))
 
 
 @pytest.mark.slow
 @each_move
 def test_an_error_in_it_is_caught_with_room_to_spare(move, prior, covariance, error, monkeypatch):
     plant(monkeypatch, *error)
-    scores = z_scores(prior, covariance, "fast", steps=40, move=move)
+    scores = scores_of(move, prior, covariance)
     assert max(map(abs, scores.values())) > 2 * LIMIT
