@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bvarjax.analysis import mixing
 from bvarjax.analysis.forecast import Origin, batches
 from bvarjax.core.checks import listing
 from bvarjax.covariance.base import AnyDraws, Covariance
@@ -13,6 +14,7 @@ RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
 # With fewer kept draws per chain, neither statistic means anything.
 MIN_DRAWS = 8
+_BLOCK_NUMBERS = 100_000
 
 
 def identified_quantities(
@@ -31,24 +33,18 @@ def identified_quantities(
 
 def mixing_table(values: Float[np.ndarray, "chain draw quantity"], index: pd.Index) -> pd.DataFrame:
     """Return rank-normalised split R-hat, bulk ESS and tail ESS. A constant has no row."""
-    from arviz_stats.base import array_stats
-
-    varies = values.max(axis=(0, 1)) > values.min(axis=(0, 1))
-    if values.shape[1] < MIN_DRAWS or not varies.any():
-        return pd.DataFrame(columns=["rhat", "ess_bulk", "ess_tail"], index=index[:0], dtype=float)
-    chains = np.moveaxis(values[..., varies], 2, 0)
-    # Only ranks matter, and ArviZ takes anything with a range below 1e-15 for a constant.
-    chains = chains / np.ptp(chains, axis=(1, 2), keepdims=True)
-    half = chains.shape[2] // 2
-    compared = chains if len(values) > 1 else chains[..., : 2 * half].reshape(-1, 2, half)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rhat = array_stats.rhat(compared)
-    columns = {
-        "rhat": np.where(np.isnan(rhat), np.inf, rhat),  # Chains stuck on a few values.
-        "ess_bulk": array_stats.ess(chains, method="bulk"),
-        "ess_tail": array_stats.ess(chains, method="tail", prob=(0.05, 0.95)),
-    }
-    return pd.DataFrame(columns, index=index[varies])
+    varies = np.flatnonzero(values.max(axis=(0, 1)) > values.min(axis=(0, 1)))
+    columns = ["rhat", "ess_bulk", "ess_tail"]
+    if values.shape[1] < MIN_DRAWS or not len(varies):
+        return pd.DataFrame(columns=columns, index=index[:0], dtype=float)
+    rows, half = [], values.shape[1] // 2
+    size = max(1, _BLOCK_NUMBERS // (len(values) * values.shape[1]))
+    for first in range(0, len(varies), size):
+        chains = np.moveaxis(values[..., varies[first : first + size]], 2, 0).astype(float, "C")
+        compared = chains if len(values) > 1 else chains[..., : 2 * half].reshape(-1, 2, half)
+        rhat = np.nan_to_num(mixing.rhat(compared), nan=np.inf, posinf=np.inf)  # Stuck chains.
+        rows.append(np.column_stack([rhat, mixing.ess_bulk(chains), mixing.ess_tail(chains)]))
+    return pd.DataFrame(np.concatenate(rows), index[varies], columns)
 
 
 def nested_rhat(
@@ -58,11 +54,8 @@ def nested_rhat(
 
     ArviZ's version of that splits the chains, which the shortest cannot be.
     """
-    from scipy.stats import norm, rankdata
-
     varies = values.max(axis=(0, 1)) > values.min(axis=(0, 1))
-    pooled = values[..., varies].reshape(values.shape[0] * values.shape[1], -1)
-    scores = norm.ppf((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4))
+    scores = np.moveaxis(mixing.normal_scores(np.moveaxis(values[..., varies], 2, 0)), 0, 2)
     scores = scores.reshape(superchains, len(values) // superchains, values.shape[1], -1)
     within = scores.mean(axis=2).var(axis=1, ddof=1)
     within += scores.var(axis=2, ddof=1).mean(axis=1) if values.shape[1] > 1 else 0

@@ -1,9 +1,18 @@
 """Order and signs of factors, which the likelihood leaves open, fixed after sampling."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bvarjax.covariance.base import Draws
+
+
+def _best_order(likeness: Float[np.ndarray, "anchor factor"]) -> Int[np.ndarray, " anchor"]:
+    favourites = likeness.argmax(axis=1)
+    if len(set(favourites)) == len(favourites):
+        return favourites
+    from scipy.optimize import linear_sum_assignment  # Its import can outlast a small fit.
+
+    return linear_sum_assignment(likeness, maximize=True)[1]
 
 
 def identify_factors(
@@ -15,8 +24,6 @@ def identify_factors(
     matched to them by their absolute loadings. Each factor then loads positively on the series
     whose loading stays farthest from zero.
     """
-    from scipy.optimize import linear_sum_assignment
-
     loadings = draws["loadings"]
     if not loadings.shape[-1]:
         return
@@ -24,7 +31,7 @@ def identify_factors(
     variance = np.exp(draws["factor_log_variance"][0]).mean(axis=(0, 1))
     anchor = sizes[0][:, np.argsort(-(sizes[0] ** 2).sum(axis=0) * variance)]
     for chain, size in enumerate(sizes):
-        order = linear_sum_assignment(anchor.T @ (size / np.linalg.norm(size, axis=0)), True)[1]
+        order = _best_order(anchor.T @ (size / np.linalg.norm(size, axis=0)))
         for name in by_factor:
             draws[name][chain] = draws[name][chain][..., order]
     for factor in range(loadings.shape[-1]):
