@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from bvarjax.runtime.compilation import forget_programs
+
 # Most of the tests' time is compilation, so every `jit` gets the emitters that `fit` asks for.
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -12,18 +14,29 @@ os.environ.setdefault(
 # These run long chains, or compare with stored draws. The rest are compiled without LLVM's
 # optimisations, which halves the time to compile a sweep and triples the time to run it.
 OPTIMISED = (
-    "tests.covariance.test_constant_variance",
-    "tests.covariance.test_kronecker",
-    "tests.inference.geweke",
-    "tests.inference.test_awkward_series",
-    "tests.inference.test_extensions",
-    "tests.inference.test_missing",
-    "tests.inference.test_reference",
-    "tests.kernels.test_sv",
-    "tests.kernels.test_variates",
-    "tests.models.test_recommended",
-    "tests.promises",
+    "tests/backtesting/test_backtest.py::test_padding_leaves_a_sampled",
+    "tests/covariance/test_constant_variance",
+    "tests/covariance/test_kronecker",
+    "tests/inference/geweke",
+    "tests/inference/test_awkward_series",
+    "tests/inference/test_extensions",
+    "tests/inference/test_missing",
+    "tests/inference/test_reference",
+    "tests/kernels/test_sv",
+    "tests/kernels/test_variates",
+    "tests/manual/test_docs.py::test_the_cluster_script",
+    "tests/models/test_recommended",
+    "tests/promises",
+    "tests/runtime/test_accelerators.py::test_float32_has",
+    "tests/runtime/test_long_runs",
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    quick = not item.nodeid.startswith(OPTIMISED)
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # For the processes that tests start.
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -42,22 +55,26 @@ def share_compiled_code(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def compile_afresh(request):
+def forget_compiled_code():
     """Hundreds of compiled sweeps in one process would exhaust its memory mappings."""
-    quick = not request.module.__name__.startswith(OPTIMISED)
-    jax.config.update("jax_disable_most_optimizations", quick)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # For the processes that tests start.
     yield
-    jax.clear_caches()
+    forget_programs()
+
+
+@pytest.fixture(autouse=True)
+def keep_no_patched_program(request):
+    """A stored program is named by the source on disk, which a patch leaves as it is."""
+    if "monkeypatch" in request.fixturenames and "manual" not in request.module.__name__:
+        request.getfixturevalue("monkeypatch").setenv("BVARJAX_CACHE", "")
 
 
 @pytest.fixture
 def accelerator_paths(monkeypatch):
     """Run the code that a GPU would get."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    jax.clear_caches()
+    forget_programs()
     yield
-    jax.clear_caches()
+    forget_programs()
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import IndependentPrior, PriorState
 from bvarjax.priors.design import Design
+from bvarjax.runtime.compilation import compiled
 
 Order = Int[Array, " regressor"]
 _HEAT = 5.0
@@ -51,10 +52,13 @@ class GibbsState(NamedTuple, Generic[PriorState, CovarianceState]):
         return (self.beta if self.own is None else jnp.concatenate([self.beta, self.own], -2)).mT
 
 
-@eqx.filter_jit
+@compiled
+def _orders(regressors: Float[Array, "time regressor"]) -> Int[Array, "order regressor"]:
+    return correlated_orders(jax.random.key(0), regressors)
+
+
 def with_orders(design: Design) -> Design:
-    orders = correlated_orders(jax.random.key(0), design.regressors)
-    return dataclasses.replace(design, orders=orders)
+    return dataclasses.replace(design, orders=_orders(design.regressors))
 
 
 class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):

@@ -1,18 +1,18 @@
 """Compile a sampler with the options that suit it."""
 
 import functools
-import os
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 
+from bvarjax.runtime import program_cache
 from bvarjax.runtime.memory import cores
 
-_CACHE_BYTES = 10**9
+# JAX's flags that may change a program. Those that later imports add belong to other code.
+_FLAGS = [name for name in jax.config.values if "cache" not in name and "_log" not in name]
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     # A sweep's loops are too short to gain from being split over threads; cores go to chains.
@@ -43,35 +43,95 @@ def compiler_options() -> dict[str, Any]:
 
 
 def keep_cache() -> None:
-    """Keep compiled code between runs, unless JAX has been told where to or BVARJAX_CACHE is empty.
-
-    The default place is the user's own, because whoever can write there can run code.
-    """
-    from platformdirs import user_cache_dir
-
-    folder = os.environ.get("BVARJAX_CACHE", user_cache_dir("bvarjax"))
-    if jax.config.values["jax_compilation_cache_dir"] or not folder:
+    """Turn on JAX's own cache too, for what `compiled` does not keep. It sets global flags."""
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
-    with suppress(OSError):  # A cache that cannot be written is only a slower start.
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    if folder := program_cache.cache_folder():
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", program_cache.MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _options(new_emitters: bool) -> dict[str, Any]:
+    options = dict(compiler_options())
+    return options | {_EMITTERS: new_emitters} if _EMITTERS in options else options
+
+
+class _Slot(NamedTuple):
+    """Stands for an array among a call's arguments."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+
+class _Call(NamedTuple):
+    """All that a program depends on, in one process."""
+
+    function: Callable[..., Any]
+    new_emitters: bool
+    structure: Any
+    # Each with its type, because 1, 1.0 and True are equal.
+    leaves: tuple[tuple[type, Any], ...]
+    flags: str
+
+    def compile(self) -> jax.stages.Compiled:
+        def flat(*arrays: Any) -> Any:
+            given = iter(arrays)
+            leaves = [next(given) if kind is _Slot else leaf for kind, leaf in self.leaves]
+            return self.function(*self.structure.unflatten(leaves))
+
+        flat.__name__ = self.function.__name__
+        slots = [leaf for kind, leaf in self.leaves if kind is _Slot]
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
+        return jax.jit(flat).lower(*shapes).compile(_options(self.new_emitters))
+
+
+def _described(leaf: Any) -> tuple[type, Any]:
+    if eqx.is_array(leaf):
+        found = jax.typeof(leaf)
+        leaf = _Slot(found.shape, found.dtype, found.weak_type)
+    return type(leaf), leaf
+
+
+@functools.lru_cache(64)
+def _program(call: _Call) -> jax.stages.Compiled:
+    # The name of a function that `compiled` decorates leads to the wrapper, so it has no pickle.
+    module, name = call.function.__module__, call.function.__qualname__
+    leaves = [x._replace(dtype=str(x.dtype)) if kind is _Slot else x for kind, x in call.leaves]
+    described = (module, name, call.new_emitters, call.structure, leaves, call.flags)
+    path = program_cache.place_of(described) if module.startswith("bvarjax.") else None
+    return program_cache.kept(path, call.compile) if path else call.compile()
+
+
+def forget_programs() -> None:
+    """Do for all compiled code in memory what `jax.clear_caches` does for JAX's."""
+    _program.cache_clear()
+    jax.clear_caches()
+
+
 def compiled(function: Callable[..., Any], *, new_emitters: bool = False) -> Callable[..., Any]:
-    """Like `equinox.filter_jit`, for outermost calls only. The backend starts at the first call."""
+    """Like `equinox.filter_jit`, for a function that returns arrays.
+
+    With one CPU device, its programs are kept on disk. The backend starts at the first call.
+    """
+    inner = eqx.filter_jit(function)
 
     @functools.cache
-    def jitted() -> Callable[..., Any]:
-        options = dict(compiler_options())
-        if _EMITTERS in options:
-            options[_EMITTERS] = new_emitters
+    def outermost() -> Callable[..., Any]:
+        options = _options(new_emitters)
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return jitted()(*arguments)
+        (leaves, structure), flags = jax.tree.flatten(arguments), jax.config.values
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return inner(*arguments)
+        is_plain = jax.default_backend() == "cpu" and jax.device_count() == 1
+        if not is_plain or any(flags[name] for name in _DEBUGGING):
+            return outermost()(*arguments)
+        described, setting = tuple(map(_described, leaves)), repr([flags[x] for x in _FLAGS])
+        program = _program(_Call(function, new_emitters, structure, described, setting))
+        return program(*filter(eqx.is_array, leaves))
 
     return call

@@ -53,7 +53,8 @@ def test_a_closed_form_is_compiled_once_for_any_tightness():
 
 
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
-def test_a_batch_is_its_fits_and_shares_one_compilation():
+def test_a_batch_is_its_fits_and_shares_one_compilation(monkeypatch):
+    monkeypatch.setenv("BVARJAX_CACHE", "")
     models = [bv.VAR(1, bv.DirichletLaplace(a), bv.FactorSV(0)) for a in (0.05, 0.5, 2)]
     models.append(bv.VAR(1, bv.NaturalConjugate()))
     tables = [panel(seed=seed) for seed in range(4)]

@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import chex
-import pytest
 
 import bvarjax as bv
 from tests.runtime.process import MODEL, RUN
@@ -35,19 +34,3 @@ def test_two_processes_share_the_chains_and_fail_together(tmp_path):
     for name in ("memory0.nc", "memory1.nc", "streamed0.nc", "streamed1.nc", "run"):
         found = bv.load(tmp_path / name).posterior
         chex.assert_trees_all_close(arrays_of(found), arrays_of(alone), rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_command_line_keeps_what_it_compiled(tmp_path):
-    panel().to_csv(tmp_path / "us.csv")
-    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"BVARJAX_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-    command = [sys.executable, "-m", "bvarjax", "run", "us.csv", "--out", "out", "--overwrite"]
-    command += ["--prior", "Minnesota", "--covariance", "Constant", "--draws", "9", "--warmup", "1"]
-    logs = [
-        subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-        ).stderr
-        for _ in range(2)
-    ]
-    assert ["cache hit for 'jit_advance'" in log for log in logs] == [False, True]

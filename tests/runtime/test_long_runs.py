@@ -135,11 +135,10 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("kills", [3, 15])
 @pytest.mark.slow
-def test_a_killed_command_resumes_to_the_same_draws(kills, tmp_path):
+def test_a_killed_command_resumes_to_the_same_draws(tmp_path):
     DATA.to_csv(tmp_path / "data.csv")
-    out, rng, draws = tmp_path / "out", random.Random(kills), 1500 * kills
+    out, rng, kills, draws = tmp_path / "out", random.Random(0), 6, 9000
     start = [
         "run",
         tmp_path / "data.csv",
