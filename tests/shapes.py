@@ -6,7 +6,6 @@ traced, which meets every annotation and compiles nothing.
 
 import importlib
 import re
-import warnings
 
 import equinox as eqx
 import jax
@@ -80,8 +79,3 @@ def main():
         fit.historical_decomposition(shocks=names[:2])
         fit.correlation()
         str(fit)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    main()

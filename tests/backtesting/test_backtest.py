@@ -128,7 +128,7 @@ def test_padding_leaves_a_closed_form_unchanged(prior):
 @pytest.mark.parametrize(
     "model",
     [
-        FACTOR,
+        pytest.param(FACTOR, marks=pytest.mark.slow),
         bv.VAR(1, bv.NaturalConjugate(0.5), bv.Kronecker(True, "student", "ar")),
         *(
             pytest.param(bv.VAR(1, *pair), marks=pytest.mark.slow)

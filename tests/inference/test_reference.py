@@ -16,12 +16,12 @@ MODELS = {
     "r2d2_factor": (bv.R2D2(0.2, 0.5, **FLAT), bv.FactorSV(1)),
     "horseshoe_cholesky": (bv.Horseshoe(**FLAT), bv.CholeskySV()),
 }
-QUICK = [("dl_factor", "fast"), ("dl_factor", "block")]
+QUICK = [("dl_factor", "fast")]
 RUNS = [
     pytest.param(name, sampler, marks=[] if (name, sampler) in QUICK else pytest.mark.slow)
     for name in MODELS
     for sampler in ("fast", "block")
-] + [("dl_factor", "float32")]
+] + [pytest.param("dl_factor", "float32", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("name", "sampler"), RUNS)
@@ -42,6 +42,7 @@ def test_reference_posterior(name, sampler):
     assert (found - quantiles).div(quantiles.q84 - quantiles.q16, axis=0).abs().max().max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_series_that_is_nearly_a_sum_of_others_does_not_lock_the_factor():
     """Real GDP is nearly the sum of its components. Without the cluster's moves, two chains of
     40,000 sweeps disagree."""

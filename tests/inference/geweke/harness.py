@@ -134,7 +134,7 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
         return move(current, key, pair[0]) if move else current.step(key, pair[0])[0], targets
 
     rng = np.random.default_rng(2)
-    reference = jax.jit(jax.vmap(statistics))(from_prior(rng, 40_000))
+    reference = jax.jit(jax.vmap(statistics))(from_prior(rng, max(40_000, 16 * chains)))
     return compare(reference, run_chains(from_prior(rng, chains), step, statistics, steps))
 
 

@@ -49,6 +49,7 @@ def test_related_series_under_a_learnt_global_scale(sampler):
     assert not failures(z_scores(prior, bv.FactorSV(1, **TAME), sampler, layout=RELATED, **TERMS))
 
 
+@pytest.mark.slow
 def test_a_floor_and_own_lags_under_cholesky_sv():
     covariance, own = bv.CholeskySV(noise_floor=0.6, **TAME), OWN["own"] * KEPT[:, None]
     added = OWN | TERMS | FLOOR | {"own": own, "kept": KEPT}

@@ -153,12 +153,17 @@ def z_scores(law, spec):
 @pytest.mark.parametrize(
     ("law", "spec"),
     [
-        (natural, bv.Kronecker(**LOOSE)),
         (natural, bv.Kronecker(True, "student", "ma")),
-        (natural, bv.Kronecker(False, "laplace", "ar")),
-        (natural, bv.Kronecker(False, serial="ma(2)", pandemic=ROWS)),
-        (hierarchical, bv.Kronecker(False, "student", "ar", pandemic=ROWS)),
-        (subspace, bv.Kronecker(True, "laplace", **LOOSE)),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (natural, bv.Kronecker(**LOOSE)),
+                (natural, bv.Kronecker(False, "laplace", "ar")),
+                (natural, bv.Kronecker(False, serial="ma(2)", pandemic=ROWS)),
+                (hierarchical, bv.Kronecker(False, "student", "ar", pandemic=ROWS)),
+                (subspace, bv.Kronecker(True, "laplace", **LOOSE)),
+            ]
+        ),
     ],
     ids=lambda x: getattr(x, "__name__", None) or repr(x),
 )
@@ -166,6 +171,7 @@ def test_sweep(law, spec):
     assert not failures(z_scores(law, spec))
 
 
+@pytest.mark.slow
 def test_the_whole_path_move_is_right_without_the_single_site_moves(monkeypatch):
     monkeypatch.setattr(common_volatility, "_update_sites", lambda key, state, *_: state.path)
     assert not failures(z_scores(natural, bv.Kronecker(**LOOSE)))

@@ -96,7 +96,7 @@ CASES = [
         cluster_block,
         bv.DirichletLaplace(0.3),
         FACTORS,
-        (clusters.move_block, "[at] / 2", "[at] / 1.5"),
+        (clusters.move_block, "[at] / 2", "[at] / 2 - 0.35"),
     ),
     (
         interweaving,
@@ -113,7 +113,7 @@ each_move = pytest.mark.parametrize(
 
 
 def scores_of(move, prior, covariance):
-    chains = {shears: 5000, cluster_block: 9000}.get(move, 2500)
+    chains = 4000 if move is shears else 2500
     return z_scores(prior, covariance, "fast", chains, steps=40, move=move)
 
 

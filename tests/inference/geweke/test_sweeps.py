@@ -30,6 +30,8 @@ CASES = [
     ("fast", bv.Minnesota(*LEARNT), bv.FactorSV(1, series_volatility=False, **TAME)),
     ("fast", bv.Fixed(0.8), bv.FactorSV(2, factor_volatility=False, tails="student", df=4, **TAME)),
 ]
+# `make test` takes each sampler and each covariance once.
+QUICK = (0, 4, 7)
 PRIORS = [
     bv.DirichletLaplace(0.2),
     bv.NormalGamma(0.1, 3, 1),
@@ -46,11 +48,20 @@ def name(value):
     return value if isinstance(value, str) else type(value).__name__
 
 
-@pytest.mark.parametrize(("sampler", "prior", "covariance"), CASES, ids=name)
+def kinds(sampler, prior, covariance):
+    return sampler, type(prior), type(covariance), covariance == KNOWN
+
+
+@pytest.mark.parametrize(
+    ("sampler", "prior", "covariance"),
+    [pytest.param(*x, marks=[pytest.mark.slow] * (i not in QUICK)) for i, x in enumerate(CASES)],
+    ids=name,
+)
 def test_blocks(sampler, prior, covariance):
     assert not failures(z_scores(prior, covariance, sampler))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
     monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
     monkeypatch.setattr(cluster, "_PAIRS", 3)
@@ -59,7 +70,14 @@ def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("covariance", COVARIANCES, ids=name)
-@pytest.mark.parametrize("prior", PRIORS, ids=name)
-def test_every_pair(prior, covariance):
-    assert not failures(z_scores(prior, covariance, prior.default_sampler(None)))
+@pytest.mark.parametrize(
+    ("sampler", "prior", "covariance"),
+    [
+        case
+        for case in [(x.default_sampler(None), x, y) for x in PRIORS for y in COVARIANCES]
+        if kinds(*case) not in [kinds(*known) for known in CASES]
+    ],
+    ids=name,
+)
+def test_every_other_pair(sampler, prior, covariance):
+    assert not failures(z_scores(prior, covariance, sampler))
