@@ -1,5 +1,6 @@
 """Simulate the predictive distribution."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,10 +35,18 @@ def batches(
     """
     chains, count, series, regressors = draws["coefficients"].shape
     size = max(1, _BATCH_NUMBERS // max(series * regressors, width))
+    # Reading is slow to start, so each variable is read for as many batches as stay small.
+    sizes = {name: size * max(1, math.prod(all.shape[2:])) for name, all in draws.items()}
+    spans = {name: size * max(1, _BATCH_NUMBERS // numbers) for name, numbers in sizes.items()}
+    read: dict[str, np.ndarray] = {}
     for chain in range(chains):
         for first in range(0, count, size):
-            rows = slice(first, first + size)
-            yield chain, rows, {name: _wide(all[chain, rows]) for name, all in draws.items()}
+            batch = {}
+            for name, span in spans.items():
+                if first % span == 0:
+                    read[name] = _wide(draws[name][chain, first : first + span])
+                batch[name] = read[name][first % span :][:size]
+            yield chain, slice(first, first + size), batch
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """Several short starts for one chain, which then goes on from the one that fits best.
 
 Clusters of series compete for the factors, and a chain cannot move a factor from one to another.
-So it must find a good division at its start. Each chain searches by itself, from random points.
+So it must find a good division at its start. Each chain searches by itself: it makes some random
+starts, and then tries to improve on the best by handing one factor at a time to another cluster.
 """
 
 import dataclasses
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from bvarjax.inference.gibbs import GibbsState, GibbsSweep
 from bvarjax.kernels.algebra.linalg import in_widest
-from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.arrays import Panel, Scalar
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
 from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.settings import Settings
@@ -24,38 +26,59 @@ from bvarjax.runtime.sweeps import advance, start_chain
 _LONGEST = 100
 # Its fit is averaged over this many states, in the second half of that.
 _LOOKS = 10
+# The best start then meets this many rivals, each of which runs as long as it did after cooling.
+_RIVALS = 6
+State = GibbsState[Any, Any]
 
 
 @compiled
-def _fit(sweep: GibbsSweep[Any, Any], state: GibbsState[Any, Any]) -> Scalar:
+def _fit(sweep: GibbsSweep[Any, Any], state: State) -> tuple[Scalar, Panel]:
+    """Return the log likelihood with the factors integrated out, and the residuals."""
     whole = sweep.with_design(sweep.observation.complete(sweep.design, state.observation))
-    residuals, found = (
-        whole.residuals(state.beta, state.own),
-        sweep.covariance.latent(state.covariance),
-    )
+    residuals = whole.residuals(state.beta, state.own)
+    found = sweep.covariance.latent(state.covariance)
     assert found is not None
-    weights = sweep.covariance.regressions(state.covariance, residuals).weights
-    return in_widest(
-        integrated_log_likelihood, residuals, weights, found[0].loadings, found[0].precisions
-    )
+    weights, latent = sweep.covariance.regressions(state.covariance, residuals).weights, found[0]
+    given = (residuals, weights, latent.loadings, latent.precisions)
+    return in_widest(integrated_log_likelihood, *given), residuals
+
+
+class _Tried(NamedTuple):
+    fit: float
+    state: State
+    residuals: Panel
 
 
 def best_start(
     sweep: GibbsSweep[Any, Any], settings: Settings, key: PRNGKeyArray, room: int
-) -> GibbsState[Any, Any]:
+) -> State:
     """`room` is that of the run's own chunks, so that their compiled code serves here too."""
     length = int(np.clip(settings.warmup // _LOOKS, 1, _LONGEST))
     if sweep.cooling is not None:
         sweep = dataclasses.replace(sweep, cooling=jnp.asarray(length))
-    ends = length + length // 2 + max(1, length // 2 // _LOOKS) * np.arange(_LOOKS)
+    ends = length + length // 2 + max(1, length // 2 // _LOOKS) * np.arange(1, _LOOKS + 1)
     seed = np.asarray(jax.random.key_data(key)[0], np.int64)
 
-    def attempt(number: int) -> tuple[float, GibbsState[Any, Any]]:
+    def attempt(number: int, given: State | None = None) -> _Tried:
         (own, state), total = start_chain(sweep, seed, np.asarray(number)), 0.0
-        for done, end in zip([0, *ends], ends, strict=False):
+        first, state = (0, state) if given is None else (length, given)
+        for done, end in itertools.pairwise([first, *ends]):
             counts = (np.asarray(x, np.int64) for x in (done, 1, end - done))
             state = advance(sweep, own, state, *counts, room)[0]
-            total += float(_fit(sweep, state))
-        return total if np.isfinite(total) else -np.inf, state
+            fit, residuals = _fit(sweep, state)
+            total += float(fit)
+        return _Tried(total if np.isfinite(total) else -np.inf, state, residuals)
 
-    return max(map(attempt, range(settings.starts)), key=lambda pair: pair[0])[1]
+    best = max(map(attempt, range(settings.starts)), key=lambda found: found.fit)
+    tried, waiting = np.zeros(sweep.design.layout.series, bool), list[Any]()
+    for number in range(_RIVALS if np.isfinite(best.fit) else 0):
+        if not waiting and not tried.all():
+            given = best.state.covariance, np.asarray(best.residuals), tried
+            waiting, members = sweep.covariance.rivals(*given)
+            tried = tried | members
+        if not waiting:
+            break
+        rival = attempt(settings.starts + number, best.state._replace(covariance=waiting.pop(0)))
+        if rival.fit > best.fit:
+            best, waiting = rival, []
+    return best.state

@@ -76,20 +76,25 @@ class SparseCoefficients(BackendArray):
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         chains, draws, equations, regressors = (x.ravel() for x in wanted)
-        found = np.empty((len(chains), len(draws), len(equations), len(regressors)))
-        series, width = self.shape[2], self.folding.terms.parts
-        block = max(1, _BLOCK_NUMBERS // (series * self.shape[3]))
+        shape = [len(x) for x in wanted if x.ndim]
+        block = max(1, _BLOCK_NUMBERS // (self.shape[2] * self.shape[3]))
         columns = key[3] if isinstance(key[3], slice) else regressors
+        if len(chains) == 1 and 0 < len(draws) <= block:
+            return self._built(chains[0], draws, equations)[..., columns].reshape(shape)
+        found = np.empty((len(chains), len(draws), len(equations), len(regressors)))
         for place, chain in enumerate(chains):
             for first in range(0, len(draws), block):
-                numbers = draws[first : first + block]
-                parts = np.zeros((len(numbers), series * width))
-                for row, entries in zip(
-                    parts, (self.draws[chain][x] for x in numbers), strict=True
-                ):
-                    row[entries["place"]] = entries["value"]
-                whole = self.folding.whole(
-                    parts.reshape(-1, series, width)[:, equations], equations
-                )
-                found[place, first : first + block] = whole[..., columns]
-        return found.reshape([len(x) for x in wanted if x.ndim])
+                rows = slice(first, first + block)
+                found[place, rows] = self._built(chain, draws[rows], equations)[..., columns]
+        return found.reshape(shape)
+
+    def _built(
+        self, chain: int, draws: Int[np.ndarray, " draw"], equations: Int[np.ndarray, " equation"]
+    ) -> Float[np.ndarray, "draw equation regressor"]:
+        series, width = self.shape[2], self.folding.terms.parts
+        parts = np.zeros((len(draws), series, width))
+        for row, draw in zip(parts, draws, strict=True):
+            entries = self.draws[chain][draw]
+            np.put(row, entries["place"], entries["value"])
+        is_whole = np.array_equal(equations, np.arange(series))
+        return self.folding.whole(parts if is_whole else parts[:, equations], equations)

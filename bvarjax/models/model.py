@@ -41,7 +41,7 @@ from bvarjax.storage.run_folder import shared_run
 _FEW_PATHS = 100
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger ones the starts would take too much of the time.
-_STARTS, _SEARCHED_SERIES = 4, range(41, 401)
+_STARTS, _SEARCHED_SERIES = 2, range(41, 401)
 
 
 def missing_for(method: str, missing: str) -> str:
