@@ -31,13 +31,13 @@ def _tightest(white: Values, tried: Bool[np.ndarray, " series"]) -> tuple[int, S
 
 
 def _dispensable(state: FactorState, weights: Values, leader: int) -> Int[np.ndarray, " factor"]:
-    """Return the factor that explains least, and the leader's own unless it is a leading one."""
+    """Return the two factors that explain least, and the leader's own unless it is a main one."""
     typical = np.array([np.median(x[:, None] ** 2 * weights, axis=0) for x in state.factors.T])
     signal = typical / _MEDIAN_SQUARE * np.asarray(state.loadings) ** 2
     worth = np.log1p(signal).sum(axis=1) - np.log1p(signal.sum(axis=1))
-    weakest, own = worth.argmin(), signal[:, leader].argmax()
-    is_rival = own != weakest and signal[own, leader] > 1 and worth[own] < worth.max() / 2
-    return np.array([weakest, own] if is_rival else [weakest])
+    weakest, own = list(worth.argsort()[:2]), signal[:, leader].argmax()
+    is_rival = own not in weakest and signal[own, leader] > 1 and worth[own] < worth.max() / 2
+    return np.array([*weakest, own] if is_rival else weakest)
 
 
 def _handed_over(

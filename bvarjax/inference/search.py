@@ -27,7 +27,7 @@ _LONGEST = 100
 # Its fit is averaged over this many states, in the second half of that.
 _LOOKS = 10
 # The best start then meets this many rivals, each of which runs as long as it did after cooling.
-_RIVALS = 6
+_RIVALS = 8
 State = GibbsState[Any, Any]
 
 
