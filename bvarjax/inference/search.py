@@ -28,6 +28,9 @@ _LONGEST = 100
 _LOOKS = 10
 # The best start then meets this many rivals, each of which runs as long as it did after cooling.
 _RIVALS = 8
+# It wins if its fit is higher by this times the root of the number of values. On large panels that
+# is about 1.5 SDs of one state's fit, so that neither luck nor its further sweeps decide.
+_MARGIN = 0.5
 State = GibbsState[Any, Any]
 
 
@@ -66,7 +69,7 @@ def best_start(
             counts = (np.asarray(x, np.int64) for x in (done, 1, end - done))
             state = advance(sweep, own, state, *counts, room)[0]
             fit, residuals = _fit(sweep, state)
-            total += float(fit)
+            total += float(fit) / _LOOKS
         return _Tried(total if np.isfinite(total) else -np.inf, state, residuals)
 
     best = max(map(attempt, range(settings.starts)), key=lambda found: found.fit)
@@ -79,6 +82,6 @@ def best_start(
         if not waiting:
             break
         rival = attempt(settings.starts + number, best.state._replace(covariance=waiting.pop(0)))
-        if rival.fit > best.fit:
+        if rival.fit > best.fit + _MARGIN * best.residuals.size**0.5:
             best, waiting = rival, []
     return best.state
