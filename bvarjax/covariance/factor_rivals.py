@@ -4,6 +4,7 @@ These are starting points, and not moves of the chain, so they need not keep the
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -55,10 +56,10 @@ def _handed_over(
     loadings[factor] = path @ (weights * noise) / (path**2 @ weights + 1)
     own += np.log1p(-shares)
     new = state._replace(
-        factors=factors,
-        loadings=loadings,
+        factors=jnp.asarray(factors),
+        loadings=jnp.asarray(loadings),
         own=state.own._replace(log_variance=own, mean=state.own.mean + (own - before).mean(axis=0)),
-        common=state.common._replace(log_variance=common),
+        common=state.common._replace(log_variance=jnp.asarray(common)),
     )
     return jax.tree.map(lambda x, old: x.astype(old.dtype), new, state)
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -65,6 +66,18 @@ class _Slot(NamedTuple):
     weak_type: bool
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Plain:
+    """Carries a result that is no array past the compiler."""
+
+    value: Any
+
+
+def _is_plain(node: Any) -> bool:
+    return isinstance(node, _Plain)
+
+
 class _Call(NamedTuple):
     """All that a program depends on, in one process."""
 
@@ -79,7 +92,8 @@ class _Call(NamedTuple):
         def flat(*arrays: Any) -> Any:
             given = iter(arrays)
             leaves = [next(given) if kind is _Slot else leaf for kind, leaf in self.leaves]
-            return self.function(*self.structure.unflatten(leaves))
+            found = self.function(*self.structure.unflatten(leaves))
+            return jax.tree.map(lambda x: x if eqx.is_array(x) else _Plain(x), found)
 
         flat.__name__ = self.function.__name__
         slots = [leaf for kind, leaf in self.leaves if kind is _Slot]
@@ -111,7 +125,7 @@ def forget_programs() -> None:
 
 
 def compiled(function: Callable[..., Any], *, new_emitters: bool = False) -> Callable[..., Any]:
-    """Like `equinox.filter_jit`, for a function that returns arrays.
+    """Like `equinox.filter_jit`, with the options that suit a sweep.
 
     With one CPU device, its programs are kept on disk. The backend starts at the first call.
     """
@@ -127,11 +141,12 @@ def compiled(function: Callable[..., Any], *, new_emitters: bool = False) -> Cal
         (leaves, structure), flags = jax.tree.flatten(arguments), jax.config.values
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return inner(*arguments)
-        is_plain = jax.default_backend() == "cpu" and jax.device_count() == 1
-        if not is_plain or any(flags[name] for name in _DEBUGGING):
+        one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+        if not one_cpu or any(flags[name] for name in _DEBUGGING):
             return outermost()(*arguments)
         described, setting = tuple(map(_described, leaves)), repr([flags[x] for x in _FLAGS])
         program = _program(_Call(function, new_emitters, structure, described, setting))
-        return program(*filter(eqx.is_array, leaves))
+        found = program(*filter(eqx.is_array, leaves))
+        return jax.tree.map(lambda x: x.value if _is_plain(x) else x, found, is_leaf=_is_plain)
 
     return call

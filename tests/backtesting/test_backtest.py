@@ -128,20 +128,16 @@ def test_padding_leaves_a_closed_form_unchanged(prior):
 @pytest.mark.parametrize(
     "model",
     [
-        pytest.param(FACTOR, marks=pytest.mark.slow),
+        FACTOR,
         bv.VAR(1, bv.NaturalConjugate(0.5), bv.Kronecker(True, "student", "ar")),
-        *(
-            pytest.param(bv.VAR(1, *pair), marks=pytest.mark.slow)
-            for pair in [
-                (bv.Horseshoe(), bv.CholeskySV()),
-                (bv.Minnesota(), bv.Constant()),
-                (bv.Fixed(), bv.FactorSV(1, factor_volatility=False, series_volatility=False)),
-                (bv.NaturalConjugate(), bv.Kronecker(False, "laplace", "ma", pandemic="1999Q1")),
-            ]
-        ),
+        bv.VAR(1, bv.Horseshoe(), bv.CholeskySV()),
+        bv.VAR(1, bv.Minnesota(), bv.Constant()),
+        bv.VAR(1, bv.Fixed(), bv.FactorSV(1, factor_volatility=False, series_volatility=False)),
+        bv.VAR(1, bv.NaturalConjugate(), bv.Kronecker(False, "laplace", "ma", pandemic="1999Q1")),
     ],
     ids=lambda model: type(model.covariance).__name__,
 )
+@pytest.mark.slow
 def test_padding_leaves_a_sampled_posterior_unchanged(model):
     sample = model.sample(DATA[:40])
     padded = model.fit_padded(sample, Settings(2500, 500, 2, 4, 0), 119, None)[0]

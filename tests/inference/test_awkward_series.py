@@ -20,6 +20,7 @@ VOLATILE = [bv.VAR(1, covariance=bv.FactorSV(1)), bv.VAR(1, covariance=bv.Choles
 
 @pytest.mark.parametrize("model", VOLATILE, ids=lambda model: type(model.covariance).__name__)
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_models_whose_variances_can_collapse_name_the_series(case, model):
     data, message = AWKWARD[case]
     with pytest.warns(bv.DataWarning, match=message):
@@ -50,6 +51,7 @@ def test_conjugate_models_give_the_right_answer(case):
     ],
     ids=lambda model: type(model.prior).__name__,
 )
+@pytest.mark.slow
 def test_one_series_alone_in_any_units(model):
     series = panel(400)["gdp"]
     slope = np.polyfit(series[:-1], series[1:], 1)[0]

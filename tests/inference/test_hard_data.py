@@ -25,7 +25,8 @@ MODELS = {
 
 
 @pytest.mark.filterwarnings("error::bvarjax.ConvergenceWarning")
-@pytest.mark.parametrize("start", ["2011-01", pytest.param("1960-01", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["2011-01", "1960-01"])
 @pytest.mark.parametrize("name", MODELS)
 def test_results_are_finite_and_follow_the_units(name, start):
     data = np.log(bv.datasets.us_monthly(transform=False).loc[start:"2019-12", NAMES])

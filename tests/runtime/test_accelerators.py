@@ -66,6 +66,7 @@ def assert_runs_on_the_device_in_float32(function, *arguments):
 
 
 @pytest.mark.parametrize(("sampler", "prior", "covariance"), INDEPENDENT + KRONECKER, ids=name)
+@pytest.mark.slow
 def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
     model, data = bv.VAR(2, prior, covariance), panel()
     if covariance.samples_missing and sampler == "fast":
@@ -82,6 +83,7 @@ def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
 @pytest.mark.parametrize(
     ("prior", "covariance"), [INDEPENDENT[i][1:] for i in (0, 1, 2, 3, 4, 7, 9)], ids=name
 )
+@pytest.mark.slow
 def test_every_cavi_step_exports_for_cuda(prior, covariance):
     model, key = bv.VAR(2, prior, covariance), jax.random.key(0)
     engine, problem = engine_and_problem(model, panel())

@@ -12,8 +12,9 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import bvarjax as bv
 from bvarjax.core import spec
+from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.runtime import program_cache
-from bvarjax.runtime.compilation import forget_programs
+from bvarjax.runtime.compilation import compiled, forget_programs
 from bvarjax.runtime.sweeps import start_chain
 from tests.support import ROOT, compilations, panel, sweep_of
 
@@ -46,10 +47,10 @@ def afresh():
     """Call a function as a new process would. Return whether it had to be compiled."""
     sweep = sweep_of(bv.VAR(1, bv.Fixed(), bv.Constant()), panel())
     forget_programs()
-    with compilations() as compiled:
+    with compilations() as built:
         key = start_chain(sweep, np.asarray(0), np.asarray(0))[0]
     assert jax.random.key_data(key).any()
-    return any("start_chain" in x["fun_name"] for x in compiled)
+    return any("start_chain" in x["fun_name"] for x in built)
 
 
 def test_a_second_process_compiles_no_sweep_and_gets_the_same_draws(programs):
@@ -57,6 +58,15 @@ def test_a_second_process_compiles_no_sweep_and_gets_the_same_draws(programs):
     command = [sys.executable, "-c", SCRIPT]
     first, second = (subprocess.check_output(command, cwd=ROOT, text=True).split() for _ in "12")
     assert first[0] == "True" and second == ["False", first[1]]
+
+
+def test_results_that_are_no_arrays_come_back_from_a_file_as_they_were(programs):
+    for _ in range(2):
+        forget_programs()
+        with compilations() as built:
+            found = compiled(in_precision)((np.ones(2), True, "text"), "float32")
+        assert found[0].dtype == "float32" and found[1] is True and found[2] == "text"
+    assert not built
 
 
 def test_a_damaged_file_is_replaced(programs):

@@ -30,8 +30,8 @@ CASES = [
     ("fast", bv.Minnesota(*LEARNT), bv.FactorSV(1, series_volatility=False, **TAME)),
     ("fast", bv.Fixed(0.8), bv.FactorSV(2, factor_volatility=False, tails="student", df=4, **TAME)),
 ]
-# `make test` takes each sampler and each covariance once.
-QUICK = (0, 4, 7)
+# `make test` takes each sampler once.
+QUICK = (0, 4)
 PRIORS = [
     bv.DirichletLaplace(0.2),
     bv.NormalGamma(0.1, 3, 1),

@@ -28,8 +28,6 @@ CASES = [
     ),
     ("fast", bv.NormalGamma("learnt", 3, 1, groups="own_cross", own_mean=0.5), bv.Constant()),
     ("block", bv.Minnesota(*LEARNT), bv.Constant()),
-]
-MORE = [
     ("fast", bv.R2D2("learnt"), bv.FactorSV(2, loadings="normal-gamma", tails="student", df=5)),
     ("fast", bv.SSVS("minnesota", 1.0, 0.3), bv.CholeskySV(shrinkage="horseshoe")),
     ("fast", bv.Minnesota(*LEARNT), bv.FactorSV(0)),
@@ -52,7 +50,7 @@ def as_numpy(tree):
 
 @pytest.mark.parametrize(
     ("sampler", "prior", "covariance"),
-    [*CASES, *(pytest.param(*case, marks=slow) for case in MORE)],
+    [CASES[0], *(pytest.param(*case, marks=slow) for case in CASES[1:])],
     ids=lambda x: x if isinstance(x, str) else type(x).__name__,
 )
 def test_elbo_rises_and_matches_its_monte_carlo_estimate(sampler, prior, covariance):
