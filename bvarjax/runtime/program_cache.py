@@ -9,6 +9,7 @@ import hashlib
 import io
 import os
 import pickle
+import pkgutil
 import platform
 import sys
 import tempfile
@@ -86,6 +87,18 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
+class _Keeper(pickle.Pickler):
+    """Stores Equinox's sentinels by name, because its modules know them by identity."""
+
+    def reducer_override(self, value: Any) -> Any:
+        module = type(value).__module__
+        if module.startswith("equinox.") and not isinstance(value, type):
+            for name, known in vars(sys.modules[module]).items():
+                if known is value:
+                    return pkgutil.resolve_name, (f"{module}:{name}",)
+        return NotImplemented
+
+
 def place_of(call: Any) -> Path | None:
     """Return the file for the program that `call` describes, or None if it is not to be kept."""
     folder, described = cache_folder(), io.BytesIO()
@@ -113,10 +126,13 @@ def _load(path: Path) -> jax.stages.Compiled | None:
 def _save(path: Path, program: jax.stages.Compiled) -> None:
     """Store the program if that can be done, and delete the longest unused ones to make room."""
     with suppress(OSError, InputError, NotImplementedError, pickle.PicklingError):
-        stored = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+        parts, stored = serialize_executable.serialize(program), io.BytesIO()
+        _Keeper(stored).dump(parts)
+        if pickle.loads(stored.getvalue()) != parts:  # Its results would come back as other trees.
+            return
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with atomic(path, overwrite=True) as temporary:
-            temporary.write_bytes(stored)
+            temporary.write_bytes(zlib.compress(stored.getvalue(), 1))
         files, total = {file: file.stat() for file in path.parent.iterdir()}, 0
         for file in sorted(files, key=lambda file: -files[file].st_mtime):
             if (total := total + files[file].st_size) > MOST_BYTES:

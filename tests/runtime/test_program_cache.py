@@ -16,7 +16,7 @@ from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.runtime import program_cache
 from bvarjax.runtime.compilation import compiled, forget_programs
 from bvarjax.runtime.sweeps import start_chain
-from tests.support import ROOT, compilations, panel, sweep_of
+from tests.support import ROOT, compilations, panel, quick_fit, sweep_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 SCRIPT = """
@@ -64,9 +64,19 @@ def test_results_that_are_no_arrays_come_back_from_a_file_as_they_were(programs)
     for _ in range(2):
         forget_programs()
         with compilations() as built:
-            found = compiled(in_precision)((np.ones(2), True, "text"), "float32")
-        assert found[0].dtype == "float32" and found[1] is True and found[2] == "text"
+            found = compiled(in_precision)((np.ones(2), True, bv.Horseshoe()), "float32")
+        assert found[0].dtype == "float32" and found[1] is True and found[2] == bv.Horseshoe()
     assert not built
+
+
+def test_a_variational_fit_is_the_same_from_the_files(programs):
+    model, fits = bv.VAR(1, bv.Minnesota(), bv.Constant()), []
+    for _ in range(2):
+        forget_programs()
+        with compilations() as built:
+            fits.append(quick_fit(model, panel(), method="variational"))
+    assert not any("step" in x["fun_name"] for x in built)
+    assert fits[0].posterior.identical(fits[1].posterior)
 
 
 def test_a_damaged_file_is_replaced(programs):
