@@ -40,8 +40,8 @@ from bvarjax.storage.run_folder import shared_run
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
-# and in larger ones the starts would take too much of the time.
-_STARTS, _SEARCHED_SERIES = 2, range(41, 401)
+# and in larger or longer ones the starts would take too much of the time.
+_STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 2, range(41, 401), 400
 
 
 def missing_for(method: str, missing: str) -> str:
@@ -139,7 +139,8 @@ class Model(Specification):
         settings.check_until()
         searches = settings.until and settings.init == "default" and "starts" in unset
         contested = self.covariance.has_factors and self.covariance.needs_spreads
-        if searches and contested and sample.data.shape[1] in _SEARCHED_SERIES:
+        periods, series = sample.data.shape
+        if searches and contested and series in _SEARCHED_SERIES and periods <= _SEARCHED_PERIODS:
             settings = dataclasses.replace(settings, starts=_STARTS)
         if "rounding" in unset:
             settings = dataclasses.replace(

@@ -82,6 +82,7 @@ def test_only_a_large_run_until_convergence_searches_by_default(monkeypatch):
     large, until = awkward_panel(series=45), {"until": "converged"}
     assert MODEL.fit(large, **until) == 2
     assert MODEL.fit(large) == MODEL.fit(panel(), **until) == bv.VAR().fit(large, **until) == 1
+    assert MODEL.fit(awkward_panel(401, 45), **until) == 1
     assert MODEL.fit(large, method=bv.Gibbs(starts=1, **until)) == 1
 
 
