@@ -46,6 +46,13 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell))
 
 
+def are_remarks(cells: Iterable[str]) -> bool:
+    """Whether a column holds words and no number. Values with units, like 5 kg, have digits."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    words = sum(not any(map(str.isdigit, cell)) for cell in filled)
+    return 2 * words > len(filled) and not any(map(is_number, filled))
+
+
 def to_number(cell: str, decimal: str) -> float | None:
     """Return the cell's value, or None if it is not a number with this decimal mark."""
     if _NUMBER[decimal].fullmatch(cell):

@@ -15,7 +15,15 @@ import pandas as pd
 from bvarjax.core import limits
 from bvarjax.core.checks import is_number
 from bvarjax.core.errors import DataError, DataWarning
-from bvarjax.data.cells import DASHES, find_decimal, is_text, read_column, suspect_value, to_number
+from bvarjax.data.cells import (
+    DASHES,
+    are_remarks,
+    find_decimal,
+    is_text,
+    read_column,
+    suspect_value,
+    to_number,
+)
 from bvarjax.data.layout import Table, find_table
 from bvarjax.data.periods import FREQUENCIES, read_periods
 from bvarjax.data.prepare import remove_outliers, to_quarterly
@@ -74,7 +82,9 @@ def read(
             _check_encoding(table, columns)
         known = _codes(table, {} if codes is None else codes)
         body, index = _index(table, date_format, frequency)
-        names = _select(table.names, columns)
+        names, remarks = _select(table.names, columns), list[str]()
+        if columns is None:
+            names, remarks = _without_remarks(names, body)
         if separator is not None and decimal is None:
             decimal = find_decimal(
                 ((row.line, row.cells[i]) for row in body for i in names), separator
@@ -84,7 +94,7 @@ def read(
                 f"it has {len(names):,} series, and the limit is {limits.SERIES:,}. Set `columns`."
             )
         frame = _values(body, index, names, decimal or ".", missing or ())
-        notes = table.notes + _suspects(frame, body, names)
+        notes = table.notes + remarks + _suspects(frame, body, names)
         frame.attrs = {
             "transform_codes": {name: known[name] for name in frame if name in known},
             "transformed": False,
@@ -176,6 +186,13 @@ def _select(names: dict[int, str], columns: Sequence[str] | None) -> dict[int, s
             raise DataError(f"columns names {name!r} more than once. List each series once.")
     position = {name: i for i, name in names.items()}
     return {position[name]: name for name in wanted}
+
+
+def _without_remarks(names: dict[int, str], body: list[Row]) -> tuple[dict[int, str], list[str]]:
+    """Return the columns that may be series, and a note on each of the others."""
+    kept = {i: name for i, name in names.items() if not are_remarks(x.cells[i] for x in body)}
+    left = [name for i, name in names.items() if kept and i not in kept]
+    return kept or names, [f"column {name!r} holds only text, and was left out." for name in left]
 
 
 def _codes(table: Table, given: Codes) -> dict[str, int]:

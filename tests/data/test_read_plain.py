@@ -93,7 +93,7 @@ def test_dates_without_header(read_text):
         ("Title,GDP\nID,x\n1990,1\n1991,2\n", "header=1 or header=2", {"header": 2}, 1),
         ("0,1\n1.5,2\n3,4\n", "header=1 for names", {"header": 1}, 1.5),
         ("x,1.5\n1.5,2\n3,4\n", "header=0", {"header": 0, "columns": ["y2"]}, 1.5),
-        ("date,c,a\n1990,US,1\n1991,US,2\n", "'c' has 'US'.*columns=", {"columns": ["a"]}, 1),
+        ("date,c,a\n1990,US,1\n1991,7,2\n", "'c' has 'US'.*columns=", {"columns": ["a"]}, 1),
         ("date,a,b\n1990,1,x\n1991,2,3\n", "'b' has 'x'.*missing=", {"missing": ["x"]}, 1),
         ("date,a\n1990,9\n1990 Q1,1\n1990 Q2,2\n", "mixed freq", {"frequency": "quarterly"}, 1),
     ],
@@ -173,6 +173,16 @@ def test_suspect_marker_warns_until_declared(read_text, marker):
         read_text(text)
     with warnings.catch_warnings(action="error"):
         assert_frame_equal(read_text(text, missing=[marker]), EXPECTED)
+
+
+def test_a_column_of_remarks_is_left_out_with_a_warning(read_text):
+    text = "date,a,note,b\n1990Q1,1234.5,{},-2\n1990Q2,3.25,{},\n1990Q3,4,{},0.5\n"
+    for remarks in [("", "revised", ""), ("final", "as of 1991", "flash")]:
+        with pytest.warns(DataWarning, match="column 'note' holds only text"):
+            assert_frame_equal(read_text(text.format(*remarks)), EXPECTED)
+    for values in [("5 kg", "6 kg", ""), ("secret", "secret", "7")]:
+        with pytest.raises(DataError, match=r"column 'note' has .* which is text"):
+            read_text(text.format(*values))
 
 
 def test_row_of_totals_is_left_out_with_a_warning(read_text):
