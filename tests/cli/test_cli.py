@@ -75,7 +75,7 @@ def test_a_mistake_in_a_config_gives_one_message(csv, tmp_path, text, message):
     [
         (panel().assign(cpi=1), "'cpi'"),
         (panel().assign(cpi=[float("inf"), *range(59)]), "'cpi'"),
-        (panel().assign(region="north"), "'region'"),
+        (panel().assign(cpi=["5 kg", *range(59)]), "'cpi'"),
         (panel().iloc[:4], "Too few rows"),
     ],
 )
