@@ -5,7 +5,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis import mixing
-from bvarjax.analysis.forecast import Origin, batches
+from bvarjax.analysis.batches import batches
+from bvarjax.analysis.forecast import Origin
 from bvarjax.core.checks import listing
 from bvarjax.covariance.base import AnyDraws, Covariance
 
@@ -18,11 +19,13 @@ _BLOCK_NUMBERS = 100_000
 
 
 def identified_quantities(
-    draws: AnyDraws, covariance: Covariance, origin: Origin
+    draws: AnyDraws, covariance: Covariance, origin: Origin, start: int = 0
 ) -> dict[str, Float[np.ndarray, "chain draw series"]]:
-    """Return what does not depend on the factors' order, signs or rotation."""
-    means, variances = np.empty((2, *draws["coefficients"].shape[:3]))
-    for chain, rows, batch in batches(draws):
+    """Return what does not depend on the factors' order, signs or rotation. It skips `start`
+    draws of each chain."""
+    chains, count, series, _ = draws["coefficients"].shape
+    means, variances = np.empty((2, chains, count - start, series))
+    for chain, rows, batch in batches(draws, start=start):
         errors = (
             np.zeros_like(means[chain, rows, None]) + covariance.serial_filter(batch, 1).carried
         )

@@ -1,15 +1,13 @@
 """Simulate the predictive distribution."""
 
-import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bvarjax.analysis.batches import batches, count_of, multiplier
 from bvarjax.analysis.conditioning import Conditions, shock_correction
 from bvarjax.analysis.nowcast import condition_shocks
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
@@ -17,36 +15,7 @@ from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
 from bvarjax.data.treatment import Treatment
 
-_BATCH_NUMBERS = 1_000_000
 Paths = Float[np.ndarray, "draw horizon series"]
-
-
-def _wide(values: Any) -> np.ndarray:
-    """Draws kept in float32 are analysed in float64."""
-    return np.asarray(values, float if values.dtype == np.float32 else None)
-
-
-def batches(
-    draws: Mapping[str, Any], width: int = 1
-) -> Iterator[tuple[int, slice, dict[str, np.ndarray]]]:
-    """Yield (chain, rows, draws) in batches that stay in the cache, and are never all in memory.
-
-    `width` is the size of the caller's own arrays for one draw.
-    """
-    chains, count, series, regressors = draws["coefficients"].shape
-    size = max(1, _BATCH_NUMBERS // max(series * regressors, width))
-    # Reading is slow to start, so each variable is read for as many batches as stay small.
-    sizes = {name: size * max(1, math.prod(all.shape[2:])) for name, all in draws.items()}
-    spans = {name: size * max(1, _BATCH_NUMBERS // numbers) for name, numbers in sizes.items()}
-    read: dict[str, np.ndarray] = {}
-    for chain in range(chains):
-        for first in range(0, count, size):
-            batch = {}
-            for name, span in spans.items():
-                if first % span == 0:
-                    read[name] = _wide(draws[name][chain, first : first + span])
-                batch[name] = read[name][first % span :][:size]
-            yield chain, slice(first, first + size), batch
 
 
 @dataclass(frozen=True)
@@ -69,7 +38,7 @@ class Origin:
 
     def recent(self, draws: Draws, rows: int) -> Float[np.ndarray, "draw row series"]:
         """Return the last rows of the data, with each draw's values for the missing ones."""
-        recent = np.tile(self.data[len(self.data) - rows :], (len(draws["coefficients"]), 1, 1))
+        recent = np.tile(self.data[len(self.data) - rows :], (count_of(draws), 1, 1))
         gaps = np.isnan(recent[0])
         if gaps.any():
             recent[:, gaps] = draws["imputed"][:, -gaps.sum() :]
@@ -92,16 +61,14 @@ class Origin:
 
     def run(self, draws: Draws, errors: Paths, known: Values | None = None) -> Paths:
         """Run the VAR forward. With `known`, return the fitted values along that path instead."""
-        layout, count = self.layout, len(errors)
+        layout, count, coefficients = self.layout, len(errors), multiplier(draws)
         regressors = np.ones((count, layout.regressors))
         lags = self.recent(draws, layout.lags) + self._shifts[-layout.lags :]
         regressors[:, : layout.slopes] = lags[:, ::-1].reshape(count, -1)
         paths = np.empty_like(errors)
         for step in range(errors.shape[1]):
             regressors[:, layout.slopes + 1 :] = self.extra[step]
-            paths[:, step] = (draws["coefficients"] @ regressors[..., None])[..., 0] + errors[
-                :, step
-            ]
+            paths[:, step] = (coefficients @ regressors[..., None])[..., 0] + errors[:, step]
             regressors[:, layout.series : layout.slopes] = regressors[
                 :, : layout.slopes - layout.series
             ]

@@ -23,10 +23,9 @@ class Monitor:
         self.order = list(range(2 * origin.layout.series))
 
     def __call__(self, draws: Mapping[str, Any], sweeps: Sequence[int]) -> bool:
-        """Return whether the draws, which those sweeps made, pass. They are xarray variables."""
+        """Return whether the draws, which those sweeps made, pass."""
         first = sum(sweep in self.known for sweep in sweeps)
-        new = {name: values[:, first:] for name, values in draws.items()}
-        found = diagnostics.identified_quantities(new, self.covariance, self.origin)
+        found = diagnostics.identified_quantities(draws, self.covariance, self.origin, first)
         rows = np.concatenate(list(found.values()), axis=2).swapaxes(0, 1)
         self.known = {x: self.known[x] for x in sweeps[:first]}
         self.known |= zip(sweeps[first:], rows, strict=True)

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bvarjax.analysis.forecast import Origin, batches, draw_shocks
+from bvarjax.analysis.batches import batches
+from bvarjax.analysis.forecast import Origin, draw_shocks
 from bvarjax.analysis.responses import responses_of
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure, lower_root

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from bvarjax.analysis.batches import Multiplier
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Layout
 
@@ -13,9 +14,7 @@ Columns = Float[np.ndarray, "draw series column"]
 Stack = Float[np.ndarray, "draw step row cause"]
 
 
-def recurse(
-    slopes: Float[np.ndarray, "draw series slope"], pushes: Iterator[Columns | float]
-) -> Iterator[Columns]:
+def recurse(slopes: Multiplier, pushes: Iterator[Columns | float]) -> Iterator[Columns]:
     """Run the VAR from rest with no intercept, adding one push a period."""
     value = np.asarray(next(pushes))
     series = slopes.shape[1]
@@ -28,7 +27,7 @@ def recurse(
 
 
 def _propagate(
-    slopes: np.ndarray,
+    slopes: Multiplier,
     start: Float[np.ndarray, "*draws series column"],
     serial: Serial,
     keep: list[int] | slice,
@@ -39,11 +38,9 @@ def _propagate(
     return (serial.weights @ base.reshape(len(base), steps, -1)).reshape(base.shape)
 
 
-def responses_to(
-    coefficients: Coefficients, layout: Layout, serial: Serial, impact: Columns, series: list[int]
-) -> Stack:
+def responses_to(slopes: Multiplier, serial: Serial, impact: Columns, series: list[int]) -> Stack:
     """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
-    return _propagate(coefficients[..., : layout.slopes], impact, serial, series)
+    return _propagate(slopes, impact, serial, series)
 
 
 def responses_of(

@@ -12,6 +12,7 @@ from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.files import as_path
 from bvarjax.data.frames import as_frame, as_label, locate
 from bvarjax.data.reader import read
+from bvarjax.data.regressors import split_exogenous
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet")
 
@@ -46,6 +47,26 @@ def read_vintages(folder: str | os.PathLike[str], **options: Any) -> dict[str, p
             f"{place} is not a folder of data files. `bvarjax.read` opens a single file."
         )
     return {path.stem: read(path, **options) for path in paths}
+
+
+def without_exogenous(data: Any, exogenous: Any) -> tuple[Any, pd.DataFrame | None]:
+    """Return the modelled series or their vintages, and the exogenous ones of the last vintage."""
+    if exogenous is None:
+        return data, None
+    if isinstance(data, str | os.PathLike):
+        data = read_vintages(data)
+    if not isinstance(data, Mapping):
+        return split_exogenous(data, exogenous)
+    parts = {name: split_exogenous(data[name], exogenous) for name in sorted(data, key=str)}
+    outside = [x for _, x in parts.values()]
+    return {name: x for name, (x, _) in parts.items()}, outside[-1] if outside else None
+
+
+def held_after(exogenous: pd.DataFrame, last: Any, steps: int) -> pd.DataFrame:
+    """Give a value to the periods after `last`, which forecasts reach but no score reads."""
+    later = pd.Index([last + step for step in range(1, steps + 1)])
+    whole = exogenous.reindex(exogenous.index.union(later))
+    return whole.fillna(whole.ffill().loc[later])
 
 
 def information_sets(

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.backtesting import scores
+from bvarjax.backtesting.convergence import mixing_by_origin, mixing_verdict
 from bvarjax.backtesting.tasks import Prediction
 from bvarjax.core.checks import check_choice, check_known, chosen, refuse
 from bvarjax.data.frames import as_label
@@ -32,6 +34,8 @@ class Backtest:
     predictions: dict[str, dict[Any, Prediction]]
     outcomes: pd.DataFrame
     horizons: list[int]
+    # The Markov chains at each origin, for the models that have them.
+    chains: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def models(self) -> list[str]:
@@ -45,6 +49,27 @@ class Backtest:
         """Return the backtest with only the target dates from `start` to `end`."""
         first, last = (x if x is None else as_label(self.outcomes.index, x) for x in (start, end))
         return dataclasses.replace(self, outcomes=self.outcomes.loc[first:last])
+
+    @cached_property
+    def _mixing(self) -> pd.DataFrame:
+        return mixing_by_origin(self.predictions, self.chains, list(self.outcomes.columns))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return each origin's highest R-hat, the series that has it, and its lowest ESS.
+
+        They are of the scored series' forecast means. Exact and variational fits have no rows.
+        """
+        return self._mixing.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat of `diagnostics` is at most 1.05."""
+        return mixing_verdict(self._mixing)[0]
+
+    @property
+    def convergence(self) -> str:
+        """The diagnostics in plain words."""
+        return mixing_verdict(self._mixing)[1]
 
     def _series(self, score: Score, variables: Names, horizon: int, model: str) -> pd.Series:
         check_known("model", [model], self.models)

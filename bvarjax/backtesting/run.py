@@ -1,6 +1,7 @@
 """Plan a backtest, run the origins that are not on disk yet, and collect them."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,18 +9,24 @@ import pandas as pd
 
 from bvarjax.analysis.predictive import INTEGRATED_SERIES
 from bvarjax.backtesting.executors import run_locally, run_on_dask
-from bvarjax.backtesting.origins import complete_columns, information_sets
+from bvarjax.backtesting.origins import (
+    complete_columns,
+    held_after,
+    information_sets,
+    without_exogenous,
+)
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core import limits
 from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, refuse
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import ConvergenceWarning, InputError
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import as_listed
 from bvarjax.data.frames import as_label
 from bvarjax.data.hazards import find_hazards
+from bvarjax.data.regressors import check_complete
 from bvarjax.data.sample import Sample
-from bvarjax.inference.methods import Method
+from bvarjax.inference.methods import Method, method_named
 from bvarjax.models.cautions import warn_of_hazards
 from bvarjax.models.keywords import merged
 from bvarjax.models.model import Model
@@ -57,6 +64,7 @@ def backtest(
     client: Any = None,
     progress: bool = True,
     simulations: int = 1,
+    exogenous: Any = None,
 ) -> Backtest:
     """Refit and forecast at each origin, with only the data known then.
 
@@ -81,6 +89,8 @@ def backtest(
         progress: Whether to show a progress bar.
         simulations: The futures of the volatility that each draw gets in the log scores. More of
             them lower the Monte Carlo error, and cost far less than more draws.
+        exogenous: Series whose future is known in advance, such as working days: a table, or
+            names of columns of `data`. Forecasts use their values after the origin.
     """
     models = _named(model)
     for horizon in as_listed(horizons) or [0]:
@@ -103,7 +113,10 @@ def backtest(
     settings = Settings(**options, path_thin=options["draws"], dtype=dtype)
     if settings.until:
         refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
+    data, outside = without_exogenous(data, exogenous)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
+    if outside is not None:
+        outside = held_after(outside, actual.index[-1], steps[-1])
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     every = set(actual.columns).union(*(frame.columns for frame in known.values()))
     if complete_series:
@@ -112,6 +125,9 @@ def backtest(
     if standardize_once:
         centre, scale = actual.mean(), actual.std()
         actual = (actual - centre) / scale
+        if outside is not None:
+            spanned = outside.reindex(actual.index)
+            outside = (outside - spanned.mean()) / spanned.std()
         known = {
             k: ((x - centre) / scale)[x.columns.intersection(actual.columns)]
             for k, x in known.items()
@@ -123,7 +139,7 @@ def backtest(
 
     samples = {
         name: {
-            k: _sample(each, k, x[chosen((columns or {}).get(name), x.columns)])
+            k: _sample(each, k, x[chosen((columns or {}).get(name), x.columns)], outside, steps[-1])
             for k, x in known.items()
         }
         for name, each in models.items()
@@ -158,7 +174,15 @@ def backtest(
     predictions = {
         name: {task.origin: done[id(task)] for task in each} for name, each in tasks.items()
     }
-    return Backtest(predictions, actual[names], steps)
+    markov = [
+        name
+        for name, each in models.items()
+        if isinstance(each, Model) and method_named(settings.method, each.is_exact).is_chain
+    ]
+    result = Backtest(predictions, actual[names], steps, dict.fromkeys(markov, settings.chains))
+    if not result.converged:
+        warnings.warn(result.convergence, ConvergenceWarning, stacklevel=2)
+    return result
 
 
 def _named(model: Any) -> dict[str, Any]:
@@ -175,11 +199,19 @@ def _named(model: Any) -> dict[str, Any]:
     return models
 
 
-def _sample(model: Any, origin: Any, frame: pd.DataFrame) -> Sample | pd.DataFrame:
+def _sample(
+    model: Any, origin: Any, frame: pd.DataFrame, exogenous: pd.DataFrame | None, horizon: int
+) -> Sample | pd.DataFrame:
     if not isinstance(model, Model):
+        if exogenous is not None:
+            raise InputError(f"Only bvarjax's models take `exogenous`, and {model!r} is not one.")
         return frame
     try:
-        sample = model.sample(frame, missing="nowcast")
+        needed = None if exogenous is None else exogenous.loc[frame.index[0] : origin + horizon]
+        sample = model.sample(frame, missing="nowcast", exogenous=needed)
+        if needed is not None:
+            future = model.extra_regressors(sample, len(sample.ragged) + horizon)
+            check_complete(future, "Fill it, or move `start` or `end`.")
     except InputError as error:
         raise type(error)(f"At the origin {origin}: {error}") from error
     if sample.history.index[-1] != origin:

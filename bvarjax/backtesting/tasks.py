@@ -100,6 +100,8 @@ class Task:
             described.append(self.model.prior.revision)
         if self.simulations > 1:
             described.append({"simulations": self.simulations})
+        if isinstance(self.known, Sample) and self.known.exogenous.size:
+            described.append(self.known.exogenous.to_csv())
         digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
 

@@ -1,22 +1,29 @@
 """`bvarjax backtest`: run the backtest that a config describes, and write its tables."""
 
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from bvarjax.backtesting.origins import information_sets, read_vintages
+from bvarjax.backtesting.origins import information_sets, read_vintages, without_exogenous
 from bvarjax.backtesting.run import backtest
 from bvarjax.cli.config import Config, build_model, load_data, method_of, without_excluded
 from bvarjax.cli.job_results import Say
 from bvarjax.core.checks import check_known, chosen
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import ConvergenceWarning, InputError
 from bvarjax.core.files import atomic, check_free, write_csv, writing
 from bvarjax.data.frames import as_label
 from bvarjax.models.recommend import recommended
 
-_OUTPUTS = ("scores.csv", "relative_scores.csv", "joint_log_scores.csv", "log_scores.png")
+_OUTPUTS = (
+    "scores.csv",
+    "relative_scores.csv",
+    "joint_log_scores.csv",
+    "log_scores.png",
+    "diagnostics.csv",
+)
 
 
 def _cut(frame: pd.DataFrame, config: Config) -> pd.DataFrame:
@@ -48,7 +55,8 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     else:
         data = _cut(load_data(config.data), config)
     # What a config leaves open is chosen at the first origin, so as not to look ahead.
-    known = information_sets(data, options["start"], options.get("end"), 1, None)[0]
+    modelled = without_exogenous(data, options.get("exogenous"))[0]
+    known = information_sets(modelled, options["start"], options.get("end"), 1, None)[0]
     first, models = next(iter(known.values())).iloc[-(options.get("window") or 0) :], {}
     for name, table in tables.items():
         own = first[chosen(dict(options.get("columns", {})).get(name), first.columns)]
@@ -59,7 +67,11 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
 
-    result = backtest(models, data, folder=out / "origins", **options)
+    with warnings.catch_warnings():  # The summary says the same.
+        warnings.filterwarnings("ignore", "A forecast mean has|Convergence is", ConvergenceWarning)
+        result = backtest(models, data, folder=out / "origins", **options)
+    mixing = result.diagnostics().reset_index().astype({"origin": str})
+    write_csv(mixing, out / "diagnostics.csv", overwrite)
     joint = pd.concat(
         {h: pd.DataFrame(result.log_score(horizon=h)) for h in result.horizons}, names=["horizon"]
     )
@@ -78,4 +90,5 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     means = joint.groupby("horizon").mean().T.round(3).to_string()
     errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in models]
     noise = f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}."
-    say(f"{result}\nMean joint log scores:\n{means}\n{noise}\nWrote the scores to {out}")
+    checked = f"{result.convergence}\n" if result.chains else ""
+    say(f"{result}\nMean joint log scores:\n{means}\n{noise}\n{checked}Wrote the scores to {out}")

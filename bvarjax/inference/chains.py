@@ -67,9 +67,10 @@ class Chains(NamedTuple):
             return run_together([self])[0]
 
         def is_enough(kept: Kept, sweeps: Sequence[int]) -> bool:
-            draws = whole_draws(self.problem, kept)[0]
+            draws, sparse = whole_draws(self.problem, kept)
             axes = {k: ("chain", "draw", *x) for k, x in kept.dims.items() if "time" not in x}
-            return judge({name: xr.Variable(x, draws[name]) for name, x in axes.items()}, sweeps)
+            found = {name: xr.Variable(x, draws[name]) for name, x in axes.items()}
+            return judge({**found, "coefficients": sparse or found["coefficients"]}, sweeps)
 
         return self.sampled(run_until(self.job, is_enough))
 

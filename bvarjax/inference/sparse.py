@@ -45,6 +45,13 @@ def as_entries(
     return entries
 
 
+def as_parts(draws: Sequence[Entries], terms: Terms) -> Float[np.ndarray, "draw series part"]:
+    parts = np.zeros((len(draws), terms.layout.series, terms.parts))
+    for row, entries in zip(parts, draws, strict=True):
+        np.put(row, entries["place"], entries["value"])
+    return parts
+
+
 class SparseCoefficients(BackendArray):
     """Reads like the array (chain, draw, equation, regressor), and builds only what is read."""
 
@@ -91,10 +98,6 @@ class SparseCoefficients(BackendArray):
     def _built(
         self, chain: int, draws: Int[np.ndarray, " draw"], equations: Int[np.ndarray, " equation"]
     ) -> Float[np.ndarray, "draw equation regressor"]:
-        series, width = self.shape[2], self.folding.terms.parts
-        parts = np.zeros((len(draws), series, width))
-        for row, draw in zip(parts, draws, strict=True):
-            entries = self.draws[chain][draw]
-            np.put(row, entries["place"], entries["value"])
-        is_whole = np.array_equal(equations, np.arange(series))
+        parts = as_parts([self.draws[chain][draw] for draw in draws], self.folding.terms)
+        is_whole = np.array_equal(equations, np.arange(self.shape[2]))
         return self.folding.whole(parts if is_whole else parts[:, equations], equations)

@@ -14,8 +14,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from bvarjax.analysis import diagnostics, roots
+from bvarjax.analysis.batches import batches
 from bvarjax.analysis.conditioning import Conditions
-from bvarjax.analysis.forecast import batches, simulate_forecast
+from bvarjax.analysis.forecast import simulate_forecast
 from bvarjax.analysis.predictive import Mixture, predictive_mixtures
 from bvarjax.core import limits
 from bvarjax.core.checks import check_integer, check_known, listing
@@ -58,10 +59,6 @@ class Fit(StructuralViews):
     sparse: SparseCoefficients | None = None
     # `bvarjax.extend` for the folder of the run, if it has one.
     go_on: Callable[..., "Fit"] | None = None
-
-    @property
-    def _draws(self) -> dict[str, Any]:
-        return {str(name): x.variable for name, x in self.posterior.items() if "draw" in x.dims}
 
     @cached_property
     def _quantities(self) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bvarjax.analysis import responses
-from bvarjax.analysis.forecast import batches
+from bvarjax.analysis.batches import batches, multiplier
 from bvarjax.analysis.identification import (
     Cholesky,
     FactorShocks,
@@ -130,8 +130,8 @@ class StructuralViews(PosteriorViews):
             reduced: Reduced, impact: np.ndarray, _: list[int], rows: list[int]
         ) -> np.ndarray:
             serial = reduced.covariance.serial_filter(reduced.draws, horizon + 1)
-            coefficients, layout = reduced.draws["coefficients"], reduced.origin.layout
-            found = responses.responses_to(coefficients, layout, serial, impact, rows)
+            slopes = multiplier(reduced.draws, reduced.origin.layout.slopes)
+            found = responses.responses_to(slopes, serial, impact, rows)
             return found.cumsum(axis=1) if cumulative else found
 
         steps = {"horizon": np.arange(horizon + 1)}
@@ -214,10 +214,11 @@ class StructuralViews(PosteriorViews):
         shocks, series = chosen(shocks, known), chosen(series, names)
         columns, rows = [known.index(x) for x in shocks], [names.index(x) for x in series]
         posterior, row = self.posterior, None if time is None else locate(periods, time, "time")
-        if row is not None:
+        if row is None:
+            draws = self._draws
+        else:
             posterior = posterior.isel(draw=posterior["path_draw"].values)
-        wanted = {"draw"} if row is None else {"draw", "path_draw"}
-        draws = {str(k): x.variable for k, x in posterior.items() if wanted & set(x.dims)}
+            draws = {str(k): x.variable for k, x in posterior.items() if "chain" in x.dims}
         coords = {axis: posterior[axis].values for axis in ("chain", "draw")} | steps
         coords |= {"variable": np.array(series), "shock": np.array([*shocks, *more_shocks])}
         shape = [len(labels) for labels in coords.values()]

@@ -16,6 +16,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate, time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.data.treatment import Treatment
+from bvarjax.inference.sparse import SparseCoefficients
 from bvarjax.inference.specification import Specification
 from bvarjax.report.marks import mark_panels, marked_names
 from bvarjax.runtime.settings import Settings
@@ -33,6 +34,7 @@ class PosteriorViews(ABC):
     posterior: xr.Dataset
     sample: Sample
     settings: Settings
+    sparse: SparseCoefficients | None
 
     @property
     def data(self) -> pd.DataFrame:
@@ -43,6 +45,14 @@ class PosteriorViews(ABC):
     @abstractmethod
     def _marked(self) -> tuple[str, ...]:
         """The series to mark as unreliable wherever they are shown."""
+
+    @property
+    def _draws(self) -> dict[str, Any]:
+        """The variables that every draw has, as the analysis takes them."""
+        found = {str(name): x.variable for name, x in self.posterior.items() if "draw" in x.dims}
+        if self.sparse and self.sparse.is_behind(self.posterior["coefficients"]):
+            return {**found, "coefficients": self.sparse}
+        return found
 
     @cached_property
     def _treatment(self) -> Treatment:

@@ -1,0 +1,77 @@
+"""Read a posterior's draws a few at a time."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from bvarjax.covariance.base import Draws
+from bvarjax.inference.sparse import SparseCoefficients
+from bvarjax.inference.sparse_product import SparseProduct
+
+_BATCH_NUMBERS = 1_000_000
+# What can multiply each draw's regressors.
+Multiplier = Float[np.ndarray, "draw series regressor"] | SparseProduct
+
+
+class _SparseBatch(dict[str, np.ndarray]):
+    """Draws whose "coefficients" are built only if they are asked for."""
+
+    def __init__(self, product: SparseProduct) -> None:
+        self.product = product
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if name != "coefficients":
+            raise KeyError(name)
+        return self.setdefault(name, self.product.dense())
+
+
+def multiplier(draws: Draws, regressors: int | None = None) -> Multiplier:
+    """Return the coefficients in the form that multiplies fastest, or those of the first
+    `regressors`."""
+    if isinstance(draws, _SparseBatch):
+        return draws.product.of_first(regressors)
+    return draws["coefficients"][..., :regressors]
+
+
+def count_of(draws: Draws) -> int:
+    return len(draws.product if isinstance(draws, _SparseBatch) else draws["coefficients"])
+
+
+def _wide(values: Any) -> np.ndarray:
+    """Draws kept in float32 are analysed in float64."""
+    return np.asarray(values, float if values.dtype == np.float32 else None)
+
+
+def batches(
+    draws: Mapping[str, Any], width: int = 1, start: int = 0
+) -> Iterator[tuple[int, slice, dict[str, np.ndarray]]]:
+    """Yield (chain, rows, draws) in batches that stay in the cache, and are never all in memory.
+
+    `width` is the size of the caller's own arrays for one draw. The draws before `start` are
+    skipped, and `rows` counts from there.
+    """
+    coefficients = draws["coefficients"]
+    chains, count, series, regressors = coefficients.shape
+    sparse = coefficients if isinstance(coefficients, SparseCoefficients) else None
+    if sparse:
+        regressors = sparse.folding.terms.parts
+    size = max(1, _BATCH_NUMBERS // max(series * regressors, width))
+    # Reading is slow to start, so each variable is read for as many batches as stay small.
+    sizes = {k: size * max(1, math.prod(x.shape[2:])) for k, x in draws.items() if x is not sparse}
+    spans = {name: size * max(1, _BATCH_NUMBERS // numbers) for name, numbers in sizes.items()}
+    read: dict[str, np.ndarray] = {}
+    for chain in range(chains):
+        for first in range(0, count - start, size):
+            place = start + first
+            batch: dict[str, np.ndarray] = {}
+            if sparse:
+                entries = sparse.draws[chain][place : place + size]
+                batch = _SparseBatch(SparseProduct.of(entries, sparse.folding))
+            for name, span in spans.items():
+                if first % span == 0:
+                    read[name] = _wide(draws[name][chain, place : place + span])
+                batch[name] = read[name][first % span :][:size]
+            yield chain, slice(first, first + size), batch
