@@ -77,7 +77,7 @@ class Variational(Method):
     """Draws from an approximation to the posterior, which takes seconds to fit.
 
     Args:
-        draws: The draws per chain. By default 500, or fewer if they would fill more than 2 GB.
+        draws: The draws per chain. By default 500, and fewer for very large models.
         chains: By default 2. The draws are independent, so this only shapes the result.
         sampler: "block" keeps the correlations within each equation, and needs a normal prior.
             "fast" treats each coefficient by itself. By default the prior chooses.
@@ -93,7 +93,7 @@ class Variational(Method):
     name: ClassVar[str] = "variational"
 
     def usual_draws(self, coefficients: int, settings: Settings) -> int:
-        return usual_draws(coefficients, settings.chains)
+        return usual_draws(coefficients, settings)
 
     def run_with(self, engine: Engine, settings: Settings) -> Run:
         return engine.variational()

@@ -25,9 +25,13 @@ _step = compiled(Cavi.step, new_emitters=True)
 _draw = compiled(Cavi.draw)
 
 
-def usual_draws(coefficients: int, chains: int) -> int:
-    """Return 500 draws per chain, or as many as keep the coefficients of all chains within 2 GB."""
-    return int(np.clip(2 * GB / (8 * coefficients * chains), 10, 500))
+def usual_draws(coefficients: int, settings: Settings) -> int:
+    """Return 500 draws per chain, or as many as keep the coefficients of all chains within 2 GB.
+
+    Rounded draws take little room, so only their time keeps them few.
+    """
+    fewest = 50 if settings.rounding else 10
+    return int(np.clip(2 * GB / (8 * coefficients * settings.chains), fewest, 500))
 
 
 class Ascent(NamedTuple):

@@ -133,6 +133,10 @@ class Model(Specification):
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **given)
         if not method.is_chain:
             settings = dataclasses.replace(settings, until=None)
+        if "rounding" in unset:
+            settings = dataclasses.replace(
+                settings, rounding=self.problem(sample).is_worth_rounding
+            )
         if "draws" in unset:
             draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
@@ -142,10 +146,6 @@ class Model(Specification):
         periods, series = sample.data.shape
         if searches and contested and series in _SEARCHED_SERIES and periods <= _SEARCHED_PERIODS:
             settings = dataclasses.replace(settings, starts=_STARTS)
-        if "rounding" in unset:
-            settings = dataclasses.replace(
-                settings, rounding=self.problem(sample).is_worth_rounding
-            )
         if settings.rounding and settings.until and settings.path_thin is None:
             settings = dataclasses.replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))
         return settings

@@ -31,24 +31,24 @@ class Groups:
         self.near: Any = layout.near if layout.related else None
         if self.near is not None:
             self.shrunk = self.shrunk & ~self.near
-        parts = {
-            "own_cross": ~(layout.own | ((layout.lag == 0) & intercept_is_own)),
-            "lag": np.maximum(layout.lag - 1, 0),
-            "equation": np.arange(layout.series),
-        }
         self._extent = (2, layout.lags, layout.series)
-        keys = [np.broadcast_to(parts[name] * (name in by), layout.shape) for name in GROUPINGS]
-        cell = np.ravel_multi_index(keys, self._extent)
-        cells, self.sizes = np.unique(
-            cell[np.broadcast_to(self.shrunk, layout.shape)], return_counts=True
-        )
-        self.count = len(cells)
+        # Each coefficient's cell, as one column where the equations do not differ.
+        cell = np.maximum(layout.lag - 1, 0) * ("lag" in by) * layout.series
+        if "own_cross" in by:
+            cross = ~(layout.own | ((layout.lag == 0) & intercept_is_own))
+            cell = cell + cross * layout.slopes
+        if "equation" in by:
+            cell = cell + np.arange(layout.series)
+        cell, shrunk = np.broadcast_arrays(cell, self.shrunk)
+        sizes = np.bincount(cell[shrunk]) * (layout.series // cell.shape[1])
+        cells = np.flatnonzero(sizes)
+        self.sizes, self.count = sizes[cells], len(cells)
         self.cross, self.lag, self.equation = np.unravel_index(cells, self._extent)
         # Coefficients that are not shrunk have the number after the last group's, and related
         # lags the one after that.
-        index = np.where(self.shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
+        index = np.where(shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
         index += False if self.near is None else self.near
-        self.index: Any = index
+        self.index: Any = np.broadcast_to(index, layout.shape)
         # The same, as one column if every equation has the same.
         self.rows: Any = index[:, :1] if (index == index[:, :1]).all() else index
 

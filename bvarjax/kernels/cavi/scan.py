@@ -17,6 +17,9 @@ from bvarjax.kernels.arrays import Grid, Panel, Row
 from bvarjax.kernels.regression.blocks import in_blocks, scan_equations
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 
+# Past this many, the components' probabilities are made for one regressor at a time.
+_MOST_PROBABILITIES = 4_000_000
+
 
 class Nodes(NamedTuple):
     """The prior's components. Where all equations have the same, the last axis has length 1."""
@@ -121,6 +124,19 @@ def cavi_scan(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
+def _choose_nodes(
+    luck: Float[Array, "regressor draw series"], marginals: Marginals, nodes: Nodes
+) -> tuple[Int[Array, "regressor draw series"], Float[Array, "regressor #draw #series"]]:
+    """Turn uniforms into components, and their variances."""
+    probability = marginals.probabilities(nodes)
+    node, variance = jnp.zeros(luck.shape, jnp.int32), nodes.variance[:, :1]
+    for place in range(1, nodes.variance.shape[1]):
+        luck -= probability[:, place - 1, None]
+        node = jnp.where(luck > 0, place, node)
+        variance = jnp.where(luck > 0, nodes.variance[:, place, None], variance)
+    return node, variance
+
+
 def draw_marginals(
     key: Key, marginals: Marginals, nodes: Nodes, count: int
 ) -> tuple[Float[Array, "draw regressor series"], Int[Array, "draw regressor series"]]:
@@ -128,12 +144,16 @@ def draw_marginals(
     regressors, series = marginals.mean.shape
     shape, dtype = (regressors, count, series), marginals.mean.dtype
     node_key, noise_key = split(key)
-    left, probability = uniform(node_key, shape, dtype), marginals.probabilities(nodes)
-    node, variance = jnp.zeros(shape, jnp.int32), nodes.variance[:, :1]
-    for place in range(1, nodes.variance.shape[1]):
-        left -= probability[:, place - 1, None]
-        node = jnp.where(left > 0, place, node)
-        variance = jnp.where(left > 0, nodes.variance[:, place, None], variance)
+    luck = uniform(node_key, shape, dtype)
+    if marginals.mean.size * nodes.variance.shape[1] <= _MOST_PROBABILITIES:
+        node, variance = _choose_nodes(luck, marginals, nodes)
+    else:
+
+        def choose(row: Any) -> Any:
+            found = isolated(_choose_nodes, *jax.tree.map(lambda x: x[None], row))
+            return jax.tree.map(lambda x: x[0], found)
+
+        node, variance = lax.map(choose, (luck, marginals, nodes))
     given = variance / (1 + variance * marginals.precision[:, None])
     values = given * marginals.shift[:, None] + jnp.sqrt(given) * normal(noise_key, shape, dtype)
     return values.swapaxes(0, 1), node.swapaxes(0, 1)

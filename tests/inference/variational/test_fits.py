@@ -1,5 +1,6 @@
 """A variational fit is a `Fit` like any other."""
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import bvarjax as bv
 from bvarjax.cli.commands import app
 from bvarjax.inference import variational
 from bvarjax.inference.variational import usual_draws
+from bvarjax.kernels.cavi import scan
 from bvarjax.kernels.cavi.scales import variance_grid
 from bvarjax.models.model import engine_of
 from bvarjax.runtime.settings import Settings
@@ -117,7 +119,9 @@ def test_refusals(model, options, message):
 
 
 def test_large_panels_get_fewer_draws():
-    assert [usual_draws(size, 2) for size in (215**2, 2 * 1000**2, 10**9)] == [500, 62, 10]
+    dense, rounded = (Settings(1, 0, 2, 1, 0, rounding=x) for x in (False, True))
+    assert [usual_draws(size, dense) for size in (215**2, 2 * 1000**2, 10**9)] == [500, 62, 10]
+    assert usual_draws(10**9, rounded) == 50
 
 
 @pytest.mark.slow
@@ -153,3 +157,15 @@ def test_a_falling_elbo_has_not_converged(monkeypatch):
 
 def test_a_regressor_of_zeros_leaves_the_nodes_finite():
     assert np.isfinite(variance_grid([1.0, 0.0], [9.0, 1.0], [9.0, 0.0])).all()
+
+
+def test_large_draws_are_made_a_regressor_at_a_time_with_the_same_values(monkeypatch, x64):
+    rng, variance = np.random.default_rng(0), np.array([0, 0.01, 1.0])
+    shift, precision = 8 * rng.normal(size=(5, 9)), rng.uniform(10, 50, (5, 9))
+    marginals = scan.Marginals(shift, shift, shift, shift, precision)
+    nodes = scan.Nodes(np.tile(variance[:, None], (5, 1, 1)), rng.normal(size=(5, 3, 1)))
+    arguments = jax.random.key(0), *jax.device_put((marginals, nodes)), 20
+    whole = scan.draw_marginals(*arguments)
+    monkeypatch.setattr(scan, "_MOST_PROBABILITIES", 0)
+    chex.assert_trees_all_close(scan.draw_marginals(*arguments), whole, rtol=1e-12)
+    assert set(np.unique(whole[1])) == {0, 1, 2}
