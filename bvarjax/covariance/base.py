@@ -174,15 +174,6 @@ class GibbsCovariance(Covariance, Generic[CovarianceState]):
         """Return the factors behind the errors, if any, and a function that replaces them."""
         return None
 
-    def rivals(
-        self,
-        state: CovarianceState,
-        residuals: Float[np.ndarray, "time series"],
-        tried: Bool[np.ndarray, " series"],
-    ) -> tuple[list[CovarianceState], Bool[np.ndarray, " series"]]:
-        """Return starts that give a factor to some series not yet `tried`, and those series."""
-        return [], tried
-
     def moved_on(self, state: CovarianceState, steps: Array) -> CovarianceState:
         """Line the state's paths up with a sample that ends `steps` periods later."""
         return state

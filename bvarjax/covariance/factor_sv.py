@@ -8,7 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from bvarjax.core.checks import (
     check_choice,
@@ -22,7 +22,6 @@ from bvarjax.covariance.base import AnyDraws, Draws, Facts, Latent
 from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_identification import identify_factors
 from bvarjax.covariance.factor_law import FactorLaw, FactorState
-from bvarjax.covariance.factor_rivals import rival_states
 from bvarjax.covariance.factor_update import first_state, update_state
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -156,16 +155,6 @@ class FactorSV(VolatilityCovariance[FactorState]):
             return None
         found = Latent(state.factors, state.loadings, jnp.exp(-state.common.log_variance))
         return found, lambda factors: state._replace(factors=factors)
-
-    def rivals(
-        self,
-        state: FactorState,
-        residuals: Float[np.ndarray, "time series"],
-        tried: Bool[np.ndarray, " series"],
-    ) -> tuple[list[FactorState], Bool[np.ndarray, " series"]]:
-        if not (self.factor_volatility and self.series_volatility):
-            return [], tried
-        return rival_states(state, residuals, tried)
 
     def moved_on(self, state: FactorState, steps: Array) -> FactorState:
         own, common = (move_volatility_on(x, steps) for x in (state.own, state.common))

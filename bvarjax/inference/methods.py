@@ -117,9 +117,8 @@ class Gibbs(Method):
             jointly. They have the same posterior. By default the prior chooses.
         init: "variational", or a `Variational`, starts each chain at a draw from such a fit.
         starts: Under `FactorSV`, each chain makes so many short random starts, and goes on from the
-            one that fits best, after trying to hand its factors to other series. The default is 1,
-            which is no search. With `until` and a noise floor it is 2, for 41 to 400 series of
-            up to 400 periods.
+            one that fits best. The default is 1, which is no search. With `until` and a noise floor
+            it is 3, for 41 to 400 series of up to 400 periods.
         chain_method: "threads" runs one chain per core, "sequential" one at a time, and
             "vectorised" all as a batch. "sharded" shares batches among the devices, and among the
             processes of a `jax.distributed` run. By default a CPU uses threads, and anything else

@@ -41,7 +41,7 @@ from bvarjax.storage.run_folder import shared_run
 _FEW_PATHS = 100
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger or longer ones the starts would take too much of the time.
-_STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 2, range(41, 401), 400
+_STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
 
 
 def missing_for(method: str, missing: str) -> str:

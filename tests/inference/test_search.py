@@ -1,7 +1,5 @@
 """Several starts for each chain."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,8 +7,7 @@ from scipy import stats
 import bvarjax as bv
 from bvarjax.inference import search
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
-from bvarjax.runtime.settings import Settings
-from tests.support import awkward_panel, compilations, panel, quick_fit, sweep_of
+from tests.support import awkward_panel, compilations, panel, quick_fit
 
 MODEL = bv.VAR(1, bv.DirichletLaplace(0.5), bv.FactorSV(1, noise_floor=0.3))
 
@@ -31,7 +28,6 @@ def test_the_fit_of_a_start_is_the_dense_log_density(x64):
 
 def test_each_chain_goes_on_from_its_own_best_start(monkeypatch, tmp_path):
     quick_fit(MODEL, panel())
-    monkeypatch.setattr(search, "_RIVALS", 0)
     seen, chosen, fit, best = [], [], search._fit, search.best_start
     monkeypatch.setattr(search, "_fit", lambda *x: (seen.append((fit(*x), x[1])), seen[-1][0])[1])
     monkeypatch.setattr(
@@ -41,7 +37,7 @@ def test_each_chain_goes_on_from_its_own_best_start(monkeypatch, tmp_path):
     with compilations() as compiled:
         whole = quick_fit(MODEL, panel(), starts=3, chain_method="sequential")
     assert not any("advance" in x["fun_name"] for x in compiled)
-    totals = np.reshape([float(value) for (value, _), _ in seen], (2, 3, -1)).sum(2)
+    totals = np.reshape([float(value) for value, _ in seen], (2, 3, -1)).sum(2)
     assert len(np.unique(totals)) == 6
     for chain, start in enumerate(totals.argmax(1)):
         assert chosen[chain] is seen[10 * (3 * chain + start) + 9][1]
@@ -52,35 +48,12 @@ def test_each_chain_goes_on_from_its_own_best_start(monkeypatch, tmp_path):
     assert extended.posterior["coefficients"].equals(whole.posterior["coefficients"])
 
 
-def test_a_factor_is_handed_to_the_cluster_that_needs_it_more(monkeypatch, x64):
-    """Every start gives the only factor to a loose cluster, which no sweep can undo."""
-    rng = np.random.default_rng(0)
-    values = rng.normal(size=(150, 9)) * ([0.4] * 5 + [0.1] * 4)
-    values += np.repeat(rng.normal(size=(150, 2)), [5, 4], axis=1)
-    model = bv.VAR(1, bv.Fixed(), bv.FactorSV(1, noise_floor=0.1))
-    sweep, start_chain = sweep_of(model, values), search.start_chain
-
-    def start_loose(*arguments):
-        key, state = start_chain(*arguments)
-        factors = jnp.asarray(values[1:, :5].mean(axis=1, keepdims=True))
-        return key, state._replace(covariance=state.covariance._replace(factors=factors))
-
-    def leader():
-        state = search.best_start(sweep, Settings(1, 500, 1, 1, 0, starts=2), jax.random.key(0), 1)
-        return abs(state.covariance.loadings[0]).argmax()
-
-    monkeypatch.setattr(search, "start_chain", start_loose)
-    assert leader() >= 5
-    monkeypatch.setattr(search, "_RIVALS", 0)
-    assert leader() < 5
-
-
 def test_only_a_large_run_until_convergence_searches_by_default(monkeypatch):
     monkeypatch.setattr(
         bv.VAR, "fit_sample", lambda self, sample, settings, resume: settings.starts
     )
     large, until = awkward_panel(series=45), {"until": "converged"}
-    assert MODEL.fit(large, **until) == 2
+    assert MODEL.fit(large, **until) == 3
     assert MODEL.fit(large) == MODEL.fit(panel(), **until) == bv.VAR().fit(large, **until) == 1
     assert MODEL.fit(awkward_panel(401, 45), **until) == 1
     assert MODEL.fit(large, method=bv.Gibbs(starts=1, **until)) == 1
