@@ -82,8 +82,10 @@ class SparseProduct:
             if layout.lags > terms.own_lags:
                 base = terms.differenced[:, None] * lags + (one * terms.drift[:, None])[:, None]
                 lags, carried = lags[:, :-1] - base[:, 1:], base[:, 0]
-            components = terms.weights.T @ lags[:, 0] - one * terms.centre[:, None]
-            first, flat = lags[:, 0] - terms.loadings.T @ components, lags.swapaxes(0, 1)
+            # BLAS adds in an order that depends on the layout, which saving a fit may change.
+            weights, loadings = (np.ascontiguousarray(x.T) for x in (terms.weights, terms.loadings))
+            components = weights @ lags[:, 0] - one * terms.centre[:, None]
+            first, flat = lags[:, 0] - loadings @ components, lags.swapaxes(0, 1)
             parts = [first, *flat[1 : terms.lags], others, components, *flat[terms.lags :]]
             regressors = np.concatenate(parts, axis=1)
         found = self.matrix @ regressors.reshape(-1, columns)

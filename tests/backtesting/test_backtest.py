@@ -53,6 +53,7 @@ def test_scores_match_the_exact_predictive_law(result):
     )
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     runs = [
         bv.backtest(EXACT, DATA, "2018Q1", draws=100, seed=seed, progress=False)

@@ -26,6 +26,7 @@ def test_the_fit_of_a_start_is_the_dense_log_density(x64):
     )
 
 
+@pytest.mark.slow
 def test_each_chain_goes_on_from_its_own_best_start(monkeypatch, tmp_path):
     quick_fit(MODEL, panel())
     seen, chosen, fit, best = [], [], search._fit, search.best_start

@@ -30,6 +30,7 @@ def assert_matches(draws, fit, tolerance):
     np.testing.assert_allclose(np.std(draws, (0, 1)), sd, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_default_model_under_jit_vmap_and_scan_in_jaxs_default_precision():
     model = bv.VAR(1, bv.DirichletLaplace(0.5), bv.FactorSV(1))
     kernel = model.kernel(panel().to_numpy())

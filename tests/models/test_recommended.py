@@ -132,6 +132,7 @@ def test_rounded_draws_are_saved_and_streamed_whole(rounded, tmp_path, monkeypat
 
 
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+@pytest.mark.slow
 def test_format_2_opens_whole_and_goes_on(tmp_path):
     stored = bv.load(FIXTURES / "format_2" / "fit.nc")
     for name, total in pd.read_csv(FIXTURES / "format_2" / "totals.csv", index_col=0).total.items():

@@ -97,6 +97,7 @@ def test_bad_settings_are_named(options):
         MODEL.fit(panel(), **options)
 
 
+@pytest.mark.slow
 def test_nested_rhat_tells_warm_chains_from_cold_with_one_draw_each(tmp_path):
     options = {"draws": 1, "chains": 240, "superchains": 4}
     warm = quick_fit(MODEL, panel(), warmup=200, **options)

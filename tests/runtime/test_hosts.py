@@ -12,6 +12,7 @@ from tests.runtime.process import MODEL, RUN
 from tests.support import ROOT, arrays_of, panel, quick_fit
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_chains_and_fail_together(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -193,6 +193,7 @@ def test_a_fit_in_format_1_opens_whole():
     assert fit.forecast(2).draws.shape == (2, 10, 2, 3)
 
 
+@pytest.mark.slow
 def test_a_run_folder_in_format_1_goes_on(tmp_path):
     shutil.copytree(FIXTURES / "format_1" / "run", tmp_path / "run")
     extended = bv.extend(tmp_path / "run", 5, progress=False).posterior["coefficients"]

@@ -74,6 +74,7 @@ def z_scores(chains=2500):
     return compare(reference, run_chains(from_prior(chains), step, statistics, 10))
 
 
+@pytest.mark.slow
 def test_the_sweep_with_gaps():
     assert not failures(z_scores())
 

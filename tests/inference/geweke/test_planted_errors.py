@@ -16,6 +16,7 @@ from tests.inference.geweke.test_sweeps import KNOWN, TAME
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_the_papers_order_of_updates(monkeypatch):
     def mixing_first(self, key, state, log_size, design):
         first, second = split(key)
@@ -45,6 +46,7 @@ def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
     assert any(name.startswith("loadings") for name in found)
 
 
+@pytest.mark.slow
 def test_the_triangular_algorithm_without_its_correction(monkeypatch):
     def own_equation_only(residuals, root, precisions):
         return Regressions(precisions, precisions * (residuals @ root))

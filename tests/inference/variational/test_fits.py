@@ -90,6 +90,7 @@ def test_backtest():
     assert np.isfinite(result.log_score()).all()
 
 
+@pytest.mark.slow
 def test_command_line_and_run_folder(fit, tmp_path):
     panel().to_csv(tmp_path / "us.csv")
     arguments = ["--method", "variational", "--factors", "1", "--set", "model.prior.a=1/K"]
