@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import chex
+import pytest
 
 import bvarjax as bv
 from tests.runtime.process import MODEL, RUN
