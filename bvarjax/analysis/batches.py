@@ -36,10 +36,6 @@ def multiplier(draws: Draws, regressors: int | None = None) -> Multiplier:
     return draws["coefficients"][..., :regressors]
 
 
-def count_of(draws: Draws) -> int:
-    return len(draws.product if isinstance(draws, _SparseBatch) else draws["coefficients"])
-
-
 def _wide(values: Any) -> np.ndarray:
     """Draws kept in float32 are analysed in float64."""
     return np.asarray(values, float if values.dtype == np.float32 else None)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.analysis.batches import batches, count_of, multiplier
+from bvarjax.analysis.batches import batches, multiplier
 from bvarjax.analysis.conditioning import Conditions, shock_correction
 from bvarjax.analysis.nowcast import condition_shocks
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
@@ -38,7 +38,7 @@ class Origin:
 
     def recent(self, draws: Draws, rows: int) -> Float[np.ndarray, "draw row series"]:
         """Return the last rows of the data, with each draw's values for the missing ones."""
-        recent = np.tile(self.data[len(self.data) - rows :], (count_of(draws), 1, 1))
+        recent = np.tile(self.data[len(self.data) - rows :], (len(multiplier(draws)), 1, 1))
         gaps = np.isnan(recent[0])
         if gaps.any():
             recent[:, gaps] = draws["imputed"][:, -gaps.sum() :]

@@ -26,21 +26,17 @@ def recurse(slopes: Multiplier, pushes: Iterator[Columns | float]) -> Iterator[C
         yield value
 
 
-def _propagate(
+def responses_to(
     slopes: Multiplier,
-    start: Float[np.ndarray, "*draws series column"],
     serial: Serial,
+    impact: Float[np.ndarray, "*draws series column"],
     keep: list[int] | slice,
 ) -> Stack:
+    """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
     steps = serial.weights.shape[-1]
-    start = np.broadcast_to(start, (len(slopes), *start.shape[-2:]))
+    start = np.broadcast_to(impact, (len(slopes), *impact.shape[-2:]))
     base = np.stack([x[:, keep] for x in recurse(slopes, iter([start, *[0.0] * (steps - 1)]))], 1)
     return (serial.weights @ base.reshape(len(base), steps, -1)).reshape(base.shape)
-
-
-def responses_to(slopes: Multiplier, serial: Serial, impact: Columns, series: list[int]) -> Stack:
-    """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
-    return _propagate(slopes, impact, serial, series)
 
 
 def responses_of(
@@ -51,7 +47,7 @@ def responses_of(
         -1, layout.series, layout.lags, layout.series
     )
     transposed = blocks.transpose(0, 3, 2, 1).reshape(len(blocks), layout.series, -1)
-    return _propagate(transposed, np.eye(layout.series)[:, series], serial, slice(None))
+    return responses_to(transposed, serial, np.eye(layout.series)[:, series], slice(None))
 
 
 def variance_shares(

@@ -10,7 +10,7 @@ import pandas as pd
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.files import as_path
-from bvarjax.data.frames import as_frame, as_label, locate
+from bvarjax.data.frames import as_frame, as_label, future_index, locate
 from bvarjax.data.reader import read
 from bvarjax.data.regressors import split_exogenous
 
@@ -62,9 +62,9 @@ def without_exogenous(data: Any, exogenous: Any) -> tuple[Any, pd.DataFrame | No
     return {name: x for name, (x, _) in parts.items()}, outside[-1] if outside else None
 
 
-def held_after(exogenous: pd.DataFrame, last: Any, steps: int) -> pd.DataFrame:
-    """Give a value to the periods after `last`, which forecasts reach but no score reads."""
-    later = pd.Index([last + step for step in range(1, steps + 1)])
+def held_after(exogenous: pd.DataFrame, scored: pd.Index, steps: int) -> pd.DataFrame:
+    """Give a value to the periods after `scored`, which forecasts reach but no score reads."""
+    later = future_index(scored, steps)
     whole = exogenous.reindex(exogenous.index.union(later))
     return whole.fillna(whole.ffill().loc[later])
 

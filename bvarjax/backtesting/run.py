@@ -116,7 +116,7 @@ def backtest(
     data, outside = without_exogenous(data, exogenous)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     if outside is not None:
-        outside = held_after(outside, actual.index[-1], steps[-1])
+        outside = held_after(outside, actual.index, steps[-1])
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     every = set(actual.columns).union(*(frame.columns for frame in known.values()))
     if complete_series:
