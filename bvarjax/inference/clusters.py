@@ -15,6 +15,7 @@ from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
 from bvarjax.kernels.factors.cluster_block import Block, draw_block
 from bvarjax.kernels.factors.shared import draw_shared
+from bvarjax.kernels.regression.focus import Promise, hand_count, promising_first
 from bvarjax.kernels.regression.own_lags import Own
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import Columns, IndependentPrior, PriorState
@@ -45,18 +46,26 @@ def move_cluster(
     design: Design,
     order: Int[Array, " regressor"],
     state: Moving[PriorState, CovarianceState],
+    promise: Promise | None = None,
 ) -> Moving[PriorState, CovarianceState]:
-    """Choose a cluster, and scan it. A model with more than plain lags may also draw its block."""
+    """Choose a cluster, and scan it. A model with more than plain lags may also draw its block.
+
+    Given a `promise`, the scan visits only as many pairs as the focused scan does.
+    """
     keys = split(key, 4)
     found = covariance.cluster(keys[0], state.covariance, state.residuals)
     if found is None:
         return state
     cluster, shifted = found
-    columns, (taking, weights) = cluster.columns, draw_members(keys[1], cluster, order)
+    columns, pairs = cluster.columns, None
+    if promise is not None:
+        order = promising_first(split(key, 9)[8], promise[:, columns].mean(axis=1), order)
+        pairs = hand_count(len(order))
+    taking, weights = draw_members(keys[1], cluster, order)
     log_precision, old = design.log_precision(weights), state.deviations[:, columns]
     offer, finish = cluster_offer(prior, keys[2], state.prior, design, columns, log_precision)
     result, shift = in_widest(
-        cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order
+        cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order, pairs
     )
     rise = matmul(design.regressors, jnp.column_stack([result.coefficients - old, shift]))
     state = Moving(

@@ -40,6 +40,10 @@ class Engine(ABC):
     def chains(self) -> Callable[[Problem, Settings], Chains]:
         """Return the function that prepares Markov chains."""
 
+    def usual_sampler(self, problem: Problem) -> str:
+        """Return the sampler that a new run takes where none is asked for."""
+        return "auto"
+
     def variational(self) -> Callable[[Problem, Settings], Sampled]:
         """Return the function that fits by variational Bayes."""
         raise InputError(

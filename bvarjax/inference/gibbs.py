@@ -1,11 +1,13 @@
 """One Gibbs sweep for any independent prior with any covariance that gives regressions."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.base import CovarianceState, Facts, GibbsCovariance
@@ -16,6 +18,13 @@ from bvarjax.inference.observation import Complete, Equations, Observation
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Scalar
+from bvarjax.kernels.regression.focus import (
+    FIRST_PROMISE,
+    Promise,
+    focused_scan,
+    learn_promise,
+    pick_pairs,
+)
 from bvarjax.kernels.regression.gaussian import draw_regressions
 from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.regression.pairing import correlated_orders
@@ -28,6 +37,8 @@ from bvarjax.runtime.compilation import compiled
 
 Order = Int[Array, " regressor"]
 _HEAT = 5.0
+# The focused scan learns its promise in one of so many sweeps.
+_LOOK_EVERY = 10
 
 
 class GibbsInfo(NamedTuple):
@@ -46,6 +57,8 @@ class GibbsState(NamedTuple, Generic[PriorState, CovarianceState]):
     own: Own | None = None
     # What the observation samples of the complete panel, if anything.
     observation: Float[Array, "period series"] | None = None
+    # What guides the focused scan.
+    promise: Promise | None = None
 
     @property
     def coefficients(self) -> Float[Array, "series part"]:
@@ -71,6 +84,8 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
     # Over so many first sweeps, a noise floor comes down from `_HEAT` times its height.
     cooling: Int[Array, ""] | None = None
     observation: Observation[Any] = eqx.field(default_factory=Complete)
+    # Over so many first sweeps, the focused scan learns which coefficients hold promise.
+    tuning: Int[Array, ""] | None = None
     prior_reads_data: ClassVar[bool] = False
 
     @property
@@ -89,6 +104,15 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
     def prepared(
         self, number: Int[Array, ""], state: GibbsState[PriorState, CovarianceState]
     ) -> GibbsState[PriorState, CovarianceState]:
+        if self.tuning is not None:
+            is_due = (number < self.tuning) & (number % _LOOK_EVERY == 0)
+            promise = lax.cond(is_due, lambda: self._learnt(state), lambda: state.promise)
+            state = state._replace(promise=promise)
+        return self._cooled(number, state)
+
+    def _cooled(
+        self, number: Int[Array, ""], state: GibbsState[PriorState, CovarianceState]
+    ) -> GibbsState[PriorState, CovarianceState]:
         """Cool the floor. A high one hides the near copies, so that the factors first settle on
         what the whole panel shares, and not on whichever copies a chain happens to meet."""
         if self.cooling is None or self.design.spreads is None:
@@ -97,6 +121,19 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         spreads = self.design.spreads * _HEAT ** left.astype(self.design.spreads.dtype)
         facts = Facts(spreads, self.design.counted)
         return state._replace(covariance=self.covariance.informed(state.covariance, facts))
+
+    def _learnt(self, state: GibbsState[PriorState, CovarianceState]) -> Promise:
+        assert state.promise is not None
+        whole = self.with_design(self.observation.complete(self.design, state.observation))
+        found = self.covariance.regressions(
+            state.covariance, whole.residuals(state.beta, state.own)
+        )
+        scores = found.scores if found.root is None else matmul(found.scores, found.root.T)
+        odds = self.prior.odds_to_matter(state.prior, self.design)
+        deviations = state.beta - self.prior_mean()
+        return learn_promise(
+            state.promise, whole.design.regressors, found.weights, scores, deviations, odds
+        )
 
     def misfit(self, state: GibbsState[PriorState, CovarianceState]) -> Float[Array, ""]:
         """Return the sum of the squared standardised shocks."""
@@ -138,7 +175,15 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         covariance = self.covariance.init(covariance_key, residuals, self.design.variances)
         own = None if self.design.own is None else jnp.zeros_like(self.design.own[:, 0])
         prior = self.prior.init(prior_key, self.design)
-        return GibbsState(beta, prior, self._informed(covariance), own, self.observation.init())
+        return self.started_at(GibbsState(beta, prior, self._informed(covariance), own))
+
+    def started_at(
+        self, state: GibbsState[PriorState, CovarianceState]
+    ) -> GibbsState[PriorState, CovarianceState]:
+        """Add to the model's parameters what the sweep itself needs."""
+        if self.sampler == "focused":
+            state = state._replace(promise=jnp.full(state.beta.shape, FIRST_PROMISE, jnp.float32))
+        return state._replace(observation=self.observation.init())
 
     def step(
         self, key: Key, state: GibbsState[PriorState, CovarianceState]
@@ -165,7 +210,7 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         if order is not None:
             moving = Moving(deviations, own, prior, covariance, residuals)
             deviations, own, prior, covariance, residuals = move_cluster(
-                keys[4], self.prior, self.covariance, design, order, moving
+                keys[4], self.prior, self.covariance, design, order, moving, state.promise
             )
         regressions = self.covariance.regressions(covariance, residuals)
         if own is not None:
@@ -179,19 +224,20 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
                 keys[1], prior, deviations, regressions, log_precision
             )
         else:
-            prior, deviations, regressions, info = self._scan(
+            scan = self._scan if state.promise is None else partial(self._focus, state.promise)
+            prior, deviations, regressions, info = scan(
                 keys[1], order, prior, deviations, regressions, log_precision
             )
         prior, deviations = self.prior.update_shared(
             keys[2], prior, deviations, design, regressions, log_precision
         )
         beta = deviations + self.prior_mean()
-        return GibbsState(beta, prior, covariance, own, state.observation), info
+        return state._replace(beta=beta, prior=prior, covariance=covariance, own=own), info
 
     def _order(self, key: Key) -> Order | None:
         """Choose the order in which this sweep's scans pair the regressors."""
         orders = self.design.orders
-        if self.sampler != "fast" or orders is None:
+        if self.sampler == "block" or orders is None:
             return None
         return orders[(uniform(key, (), self.design.targets.dtype) * len(orders)).astype(int)]
 
@@ -250,6 +296,33 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
         return finish(result), new, regressions, GibbsInfo(accepted.mean(dtype=new.dtype))
 
+    def _focus(
+        self,
+        promise: Promise,
+        key: Key,
+        order: Order,
+        state: PriorState,
+        deviations: Grid,
+        regressions: Regressions,
+        log_precision: Grid,
+    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
+        (pick_key, offer_key, scan_key), design = split(key, 3), self.design
+        picks = pick_pairs(pick_key, state.log_variance + log_precision, promise, order)
+        log_precision = picks.of(log_precision)
+        offer, finish = self.prior.offer_picked(offer_key, state, design, picks, log_precision)
+
+        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
+            both = design.terms is not None
+            new = focused_scan(key, design.regressors, weights, scores, *inputs, both=both)
+            return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
+
+        regressions, (new, accepted, swapped) = regressions.update_equations(
+            scan_key, update, (picks.of(deviations), offer, picks, log_precision)
+        )
+        result = ScanResult(new, regressions.scores, accepted, swapped, jnp.arange(len(new)) ^ 1)
+        info = GibbsInfo(accepted.mean(dtype=new.dtype))
+        return finish(result), picks.into(deviations, new), regressions, info
+
     def _block(
         self,
         key: Key,
@@ -296,11 +369,11 @@ def gibbs_sweep(
     problem: Problem,
     sampler: str,
     cooling: int = 0,
+    tuning: int = 0,
 ) -> GibbsSweep[PriorState, CovarianceState]:
-    scans = (sampler == "fast" or only_offers(prior)) and not prior.degenerate
+    scans = (sampler != "block" or only_offers(prior)) and not prior.degenerate
     design = with_orders(problem.design()) if scans else problem.design()
     # A chain that starts from an earlier origin's state has settled already.
     sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
-    return GibbsSweep(
-        prior.as_arrays(), covariance.as_arrays(), design, sampler, sweeps, problem.observation
-    )
+    parts = prior.as_arrays(), covariance.as_arrays(), design, sampler, sweeps, problem.observation
+    return GibbsSweep(*parts, jnp.asarray(tuning) if sampler == "focused" else None)

@@ -19,6 +19,7 @@ from bvarjax.inference.chains import Chains
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
 from bvarjax.inference.known_variances import run_known_variances, solve_equations
+from bvarjax.inference.local_variances import can_focus
 from bvarjax.inference.observation import Complete
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
@@ -34,6 +35,9 @@ from bvarjax.runtime.settings import Settings
 # has its own law, to which its parent's closed form and variational form do not apply.
 _PRIOR_LAW = ("offer", "draw_local", "update_shared")
 _COVARIANCE_LAW = ("update", "regressions")
+# With fewer regressors, the full scan gives more effective draws a second. Own lags and components
+# double that number, since more coefficients then matter.
+_FOCUS_FROM = 200
 
 
 @dataclass(frozen=True)
@@ -56,22 +60,29 @@ class IndependentEngine(Engine):
     def _sampler(self, problem: Problem, asked: str) -> str:
         return self.prior.default_sampler(problem.terms.shared) if asked == "auto" else asked
 
+    def usual_sampler(self, problem: Problem) -> str:
+        layout, terms = problem.terms.shared, problem.terms
+        is_wide = layout.regressors >= (_FOCUS_FROM if terms.is_plain else 2 * _FOCUS_FROM)
+        suits = is_wide and can_focus(self.prior) and self.prior.suits_focus(layout)
+        return "focused" if suits else "auto"
+
     def chains(self) -> Callable[[Problem, Settings], Chains]:
         return self._chains
 
     def _chains(self, problem: Problem, settings: Settings) -> Chains:
         sampler = self._sampler(problem, settings.sampler)
+        if sampler == "focused" and not can_focus(self.prior):
+            refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")
 
         def build() -> GibbsSweep[Any, Any]:
-            sweep = gibbs_sweep(self.prior, self.covariance, problem, sampler, settings.cooling)
+            first = settings.cooling, settings.tuning
+            sweep = gibbs_sweep(self.prior, self.covariance, problem, sampler, *first)
             return in_precision(sweep, settings.dtype)
 
         def from_approximation(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
             whole = dataclasses.replace(problem, values=problem.filled, observation=Complete())
             ascent = ascend(self.cavi(whole, "auto", settings.dtype), whole, settings)
-            return lambda key, room: ascent.state(key)._replace(
-                observation=sweep.observation.init()
-            )
+            return lambda key, room: sweep.started_at(ascent.state(key))
 
         def from_search(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
             return partial(best_start, sweep, settings)
@@ -85,7 +96,7 @@ class IndependentEngine(Engine):
     def cavi(self, problem: Problem, sampler: str, dtype: str) -> Cavi[Any]:
         """Return one round of coordinate ascent."""
         sampler = self._sampler(problem, sampler)
-        if sampler == "block" and not self.prior.is_normal_given_shared:
+        if sampler == "focused" or (sampler == "block" and not self.prior.is_normal_given_shared):
             refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {self.prior!r}")
         sweep = in_precision(gibbs_sweep(self.prior, self.covariance, problem, "block"), dtype)
         return BlockCavi(sweep) if sampler == "block" else ScanCavi(sweep)

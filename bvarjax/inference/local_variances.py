@@ -67,6 +67,13 @@ def cluster_offer(
     return kind.offer_together(prior, key, state, design, columns, log_precision)
 
 
+def can_focus(prior: IndependentPrior[Any]) -> bool:
+    """Whether the prior has an `offer_picked` that follows its own law."""
+    return prior.can_focus and (
+        not _own_methods(prior) or bool(defined_outside(prior, "offer_picked"))
+    )
+
+
 def only_offers(prior: IndependentPrior[Any]) -> bool:
     """Whether the prior's variances move only in the scan, which the block sampler then adds."""
     own = _own_methods(prior)

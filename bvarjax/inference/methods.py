@@ -113,8 +113,9 @@ class Gibbs(Method):
             size is at least 100. It adds warm-up and thinning as it needs them.
         max_seconds: The time after which such a run ends anyway, by default 600. The series that
             have not converged are then marked.
-        sampler: "fast" is the collapsed scan, and "block" draws each equation's coefficients
-            jointly. They have the same posterior. By default the prior chooses.
+        sampler: "fast" is the collapsed scan, "focused" is that scan for the coefficients that may
+            matter, and "block" draws each equation's coefficients jointly. They have the same
+            posterior. By default the prior and the number of regressors decide.
         init: "variational", or a `Variational`, starts each chain at a draw from such a fit.
         starts: Under `FactorSV`, each chain makes so many short random starts, and goes on from the
             one that fits best. The default is 1, which is no search. With `until` and a noise floor

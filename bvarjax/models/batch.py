@@ -14,7 +14,7 @@ from bvarjax.inference.methods import Method, method_named
 from bvarjax.inference.problem import Problem
 from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
 from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model, engine_of, missing_for
+from bvarjax.models.model import Model, engine_of, missing_for, with_sampler
 from bvarjax.results.fit import Fit
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import check_same_everywhere
@@ -38,8 +38,8 @@ def _pairs(model: Any, data: Any) -> list[tuple[Model, Any]]:
     return list(zip(models * (count // len(models)), tables * (count // len(tables)), strict=True))
 
 
-def _rounded(settings: Settings, problem: Problem) -> Settings:
-    return dataclasses.replace(settings, rounding=problem.is_worth_rounding)
+def _settled(settings: Settings, problem: Problem) -> Settings:
+    return dataclasses.replace(with_sampler(settings, problem), rounding=problem.is_worth_rounding)
 
 
 def fit_batch(
@@ -91,11 +91,11 @@ def fit_batch(
     with jax.enable_x64(True):
         problems = [row[2] for row, is_chain in zip(prepared, chained, strict=True) if is_chain]
         sampled = iter(
-            run_together([engine_of(x).chains()(x, _rounded(settings, x)) for x in problems])
+            run_together([engine_of(x).chains()(x, _settled(settings, x)) for x in problems])
         )
         fits = [
             each.labelled(
-                next(sampled) if is_chain else run(problem, _rounded(settings, problem)),
+                next(sampled) if is_chain else run(problem, _settled(settings, problem)),
                 sample,
                 problem,
             )

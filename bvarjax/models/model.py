@@ -53,6 +53,14 @@ def engine_of(problem: Problem) -> Engine:
     return engine_for(problem.prior, problem.covariance)
 
 
+def with_sampler(settings: Settings, problem: Problem) -> Settings:
+    """A new run may take a sampler that "auto" does not mean in a stored run, or in a kernel."""
+    engine = engine_of(problem)
+    if settings.sampler != "auto" or not method_named(settings.method, engine.is_exact).is_chain:
+        return settings
+    return dataclasses.replace(settings, sampler=engine.usual_sampler(problem))
+
+
 class Model(Specification):
     """What is fitted as a VAR."""
 
@@ -133,10 +141,10 @@ class Model(Specification):
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **given)
         if not method.is_chain:
             settings = dataclasses.replace(settings, until=None)
+        problem = self.problem(sample)
+        settings = with_sampler(settings, problem)
         if "rounding" in unset:
-            settings = dataclasses.replace(
-                settings, rounding=self.problem(sample).is_worth_rounding
-            )
+            settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
         if "draws" in unset:
             draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
@@ -204,6 +212,7 @@ class Model(Specification):
             problem = dataclasses.replace(problem, earlier=Earlier(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
         settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
+        settings = with_sampler(settings, problem)
         with jax.enable_x64(True):
             sampled = self.engine(settings)(problem, settings)
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}

@@ -14,8 +14,9 @@ from bvarjax.core.checks import check_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import Spec, as_tuple
 from bvarjax.data.design import Layout
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import ScaleMixture
+from bvarjax.kernels.regression.focus import Picked, Picks
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
@@ -102,6 +103,8 @@ class IndependentPrior(Prior, Generic[PriorState]):
 
     family: ClassVar[str] = "independent"
     takes: ClassVar[tuple[str, ...]] = ("own_lags", "components", "differences", "outliers")
+    # Whether it has `offer_picked`.
+    can_focus: ClassVar[bool] = False
 
     @property
     def is_gaussian(self) -> bool:
@@ -116,6 +119,10 @@ class IndependentPrior(Prior, Generic[PriorState]):
     def default_sampler(self, layout: Layout) -> str:
         """Return "fast" or "block", whichever gives more effective draws a second."""
         return "fast"
+
+    def suits_focus(self, layout: Layout) -> bool:
+        """Whether so few coefficients matter that the focused scan has room for them all."""
+        return False
 
     def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:
         return {}
@@ -141,6 +148,19 @@ class IndependentPrior(Prior, Generic[PriorState]):
         The second result takes the decisions, and returns the new state.
         """
         return Offer.unchanged(state.log_variance[:, columns]), lambda result: state
+
+    def offer_picked(
+        self, key: Key, state: PriorState, design: Design, picks: Picks, log_precision: Picked
+    ) -> tuple[Offer, Callable[[ScanResult], PriorState]]:
+        """Propose variances for the focused scan's picks, if the prior `can_focus`.
+
+        The second result takes the decisions, and returns the new state.
+        """
+        return Offer.unchanged(picks.of(state.log_variance)), lambda result: state
+
+    def odds_to_matter(self, state: PriorState, design: Design) -> Grid | Scalar:
+        """Return rough prior odds that a coefficient matters. They only guide the focused scan."""
+        return jnp.ones((), state.log_variance.dtype)
 
     def after_scan(self, state: PriorState, proposal: Any, result: ScanResult) -> PriorState:
         """Take the scan's decisions."""

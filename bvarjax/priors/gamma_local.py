@@ -12,6 +12,7 @@ from bvarjax.core.checks import check_positive
 from bvarjax.data.design import Layout
 from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import inverse_gamma_log_law
+from bvarjax.kernels.regression.focus import hand_count
 from bvarjax.kernels.regression.scales import propose_gamma
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
@@ -46,6 +47,11 @@ class GammaLocal(GlobalLocal):
 
     def is_sparse(self, layout: Layout) -> bool:
         return not self.learns_a and self.first_a(layout) <= _SPARSE_A
+
+    def suits_focus(self, layout: Layout) -> bool:
+        # About 3 x a of the coefficients matter a priori. A learnt scale needs them all to move.
+        few = 8 * self.first_a(layout) * layout.regressors <= hand_count(layout.regressors)
+        return few and not (self.learns_a or self.learns_global)
 
     def start(self, layout: Layout, groups: Groups) -> tuple[Start, Start]:
         return -3.0, self.first_a(layout)

@@ -21,6 +21,7 @@ from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, variance_grid
+from bvarjax.kernels.regression.focus import Picked, Picks
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, accepts, split, uniform
@@ -62,6 +63,7 @@ class GlobalLocal(IndependentPrior[Scales]):
 
     traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
     takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related")
+    can_focus: ClassVar[bool] = True
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
     # Whether the local scales are squared half-Cauchy variates, and not Gamma(a, 1).
@@ -168,23 +170,44 @@ class GlobalLocal(IndependentPrior[Scales]):
     ) -> tuple[Offer, Scales]:
         return self._offer(key, state, self.grouping(design.layout), log_precision, None)
 
-    def offer_together(
-        self, key: Key, state: Scales, design: Design, columns: Columns, log_precision: Grid
+    def _offer_part(
+        self,
+        key: Key,
+        state: Scales,
+        design: Design,
+        take: Callable[[Array], Array],
+        put: Callable[[Grid, Grid], Grid],
+        log_precision: Grid,
+        flip: float | None,
     ) -> tuple[Offer, Callable[[ScanResult], Scales]]:
-        groups = self.grouping(design.layout).of_equations(columns)
         part = state._replace(
-            log_variance=state.log_variance[:, columns], log_local=state.log_local[:, columns]
+            log_variance=take(state.log_variance), log_local=take(state.log_local)
         )
-        offer, proposal = self._offer(key, part, groups, log_precision, _FLIP_TOGETHER)
+        groups = self.grouping(design.layout).part(take)
+        offer, proposal = self._offer(key, part, groups, log_precision, flip)
 
         def finish(result: ScanResult) -> Scales:
             new = self.after_scan(part, proposal, result)
             return state._replace(
-                log_variance=state.log_variance.at[:, columns].set(new.log_variance),
-                log_local=state.log_local.at[:, columns].set(new.log_local),
+                log_variance=put(state.log_variance, new.log_variance),
+                log_local=put(state.log_local, new.log_local),
             )
 
         return offer, finish
+
+    def offer_together(
+        self, key: Key, state: Scales, design: Design, columns: Columns, log_precision: Grid
+    ) -> tuple[Offer, Callable[[ScanResult], Scales]]:
+        take, put = (lambda x: x[:, columns]), (lambda x, new: x.at[:, columns].set(new))
+        return self._offer_part(key, state, design, take, put, log_precision, _FLIP_TOGETHER)
+
+    def offer_picked(
+        self, key: Key, state: Scales, design: Design, picks: Picks, log_precision: Picked
+    ) -> tuple[Offer, Callable[[ScanResult], Scales]]:
+        return self._offer_part(key, state, design, picks.of, picks.into, log_precision, None)
+
+    def odds_to_matter(self, state: Scales, design: Design) -> Grid | Scalar:
+        return self.grouping(design.layout).spread(state.a)
 
     def after_scan(self, state: Scales, proposal: Scales, result: ScanResult) -> Scales:
         return state._replace(

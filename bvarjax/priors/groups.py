@@ -1,13 +1,13 @@
 """Groups of coefficients that share their shrinkage."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from bvarjax.data.design import Layout
 from bvarjax.kernels.arrays import Grid, Scalar
@@ -52,13 +52,13 @@ class Groups:
         # The same, as one column if every equation has the same.
         self.rows: Any = index[:, :1] if (index == index[:, :1]).all() else index
 
-    def of_equations(self, columns: Int[Array, " member"]) -> "Groups":
-        """Return the groups of some equations' coefficients, for `spread` and `swap_labels`."""
+    def part(self, take: Callable[[Array], Array]) -> "Groups":
+        """Return the groups of the coefficients that `take` takes from a grid, for `spread` and
+        `swap_labels`."""
         part = copy.copy(self)
-        part.index = jnp.asarray(self.index)[:, columns]
-        if self.near is not None:
-            part.shrunk, part.near = part.index < self.count, part.index > self.count
-        part.rows = self.rows if self.rows.shape[1] == 1 else part.index
+        part.rows = part.index = take(jnp.broadcast_to(self.rows, self.index.shape))
+        part.shrunk = part.index < self.count
+        part.near = None if self.near is None else part.index > self.count
         return part
 
     def totals(self, values: Grid) -> Float[Array, " group"]:

@@ -13,7 +13,7 @@ DEFAULT_PATHS = 250
 # A run until convergence holds this many draws at most by default, and at least the second number.
 UNTIL_DRAWS = 1000
 FEWEST_DRAWS = 20
-_COOLING = 300
+_COOLING, _TUNING = 300, 600
 _MOST_SWEEPS = 2**31 - 1
 _CHAIN_METHODS = ("auto", "threads", "sequential", "vectorised", "sharded")
 # NumPyro's names.
@@ -68,7 +68,7 @@ class Settings:
         check_integer("thin", self.thin, 1)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         check_integer("warmup + draws * thin", self.sweeps, 1, _MOST_SWEEPS)
-        check_choice("sampler", self.sampler, ["auto", "fast", "block"])
+        check_choice("sampler", self.sampler, ["auto", "fast", "focused", "block"])
         if self.path_thin is not None:
             check_integer("path_thin", self.path_thin, 1)
         check_positive("memory_gb", self.memory_gb, None)
@@ -124,6 +124,11 @@ class Settings:
         A chain with several starts has done that in each of them.
         """
         return min(int(self.warmup) // 2, _COOLING) if self.starts == 1 else 0
+
+    @property
+    def tuning(self) -> int:
+        """The first sweeps of the warm-up, from which the focused scan learns where to look."""
+        return min(int(self.warmup) * 3 // 4, _TUNING) if self.sampler == "focused" else 0
 
     @property
     def sweeps(self) -> int:

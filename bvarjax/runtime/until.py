@@ -58,6 +58,7 @@ class _Pace:
 def run_until(job: Job, judge: Judge) -> Kept:
     """Ctrl-C returns the draws so far. Each call has the whole of `max_seconds` to itself."""
     asked = job.settings
+    tuned = max(asked.cooling, asked.tuning)
     deadline, stopped = time.monotonic() + asked.max_seconds, False
     store, chains = open_chains(job, every=True)
     if asked.read_only:
@@ -80,7 +81,7 @@ def run_until(job: Job, judge: Judge) -> Kept:
                 _lengthen(store, chains, asked.draws)
             elif left <= 0 and kept >= FEWEST_DRAWS:
                 store.replan(draws=kept)
-            elif asked.cooling <= furthest < plan.warmup and left <= asked.max_seconds / 2:
+            elif tuned <= furthest < plan.warmup and left <= asked.max_seconds / 2:
                 store.replan(warmup=furthest)  # Leave half the time for draws.
             else:
                 warming = furthest < plan.warmup

@@ -66,6 +66,8 @@ def _fingerprint(model: Spec, sample: Sample, settings: Settings) -> str:
 
 def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> Settings:
     found_model, found_sample, found = read_run(folder)
+    if (found.sampler, settings.sampler) == ("auto", "focused"):  # It began with the full scan.
+        settings = dataclasses.replace(settings, sampler=found.sampler)
     differences = [
         f"{name}={getattr(found, name)!r}"
         for name in _DECISIVE

@@ -21,7 +21,7 @@ RUNS = [
     pytest.param(name, sampler, marks=[] if (name, sampler) in QUICK else pytest.mark.slow)
     for name in MODELS
     for sampler in ("fast", "block")
-] + [pytest.param("dl_factor", "float32", marks=pytest.mark.slow)]
+] + [pytest.param("dl_factor", x, marks=pytest.mark.slow) for x in ("float32", "focused")]
 
 
 @pytest.mark.parametrize(("name", "sampler"), RUNS)

@@ -22,6 +22,7 @@ INDEPENDENT = [
         bv.DirichletLaplace(),
         bv.FactorSV(1, factor_volatility=False, series_volatility=False),
     ),
+    ("focused", bv.DirichletLaplace(0.05), bv.FactorSV(1)),
     ("fast", bv.NormalGamma("learnt", groups="lag"), bv.Constant()),
     ("block", bv.NormalGamma(), bv.FactorSV(1, loadings="normal-gamma")),
     ("fast", bv.Horseshoe(intercept_variance=9), bv.CholeskySV(shrinkage="horseshoe")),

@@ -107,12 +107,17 @@ def cluster_scan(
     offer: Offer,
     taking: Bool[Array, "regressor member"],
     order: Int[Array, " regressor"],
+    pairs: int | None = None,
 ) -> tuple[ScanResult, Float[Array, " regressor"]]:
-    """Visit the first pairs of `order`. Return the members' results, and the factor's shift.
+    """Visit the first `pairs` of `order`. Return the members' results, and the factor's shift.
 
     The members that are `taking` part accept a regressor's proposals, or a swap, all or none.
     """
-    visited, dtype, lanes = order[: 2 * _PAIRS], coefficients.dtype, len(cluster.loads)
+    visited, dtype, lanes = (
+        order[: 2 * min(pairs or _PAIRS, _PAIRS)],
+        coefficients.dtype,
+        len(cluster.loads),
+    )
     apart = -1 - jnp.arange(len(order), dtype=offer.label.dtype)[:, None]
     offer = Offer(
         offer.variance,

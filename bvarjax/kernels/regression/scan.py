@@ -5,6 +5,7 @@ prior variance is then offered its proposal, the two are offered a swap, and the
 drawn jointly at the variances that were kept. Nothing divides by a variance, so zero is harmless.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -118,17 +119,23 @@ class PairLikelihood(NamedTuple):
         ]
 
 
-def _update_pair(
+def update_pair(
     pair: PairLikelihood,
     old: Pair,
     offer: Offer,
     luck: Float[Array, "decision series"],
     noise: Pair,
+    chance: Callable[[Row, Row], Row] | None = None,
 ) -> tuple[list[Row], Int[Array, " series"]]:
-    """Return the pair's new coefficients, and the three decisions as bits."""
+    """Return the pair's new coefficients, and the three decisions as bits.
+
+    `chance` is that of this visit, if it depends on the pair's variances.
+    """
 
     def prefers(new: tuple[Array, Array], old: tuple[Array, Array], tilt: Array, u: Array) -> Array:
         odds = jnp.exp(pair.fit(*new) - pair.fit(*old) + 2 * tilt)
+        if chance is not None:
+            u *= chance(*old) / chance(*new)
         return u * u * pair.determinant(*new) < odds * pair.determinant(*old)
 
     v, w = offer.variance
@@ -161,7 +168,7 @@ def _visit_block(gram: list[list[Row]], gradient: Block, inputs: Any) -> tuple[B
             for i in (first, first + 1)
         ]
         pair = PairLikelihood.at([row[own] for row in gram[own]], local, old[own])
-        drawn, bits = _update_pair(
+        drawn, bits = update_pair(
             pair, old[own], Offer._make(x[own] for x in offer), luck[first // 2], noise[own]
         )
         new += drawn

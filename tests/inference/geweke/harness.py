@@ -101,6 +101,9 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
         if design.own is not None:
             own = rng.normal(0, design.own_sds[:, None], (count, len(design.own), LAYOUT.series))
             state = state._replace(own=own)
+        if sampler == "focused":  # Uneven, so that a pick that ignored it would show.
+            promise = np.random.default_rng(3).random(LAYOUT.shape, np.float32) ** 4
+            state = state._replace(promise=np.broadcast_to(promise, beta.shape))
         facts = {"counted": design.counted}
         if design.spreads is not None:
             facts["floor"] = (covariance.noise_floor * design.spreads) ** 2

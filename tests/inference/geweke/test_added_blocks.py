@@ -43,7 +43,7 @@ def test_the_recommended_sweep(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["fast", "block"])
+@pytest.mark.parametrize("sampler", ["fast", "focused", "block"])
 def test_related_series_under_a_learnt_global_scale(sampler):
     prior = bv.NormalGamma("learnt", 3, 1, intercept_variance=2, related_variance=0.3)
     assert not failures(z_scores(prior, bv.FactorSV(1, **TAME), sampler, layout=RELATED, **TERMS))
@@ -101,10 +101,10 @@ def test_planted_a_block_that_forgets_the_factors_prior(monkeypatch):
 
 @pytest.mark.slow
 def test_planted_a_joint_proposal_that_is_taken_too_often(monkeypatch):
-    update = scan._update_pair
+    update = scan.update_pair
 
     def wrong(pair, old, offer, luck, noise):
         return update(pair, old, offer, luck.at[3].multiply(0.3), noise)
 
-    monkeypatch.setattr(scan, "_update_pair", wrong)
+    monkeypatch.setattr(scan, "update_pair", wrong)
     assert failures(z_scores(PRIOR, KNOWN, "fast", **TERMS))

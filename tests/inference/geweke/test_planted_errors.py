@@ -8,6 +8,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.covariance import factor_sv, factor_update
 from bvarjax.kernels import inverse_gaussian, log_gig
+from bvarjax.kernels.regression import focus, scan
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import split
 from tests.inference.geweke.harness import failures, z_scores
@@ -62,3 +63,9 @@ def test_a_cluster_that_forgets_the_factors_prior(monkeypatch):
         factor_sv, "find_cluster", lambda key, factors, *rest: find(key, 0 * factors, *rest)
     )
     assert failures(z_scores(bv.DirichletLaplace(0.5), bv.FactorSV(1, **TAME), "fast"))
+
+
+@pytest.mark.slow
+def test_a_focused_scan_that_forgets_how_its_pairs_were_picked(monkeypatch):
+    monkeypatch.setattr(focus, "update_pair", lambda *given: scan.update_pair(*given[:-1]))
+    assert failures(z_scores(bv.DirichletLaplace(0.1), KNOWN, "focused"))

@@ -1,4 +1,4 @@
-"""Every block of every independent prior and covariance, under both samplers."""
+"""Every block of every independent prior and covariance, under every sampler."""
 
 import pytest
 
@@ -29,9 +29,11 @@ CASES = [
     ("block", bv.Minnesota(*LEARNT, own_mean=0.8), bv.CholeskySV(shrinkage="horseshoe", **TAME)),
     ("fast", bv.Minnesota(*LEARNT), bv.FactorSV(1, series_volatility=False, **TAME)),
     ("fast", bv.Fixed(0.8), bv.FactorSV(2, factor_volatility=False, tails="student", df=4, **TAME)),
+    ("focused", bv.DirichletLaplace(0.1), bv.FactorSV(2, **TAME)),
+    ("focused", bv.Horseshoe(groups="own_cross", intercept_variance=2), bv.CholeskySV(**TAME)),
 ]
 # `make test` takes each sampler once.
-QUICK = (0, 4)
+QUICK = (0, 4, 14)
 PRIORS = [
     bv.DirichletLaplace(0.2),
     bv.NormalGamma(0.1, 3, 1),
