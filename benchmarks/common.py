@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bvarjax as bv
@@ -25,6 +26,12 @@ def load_panel(path: Path) -> pd.DataFrame:
     """Return FRED-QD's complete series over 1959Q3-2015Q2, standardised."""
     data = bv.read(path).loc["1959Q3":"2015Q2"].dropna(axis=1)
     return (data - data.mean()) / data.std()
+
+
+def log_levels(series: int) -> pd.DataFrame:
+    """Return the logs of some bundled series that are always positive, up to 2019."""
+    levels = bv.datasets.us_quarterly(transform=False).loc[:"2019Q4"]
+    return np.log(levels.loc[:, levels.min() > 0].iloc[:, : 4 * series : 4])
 
 
 def hardware() -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks import baselines
-from benchmarks.common import hardware, show, sweep_ms, timed, worker
+from benchmarks.common import hardware, log_levels, show, sweep_ms, timed, worker
 from bvarjax.data.design import Layout
 from bvarjax.priors.conjugate import ConjugateData
 from bvarjax.priors.design import Design
@@ -47,8 +47,7 @@ def kronecker_round() -> dict[str, float]:
 
 
 def hierarchical_round(series: int) -> dict[str, float]:
-    levels = bv.datasets.us_quarterly(transform=False).loc[:"2019Q4"]
-    data = np.log(levels.loc[:, levels.min() > 0].iloc[:, : 4 * series : 4])
+    data = log_levels(series)
     model = bv.VAR(5, bv.Hierarchical(sum_of_coefficients=True, initial_observation=True))
     times = [timed(model.fit, data, 2000, chains=1, progress=False)[0] for _ in range(2)]
     row = {"bvarjax, first fit": times[0], "bvarjax": times[1]}

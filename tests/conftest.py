@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from bvarjax.kernels.algebra import fusion
 from bvarjax.runtime.compilation import forget_programs
 
 # Most of the tests' time is compilation, so every `jit` gets the emitters that `fit` asks for.
@@ -25,6 +26,7 @@ OPTIMISED = (
     "tests/kernels/test_sv",
     "tests/kernels/test_variates",
     "tests/manual/test_docs.py::test_the_cluster_script",
+    "tests/models/test_padding.py::test_padding_leaves",
     "tests/models/test_recommended",
     "tests/promises",
     "tests/runtime/test_accelerators.py::test_float32_has",
@@ -72,6 +74,7 @@ def keep_no_patched_program(request):
 def accelerator_paths(monkeypatch):
     """Run the code that a GPU would get."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    monkeypatch.setattr(fusion, "on_cpu", jax.make_user_context(default_value=False))
     forget_programs()
     yield
     forget_programs()

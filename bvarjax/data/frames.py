@@ -89,7 +89,8 @@ def _as_numbers(name: str, column: pd.Series) -> np.ndarray:
             f"Column {name!r} holds {column.dtype} values, not real numbers. Drop it, or make it "
             f"the index with `data.set_index({name!r})`."
         )
-    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    plain = column if column.dtype == np.float64 else column.astype(object)
+    numbers = pd.to_numeric(plain, errors="coerce").to_numpy(float, na_value=np.nan)
     for faulty, what in [
         (np.isnan(numbers) & column.notna().to_numpy(), "text"),
         (np.isinf(numbers), "an infinite value"),

@@ -1,12 +1,11 @@
 """The engine of the natural conjugate priors."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bvarjax.core.errors import InputError
+from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import (
     SeparableCovariance,
 )
@@ -24,13 +24,47 @@ from bvarjax.inference.kronecker import KroneckerSweep
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.algebra.linalg import in_precision
+from bvarjax.kernels.algebra.optimise import Point, maximise_by_values
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import Posterior
-from bvarjax.priors.conjugate import ConjugateData, ConjugatePrior, Summaries
+from bvarjax.priors.conjugate import Candidates, ConjugateData, ConjugatePrior, Summaries, checked
+from bvarjax.priors.design import Design
+from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.settings import Settings
 
 
-@eqx.filter_jit
+@compiled
+def _solved(prior: ConjugatePrior, point: Point, data: ConjugateData) -> tuple[Posterior, Scalar]:
+    """Also return the log posterior density of the hyperparameters whose logs `point` holds."""
+    posterior = prior.posterior(point, data)
+    density = posterior.log_marginal_likelihood + prior.log_hyperprior(point, data) - point.sum()
+    return posterior, density
+
+
+@compiled
+def _prepared(prior: ConjugatePrior, design: Design) -> Any:
+    return prior.prepare(design)
+
+
+@compiled
+def _next_row(posterior: Posterior, row: Float[Array, " regressor"]) -> tuple[Array, ...]:
+    return posterior.predictive(row)
+
+
+def _explore(prior: ConjugatePrior, data: ConjugateData, names: Sequence[str]) -> Candidates:
+    """A few hyperparameters need only `_solved`, which compiles quickly and is kept on disk."""
+    point = prior.first_guess()
+    if point is None or defined_outside(prior, "explore"):
+        return prior.explore(data, names)
+    if len(point):
+        point = np.asarray(
+            checked(maximise_by_values(lambda x: float(_solved(prior, x, data)[1]), point))
+        )
+    evidence = float(_solved(prior, point, data)[0].log_marginal_likelihood)
+    return Candidates(point[None], np.ones(1), evidence, {})
+
+
+@compiled
 def _draw_mixture(
     prior: ConjugatePrior,
     data: ConjugateData,
@@ -46,8 +80,10 @@ def _draw_mixture(
     """
     choice_key, key = jax.random.split(key)
     first = probabilities.argmax()
-    choices = jax.random.choice(choice_key, len(points), (count,), p=probabilities)
-    order = jnp.argsort(jnp.where(choices == first, -1, choices))
+    choices, order = jnp.full(count, first), jnp.arange(count)
+    if len(points) > 1:
+        choices = jax.random.choice(choice_key, len(points), (count,), p=probabilities)
+        order = jnp.argsort(jnp.where(choices == first, -1, choices))
 
     def draw(carry: tuple[Int[Array, ""], Posterior], row: Any) -> tuple[Any, dict[str, Array]]:
         (solved, posterior), (choice, key) = carry, row
@@ -68,7 +104,7 @@ def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
         jnp.asarray(problem.layout.design(problem.values, problem.extra)[-1]),
         problem.units,
     )
-    location, shape, df = map(np.asarray, eqx.filter_jit(Posterior.predictive)(posterior, row))
+    location, shape, df = map(np.asarray, _next_row(posterior, row))
     return {
         "predictive_location": (("series",), units.centre + units.scale * location),
         "predictive_shape": (
@@ -93,14 +129,17 @@ class ConjugateEngine(Engine):
 
     def _data(self, problem: Problem) -> ConjugateData:
         design, covariance = problem.design(), self.covariance.as_arrays()
-        prepared = self.prior.prepare(design)
+        is_plain = self.prior.first_guess() is not None and not defined_outside(
+            self.prior, "prepare"
+        )
+        prepared = _prepared(self.prior, design) if is_plain else self.prior.prepare(design)
         return ConjugateData(design, covariance.wishart_df, covariance.wishart_scale, prepared)
 
     def exact(self, problem: Problem, settings: Settings) -> Sampled:
         prior, data = self.prior.as_arrays(), self._data(problem)
-        points, probabilities, evidence, summaries = prior.explore(data, problem.names)
+        points, probabilities, evidence, summaries = _explore(prior, data, problem.names)
         problem.check_finite("the marginal likelihood", np.append(probabilities, evidence or 0))
-        best = prior.posterior(jnp.asarray(points[probabilities.argmax()]), data)
+        best = _solved(prior, points[probabilities.argmax()], data)[0]
         if len(points) == 1 and np.isfinite(problem.extra[-1]).all():
             summaries = summaries | _predictive(best, problem)
         arrays = jnp.asarray(points), jnp.asarray(probabilities)
@@ -140,7 +179,7 @@ class ConjugateEngine(Engine):
     def _chains(self, problem: Problem, settings: Settings) -> Chains:
         """They start from the hyperparameters that are best under a constant covariance."""
         prior, data = self.prior.as_arrays(), self._data(problem)
-        points, probabilities, *_ = prior.explore(data, problem.names)
+        points, probabilities, *_ = _explore(prior, data, problem.names)
         start, first = jnp.asarray(points[probabilities.argmax()]), problem.observation.padding or 0
         rows = jnp.array([first + row for row in problem.named_rows.values()], int)
         sweep = KroneckerSweep(

@@ -1,5 +1,6 @@
 """The observation of a panel in which some values are missing."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -38,6 +39,8 @@ class Gaps(Observation[Filled]):
     # The newest periods that lack several values, and which they lack.
     crowded: Int[Numbers, " crowded"]
     lacking: Bool[Numbers, "crowded series"]
+    # The rows before the first lags that stand for no period.
+    skipped: Int[Numbers, ""] | None = None
 
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"imputed": ("missing",)}
 
@@ -45,8 +48,8 @@ class Gaps(Observation[Filled]):
     def of(cls, values: Values, guess: Values, lags: int, plain: bool = False) -> "Gaps":
         """`values` are NaN where they are missing, and `guess` has a first value for each.
 
-        `plain` visits every period and moves no factor, which keeps the seeded draws that a VAR
-        with plain lags has always had.
+        `plain` visits every period and moves no factor, which keeps the seeded draws that an
+        unpadded VAR with plain lags has always had.
         """
         gaps = np.isnan(values)
         columns, (rows, places) = np.flatnonzero(gaps.any(axis=0)), np.nonzero(gaps)
@@ -62,8 +65,18 @@ class Gaps(Observation[Filled]):
         )
 
     @property
-    def padding(self) -> None:
-        return None
+    def padding(self) -> int | None:
+        return None if self.skipped is None else int(self.skipped)
+
+    def padded(self, rows: int) -> "Gaps":
+        return dataclasses.replace(
+            self,
+            start=np.pad(self.start, ((rows, 0), (0, 0))),
+            cells=(self.cells[0] + rows, self.cells[1]),
+            near=self.near + rows,
+            crowded=self.crowded + rows,
+            skipped=np.asarray(rows),
+        )
 
     def init(self) -> Filled:
         return jnp.asarray(self.start)
@@ -103,7 +116,7 @@ class Gaps(Observation[Filled]):
                 replaced(factors.at[times].add(rise)),
                 state.at[self.crowded].add(change),
             )
-        gaps = state[: layout.lags, self.columns] - self.mean
+        gaps = state[self.near[: layout.lags, None], self.columns] - self.mean
         change = draw_missing(
             keys[1], slopes, weights, scores, self.columns, self.missing, 1 / self.variance, gaps
         )

@@ -42,6 +42,10 @@ class Observation(eqx.Module, Generic[ObservationState]):
         """The rows that stand before the sample for no period, if there can be any."""
 
     @abstractmethod
+    def padded(self, rows: int) -> "Observation[Any]":
+        """Return the same observation, after so many rows that stand for no period."""
+
+    @abstractmethod
     def init(self) -> ObservationState:
         """Return a starting state."""
 
@@ -70,6 +74,9 @@ class Observation(eqx.Module, Generic[ObservationState]):
 
 class _Known(Observation[Any]):
     """Nothing is left to sample, so any state passes through unchanged."""
+
+    def padded(self, rows: int) -> "Padded":
+        return Padded(rows)
 
     def init(self) -> None:
         return None
@@ -103,7 +110,7 @@ class Complete(_Known):
 class Padded(_Known):
     """The data are the last rows of a longer panel, whose first rows have no likelihood.
 
-    So the origins of a backtest have one shape, and share one compilation.
+    So samples of different lengths have one shape, and share one compilation.
     """
 
     # An array, so that its value is no part of the compiled code.

@@ -12,6 +12,7 @@ from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError, SamplingError
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.design import Extra, Layout, Units, Values
+from bvarjax.inference.gaps import Gaps
 from bvarjax.inference.observation import Observation
 from bvarjax.inference.regression import Regression
 from bvarjax.inference.sparse import NEGLIGIBLE, Folding
@@ -22,8 +23,8 @@ from bvarjax.runtime.driver import Earlier
 
 # Takes the draws so far and the sweep that made each. Returns whether they are enough.
 Judge = Callable[[Mapping[str, Any], Sequence[int]], bool]
-# Smaller models' draws are small whatever is done with them.
-_ROUNDED_SERIES = 40
+# With fewer series, the draws are small anyway, and compiling takes longer than sampling.
+_LARGE = 40
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,11 @@ class Problem:
     def is_worth_rounding(self) -> bool:
         """Whether the VAR is large, and most of its coefficients are zero or follow from a few."""
         sparse = self.prior.is_sparse(self.terms.shared) or not self.terms.is_plain
-        return sparse and self.layout.series >= _ROUNDED_SERIES
+        return sparse and not self.is_small
+
+    @property
+    def is_small(self) -> bool:
+        return self.layout.series < _LARGE
 
     def smallest_parts(self) -> Float[np.ndarray, "series part"]:
         """Return the sizes below which what the sampler draws is rounded to zero."""
@@ -90,6 +95,13 @@ class Problem:
     def log_jacobian(self) -> float:
         """What a log density of the data loses from the sampler's units to their own."""
         return float(self.periods * np.log(self.units.scale).sum())
+
+    def padded(self, periods: int) -> "Problem":
+        """Return the same problem in the shape of one with so many periods."""
+        observation = self.observation
+        if np.isnan(self.values).any():
+            observation = Gaps.of(self.values, self.filled, self.layout.lags)
+        return replace(self, observation=observation.padded(periods - self.periods))
 
     def design(self) -> Design:
         design = self.regression.design(self.values, self.extra, self.observation.padding)

@@ -57,6 +57,10 @@ class Recording:
         ]
         self.draw_bytes, self.sparse_bytes = sum(map(size_in_bytes, recorded.values())), 0
         shapes, parts = dict(recorded), recorded["coefficients"]
+        for name in self.paths:
+            sizes = zip(self.dims[name], shapes[name].shape, strict=True)
+            shape = tuple(problem.periods if dim == "time" else size for dim, size in sizes)
+            shapes[name] = shapes[name].update(shape=shape)
         shapes["coefficients"] = parts.update(shape=problem.layout.shape[::-1])
         if settings.rounding:
             del shapes["coefficients"]
@@ -67,7 +71,13 @@ class Recording:
         self.shapes: Shapes = shapes
 
     def arrays(self, chunk: Chunk) -> Chunk:
-        return self.problem.restore(chunk)
+        periods = slice(self.problem.observation.padding, None)
+        paths = {
+            name: chunk[name][:, *(periods if dim == "time" else slice(None) for dim in dims)]
+            for name, dims in self.dims.items()
+            if name in self.paths
+        }
+        return self.problem.restore({**chunk, **paths})
 
     def entries(self, chunk: Chunk) -> list[Entries]:
         self.problem.check_finite("coefficients", chunk["coefficients"])

@@ -1,6 +1,5 @@
 """Many data sets or hyperparameter values, fitted in one compiled call."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +12,9 @@ from bvarjax.inference.chains import run_together
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.inference.problem import Problem
 from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.models.choices import engine_of, shaped, suited
 from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model, engine_of, missing_for, with_sampler
+from bvarjax.models.model import Model, missing_for
 from bvarjax.results.fit import Fit
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import check_same_everywhere
@@ -38,8 +38,9 @@ def _pairs(model: Any, data: Any) -> list[tuple[Model, Any]]:
     return list(zip(models * (count // len(models)), tables * (count // len(tables)), strict=True))
 
 
-def _settled(settings: Settings, problem: Problem) -> Settings:
-    return dataclasses.replace(with_sampler(settings, problem), rounding=problem.is_worth_rounding)
+def _settled(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+    settings = suited(settings, problem, ["rounding", "padding"])
+    return shaped(problem, settings), settings
 
 
 def fit_batch(
@@ -91,11 +92,11 @@ def fit_batch(
     with jax.enable_x64(True):
         problems = [row[2] for row, is_chain in zip(prepared, chained, strict=True) if is_chain]
         sampled = iter(
-            run_together([engine_of(x).chains()(x, _settled(settings, x)) for x in problems])
+            run_together([engine_of(x).chains()(*_settled(x, settings)) for x in problems])
         )
         fits = [
             each.labelled(
-                next(sampled) if is_chain else run(problem, _settled(settings, problem)),
+                next(sampled) if is_chain else run(*_settled(problem, settings)),
                 sample,
                 problem,
             )

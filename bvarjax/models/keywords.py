@@ -9,11 +9,12 @@ from bvarjax.inference.methods import Method
 
 
 class RunOptions(TypedDict, total=False):
-    """The further keywords of `fit`. It describes the first five, and the methods the rest."""
+    """The further keywords of `fit`. It describes the first six, and the methods the rest."""
 
     dtype: Any
     path_thin: int | None
     rounding: bool | None
+    padding: bool | None
     memory_gb: float | None
     checkpoint_seconds: float
     until: str | None

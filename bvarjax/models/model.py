@@ -17,14 +17,13 @@ from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.sample import Sample
-from bvarjax.inference.engine import Engine
 from bvarjax.inference.methods import Method, Run, Variational, method_named
-from bvarjax.inference.observation import Padded
 from bvarjax.inference.pairs import engine_for
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
 from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
+from bvarjax.models.choices import engine_of, shaped, suited
 from bvarjax.models.kernel import Kernel
 from bvarjax.models.keywords import RunOptions, merged
 from bvarjax.models.runs import extend
@@ -47,18 +46,6 @@ _STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
 def missing_for(method: str, missing: str) -> str:
     """Only a Markov chain samples missing values."""
     return "nowcast" if method == Variational.name and missing == "auto" else missing
-
-
-def engine_of(problem: Problem) -> Engine:
-    return engine_for(problem.prior, problem.covariance)
-
-
-def with_sampler(settings: Settings, problem: Problem) -> Settings:
-    """A new run may take a sampler that "auto" does not mean in a stored run, or in a kernel."""
-    engine = engine_of(problem)
-    if settings.sampler != "auto" or not method_named(settings.method, engine.is_exact).is_chain:
-        return settings
-    return dataclasses.replace(settings, sampler=engine.usual_sampler(problem))
 
 
 class Model(Specification):
@@ -113,6 +100,9 @@ class Model(Specification):
             rounding (bool): Whether to store negligible coefficients as zeros, and the rest and the
                 paths in single precision. By default it is done for sparse models of 40 series or
                 more.
+            padding (bool): Whether Markov chains fill the sample up to a multiple of 32 periods,
+                with rows that have no likelihood. Data that gain a row then rarely need compiling
+                again. By default it is done below 40 series.
             memory_gb (float): The memory that the run may take. By default, what is free.
             checkpoint_seconds (float): The time between a chain's checkpoints, by default 10.
         """
@@ -134,17 +124,15 @@ class Model(Specification):
     def _settings(self, sample: Sample, asked: dict[str, Any]) -> Settings:
         """Settle what was left at None, and check the rest."""
         method = method_named(asked["method"], self.is_exact)
-        unset = [k for k in ("draws", "max_seconds", "rounding", "starts") if asked.get(k) is None]
+        optional = ("draws", "max_seconds", "rounding", "padding", "starts")
+        unset = [k for k in optional if asked.get(k) is None]
         if "max_seconds" not in unset and asked.get("until") is None:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
         given = {name: value for name, value in asked.items() if name not in unset}
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **given)
         if not method.is_chain:
             settings = dataclasses.replace(settings, until=None)
-        problem = self.problem(sample)
-        settings = with_sampler(settings, problem)
-        if "rounding" in unset:
-            settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
+        settings = suited(settings, self.problem(sample), unset)
         if "draws" in unset:
             draws = method.usual_draws(self.order * sample.data.shape[1] ** 2, settings)
             settings = dataclasses.replace(settings, draws=draws)
@@ -205,14 +193,13 @@ class Model(Specification):
         """
         problem = self.problem(sample)
         if self.covariance.skips_periods:
-            problem = dataclasses.replace(problem, observation=Padded(rows - len(sample.data)))
+            problem = problem.padded(rows - self.order)
         length = problem.periods + (problem.observation.padding or 0)
         shape = (list(problem.names), problem.layout, len(problem.named_rows), length)
         if warm is not None and warm[0][0] == shape:
             problem = dataclasses.replace(problem, earlier=Earlier(warm[0][1], warm[1]))
             settings = dataclasses.replace(settings, warmup=warm[2])
-        settings = dataclasses.replace(settings, rounding=problem.is_worth_rounding)
-        settings = with_sampler(settings, problem)
+        settings = suited(settings, problem, ["rounding"])
         with jax.enable_x64(True):
             sampled = self.engine(settings)(problem, settings)
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
@@ -236,7 +223,7 @@ class Model(Specification):
                 )
             settings = dataclasses.replace(settings, chain_method="auto")
         with jax.enable_x64(True), shared_run(self, sample, settings, resume) as settings:
-            sampled = engine(problem, settings)
+            sampled = engine(shaped(problem, settings), settings)
         fit = self.labelled(sampled, sample, problem)
         warn_of_convergence(fit, settings)
         return fit

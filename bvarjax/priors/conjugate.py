@@ -80,6 +80,10 @@ class ConjugatePrior(Prior):
         point = jnp.zeros(0, data.design.targets.dtype)
         return self.single(point, data)
 
+    def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
+        """Return where to look for the mode of a few hyperparameters, in place of `explore`."""
+        return None
+
     def single(self, point: Point, data: ConjugateData) -> Candidates:
         evidence = float(self.posterior(point, data).log_marginal_likelihood)
         return Candidates(np.asarray(point)[None], np.ones(1), evidence, {})
@@ -109,7 +113,7 @@ def checked(maximum: Maximum) -> Point:
             f"still {float(maximum.slope):.2g}. The fit uses the best values found."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return maximum.point
+    return jnp.asarray(maximum.point)
 
 
 def lag_sds(

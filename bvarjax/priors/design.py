@@ -79,7 +79,7 @@ class Design(eqx.Module):
         lags = self.layout.lags
         lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
         regressors = jnp.hstack([*lagged, self.regressors[:, self.layout.slopes :]])
-        return dataclasses.replace(self, targets=values[lags:], regressors=regressors)
+        return self.with_rows(LaidOut(values[lags:], regressors, self.own))
 
     def with_rows(self, rows: LaidOut) -> "Design":
         """Take other targets and regressors, with zeros for what has no likelihood."""

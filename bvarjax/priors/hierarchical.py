@@ -7,6 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -130,6 +131,9 @@ class Hierarchical(ConjugatePrior):
         if self.learn_scales:
             start = jnp.append(start, jnp.log(data.prepared))
         return maximise(lambda point: self._log_posterior(point, data), start)
+
+    def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
+        return None if self.learn_scales else np.log([mode for mode, _ in self._gammas.values()])
 
     def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
         return self.single(checked(self._mode(data)), data)

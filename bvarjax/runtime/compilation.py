@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from bvarjax.kernels.algebra.fusion import on_cpu
 from bvarjax.runtime import program_cache
 from bvarjax.runtime.memory import cores
+from bvarjax.runtime.threads import meanwhile
 
 # JAX's flags that may change a program. Those that later imports add belong to other code.
 _FLAGS = [name for name in jax.config.values if "cache" not in name and "_log" not in name]
@@ -98,7 +100,9 @@ class _Call(NamedTuple):
         flat.__name__ = self.function.__name__
         slots = [leaf for kind, leaf in self.leaves if kind is _Slot]
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
-        return jax.jit(flat).lower(*shapes).compile(_options(self.new_emitters))
+        with on_cpu(True):
+            lowered = jax.jit(flat).lower(*shapes)
+        return meanwhile(lambda: lowered.compile(_options(self.new_emitters)))
 
 
 def _described(leaf: Any) -> tuple[type, Any]:

@@ -27,6 +27,7 @@ from jax.experimental import serialize_executable
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic
+from bvarjax.runtime.threads import meanwhile
 
 MOST_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")
@@ -120,7 +121,8 @@ def _load(path: Path) -> jax.stages.Compiled | None:
         return None
     if b"lapack_" in stored:  # JAX finds LAPACK's routines only when it lowers a call to one.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-    return serialize_executable.deserialize_and_load(*pickle.loads(stored))
+    parts = pickle.loads(stored)
+    return meanwhile(lambda: serialize_executable.deserialize_and_load(*parts))
 
 
 def _save(path: Path, program: jax.stages.Compiled) -> None:

@@ -58,6 +58,7 @@ class Settings:
     max_seconds: float = 600.0
     rounding: bool = False
     starts: int = 1
+    padding: bool = False
     # The draws that this call adds to a run until convergence, in place of judging it.
     more_draws: int = 0
 
@@ -83,6 +84,7 @@ class Settings:
         )
         object.__setattr__(self, "dtype", dtype_name(self.dtype))
         check_flag("rounding", self.rounding)
+        check_flag("padding", self.padding)
         check_integer("starts", self.starts, 1)
         if self.starts > 1 and (self.init != "default" or self.superchains):
             refuse(

@@ -4,10 +4,14 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import xarray as xr
 
+# Shorter calls would only wait for the helper in `meanwhile`.
+_LONG_WAIT = 0.2
+Result = TypeVar("Result")
 Stopping = Callable[[], bool]
 
 
@@ -39,3 +43,22 @@ def run_in_threads(
         finally:
             stop.set()
     return [future.result() for future in futures]
+
+
+def _start_xarray() -> None:
+    xr.Variable((), 0.0)
+
+
+def meanwhile(call: Callable[[], Result]) -> Result:
+    """Call XLA, and use a long wait for it to make xarray's first array.
+
+    That imports Dask wherever it is installed, which takes half a second. The thread ends before
+    this returns, so that its imports never meet the caller's.
+    """
+    helper = threading.Timer(_LONG_WAIT, _start_xarray)
+    helper.start()
+    try:
+        return call()
+    finally:
+        helper.cancel()
+        helper.join()

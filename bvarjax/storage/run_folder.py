@@ -91,6 +91,7 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
         draws=draws,
         path_thin=found.path_thin,
         rounding=found.rounding,
+        padding=found.padding,
         fingerprint=found.fingerprint,
     )
 

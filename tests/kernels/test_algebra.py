@@ -8,6 +8,7 @@ import pytest
 from bvarjax import kernels
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch
+from bvarjax.kernels.algebra.optimise import maximise_by_values
 from bvarjax.kernels.conjugate.posterior import gram_root, log_determinant
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -89,3 +90,12 @@ def test_gram_root_keeps_its_digits_and_has_the_right_derivative(noise):
     value, slope = jax.value_and_grad(size)(1.0)
     assert value == pytest.approx(np.log(values**2 + 2).sum(), abs=1e-5)
     assert slope == pytest.approx(((2 * values**2 - 2) / (values**2 + 2)).sum(), abs=1e-5)
+
+
+def test_newtons_method_on_values_climbs_a_curved_valley_from_where_it_is_convex():
+    def height(x):
+        return -np.log1p((x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2)
+
+    found = maximise_by_values(height, np.array([-2.0, 1.0]))
+    np.testing.assert_allclose(found.point, 1, atol=1e-3)
+    assert found.slope < 1e-3

@@ -39,7 +39,7 @@ def test_a_seeded_fit_has_the_draws_that_it_had(name):
     model, options = FITS[name]
     if name == "subspace":  # Its default degrees of freedom were corrected.
         model = bv.load(FOLDER / "fits" / "subspace.nc").model
-    assert_same_draws(model.fit(data_in(FOLDER, name), **RUN, **options), name)
+    assert_same_draws(model.fit(data_in(FOLDER, name), **RUN, **options, padding=False), name)
 
 
 @pytest.mark.parametrize("name", UNFINISHED)

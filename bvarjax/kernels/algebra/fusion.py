@@ -11,10 +11,14 @@ from jaxtyping import Array, Float, Float32
 
 _WORTH_A_PASS = 2048
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+# Set where the code is known to be for a CPU, so that the accelerators' is not traced in vain.
+on_cpu = jax.make_user_context(default_value=False)
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
     """Call whichever function suits the platform that the code is compiled for."""
+    if on_cpu.value:
+        return cpu(*arguments)
     return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 

@@ -1,23 +1,26 @@
 """Maximise a smooth function of a few numbers."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.arrays import Numbers, Scalar
 
 Point = Float[Array, " hyperparameter"]
 _LONGEST_STEP = 2.0
+_NUDGE, _NEWTON_STEPS = 1e-3, 100
 
 
 class Maximum(NamedTuple):
-    point: Point
+    point: Float[Numbers, " hyperparameter"]
     # The largest element of the gradient there. The caller judges whether that is small enough.
-    slope: Scalar
+    slope: Scalar | float
 
 
 class _Search(NamedTuple):
@@ -58,3 +61,29 @@ def maximise(function: Callable[[Point], Scalar], start: Point, evaluations: int
     first = _Search(start, lowest, unknown, 0 * start, directions.init(start), jnp.zeros((), int))
     found = lax.while_loop(unfinished, advance, first)
     return Maximum(found.point, jnp.abs(found.gradient).max())
+
+
+def maximise_by_values(function: Callable[[np.ndarray], float], start: np.ndarray) -> Maximum:
+    """Run Newton's method on the host, with derivatives from differences.
+
+    For a few numbers that is sooner done than a gradient is compiled.
+    """
+    point, value, nudges = start, function(start), _NUDGE * np.eye(len(start))
+    for _ in range(_NEWTON_STEPS):
+        above, below = (np.array([function(x) for x in point + s * nudges]) for s in (1, -1))
+        gradient, curvature = (above - below) / (2 * _NUDGE), np.diag(above + below - 2 * value)
+        for i, j in itertools.combinations(range(len(point)), 2):
+            corner = function(point + nudges[i] + nudges[j])
+            curvature[i, j] = curvature[j, i] = corner - above[i] - above[j] + value
+        if not np.isfinite(curvature).all():
+            break
+        # Away from the mode the curvature may have either sign, and the step must still climb.
+        sizes, axes = np.linalg.eigh(curvature / _NUDGE**2)
+        step = axes @ (gradient @ axes / np.maximum(np.abs(sizes), 1e-3))
+        step /= max(1, np.abs(step).max() / _LONGEST_STEP)
+        while np.abs(step).max() > 1e-7 and not (found := function(point + step)) > value:
+            step /= 3
+        if not np.abs(step).max() > 1e-7:
+            break
+        point, value = point + step, found
+    return Maximum(point, np.abs(gradient).max())
