@@ -30,7 +30,7 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.runtime
-	$(BIN)/python -m benchmarks.speed $(DATA)
+	$(BIN)/python -m benchmarks.targets $(DATA)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: set PYTHON.")'

@@ -12,11 +12,9 @@ from benchmarks.common import hardware, peak_gb, timed
 from benchmarks.simulated import sparse_var
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", type=int, default=5000)
-    truth = sparse_var(parser.parse_args().series, 250)
-    print(hardware(), flush=True)
+def measure(series: int) -> tuple[float, float]:
+    """Return the seconds and the peak memory."""
+    truth = sparse_var(series, 250)
     fitting, fit = timed(bv.VAR(1).fit, truth.data, method="variational", progress=False)
     print(f"{fit.convergence}\nThe fit took {fitting:.0f} s, with 2 x {fit.settings.draws} draws.")
     forecasting, forecast = timed(fit.forecast, 8)
@@ -27,6 +25,14 @@ def main() -> None:
         f"Its mean squared distance from the true one-step mean is {error:.2f}, and that of the "
         f"series' averages is {naive:.2f}."
     )
+    return fitting + forecasting, peak_gb()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=5000)
+    print(hardware(), flush=True)
+    measure(parser.parse_args().series)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,6 @@ Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the 
 """
 
 import argparse
-import dataclasses
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -46,29 +43,14 @@ def yardstick_ms(data: pd.DataFrame, lags: int) -> float:
 
 def sweep_round(data: pd.DataFrame, lags: int, with_peer: bool, dtype: str) -> dict[str, float]:
     ours = sweep_ms(model(lags), data, 600 // lags, dtype=dtype)
-    row = {"bvarjax": ours, "SciPy": yardstick_ms(data, lags)}
+    full = sweep_ms(model(lags), data, 200 // lags, dtype=dtype, sampler="fast")
+    row = {"bvarjax": ours, "with the full scan": full, "SciPy": yardstick_ms(data, lags)}
     if with_peer:
         # Past one lag its regressor x regressor path is several times slower than the other.
         paths = (False, True) if lags == 1 else (True,)
         times = [peer.sweep_ms(data, lags, "factor", huge, 4 + 12 // lags) for huge in paths]
         return row | {"bayesianVARs": min(times)}
     return row | {"bayesianVARs": PEER_YARDSTICKS[lags] * row["SciPy"]}
-
-
-def start_seconds(path: Path) -> float:
-    """Time a new process that imports, reads and compiles, up to its first sweep."""
-    code = """
-import sys, time, jax, bvarjax as bv
-def listen(event, seconds, fun_name="", **_):
-    if "backend_compile" in event and "advance" in fun_name:
-        print(time.time())
-jax.monitoring.register_event_duration_secs_listener(listen)
-bv.VAR().fit(bv.read(sys.argv[1]), 1, 0, 1, progress=False, missing="drop")
-"""
-    began = time.time()
-    return (
-        float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code, path])) - began
-    )
 
 
 def mixing_row(seconds: float, table: pd.DataFrame) -> dict[str, float]:
@@ -84,15 +66,8 @@ def our_mixing(data: pd.DataFrame, seed: int, dtype: str) -> dict[str, float]:
     options = {"progress": False, "seed": seed, "dtype": dtype}
     timed(model(1, MATCHING_A).fit, data, draws=1, warmup=0, **options)
     seconds, fit = timed(model(1, MATCHING_A).fit, data, DRAWS, WARMUP, **options)
-    # `fit` computed the diagnostics, which the peer's time does not hold.
-    checking, table = timed(dataclasses.replace(fit).diagnostics)
-    return mixing_row(seconds - checking, table.loc["forecast mean"]) | {"peak GB": peak_gb()}
-
-
-def chain_seconds(data: pd.DataFrame, chains: int, dtype: str) -> float:
-    options = {"chains": chains, "progress": False, "dtype": dtype}
-    timed(model(1).fit, data, draws=1, warmup=0, **options)
-    return timed(model(1).fit, data, draws=400, warmup=200, **options)[0]
+    # The time holds the diagnostics, which `fit` computes to judge convergence.
+    return mixing_row(seconds, fit.diagnostics().loc["forecast mean"]) | {"peak GB": peak_gb()}
 
 
 def faster_path(data: pd.DataFrame) -> bool:
@@ -111,50 +86,59 @@ def peer_mixing(data: pd.DataFrame, huge: bool) -> dict[str, float]:
     return mixing_row(max(seconds), mixing_table(np.stack(means), data.columns))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a FRED-QD file")
-    parser.add_argument("--rounds", type=int, default=3, help="alternating rounds, and seeds")
-    parser.add_argument("--dtype", default="float64", help="our precision")
-    parser.add_argument("--quick", action="store_true", help="skip the peer's 15-minute chains")
-    parser.add_argument("--no-mixing", action="store_true", help="stop after the sweep times")
-    options = parser.parse_args()
-    data, found = load_panel(options.data), peer.version()
-    print(f"{hardware()}; {data.shape[1]} series, {len(data)} periods")
+def sweep_table(data: pd.DataFrame, options: argparse.Namespace) -> pd.DataFrame:
+    found, rows = peer.version(), {}
     print(f"bayesianVARs {found or 'is not installed: its times are inferred from the yardstick'}")
-
     with worker(1) as one_core:
-        rows = {}
         for lags in (1, 5):
             task = (sweep_round, data, lags, bool(found), options.dtype)
             jobs = [one_core.submit(*task) for _ in range(options.rounds)]
             rows[f"lags={lags}"] = pd.DataFrame([job.result() for job in jobs]).median()
-        sweeps = pd.DataFrame(rows).T.eval("ratio = bayesianVARs / bvarjax")
-        show("Milliseconds a sweep, on one core", sweeps)
-        waited = one_core.submit(start_seconds, options.data).result()
-        print(f"\nTo the first sweep: {waited:.1f} s")
+    sweeps = pd.DataFrame(rows).T.eval("ratio = bayesianVARs / bvarjax")
+    show("Milliseconds a sweep, on one core", sweeps)
+    return sweeps
 
-    if options.no_mixing:
-        return
-    huge, rounds, ratios = bool(found) and faster_path(data), {}, []
+
+def mixing_of_both(data: pd.DataFrame, options: argparse.Namespace) -> pd.DataFrame:
+    found = peer.version()
+    huge, rounds = bool(found) and faster_path(data), {}
     whole = peer_mixing(data, huge) if found and not options.quick else None
     if whole is None:
         print("\nThe peer's ESS below is an earlier measurement, at its sweep time now.")
     with worker(2) as two_cores:
         for seed in range(options.rounds):
-            ours = two_cores.submit(our_mixing, data, seed, options.dtype).result()
-            pace = peer_side_by_side_ms(data, huge) if found else sweeps.bayesianVARs.iloc[0]
-            rounds[seed, "bvarjax"] = ours
+            rounds[seed, "bvarjax"] = two_cores.submit(
+                our_mixing, data, seed, options.dtype
+            ).result()
+            if found:
+                pace = peer_side_by_side_ms(data, huge)
+            else:
+                pace = PEER_YARDSTICKS[1] * two_cores.submit(yardstick_ms, data, 1).result()
             rounds[seed, "bayesianVARs"] = whole or {"ms a sweep": pace, **PEER_MIXING}
-            one, two = (two_cores.submit(chain_seconds, data, n, options.dtype) for n in (1, 2))
-            ratios.append(two.result() / one.result())
     mixing = pd.DataFrame(rounds).T.rename_axis(["seed", ""])
-    mixing["ESS a second"] = 1000 * mixing["median ESS"] / mixing["ms a sweep"] / (WARMUP + DRAWS)
-    mixing["ratio"] = mixing["ESS a second"] / mixing["ESS a second"].groupby("seed").transform(
-        "last"
-    )
+    rate = 1000 * mixing["median ESS"] / mixing["ms a sweep"] / (WARMUP + DRAWS)
+    mixing["ESS a second"], mixing["ratio"] = rate, rate / rate.groupby("seed").transform("last")
     show("One-step forecast means, two chains side by side", mixing, 3)
-    print(f"\nTwo chains take {np.round(ratios, 2)} times as long as one.")
+    return mixing
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rounds", type=int, default=3, help="alternating rounds, and seeds")
+    parser.add_argument("--dtype", default="float64", help="our precision beside bayesianVARs")
+    parser.add_argument("--quick", action="store_true", help="skip the peer's 15-minute chains")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a FRED-QD file")
+    parser.add_argument("--no-mixing", action="store_true", help="stop after the sweep times")
+    add_options(parser)
+    options = parser.parse_args()
+    data = load_panel(options.data)
+    print(f"{hardware()}; {data.shape[1]} series, {len(data)} periods")
+    sweep_table(data, options)
+    if not options.no_mixing:
+        mixing_of_both(data, options)
 
 
 if __name__ == "__main__":

@@ -48,13 +48,15 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
 
 def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
     model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_sweep(model.prior, model.covariance, model.problem(model.sample(data)), "fast")
+    kernel = gibbs_sweep(
+        model.prior, model.covariance, model.problem(model.sample(data)), "focused"
+    )
     return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
 
 
 def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
     """Time each block of the sweep as a compiled call of its own."""
-    (kernel, (beta, prior, state, *_)), key = started(data, lags), jax.random.key(1)
+    (kernel, (beta, prior, state, *_, promise)), key = started(data, lags), jax.random.key(1)
     covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
     regressions = covariance.regressions(state, errors)
     log_precision = kernel.design.log_precision(regressions.weights.mean(0))
@@ -83,14 +85,12 @@ def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
             kernel.design,
             order,
             Moving(beta, None, prior, state, errors),
+            promise,
         ),
-        "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
-        "scan": (kernel._scan, key, order, prior, beta, regressions, log_precision),
+        "scan": (kernel._focus, promise, key, order, prior, beta, regressions, log_precision),
     }
     calls = {name: compile_call(lambda f, *x: f(*x), *call)[0] for name, call in blocks.items()}
-    times = median_ms(calls, 60)
-    times["scan"] -= times["proposals"]
-    return times
+    return median_ms(calls, 60)
 
 
 def shares(options: argparse.Namespace) -> None:

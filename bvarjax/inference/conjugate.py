@@ -132,7 +132,9 @@ class ConjugateEngine(Engine):
         is_plain = self.prior.first_guess() is not None and not defined_outside(
             self.prior, "prepare"
         )
-        prepared = _prepared(self.prior, design) if is_plain else self.prior.prepare(design)
+        prepared = (
+            _prepared(self.prior.as_arrays(), design) if is_plain else self.prior.prepare(design)
+        )
         return ConjugateData(design, covariance.wishart_df, covariance.wishart_scale, prepared)
 
     def exact(self, problem: Problem, settings: Settings) -> Sampled:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.base import CovarianceState, Facts, GibbsCovariance
+from bvarjax.inference.block_draw import draw_blocks
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
 from bvarjax.inference.local_variances import only_offers, scan_offer
@@ -25,7 +26,6 @@ from bvarjax.kernels.regression.focus import (
     learn_promise,
     pick_pairs,
 )
-from bvarjax.kernels.regression.gaussian import draw_regressions
 from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.regression.pairing import correlated_orders
 from bvarjax.kernels.regression.scan import ScanResult, collapsed_scan, partners
@@ -331,16 +331,11 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         regressions: Regressions,
         log_precision: Grid,
     ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
-        (draw_key, prior_key), regressors = split(key), self.design.regressors
-
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Grid]:
-            old, scales = inputs
-            fitted = matmul(regressors, old)
-            unit = draw_regressions(key, regressors, scores / weights + fitted, weights, scales)
-            return matmul(regressors, unit * scales) - fitted, unit
-
-        scales = jnp.exp(state.log_variance / 2)
-        regressions, unit = regressions.update_equations(draw_key, update, (deviations, scales))
+        (draw_key, prior_key), scales = split(key), jnp.exp(state.log_variance / 2)
+        pattern = self.prior.pattern(state, self.design)
+        regressions, unit = draw_blocks(
+            draw_key, self.design, regressions, deviations, scales, pattern
+        )
         new, orders = unit * scales, self.design.orders
         if orders is not None and only_offers(self.prior):
             return self._scan(prior_key, orders[0], state, new, regressions, log_precision)

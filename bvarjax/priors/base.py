@@ -23,6 +23,7 @@ from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.design import Design
 
 Columns = Int[Array, " member"]
+Pattern = tuple[Float[Array, " slope"], Float[Array, " series"]]
 # The value of a hyperparameter that is to be learnt from the data.
 LEARNT = "learnt"
 
@@ -161,6 +162,11 @@ class IndependentPrior(Prior, Generic[PriorState]):
     def odds_to_matter(self, state: PriorState, design: Design) -> Grid | Scalar:
         """Return rough prior odds that a coefficient matters. They only guide the focused scan."""
         return jnp.ones((), state.log_variance.dtype)
+
+    def pattern(self, state: PriorState, design: Design) -> Pattern | None:
+        """Return a size for each lag and one for each equation, if every variance of another
+        series' lag is their product. The block sampler is then much faster."""
+        return None
 
     def after_scan(self, state: PriorState, proposal: Any, result: ScanResult) -> PriorState:
         """Take the scan's decisions."""

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.checks import check_flag, check_number, check_positive
-from bvarjax.core.spec import as_tuple
+from bvarjax.core.spec import as_tuple, defined_outside
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid
@@ -22,7 +22,7 @@ from bvarjax.kernels.cavi.scan import Marginals, Nodes
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
+from bvarjax.priors.base import LEARNT, IndependentPrior, Pattern, is_learnt, learnable
 from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
 
@@ -124,6 +124,12 @@ class Minnesota(IndependentPrior[MinnesotaState]):
         pattern = log_lag_pattern(design, self.decay)
         pattern = jnp.where((design.layout.lag > 0) | self.relative_intercept, pattern, 0)
         return MinnesotaState(pattern + log_levels[_kinds(design.layout)], log_levels)
+
+    def pattern(self, state: MinnesotaState, design: Design) -> Pattern | None:
+        if defined_outside(self, "init", "offer", "draw_local", "update_shared"):
+            return None
+        first = log_lag_pattern(design, self.decay)[: design.layout.slopes, 0]
+        return jnp.exp(first + state.log_levels[1]), design.variances / design.variances[0]
 
     def update_shared(
         self,

@@ -77,7 +77,8 @@ def test_a_config_takes_from_it_only_what_is_not_set():
     assert built(name="VAR") == built(prior="DirichletLaplace", covariance="FactorSV") == bv.VAR()
 
 
-def test_the_fit_finds_the_true_model_despite_the_crash(fit):
+def test_the_fit_finds_the_true_model_despite_the_crash():
+    fit = quick_fit(MODEL, DATA, draws=4000, warmup=200)
     slopes = fit.posterior["coefficients"].mean(("chain", "draw"))
     assert slopes.shape == (12, 12 * 5 + 1)
     own = [float(slopes[i, i]) for i in range(1, 12)]

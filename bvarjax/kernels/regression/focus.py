@@ -94,7 +94,7 @@ def pick_pairs(
         jnp.pad(x, ((0, 1), (0, 0)))[dealt.transpose(0, 2, 1)] for x in (strength, promise)
     )
 
-    def choose(strength: Array, promise: Array, u: Array) -> tuple[Array, ...]:
+    def choose(strength: Array, promise: Array, u: Array) -> tuple[Any, ...]:
         bases = [_IDLE + first + second for first, second in promise]
         odds = [_odds(base, *pair) for base, pair in zip(bases, strength, strict=True)]
         totals = list(itertools.accumulate(odds))

@@ -5,10 +5,13 @@ the prior beta ~ N(0, diag(scales[:, i])^2). Both forms return beta / scales. Ne
 a scale, so a scale that has underflowed to zero leaves a standard normal.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bvarjax.kernels.algebra.linalg import (
     draw_canonical,
@@ -47,6 +50,31 @@ def draw_precision_form(
     return map_factorisations(draw, weights.T, scales.T, shift.T, noise.T).T
 
 
+def _draw_by_periods(
+    key: Key,
+    regressors: Float[Array, "time regressor"],
+    targets: Float[Array, "time series"],
+    weights: Float[Array, "time series"],
+    scales: Float[Array, "regressor series"],
+    signal: Callable[[Array, Any], Float[Array, "time time"]],
+    by_equation: Any,
+) -> Float[Array, "regressor series"]:
+    """`signal` takes an equation's root weights and its part of `by_equation`. It returns the
+    prior covariance of the weighted fitted values."""
+    prior_key, noise_key = split(key)
+    prior = normal(prior_key, scales.shape, scales.dtype)
+    roots = jnp.sqrt(weights)
+    gap = roots * (targets - matmul(regressors, scales * prior))
+    gap -= normal(noise_key, targets.shape, targets.dtype)
+
+    def solve(root: Array, own: Any, gap: Array) -> Array:
+        system = signal(root, own) + jnp.eye(len(gap), dtype=gap.dtype)
+        return cho_solve((lax.linalg.cholesky(system, symmetrize_input=False), True), gap)
+
+    solution = map_factorisations(solve, roots.T, by_equation, gap.T).T
+    return prior + scales * matmul(regressors.T, roots * solution)
+
+
 def draw_observation_form(
     key: Key,
     regressors: Float[Array, "time regressor"],
@@ -55,19 +83,46 @@ def draw_observation_form(
     scales: Float[Array, "regressor series"],
 ) -> Float[Array, "regressor series"]:
     """Factorise one time x time matrix an equation (Bhattacharya, Chakraborty and Mallick)."""
-    prior_key, noise_key = split(key)
-    prior = normal(prior_key, scales.shape, scales.dtype)
-    roots = jnp.sqrt(weights)
-    gap = roots * (targets - matmul(regressors, scales * prior))
-    gap -= normal(noise_key, targets.shape, targets.dtype)
 
-    def solve(root: Array, scale: Array, gap: Array) -> Array:
+    def signal(root: Array, scale: Array) -> Array:
         scaled = regressors * scale * root[:, None]
-        system = matmul(scaled, scaled.T) + jnp.eye(len(gap), dtype=gap.dtype)
-        return cho_solve((lax.linalg.cholesky(system, symmetrize_input=False), True), gap)
+        return matmul(scaled, scaled.T)
 
-    solution = map_factorisations(solve, roots.T, scales.T, gap.T).T
-    return prior + scales * matmul(regressors.T, roots * solution)
+    return _draw_by_periods(key, regressors, targets, weights, scales, signal, scales.T)
+
+
+class Departures(NamedTuple):
+    """Each equation's variances are `multiple` x a shared pattern, plus `excess` in a few rows."""
+
+    multiple: Float[Array, " series"]
+    rows: Int[Array, "few series"]
+    excess: Float[Array, "few series"]
+
+
+def draw_patterned(
+    key: Key,
+    regressors: Float[Array, "time regressor"],
+    targets: Float[Array, "time series"],
+    weights: Float[Array, "time series"],
+    scales: Float[Array, "regressor series"],
+    cross_products: Float[Array, "time time"],
+    departures: Departures,
+) -> Float[Array, "regressor series"]:
+    """`draw_observation_form` for variances that follow one pattern, as Minnesota's do.
+
+    `cross_products` is regressors @ diag(pattern) @ regressors'. It serves every equation, so the
+    cost no longer grows with the number of regressors.
+    """
+    columns = regressors.T
+
+    def signal(root: Array, own: Departures) -> Array:
+        few = columns[own.rows]
+        return (
+            (own.multiple * cross_products + matmul(few.T * own.excess, few)) * root * root[:, None]
+        )
+
+    by_equation = Departures._make(x.T for x in departures)
+    return _draw_by_periods(key, regressors, targets, weights, scales, signal, by_equation)
 
 
 def draw_regressions(

@@ -35,7 +35,8 @@ def test_it_has_a_gibbs_fits_variables_and_its_trace(fit, tmp_path):
     assert fit.log_marginal_likelihood is None
     assert f"after {len(fit.elbo)} iterations" in str(fit).replace("\n ", "")
     assert np.isfinite(fit.irf(4).draws).all()
-    ours, theirs = (x.forecast(1).draws for x in (fit, gibbs))
+    longer = MODEL.fit(panel(), 3000, **OPTIONS), quick_fit(MODEL, panel(), draws=3000, warmup=300)
+    ours, theirs = (x.forecast(1).draws for x in longer)
     sd = theirs.std(("chain", "draw"))
     assert (abs((ours - theirs).mean(("chain", "draw"))) < 0.2 * sd).all()
     np.testing.assert_allclose(ours.std(("chain", "draw")), sd, rtol=0.2)
