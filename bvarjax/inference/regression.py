@@ -23,7 +23,7 @@ def units_of(treatment: Treatment, standardize: bool) -> Units:
 
 
 def _at_means(values: Values) -> Values:
-    return pd.DataFrame(values).pipe(lambda x: x.fillna(x.mean())).to_numpy()
+    return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
 
 
 @dataclass(frozen=True)
