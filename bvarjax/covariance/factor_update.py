@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from bvarjax.covariance.factor_law import FactorLaw, FactorState
+from bvarjax.kernels.algebra.fusion import as_one
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.factors.moves import shear, update_tight_level
@@ -100,7 +101,9 @@ def _update_volatility(
     if state.counted is not None and law.series_volatility:
         rows = jnp.ones(len(noise), bool) if observed is None else observed
         observed = jnp.column_stack([state.counted, *[rows] * sum(widths[1:])])
-    updated = sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed)
+    updated = as_one(
+        lambda: sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed), sums=True
+    )
     pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
     found = dict(zip(parts, map(SVState._make, pieces), strict=True))
     return state._replace(own=found.get("own", state.own), common=found.get("common", state.common))
@@ -117,7 +120,7 @@ def _update_factors(
     # Trade size between loadings and factors. The factors are redrawn, not rescaled.
     if law.factor_volatility:
         evidence = level_evidence(common.log_variance, common.persistence, common.sd)
-        shift = draw_level_shift(keys[1], unit, *evidence)
+        shift = as_one(draw_level_shift, keys[1], unit, *evidence, sums=True)
         common = common._replace(log_variance=common.log_variance - shift)
     else:
         sizes = jnp.log((unit**2).sum(1)), jnp.log((state.factors**2).sum(0))

@@ -1,14 +1,16 @@
 """Compile a sampler with the options that suit it."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jaxlib
 
-from bvarjax.kernels.algebra.fusion import on_cpu
+from bvarjax.kernels.algebra.fusion import Target, target
 from bvarjax.runtime import program_cache
 from bvarjax.runtime.memory import cores
 from bvarjax.runtime.threads import meanwhile
@@ -16,6 +18,11 @@ from bvarjax.runtime.threads import meanwhile
 # JAX's flags that may change a program. Those that later imports add belong to other code.
 _FLAGS = [name for name in jax.config.values if "cache" not in name and "_log" not in name]
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+# `as_one` rests on experimental parts of JAX and XLA, so it is used only where it has been tested.
+_JOINS = jax.__version__ == jaxlib.__version__ == "0.10.2"
+# A program whose arrays are no larger than this gains nothing from XLA's library of kernels.
+_SMALL_NUMBERS = 4096
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS: dict[str, Any] = {
     # A sweep's loops are too short to gain from being split over threads; cores go to chains.
@@ -100,9 +107,11 @@ class _Call(NamedTuple):
         flat.__name__ = self.function.__name__
         slots = [leaf for kind, leaf in self.leaves if kind is _Slot]
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
-        with on_cpu(True):
+        is_small = _JOINS and all(math.prod(x.shape) <= _SMALL_NUMBERS for x in slots)
+        with target(Target(True, _JOINS, is_small)):
             lowered = jax.jit(flat).lower(*shapes)
-        return meanwhile(lambda: lowered.compile(_options(self.new_emitters)))
+        options = _options(self.new_emitters) | (_NO_LIBRARY if is_small else {})
+        return meanwhile(lambda: lowered.compile(options))
 
 
 def _described(leaf: Any) -> tuple[type, Any]:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from bvarjax.kernels.algebra.fusion import on_cpu
 from bvarjax.kernels.algebra.linalg import unbatched_on_cpu
 from bvarjax.runtime.compilation import compiled
 
@@ -50,8 +49,7 @@ def _first_record(sweep: Sweep[State]) -> tuple[State, dict[str, Array]]:
 
 def shapes_of(build: Callable[[], Sweep[Any]]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
     """Return the shapes of a sweep's state and of what it records, without computing anything."""
-    with on_cpu(jax.default_backend() == "cpu"):  # So that compiling reuses what is traced here.
-        return jax.eval_shape(lambda: _first_record(build()))
+    return jax.eval_shape(lambda: _first_record(build()))
 
 
 def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:

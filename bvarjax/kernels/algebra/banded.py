@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bvarjax.kernels.algebra.fusion import as_one
 from bvarjax.kernels.algebra.recurrences import inverse_pivots, linear_recurrence
 
 Bands = Float[Array, "time band *batch"]
@@ -59,7 +60,11 @@ def tridiagonal_draw(
     diagonal: Paths, neighbour: Float[Array, "*batch"], shift: Paths, noise: Paths
 ) -> Paths:
     """`banded_draw` for a tridiagonal A whose off-diagonal is constant, with one division a row."""
-    inverses = inverse_pivots(diagonal, jnp.broadcast_to(neighbour * neighbour, diagonal.shape))
-    slopes = -neighbour * inverses
-    halves = linear_recurrence(slopes, shift * inverses)
-    return linear_recurrence(slopes, halves + jnp.sqrt(inverses) * noise, reverse=True)
+
+    def draw(diagonal: Paths, neighbour: Array, shift: Paths, noise: Paths) -> Paths:
+        inverses = inverse_pivots(diagonal, jnp.broadcast_to(neighbour * neighbour, diagonal.shape))
+        slopes = -neighbour * inverses
+        halves = linear_recurrence(slopes, shift * inverses)
+        return linear_recurrence(slopes, halves + jnp.sqrt(inverses) * noise, reverse=True)
+
+    return as_one(draw, diagonal, neighbour, shift, noise)

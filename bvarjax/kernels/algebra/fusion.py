@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,54 @@ from jaxtyping import Array, Float, Float32
 
 _WORTH_A_PASS = 2048
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-# Set where the code is known to be for a CPU, so that the accelerators' is not traced in vain.
-on_cpu = jax.make_user_context(default_value=False)
+
+
+class Target(NamedTuple):
+    """What is known of the program that is being traced. In a user's own `jit`, nothing is."""
+
+    # Then the accelerators' code need not be traced.
+    is_cpu: bool = False
+    # Whether `as_one` may join kernels, and whether it may do so across sums.
+    joins: bool = False
+    joins_sums: bool = False
+
+
+target = jax.make_user_context(default_value=Target())
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
     """Call whichever function suits the platform that the code is compiled for."""
-    if on_cpu.value:
+    if target.value.is_cpu:
         return cpu(*arguments)
     return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_one(function: Callable[..., Any], *arguments: Any, sums: bool = False) -> Any:
+    """Compile a function, loops and all, to one kernel, where the target allows that.
+
+    XLA then has fewer kernels to compile, load and call. The function must have no matrix product,
+    sort, scatter or LAPACK call. `sums` says that it has long sums, which XLA would otherwise hand
+    to a library.
+    """
+    if not (target.value.joins_sums if sums else target.value.joins):
+        return function(*arguments)
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    with target(Target(is_cpu=True)):
+        return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")(
+            *arguments
+        )
+
+
+def isolated(function: Callable[..., Any], *arguments: Any, joinable: bool = False) -> Any:
     """Call a function so that its arithmetic is not fused with the slices of a loop around it.
 
     A fusion that slices several arrays by a loop counter runs one element at a time. A branch
-    that is always taken is the one boundary that fusion respects.
+    that is always taken is the one boundary that fusion respects. So is `as_one`, if the function
+    is `joinable`.
     """
+    if target.value.joins and joinable:
+        return as_one(function, *arguments)
     function = jax.jit(function)  # So that it is traced once.
     shapes = jax.eval_shape(function, *arguments)
 

@@ -140,7 +140,7 @@ def cluster_scan(
         normal(noise_key, (len(columns), 4, lanes), dtype),
     )
     scores, (new, shift, choice) = scan_blocks(
-        _visit, columns, cluster.weights, cluster.scores, inputs
+        _visit, columns, cluster.weights, cluster.scores, inputs, joinable=True
     )
 
     def place(values: Array, rest: Array) -> Array:

@@ -41,8 +41,12 @@ def scan_blocks(
     weights: Panel,
     scores: Panel,
     inputs: Any,
+    joinable: bool = False,
 ) -> tuple[Panel, Any]:
-    """Visit each block in turn, and keep `scores`, which is weights x residuals, up to date."""
+    """Visit each block in turn, and keep `scores`, which is weights x residuals, up to date.
+
+    `joinable` says that `visit` may be compiled `as_one`.
+    """
     size = columns.shape[1]
     later, earlier = np.tril_indices(size)
     entry = np.zeros((size, size), int)
@@ -57,7 +61,9 @@ def scan_blocks(
     def step(scores: Panel, block: Any) -> tuple[Panel, Any]:
         own, inputs = block
         gram = matmul(own[later] * own[earlier], weights)
-        own, change, outputs = isolated(update, gram, matmul(own, scores), own, inputs)
+        own, change, outputs = isolated(
+            update, gram, matmul(own, scores), own, inputs, joinable=joinable
+        )
         # As a sum of outer products, the update takes one pass. XLA's older emitters vectorise it
         # only if the series are split into lanes.
         rise = sum(own[i][:, None, None] * in_lanes(change[i]) for i in range(size))
@@ -87,6 +93,7 @@ def scan_equations(
     weights: Panel,
     scores: Panel,
     inputs: Any,
+    joinable: bool = False,
 ) -> tuple[Panel, Any]:
     """`scan_blocks` for independent equations, which are the last axis of inputs and outputs.
 
@@ -100,7 +107,7 @@ def scan_equations(
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * width - x.shape[-1])])
 
     def whole(own: Any) -> Any:
-        return scan_blocks(visit, columns, *eqx.combine(shared, own))
+        return scan_blocks(visit, columns, *eqx.combine(shared, own), joinable=joinable)
 
     def sliced(own: Any) -> Any:
         parts = jax.tree.map(

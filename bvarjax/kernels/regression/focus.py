@@ -11,6 +11,7 @@ coefficient is offered its entry less often, and takes it more readily.
 
 import itertools
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int, Shaped
 
-from bvarjax.kernels.algebra.fusion import exp_single, isolated
+from bvarjax.kernels.algebra.fusion import as_one, exp_single, isolated
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Row, Scalar
 from bvarjax.kernels.regression.scan import Offer, Pair, PairLikelihood, ScanResult, update_pair
@@ -181,7 +182,9 @@ def focused_scan(
         uniform(luck_key, (hands, 3 + both, series), dtype),
         normal(noise_key, (hands, 2, series), dtype),
     )
-    scores, (new, decisions) = lax.scan(step, scores.T, (in_pairs(picks.rows), inputs))
+    scores, (new, decisions) = as_one(
+        partial(lax.scan, step), scores.T, (in_pairs(picks.rows), inputs)
+    )
     decisions, places = jnp.repeat(decisions, 2, axis=0), jnp.arange(2 * hands)
     accepted = ((decisions & (1 + places % 2)[:, None]) > 0) & ~empty
     return ScanResult(new.reshape(-1, series), scores.T, accepted, decisions >= 4, places ^ 1)

@@ -13,7 +13,9 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from bvarjax.kernels.algebra.fusion import as_one
 from bvarjax.kernels.algebra.linalg import (
+    SMALL,
     draw_canonical,
     draw_canonical_batch,
     map_factorisations,
@@ -41,7 +43,9 @@ def draw_precision_form(
         pairs = (regressors.T[:, None] * regressors.T).reshape(count * count, len(targets))
         gram = matmul(pairs, weights).reshape(count, count, weights.shape[1])
         precision = gram * scales[:, None] * scales + identity[:, :, None]
-        return draw_canonical_batch(precision, shift, noise)
+        if count > SMALL:
+            return draw_canonical_batch(precision, shift, noise)
+        return as_one(draw_canonical_batch, precision, shift, noise, sums=True)
 
     def draw(weight: Array, scale: Array, shift: Array, noise: Array) -> Array:
         scaled = regressors * scale * jnp.sqrt(weight)[:, None]

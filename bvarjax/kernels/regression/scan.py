@@ -212,7 +212,9 @@ def collapsed_scan(
         normal(noise_key, (blocks, BLOCK, width), dtype),
     )
     columns = arrange(regressors.T)
-    scores, (new, decisions) = scan_equations(_visit_block, columns, weights, scores, inputs)
+    scores, (new, decisions) = scan_equations(
+        _visit_block, columns, weights, scores, inputs, joinable=True
+    )
     place = _places(order)
     decisions = decisions.reshape(-1, series)[place // 2]
     return ScanResult(
