@@ -20,6 +20,8 @@ import bvarjax as bv
 data = bv.datasets.us_quarterly()[["GDPC1", "CPIAUCSL", "FEDFUNDS"]].iloc[:{rows}]
 bv.VAR(2).fit(data, progress=False).forecast(8)
 """
+# Where Dask is installed, xarray imports it with its first array.
+NO_DASK = "import sys; sys.modules['dask'] = None"
 # Seven series in logs. Both packages find the mode, with both dummy priors, and draw 2,000 times.
 LEVELS = """
 import pandas as pd
@@ -49,6 +51,8 @@ def one_round() -> dict[str, float]:
             "VAR(2), again": FIT.format(rows=230),
             "VAR(2), with one more row": FIT.format(rows=231),
         }
+        if importlib.util.find_spec("dask"):
+            processes["VAR(2), again, without Dask"] = NO_DASK + FIT.format(rows=231)
         fits = {"Hierarchical": HIERARCHICAL}
         fits |= {"PyPI's bvar": PYPI_BVAR} if importlib.util.find_spec("bvar") else {}
         for name, code in fits.items():

@@ -26,6 +26,7 @@ from bvarjax.runtime.sweeps import (
     advance,
     advance_all,
     dispersed,
+    kept_shapes,
     moved_on,
     shapes_of,
     start_chain,
@@ -183,7 +184,10 @@ class _Group:
 
 def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[Store, list[Chain]]:
     """Return a job's store, and the chains that this process has still to run, or `every` one."""
-    settings, (like, shapes) = job.settings, shapes_of(job.build)
+    settings, build = job.settings, functools.cache(job.build)
+    # Padding is for small runs. A large one must pass the check of memory before it is built.
+    builds = settings.padding and not settings.read_only
+    like, shapes = kept_shapes(build()) if builds else shapes_of(job.build)
     store = open_store(job.ledger(shapes), settings)
     saved = {chain: store.saved(chain, like) for chain in range(settings.chains)}
     left = {
@@ -194,7 +198,7 @@ def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[St
     }
     if settings.read_only or not left:
         return store, []
-    sweep = job.build()
+    sweep = build()
     first = None if all(left.values()) else _first_states(job, sweep)
     return store, [
         Chain(sweep, store, chain, found, first, job.earlier) for chain, found in left.items()

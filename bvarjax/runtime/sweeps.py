@@ -52,6 +52,12 @@ def shapes_of(build: Callable[[], Sweep[Any]]) -> tuple[Any, dict[str, jax.Shape
     return jax.eval_shape(lambda: _first_record(build()))
 
 
+@compiled
+def kept_shapes(sweep: Sweep[Any]) -> tuple[Any, dict[str, jax.ShapeDtypeStruct]]:
+    """`shapes_of` a sweep that is built already. A later process finds them without tracing."""
+    return shapes_of(lambda: sweep)
+
+
 def chain_key(seed: Array | int, chain: Array | int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
 
