@@ -19,6 +19,7 @@ from benchmarks.simulated import sparse_var
 from bvarjax.covariance import factor_update
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
+from bvarjax.inference.scans import Drawing, scan_picked
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
 SWEEPS = 8
@@ -87,7 +88,16 @@ def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
             Moving(beta, None, prior, state, errors),
             promise,
         ),
-        "scan": (kernel._focus, promise, key, order, prior, beta, regressions, log_precision),
+        "scan": (
+            scan_picked,
+            key,
+            kernel.prior,
+            kernel.design,
+            order,
+            Drawing(prior, beta, regressions),
+            log_precision,
+            promise,
+        ),
     }
     calls = {name: compile_call(lambda f, *x: f(*x), *call)[0] for name, call in blocks.items()}
     return median_ms(calls, 60)

@@ -14,28 +14,25 @@ from bvarjax.covariance.base import CovarianceState, Facts, GibbsCovariance
 from bvarjax.inference.block_draw import draw_blocks
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.dispersion import disperse
-from bvarjax.inference.local_variances import only_offers, scan_offer
+from bvarjax.inference.local_variances import only_offers
 from bvarjax.inference.observation import Complete, Equations, Observation
 from bvarjax.inference.problem import Problem
+from bvarjax.inference.scans import Drawing, Order, scan_all, scan_picked
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Scalar
 from bvarjax.kernels.regression.focus import (
     FIRST_PROMISE,
     Promise,
-    focused_scan,
     learn_promise,
-    pick_pairs,
 )
 from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.regression.pairing import correlated_orders
-from bvarjax.kernels.regression.scan import ScanResult, collapsed_scan, partners
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import IndependentPrior, PriorState
 from bvarjax.priors.design import Design
 from bvarjax.runtime.compilation import compiled
 
-Order = Int[Array, " regressor"]
 _HEAT = 5.0
 # The focused scan learns its promise in one of so many sweeps.
 _LOOK_EVERY = 10
@@ -219,15 +216,15 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         log_precision = design.log_precision(
             (observed * regressions.weights).sum(0) / design.periods
         )
+        drawing = Drawing(prior, deviations, regressions)
         if order is None:
-            prior, deviations, regressions, info = self._block(
-                keys[1], prior, deviations, regressions, log_precision
-            )
+            drawing, acceptance = self._block(keys[1], drawing, log_precision)
         else:
-            scan = self._scan if state.promise is None else partial(self._focus, state.promise)
-            prior, deviations, regressions, info = scan(
-                keys[1], order, prior, deviations, regressions, log_precision
+            scan = (
+                scan_all if state.promise is None else partial(scan_picked, promise=state.promise)
             )
+            drawing, acceptance = scan(keys[1], self.prior, design, order, drawing, log_precision)
+        (prior, deviations, regressions), info = drawing, GibbsInfo(acceptance)
         prior, deviations = self.prior.update_shared(
             keys[2], prior, deviations, design, regressions, log_precision
         )
@@ -264,84 +261,17 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         regressions, new = regressions.update_equations(key, update, (lags, old, scales))
         return deviations.at[places, places].set(new[0]), new[1:], regressions
 
-    def _scan(
-        self,
-        key: Key,
-        order: Order,
-        state: PriorState,
-        deviations: Grid,
-        regressions: Regressions,
-        log_precision: Grid,
-    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
-        (offer_key, scan_key), design = split(key), self.design
-        offer, finish = scan_offer(self.prior, offer_key, state, design, log_precision)
-
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
-            old, offer = inputs
-            new = collapsed_scan(
-                key,
-                design.regressors,
-                weights,
-                scores,
-                old,
-                offer,
-                order,
-                both=design.terms is not None,
-            )
-            return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
-
-        regressions, (new, accepted, swapped) = regressions.update_equations(
-            scan_key, update, (deviations, offer)
-        )
-        result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
-        return finish(result), new, regressions, GibbsInfo(accepted.mean(dtype=new.dtype))
-
-    def _focus(
-        self,
-        promise: Promise,
-        key: Key,
-        order: Order,
-        state: PriorState,
-        deviations: Grid,
-        regressions: Regressions,
-        log_precision: Grid,
-    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
-        (pick_key, offer_key, scan_key), design = split(key, 3), self.design
-        picks = pick_pairs(pick_key, state.log_variance + log_precision, promise, order)
-        log_precision = picks.of(log_precision)
-        offer, finish = self.prior.offer_picked(offer_key, state, design, picks, log_precision)
-
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
-            both = design.terms is not None
-            new = focused_scan(key, design.regressors, weights, scores, *inputs, both=both)
-            return (scores - new.scores) / weights, (new.coefficients, new.accepted, new.swapped)
-
-        regressions, (new, accepted, swapped) = regressions.update_equations(
-            scan_key, update, (picks.of(deviations), offer, picks, log_precision)
-        )
-        result = ScanResult(new, regressions.scores, accepted, swapped, jnp.arange(len(new)) ^ 1)
-        info = GibbsInfo(accepted.mean(dtype=new.dtype))
-        return finish(result), picks.into(deviations, new), regressions, info
-
     def _block(
-        self,
-        key: Key,
-        state: PriorState,
-        deviations: Grid,
-        regressions: Regressions,
-        log_precision: Grid,
-    ) -> tuple[PriorState, Grid, Regressions, GibbsInfo]:
-        (draw_key, prior_key), scales = split(key), jnp.exp(state.log_variance / 2)
-        pattern = self.prior.pattern(state, self.design)
-        regressions, unit = draw_blocks(
-            draw_key, self.design, regressions, deviations, scales, pattern
-        )
-        new, orders = unit * scales, self.design.orders
-        if orders is not None and only_offers(self.prior):
-            return self._scan(prior_key, orders[0], state, new, regressions, log_precision)
-        log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
-        state = self.prior.draw_local(prior_key, state, log_size, self.design)
-        return state, new, regressions, GibbsInfo()
+        self, key: Key, state: Drawing[PriorState], log_precision: Grid
+    ) -> tuple[Drawing[PriorState], Scalar | None]:
+        (draw_key, prior_key), (prior, old, regressions), design = split(key), state, self.design
+        scales, pattern = jnp.exp(prior.log_variance / 2), self.prior.pattern(prior, design)
+        regressions, unit = draw_blocks(draw_key, design, regressions, old, scales, pattern)
+        state = Drawing(prior, unit * scales, regressions)
+        if design.orders is not None and only_offers(self.prior):
+            return scan_all(prior_key, self.prior, design, design.orders[0], state, log_precision)
+        log_size = prior.log_variance / 2 + jnp.log(jnp.abs(unit))
+        return state._replace(prior=self.prior.draw_local(prior_key, prior, log_size, design)), None
 
     def moved_on(
         self, state: GibbsState[PriorState, CovarianceState], steps: Array

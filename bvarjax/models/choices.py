@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Collection
 
 from bvarjax.core.checks import refuse
+from bvarjax.core.spec import is_built_in
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.methods import method_named
 from bvarjax.inference.pairs import engine_for
@@ -30,7 +31,10 @@ def suited(settings: Settings, problem: Problem, unset: Collection[str]) -> Sett
     if settings.padding and not can_pad:
         requirement = "left out, except for Markov chains with their usual start"
         refuse("padding", True, f"{requirement} and a covariance that can skip periods")
-    usual = {"rounding": problem.is_worth_rounding, "padding": can_pad and problem.is_small}
+    # A user's own part may take every row of its `Design` for a period.
+    is_ours = is_built_in(type(problem.prior)) and is_built_in(type(problem.covariance))
+    pads = can_pad and is_ours and problem.is_small
+    usual = {"rounding": problem.is_worth_rounding, "padding": pads}
     settings = dataclasses.replace(settings, **{k: usual[k] for k in usual if k in unset})  # type: ignore[arg-type]
     if is_chain and settings.sampler == "auto":
         return dataclasses.replace(settings, sampler=engine.usual_sampler(problem))

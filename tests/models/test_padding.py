@@ -42,3 +42,14 @@ def test_padding_leaves_the_posterior_as_it_is(added):
 def test_padding_is_refused_where_it_cannot_work():
     with pytest.raises(bv.InputError, match="padding"):
         bv.VAR(1, bv.NaturalConjugate()).fit(DATA, padding=True)
+
+
+def test_a_users_own_prior_sees_no_padding_by_default():
+    class Counting(bv.Fixed):
+        def init(self, key, design):
+            seen.add(len(design.targets))
+            return super().init(key, design)
+
+    seen = set()
+    quick_fit(bv.VAR(1, Counting(), bv.Constant()), DATA.iloc[:41], draws=2, warmup=0)
+    assert seen == {40}

@@ -117,3 +117,12 @@ def test_nested_rhat_is_arvizs_statistic_of_the_normal_scores():
     scores = stats.norm.ppf((stats.rankdata(draws).reshape(draws.shape) - 0.375) / 30.25)
     expected = array_stats.rhat_nested(scores, np.arange(6) // 2, method="identity")
     assert fit.nested_rhat("persistence").iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+def test_a_wide_batch_compiles_with_its_joined_kernels():
+    """XLA hands long sums to a library, which a joined kernel cannot call."""
+    options = {"draws": 2, "warmup": 2, "sampler": "focused", "chain_method": "vectorised"}
+    many, one = (quick_fit(bv.VAR(1), panel(), chains=n, **options).posterior for n in (600, 1))
+    np.testing.assert_allclose(many["coefficients"][0], one["coefficients"][0], atol=1e-6)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32
 
@@ -37,8 +38,8 @@ def as_one(function: Callable[..., Any], *arguments: Any, sums: bool = False) ->
     """Compile a function, loops and all, to one kernel, where the target allows that.
 
     XLA then has fewer kernels to compile, load and call. The function must have no matrix product,
-    sort, scatter or LAPACK call. `sums` says that it has long sums, which XLA would otherwise hand
-    to a library.
+    sort, scatter or LAPACK call. `sums` says that it has sums other than `totals`, which XLA may
+    hand to a library.
     """
     if not (target.value.joins_sums if sums else target.value.joins):
         return function(*arguments)
@@ -48,6 +49,12 @@ def as_one(function: Callable[..., Any], *arguments: Any, sums: bool = False) ->
         return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")(
             *arguments
         )
+
+
+def totals(*terms: Float[Array, "*batch term"]) -> list[Float[Array, "*batch"]]:
+    """Sum several arrays over their last axis, in one pass. `as_one` can take these at any size."""
+    zeros, axis = (np.zeros((), terms[0].dtype),) * len(terms), terms[0].ndim - 1
+    return list(lax.reduce(terms, zeros, lambda x, y: tuple(map(lax.add, x, y)), (axis,)))
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, joinable: bool = False) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from bvarjax.kernels.algebra.fusion import log
+from bvarjax.kernels.algebra.fusion import log, totals
 from bvarjax.kernels.regression.blocks import in_blocks, scan_blocks
 from bvarjax.kernels.regression.scan import Offer, PairLikelihood, ScanResult, partners
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
@@ -74,7 +74,7 @@ def _visit(gram: list[list[Array]], gradient: Array, inputs: Any) -> tuple[Array
         twice * (q + v * pair.minor),
         twice * cross,
     ]
-    own, *shift, a, b, between = jnp.stack(terms).sum(axis=2)
+    own, *shift, a, b, between = totals(*terms)
     # A proper working prior, centred by a draw from itself, keeps this exact for copies.
     working = [_WORKING * x[-1] + (x[-1] == 0) for x in (p, q)]
     shift = [x + jnp.sqrt(y) * z for x, y, z in zip(shift, working, noise[2], strict=False)]
@@ -85,9 +85,11 @@ def _visit(gram: list[list[Array]], gradient: Array, inputs: Any) -> tuple[Array
 
     choice = (score[:4] - luck[:4]).argmax()
     choice += 4 * (score[choice + 4] - score[choice] > -jnp.exp(luck[4]))
-    a, rest, slope, pull, shift = (x[choice] for x in (a, rest, slope, pull, shift[0]))
+    a, rest, slope, pull, first_shift = (x[choice] for x in (a, rest, slope, pull, shift[0]))
     second_shift = pull / rest + noise[3, 1] / jnp.sqrt(rest)
-    d = jnp.stack([shift / a - slope * second_shift + noise[3, 0] / jnp.sqrt(a), second_shift])
+    d = jnp.stack(
+        [first_shift / a - slope * second_shift + noise[3, 0] / jnp.sqrt(a), second_shift]
+    )
     carried = loads * d[:, None]
     given = pair._replace(
         shift=[

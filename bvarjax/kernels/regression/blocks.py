@@ -107,7 +107,8 @@ def scan_equations(
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * width - x.shape[-1])])
 
     def whole(own: Any) -> Any:
-        return scan_blocks(visit, columns, *eqx.combine(shared, own), joinable=joinable)
+        weights, scores, inputs = eqx.combine(shared, own)
+        return scan_blocks(visit, columns, weights, scores, inputs, joinable)
 
     def sliced(own: Any) -> Any:
         parts = jax.tree.map(

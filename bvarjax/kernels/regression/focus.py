@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int, Shaped
 
-from bvarjax.kernels.algebra.fusion import as_one, exp_single, isolated
+from bvarjax.kernels.algebra.fusion import as_one, exp_single, isolated, totals
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Row, Scalar
 from bvarjax.kernels.regression.scan import Offer, Pair, PairLikelihood, ScanResult, update_pair
@@ -98,8 +98,8 @@ def pick_pairs(
     def choose(strength: Array, promise: Array, u: Array) -> tuple[Any, ...]:
         bases = [_IDLE + first + second for first, second in promise]
         odds = [_odds(base, *pair) for base, pair in zip(bases, strength, strict=True)]
-        totals = list(itertools.accumulate(odds))
-        place = jnp.asarray(sum((x < u * totals[-1]).astype(jnp.int32) for x in totals[:-1]))
+        running = list(itertools.accumulate(odds))
+        place = jnp.asarray(sum((x < u * running[-1]).astype(jnp.int32) for x in running[:-1]))
         others = sum(x * (place != i) for i, x in enumerate(odds))
         return place, others, sum(x * (place == i) for i, x in enumerate(bases))
 
@@ -117,12 +117,6 @@ def promising_first(
     odds = _IDLE + promise[pairs].sum(axis=1)
     race = jnp.argsort(-jnp.log(uniform(key, odds.shape, odds.dtype)) / odds)
     return order.at[: pairs.size].set(pairs[race].ravel())
-
-
-def _totals(*terms: Float[Array, "series time"]) -> list[Row]:
-    """Sum several products over time in one pass."""
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    return list(lax.reduce(terms, zeros, lambda x, y: tuple(map(lax.add, x, y)), (1,)))
 
 
 def _visit(sums: list[Row], inputs: Any) -> tuple[Pair, Int[Array, " series"]]:
@@ -165,7 +159,7 @@ def focused_scan(
     def step(scores: Array, hand: Any) -> tuple[Array, Any]:
         rows, inputs = hand
         a, b = isolated(gather, columns, rows)
-        sums = _totals(
+        sums = totals(
             a * a * by_series, b * b * by_series, a * b * by_series, a * scores, b * scores
         )
         new, decisions = isolated(_visit, sums, inputs)
