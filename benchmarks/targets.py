@@ -92,7 +92,7 @@ def command(options: argparse.Namespace) -> Rows:
         source = options.folder.resolve() / "fred_qd_2024.csv"
         run = ["-c", SAMPLING, "run", source, "--out", f"{folder}/out", "--overwrite"]
         python(ROOT, folder, *run, "--warmup", 20, "--max-seconds", 1)
-        seconds, printed = python(ROOT, folder, *run, "--max-seconds", 270)
+        seconds, printed = python(ROOT, folder, *run, "--max-seconds", options.seconds)
     yield "bvarjax run on FRED-QD, seconds", seconds, ""
     yield "the share that is not sampling", 1 - float(printed.split()[-1]) / seconds, "0.2 or less"
 
@@ -137,11 +137,16 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--release", type=Path, help="a checkout of 9cc7660")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seconds", default=270, help="the command's cap on sampling")
     speed.add_options(parser)
     options = parser.parse_args()
     with worker(1) as fresh:  # This process leaves a GPU to the others.
         print(fresh.submit(hardware).result(), flush=True)
-    rows = [row for name in options.only for row in parts[name](options)]
+    rows = []
+    for name in options.only:
+        for row in parts[name](options):
+            print(f"{row[0]}: {row[1]:.2f}", flush=True)
+            rows.append(row)
     show("Summary", pd.DataFrame(rows, columns=["", "measured", "target"]).set_index(""), 2)
 
 

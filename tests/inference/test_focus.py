@@ -37,6 +37,16 @@ def test_pairs_are_picked_as_often_as_the_scan_assumes():
         assert len(chance) / copies == pytest.approx(chance[0], abs=0.015)
 
 
+@pytest.mark.parametrize("count", [16, 17])
+def test_a_shuffle_keeps_every_pair_and_the_lone_regressor(count):
+    """The order is computed inside the program, so XLA is free to overwrite it."""
+    orders, promise = np.random.default_rng(0).permutation(count)[None], jnp.ones(count, "float32")
+    shuffle = jax.jit(lambda x, row: focus.promising_first(jax.random.key(0), promise, x[row]))
+    found, order = np.asarray(shuffle(orders, 0)), orders[0]
+    assert not np.array_equal(found, order) and np.array_equal(found[16:], order[16:])
+    assert sorted(found[:16].reshape(8, 2).tolist()) == sorted(order[:16].reshape(8, 2).tolist())
+
+
 @pytest.mark.usefixtures("x64")
 def test_the_promise_finds_a_true_lag_and_is_fixed_after_the_warm_up():
     data = noise(4, 200)

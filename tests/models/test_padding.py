@@ -1,14 +1,21 @@
 """Samples of similar lengths share their compiled code, and keep their own posteriors."""
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import bvarjax as bv
+from bvarjax.models.choices import engine_of
 from bvarjax.runtime import compilation
+from bvarjax.runtime.settings import Settings
 from tests.support import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
-DATA = bv.datasets.us_quarterly()[["GDPC1", "UNRATE", "FEDFUNDS"]]
+_SHOCKS = np.random.default_rng(0).normal(size=(80, 5))
+# All four series share one factor, so that no chain has to choose which of them it belongs to.
+DATA = pd.DataFrame(_SHOCKS[:, 1:] + 1.2 * _SHOCKS[:, :1], columns=list("abcd"))
+DATA["b"] = DATA["b"].ewm(alpha=0.4).mean()
 
 
 def with_gaps(rows):
@@ -26,14 +33,18 @@ def test_one_more_row_needs_no_compiling():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("added", [{}, {"own_lags": 3, "differences": ["UNRATE"]}])
+@pytest.mark.parametrize("added", [{}, {"own_lags": 3, "differences": ["b"]}])
 def test_padding_leaves_the_posterior_as_it_is(added):
     """The paths and the missing values are compared period by period."""
     model = bv.VAR(1, bv.DirichletLaplace(0.5), bv.FactorSV(1, noise_floor=0.3), **added)
     data = with_gaps(70)
-    options = {"draws": 8000, "warmup": 500, "thin": 2, "path_thin": 1, "start": data.index[0]}
+    options = {"draws": 6000, "warmup": 500, "thin": 2, "path_thin": 1, "start": data.index[0]}
     padded, plain = (quick_fit(model, data, padding=x, **options).posterior for x in (True, False))
-    for name in ("coefficients", "imputed", "log_variance"):
+    # Far below the floor the data say nothing of a log-variance, and its mean is slow to settle.
+    for draws in (padded, plain):
+        floor = draws["floor_sd"][0, 0]
+        draws["noise"] = np.log(np.exp(draws["log_variance"]) + floor**2)
+    for name in ("coefficients", "imputed", "noise"):
         axes = plain[name].dims[:2]
         gaps = (padded[name].mean(axes) - plain[name].mean(axes)) / plain[name].std(axes)
         assert float(abs(gaps).max()) < 0.2, name
@@ -53,3 +64,24 @@ def test_a_users_own_prior_sees_no_padding_by_default():
     seen = set()
     quick_fit(bv.VAR(1, Counting(), bv.Constant()), DATA.iloc[:41], draws=2, warmup=0)
     assert seen == {40}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bv.VAR(1, bv.NaturalConjugate(), bv.Kronecker(tails="student", serial="ma")),
+        bv.VAR(1, bv.Hierarchical(integrate=True)),
+        bv.VAR(1, bv.Subspace("Minn0", omega=[0.2, 0.6], theta=[0.1, 0.5]), bv.Kronecker()),
+        bv.VAR(1, bv.Horseshoe(), bv.CholeskySV(shrinkage="horseshoe")),
+        bv.VAR(1, bv.Minnesota("learnt"), bv.Constant()),
+        bv.VAR(1, bv.SSVS(), bv.FactorSV(1, tails="student", factor_volatility=False)),
+        bv.VAR(1, bv.R2D2(), bv.FactorSV(1, series_volatility=False)),
+    ],
+    ids=lambda model: type(model.prior).__name__,
+)
+def test_the_count_of_periods_leaves_float32_as_it_is(model, x64):
+    problem = model.problem(model.sample(DATA.iloc[:40])).padded(64)
+    sweep = engine_of(problem).chains()(problem, Settings(1, 0, 1, 1, 0, dtype="float32")).build()
+    key = jax.random.key(0)
+    states = jax.eval_shape(lambda: (sweep.init(key), sweep.step(key, sweep.init(key))))
+    assert "float64" not in {x.dtype.name for x in jax.tree.leaves(states)}

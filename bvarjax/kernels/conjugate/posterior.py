@@ -154,6 +154,7 @@ def log_evidence(
 ) -> Array:
     """Return the log marginal likelihood. `shrinkage` is log(|prior V| / |posterior V|), and
     `before` and `after` are the log determinants of the scale matrices."""
+    periods = jnp.asarray(periods, after.dtype)
     halves = (jnp.asarray(df, after.dtype)[..., None] - jnp.arange(series, dtype=after.dtype)) / 2
     constant = (gammaln(halves + periods / 2) - gammaln(halves)).sum(-1)
     constant -= periods * series / 2 * math.log(math.pi)

@@ -116,7 +116,8 @@ def promising_first(
     pairs = order[: len(order) // 2 * 2].reshape(-1, 2)
     odds = _IDLE + promise[pairs].sum(axis=1)
     race = jnp.argsort(-jnp.log(uniform(key, odds.shape, odds.dtype)) / odds)
-    return order.at[: pairs.size].set(pairs[race].ravel())
+    # XLA would do `order.at[...].set` in place, and then gather what it had overwritten.
+    return jnp.concatenate([pairs[race].ravel(), order[pairs.size :]])
 
 
 def _visit(sums: list[Row], inputs: Any) -> tuple[Pair, Int[Array, " series"]]:
