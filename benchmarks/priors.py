@@ -19,7 +19,8 @@ PRIORS = [bv.DirichletLaplace(), bv.NormalGamma(), bv.Horseshoe(), bv.R2D2(), bv
 
 
 def prior_round(data: pd.DataFrame) -> dict[str, float]:
-    return {repr(prior): sweep_ms(bv.VAR(1, prior, bv.FactorSV(4)), data, 200) for prior in PRIORS}
+    models = {repr(prior): bv.VAR(1, prior, bv.FactorSV(4)) for prior in PRIORS}
+    return {name: sweep_ms(model, data, 200, sampler="fast") for name, model in models.items()}
 
 
 def triangular_floor_ms(data: pd.DataFrame) -> float:

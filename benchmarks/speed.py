@@ -4,8 +4,10 @@ Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the 
 """
 
 import argparse
+import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -122,6 +124,18 @@ def mixing_of_both(data: pd.DataFrame, options: argparse.Namespace) -> pd.DataFr
     return mixing
 
 
+def scans_table(data: pd.DataFrame) -> pd.DataFrame:
+    """Compare the effective draws of the focused scan and the full one."""
+    rows = {}
+    for lags, sampler in itertools.product((1, 5), ("focused", "fast")):
+        fit = partial(model(lags).fit, data, sampler=sampler, progress=False)
+        timed(fit, 1, 0)
+        seconds, found = timed(fit, 1000, 500)
+        ess = found.diagnostics().loc["forecast mean"].ess_bulk.median()
+        rows[lags, sampler] = {"s": seconds, "median ESS": ess, "ESS a second": ess / seconds}
+    return pd.DataFrame(rows).T.rename_axis(["lags", "sampler"])
+
+
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rounds", type=int, default=3, help="alternating rounds, and seeds")
     parser.add_argument("--dtype", default="float64", help="our precision beside bayesianVARs")
@@ -132,10 +146,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a FRED-QD file")
     parser.add_argument("--no-mixing", action="store_true", help="stop after the sweep times")
+    parser.add_argument("--scans", action="store_true", help="compare our two scans instead")
     add_options(parser)
     options = parser.parse_args()
     data = load_panel(options.data)
     print(f"{hardware()}; {data.shape[1]} series, {len(data)} periods")
+    if options.scans:
+        show("One-step forecast means", scans_table(data))
+        return
     sweep_table(data, options)
     if not options.no_mixing:
         mixing_of_both(data, options)

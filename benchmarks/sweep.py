@@ -19,7 +19,7 @@ from benchmarks.simulated import sparse_var
 from bvarjax.covariance import factor_update
 from bvarjax.inference.clusters import Moving, move_cluster
 from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
-from bvarjax.inference.scans import Drawing, scan_picked
+from bvarjax.inference.scans import Drawing, scan_all
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
 SWEEPS = 8
@@ -49,15 +49,13 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
 
 def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
     model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_sweep(
-        model.prior, model.covariance, model.problem(model.sample(data)), "focused"
-    )
+    kernel = gibbs_sweep(model.prior, model.covariance, model.problem(model.sample(data)), "fast")
     return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
 
 
 def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
     """Time each block of the sweep as a compiled call of its own."""
-    (kernel, (beta, prior, state, *_, promise)), key = started(data, lags), jax.random.key(1)
+    (kernel, (beta, prior, state, *_)), key = started(data, lags), jax.random.key(1)
     covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
     regressions = covariance.regressions(state, errors)
     log_precision = kernel.design.log_precision(regressions.weights.mean(0))
@@ -86,21 +84,22 @@ def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
             kernel.design,
             order,
             Moving(beta, None, prior, state, errors),
-            promise,
         ),
+        "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
         "scan": (
-            scan_picked,
+            scan_all,
             key,
             kernel.prior,
             kernel.design,
             order,
             Drawing(prior, beta, regressions),
             log_precision,
-            promise,
         ),
     }
     calls = {name: compile_call(lambda f, *x: f(*x), *call)[0] for name, call in blocks.items()}
-    return median_ms(calls, 60)
+    times = median_ms(calls, 60)
+    times["scan"] -= times["proposals"]
+    return times
 
 
 def shares(options: argparse.Namespace) -> None:

@@ -20,4 +20,4 @@ def test_the_blocks_of_a_sweep_can_be_called_one_by_one(monkeypatch, x64):
 
     monkeypatch.setattr(sweep, "compile_call", lambda *call: (eqx.filter_eval_shape(*call), 0))
     monkeypatch.setattr(sweep, "median_ms", lambda calls, rounds: pd.Series(1.0, list(calls)))
-    assert len(sweep.block_ms(panel().assign(other=lambda x: x.gdp**2), 1)) == 5
+    assert len(sweep.block_ms(panel().assign(other=lambda x: x.gdp**2), 1)) == 6
