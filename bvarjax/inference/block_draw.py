@@ -13,7 +13,7 @@ from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Pattern
 from bvarjax.priors.design import Design
 
-# With so many regressors per period, a shared pattern beats factorising the regressors' precision.
+# From so many regressors per period, a shared pattern needs fewer operations than the precision.
 _PATTERNED_FROM = 0.7
 
 

@@ -37,8 +37,7 @@ from bvarjax.runtime.settings import Settings
 def _solved(prior: ConjugatePrior, point: Point, data: ConjugateData) -> tuple[Posterior, Scalar]:
     """Also return the log posterior density of the hyperparameters whose logs `point` holds."""
     posterior = prior.posterior(point, data)
-    density = posterior.log_marginal_likelihood + prior.log_hyperprior(point, data) - point.sum()
-    return posterior, density
+    return posterior, prior.log_density(point, data, posterior)
 
 
 @compiled

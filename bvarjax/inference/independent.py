@@ -35,7 +35,7 @@ from bvarjax.runtime.settings import Settings
 # has its own law, to which its parent's closed form and variational form do not apply.
 _PRIOR_LAW = ("offer", "draw_local", "update_shared")
 _COVARIANCE_LAW = ("update", "regressions")
-# With fewer regressors, the full scan gives more effective draws a second. Own lags and components
+# The focused scan's gain has been measured from about this many regressors. Own lags and components
 # double that number, since more coefficients then matter.
 _FOCUS_FROM = 200
 

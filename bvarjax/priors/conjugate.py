@@ -99,6 +99,10 @@ class ConjugatePrior(Prior):
     def log_hyperprior(self, point: Point, data: ConjugateData) -> Scalar:
         return jnp.zeros((), point.dtype)
 
+    def log_density(self, point: Point, data: ConjugateData, posterior: Posterior) -> Scalar:
+        """Return the log posterior of the hyperparameters themselves, and not of their logs."""
+        return posterior.log_marginal_likelihood + self.log_hyperprior(point, data) - point.sum()
+
     def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
         return {}
 

@@ -120,8 +120,7 @@ class Hierarchical(ConjugatePrior):
 
     def _log_posterior(self, point: Point, data: ConjugateData) -> Scalar:
         """The density of the hyperparameters themselves, not of their logs, as in the paper."""
-        posterior = self.posterior(point, data)
-        return posterior.log_marginal_likelihood + self.log_hyperprior(point, data) - point.sum()
+        return self.log_density(point, data, self.posterior(point, data))
 
     @eqx.filter_jit
     def _mode(self, data: ConjugateData) -> Maximum:
