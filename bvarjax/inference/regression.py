@@ -84,6 +84,7 @@ class TreatedLags(Regression):
         components: int,
         own_lag_sd: float,
         related: tuple[tuple[int, ...], ...],
+        followers: tuple[int, ...],
         leaves_out: bool,
         by_cell: bool,
         standardize: bool,
@@ -96,15 +97,17 @@ class TreatedLags(Regression):
         ordinary = treatment.ordinary / units.scale - offsets
         shifts = treatment.shifts / units.scale
         centred = np.nan_to_num(ordinary + shifts - (means - offsets))
+        centred[:, followers] = 0
         weights = principal_weights(centred, components)
         centre = (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)
         arrays = (1.0 * differenced, drift, weights, centre, loadings)
+        terms = Terms(layout, lags, own_lags, *arrays, related, followers)
         return cls(
-            Terms(layout, lags, own_lags, *arrays, related),
+            terms,
             shifts,
             treatment.counted[layout.lags :] if leaves_out else None,
-            own_lag_sd / np.arange(lags + 1, own_lags + 1),
+            own_lag_sd / (lags + 1 + np.arange(terms.own_places)),
             ar_variances(ordinary, lags),
             by_cell,
         )

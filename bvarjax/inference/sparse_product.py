@@ -37,7 +37,7 @@ class SparseProduct:
 
         terms, joined, count = folding.terms, np.concatenate(entries), len(entries)
         series, shared = terms.layout.series, terms.shared.regressors
-        width = shared + series * (terms.own_lags - terms.lags)
+        width = shared + series * terms.own_places
         draw = np.repeat(np.arange(count), [len(x) for x in entries])
         equation, part = np.divmod(joined["place"].astype(int), terms.parts)
         column = np.where(part < shared, part, shared + (part - shared) * series + equation)
@@ -84,8 +84,9 @@ class SparseProduct:
                 lags, carried = lags[:, :-1] - base[:, 1:], base[:, 0]
             # BLAS adds in an order that depends on the layout, which saving a fit may change.
             weights, loadings = (np.ascontiguousarray(x.T) for x in (terms.weights, terms.loadings))
-            components = weights @ lags[:, 0] - one * terms.centre[:, None]
-            first, flat = lags[:, 0] - loadings @ components, lags.swapaxes(0, 1)
+            flat = terms.placed(list(lags.swapaxes(0, 1)), axis=-2)
+            components = weights @ flat[0] - one * terms.centre[:, None]
+            first = flat[0] - loadings @ components
             parts = [first, *flat[1 : terms.lags], others, components, *flat[terms.lags :]]
             regressors = np.concatenate(parts, axis=1)
         found = self.matrix @ regressors.reshape(-1, columns)

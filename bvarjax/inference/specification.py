@@ -62,6 +62,8 @@ class Specification(Spec):
         components: So many principal components of the last period are regressors too.
         related: Groups of series whose lags belong in each other's equations. A global-local
             prior gives those lags a normal prior, in place of selecting among them.
+        followers: Series that lead no others. Their lags stay out of the other equations and of
+            the components. Their own equation has only the first, with an SD of `own_lag_sd`.
         differences: The series whose changes are modelled, or True for all. Results stay in levels.
         outliers: "auto" leaves extreme values and periods out of the likelihood and of the
             standardisation, and clips them where they are lags. "keep" takes the data as they are.
@@ -83,6 +85,9 @@ class Specification(Spec):
     components: int = eqx.field(default=0, kw_only=True, metadata=OPTIONAL)
     related: tuple[tuple[str, ...], ...] = eqx.field(
         default=(), kw_only=True, converter=_as_groups, metadata=OPTIONAL
+    )
+    followers: tuple[str, ...] = eqx.field(
+        default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
     differences: tuple[str, ...] | bool = eqx.field(
         default=(), kw_only=True, converter=_as_names, metadata=OPTIONAL
@@ -135,6 +140,7 @@ class Specification(Spec):
             "own_lags": (self.own_lags or 0) > self.lags,
             "components": self.components,
             "related": self.related,
+            "followers": self.followers,
             "differences": self.differences,
             "outliers": self.outliers != "keep",
         }
@@ -197,6 +203,11 @@ class Specification(Spec):
         places = (tuple(i for i, x in enumerate(names) if x in group) for group in self.related)
         return tuple(group for group in places if len(group) > 1)
 
+    def _followers(self, sample: Sample) -> tuple[int, ...]:
+        names = list(sample.data.columns)
+        check_known("series in `followers`", self.followers, [*names, *sample.dropped_series])
+        return tuple(place for place, name in enumerate(names) if name in self.followers)
+
     def without(self, names: Collection[str]) -> Self:
         """Return the model for data that lack these series."""
         differences = self.differences
@@ -205,7 +216,11 @@ class Specification(Spec):
         related = tuple(tuple(x for x in group if x not in names) for group in self.related)
         rules = {k: x for k, x in (self.aggregation or {}).items() if k not in names}
         return dataclasses.replace(
-            self, differences=differences, related=related, aggregation=as_rules(rules)
+            self,
+            differences=differences,
+            related=related,
+            followers=tuple(name for name in self.followers if name not in names),
+            aggregation=as_rules(rules),
         )
 
     def _regression(
@@ -220,6 +235,7 @@ class Specification(Spec):
             components=int(self.components),
             own_lag_sd=self.own_lag_sd,
             related=self._related(sample),
+            followers=self._followers(sample),
             leaves_out=leaves_out,
             by_cell=self.covariance.counts_cells,
             standardize=standardize,

@@ -172,7 +172,7 @@ class Model(Specification):
 
     def engine(self, settings: Settings) -> Run:
         """Return the function that fits this model's problems, or refuse the settings."""
-        lacking = [name for name in self.additions if name in ("own_lags", "outliers")]
+        lacking = [x for x in self.additions if x in ("own_lags", "followers", "outliers")]
         if lacking and Variational.name in (settings.method, settings.init):
             raise InputError(
                 f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "

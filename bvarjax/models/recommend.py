@@ -93,5 +93,6 @@ def recommended(
         outliers="auto",
         late_starts="join",
         aggregation=as_rules(rules),
+        followers=tuple(name for name in sample.columns if name in rules),
         **options,
     )

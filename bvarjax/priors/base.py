@@ -103,7 +103,13 @@ class IndependentPrior(Prior, Generic[PriorState]):
     """
 
     family: ClassVar[str] = "independent"
-    takes: ClassVar[tuple[str, ...]] = ("own_lags", "components", "differences", "outliers")
+    takes: ClassVar[tuple[str, ...]] = (
+        "own_lags",
+        "components",
+        "followers",
+        "differences",
+        "outliers",
+    )
     # Whether it has `offer_picked`.
     can_focus: ClassVar[bool] = False
 

@@ -75,7 +75,8 @@ def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
         "extra_scale": ("extra", extra.scale),
     }
     layout = [terms.layout.lags, terms.lags, terms.own_lags, list(terms.layout.extra)]
-    return xr.Dataset(variables, attrs={"layout": json.dumps(layout)})
+    attrs = {"layout": json.dumps(layout), "followers": json.dumps(terms.followers)}
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def _read_parts(file: Path) -> SparseCoefficients:
@@ -85,10 +86,10 @@ def _read_parts(file: Path) -> SparseCoefficients:
     layout = Layout(stored.sizes["series"], order, tuple(extra))
     arrays = ("differenced", "drift", "weights", "component_centre", "component_loadings")
     fields = ("differenced", "drift", "weights", "centre", "loadings")
+    given = {field: x[name] for field, name in zip(fields, arrays, strict=True)}
+    given["followers"] = tuple(json.loads(stored.attrs.get("followers", "[]")))
     folding = Folding(
-        Terms(
-            layout, lags, own_lags, **{k: x[name] for k, name in zip(fields, arrays, strict=True)}
-        ),
+        Terms(layout, lags, own_lags, **given),
         Units(x["centre"], x["scale"]),
         Units(x["extra_centre"], x["extra_scale"]),
     )

@@ -8,6 +8,8 @@ import pytest
 import bvarjax as bv
 from bvarjax.analysis.forecast import Origin
 from bvarjax.inference.gibbs import GibbsSweep
+from bvarjax.inference.sparse_product import SparseProduct
+from bvarjax.runtime.ledger import ENTRY
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit, sweep_of
 
@@ -16,9 +18,10 @@ ADDED = {"own_lags": 4, "components": 2, "differences": ["trend"], "outliers": "
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("standardize", [True, False])
-@pytest.mark.parametrize("left_out", [None, *ADDED])
+@pytest.mark.parametrize("left_out", [None, *ADDED, "followers"])
 def test_the_whole_var_has_the_residuals_that_the_sampler_sees(left_out, standardize):
-    added = {name: value for name, value in ADDED.items() if name != left_out}
+    added = ADDED | {"followers": ["trend", "late"]}
+    added = {name: value for name, value in added.items() if name != left_out}
     model = bv.VAR(2, standardize=standardize, trend=True, late_starts="join", **added)
     sample = model.sample(awkward_panel().drop(columns="gap").iloc[:-1])
     problem, rng = model.problem(sample), np.random.default_rng(0)
@@ -33,11 +36,18 @@ def test_the_whole_var_has_the_residuals_that_the_sampler_sees(left_out, standar
     counted = np.asarray(design.counted)
     np.testing.assert_allclose((whole / problem.units.scale)[counted], seen[counted], atol=1e-7)
 
+    entries = np.empty(parts.size, ENTRY)
+    entries["place"], entries["value"] = np.arange(parts.size), parts.ravel()
+    product = SparseProduct.of([entries], problem.folding)
+    given = rng.normal(size=(1, problem.layout.regressors, 2))
+    np.testing.assert_allclose(product @ given, product.dense() @ given, rtol=1e-8, atol=1e-8)
 
-def test_own_lags_and_components_have_the_dense_posterior():
+
+def test_own_lags_components_and_followers_have_the_dense_posterior():
     """With known variances and a normal prior, each equation is a ridge regression."""
     data, prior = panel(80), bv.Minnesota(0.3, 0.1, 5.0)
-    model = bv.VAR(1, prior, bv.Constant(fixed=True), own_lags=3, own_lag_sd=0.3, components=1)
+    added = {"own_lags": 3, "own_lag_sd": 0.3, "components": 1, "followers": data.columns[2]}
+    model = bv.VAR(1, prior, bv.Constant(fixed=True), **added)
     draws = quick_fit(model, data, draws=4000, thin=5).posterior["coefficients"].values
     problem = model.problem(model.sample(data))
     with jax.enable_x64(True):
@@ -48,10 +58,12 @@ def test_own_lags_and_components_have_the_dense_posterior():
         noise, y = float(design.variances[i]), np.asarray(design.targets)[:, i]
         precision = x.T @ x / noise + np.diag(1 / np.r_[variances[:, i], 0.15**2, 0.1**2])
         mean = np.linalg.solve(precision, x.T @ y / noise)
-        parts = np.random.default_rng(i).multivariate_normal(mean, np.linalg.inv(precision), 50_000)
+        rng, covariance = np.random.default_rng(i), np.linalg.inv(precision)
+        parts = rng.multivariate_normal(mean, covariance, 50_000, method="cholesky")
         exact = problem.folding.whole(parts[:, None], np.array([i]))[:, 0]
         found, free = draws[:, :, i].reshape(8000, -1), exact.std(0) > 0
-        assert free.sum() == 6 and not found[:, ~free].any()
+        assert list(np.flatnonzero(free)) == [[0, 1, 3, 6, 9], [0, 1, 4, 7, 9], [0, 1, 2, 9]][i]
+        assert not found[:, ~free].any()
         assert_white(found[:, free], exact[:, free].mean(0), np.cov(exact[:, free].T))
 
 
@@ -102,6 +114,7 @@ def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
         (lambda: bv.VAR(components=-1), "components=-1"),
         (lambda: bv.VAR(components=4).fit(panel()), "at most the number of series"),
         (lambda: bv.VAR(differences="gpd").fit(panel()), "Did you mean 'gdp'"),
+        (lambda: bv.VAR(followers="gpd").fit(panel()), "Did you mean 'gdp'"),
         (lambda: bv.VAR(outliers=True), "outliers=True"),
         (lambda: bv.FactorSV(noise_floor=-0.1), "noise_floor=-0.1"),
         (lambda: bv.DirichletLaplace("learnt", own_a=0.5), "own_a needs a fixed"),

@@ -6,19 +6,23 @@ the parts. All are linear in the lags, so the parts fold into the coefficients o
 
 The first lags enter as what the components leave of them. Otherwise a lag could come into an
 equation only as fast as the components' coefficients made way for it, and chains would crawl.
+
+A follower's lags are zeros among those regressors. Its first lag takes the first own place.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.data.design import Layout, Values
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers
+
+Lag = TypeVar("Lag", np.ndarray, Array)
 
 
 class LaidOut(NamedTuple):
@@ -58,6 +62,7 @@ class Terms(eqx.Module):
     # The regression of those modelled values on the components.
     loadings: Float[Numbers, "component series"]
     related: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    followers: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def plain(cls, layout: Layout) -> "Terms":
@@ -71,13 +76,36 @@ class Terms(eqx.Module):
         return Layout(self.layout.series, self.lags, self.layout.extra + names, self.related)
 
     @property
+    def own_places(self) -> int:
+        """How many regressors each equation has for itself."""
+        return max(self.own_lags - self.lags, bool(self.followers))
+
+    @property
     def parts(self) -> int:
-        return self.shared.regressors + self.own_lags - self.lags
+        return self.shared.regressors + self.own_places
+
+    @property
+    def leads(self) -> Bool[np.ndarray, " series"]:
+        return ~np.isin(np.arange(self.layout.series), self.followers)
+
+    @property
+    def _first_own(self) -> Float[np.ndarray, " series"]:
+        """Scales a follower's first lag, so that it has the prior SD of a first lag."""
+        return np.where(self.leads, 0, self.lags + 1).astype(np.float32)
+
+    def placed(self, lagged: list[Lag], axis: int = -1) -> list[Lag]:
+        """Return the shared lags and then the own places, given every lag up to `own_lags`."""
+        if not self.followers:
+            return lagged
+        shape = (-1,) + (1,) * (-1 - axis)
+        own = lagged[0] * self._first_own.reshape(shape)
+        lagged = [x * self.leads.reshape(shape) for x in lagged]
+        return [*lagged[: self.lags], sum(lagged[self.lags :][:1], own), *lagged[self.lags + 1 :]]
 
     @property
     def is_plain(self) -> bool:
         """Whether the parts are the VAR's own coefficients."""
-        return self.lags == self.layout.lags and not self.weights.shape[1]
+        return self.lags == self.layout.lags and not (self.weights.shape[1] or self.followers)
 
     def as_parts(self, mean: Float[Array, "regressor series"]) -> Float[Array, "regressor series"]:
         """Given coefficients on the plain lags alone, add what the components then need."""
@@ -96,9 +124,10 @@ class Terms(eqx.Module):
             modelled = values - self.differenced * jnp.roll(values, 1, axis=0) - self.drift
         moved = modelled + shifts
         lagged = [moved[order - lag : len(moved) - lag] for lag in range(1, self.own_lags + 1)]
+        lagged = self.placed(lagged)
         components = matmul(lagged[0], self.weights) - self.centre
         lagged[0] -= matmul(components, self.loadings)
-        own = jnp.stack(lagged[self.lags :]) if self.own_lags > self.lags else None
+        own = jnp.stack(lagged[self.lags :]) if self.own_places else None
         return LaidOut(
             modelled[order:], jnp.hstack([*lagged[: self.lags], others, components]), own
         )
@@ -117,6 +146,10 @@ class Terms(eqx.Module):
         first = shared.regressors - self.weights.shape[1]
         blocks = [parts[..., lag * series : (lag + 1) * series] for lag in range(self.lags)]
         blocks += [parts[..., place, None] * own for place in range(shared.regressors, self.parts)]
+        if self.followers:
+            own_first = blocks[self.lags] * self._first_own
+            blocks = [block * self.leads for block in blocks[: self.own_lags]]
+            blocks[0] = blocks[0] + own_first
         intercept, loads = parts[..., shared.slopes], parts[..., first : shared.regressors]
         if loads.shape[-1]:
             with jax.default_matmul_precision("highest"):
