@@ -41,6 +41,7 @@ from bvarjax.priors.base import IndependentPrior
 from bvarjax.priors.design import Design
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
+from bvarjax.priors.flat import Flat
 from bvarjax.priors.hierarchical import Hierarchical
 from bvarjax.priors.horseshoe import Horseshoe
 from bvarjax.priors.minnesota import Minnesota
@@ -80,6 +81,7 @@ __all__ = [
     "FactorShocks",
     "Fit",
     "Fixed",
+    "Flat",
     "Forecast",
     "Generalised",
     "Gibbs",

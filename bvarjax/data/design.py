@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 Values = Float[np.ndarray, "period series"]
 Extra = Float[np.ndarray, "time extra"]
+# Of NumPy or JAX, with the regressors on the last axis.
+Coefficients = TypeVar("Coefficients", bound=Any)
 
 
 @dataclass(frozen=True)
 class Layout:
     """The regressors are every series at lag 1, then at lag 2 and so on, then the intercept, and
-    then the `extra` ones: exogenous series and deterministic terms."""
+    then the `extra` ones: exogenous series and deterministic terms.
+
+    Without an `intercept` its place stays, as a regressor of zeros whose coefficient is zero.
+    """
 
     series: int
     lags: int
     extra: tuple[str, ...] = ()
     # Groups of series whose lags belong in each other's equations.
     related: tuple[tuple[int, ...], ...] = ()
+    intercept: bool = True
 
     @property
     def slopes(self) -> int:
@@ -53,6 +60,12 @@ class Layout:
             close[np.ix_(group, group)] = True
         return close[np.arange(self.regressors) % self.series] & (self.lag > 0) & ~self.own
 
+    def pinned(self, coefficients: Coefficients) -> Coefficients:
+        """Set an intercept that is left out to zero. The sampler draws it from its prior."""
+        if self.intercept:
+            return coefficients
+        return coefficients * (np.arange(coefficients.shape[-1]) != self.slopes)
+
     def labels(self, names: Sequence[str]) -> list[str]:
         lagged = [f"{name}.L{lag}" for lag in range(1, self.lags + 1) for name in names]
         return [*lagged, "const", *self.extra]
@@ -63,7 +76,8 @@ class Layout:
         """Return the regressors of each period after the first `lags`, and of the next one."""
         rows = len(values) - self.lags + 1
         lagged = [values[self.lags - lag :][:rows] for lag in range(1, self.lags + 1)]
-        return np.hstack([*lagged, np.ones((rows, 1)), *([] if extra is None else [extra])])
+        ones = np.full((rows, 1), float(self.intercept))
+        return np.hstack([*lagged, ones, *([] if extra is None else [extra])])
 
 
 @dataclass(frozen=True)
@@ -74,10 +88,10 @@ class Units:
     scale: Float[np.ndarray, " column"]
 
     @classmethod
-    def of(cls, values: Values, standardize: bool) -> "Units":
+    def of(cls, values: Values, standardize: bool, centred: bool = True) -> "Units":
         if not standardize:
             return cls(np.zeros(values.shape[1]), np.ones(values.shape[1]))
-        return cls(np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1))
+        return cls(centred * np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1))
 
     def apply(self, values: Values) -> Values:
         return (values - self.centre) / self.scale

@@ -114,6 +114,16 @@ def _predictive(posterior: Posterior, problem: Problem) -> Summaries:
     }
 
 
+def _means(posterior: Posterior, problem: Problem) -> Summaries:
+    root = np.asarray(posterior.regression.scale_root) * problem.units.scale[:, None]
+    coefficients = problem.folding.whole(np.asarray(posterior.mean).T)
+    covariance = root @ root.T / (float(posterior.df) - len(root) - 1)
+    return {
+        "mean_coefficients": (("equation", "regressor"), coefficients),
+        "mean_covariance": (("series", "other_series"), covariance),
+    }
+
+
 @dataclass(frozen=True)
 class ConjugateEngine(Engine):
     """The draws are exact if the covariance is constant and the hyperparameters are not sampled."""
@@ -143,6 +153,8 @@ class ConjugateEngine(Engine):
         best = _solved(prior, points[probabilities.argmax()], data)[0]
         if len(points) == 1 and np.isfinite(problem.extra[-1]).all():
             summaries = summaries | _predictive(best, problem)
+        if prior.keeps_mean:
+            summaries = summaries | _means(best, problem)
         arrays = jnp.asarray(points), jnp.asarray(probabilities)
 
         def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:
@@ -162,7 +174,8 @@ class ConjugateEngine(Engine):
         check_hyperparameters(prior, values, [*prior.traced, *learnt])
         if evidence is None:
             raise InputError(
-                f"{prior!r} weights its grid by BIC, so it has no marginal likelihood."
+                f"{prior!r} has no marginal likelihood. No flat prior has one, nor a grid that is "
+                "weighted by BIC."
             )
         if not values:
             return jnp.asarray(evidence)

@@ -99,7 +99,9 @@ class Problem:
         modelled = np.where(terms.differenced, np.diff(self.filled, axis=0), self.filled[1:])
         sizes[: terms.shared.slopes] = np.tile(np.sqrt((modelled**2).mean(axis=0)), terms.lags)
         variances = self.regression.residual_variances(self.values)
-        return NEGLIGIBLE * np.sqrt(variances)[:, None] / sizes
+        smallest = NEGLIGIBLE * np.sqrt(variances)[:, None] / sizes
+        smallest[:, terms.shared.slopes] = 0 if self.layout.intercept else np.inf
+        return smallest
 
     @property
     def periods(self) -> int:

@@ -16,9 +16,9 @@ from bvarjax.kernels.regression.terms import Terms, principal_weights
 from bvarjax.priors.design import Design
 
 
-def units_of(treatment: Treatment, standardize: bool) -> Units:
+def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:
     """Standardise on the ordinary values. A differenced series takes the scale of its changes."""
-    centre, scale = dataclasses.astuple(Units.of(treatment.ordinary, standardize))
+    centre, scale = dataclasses.astuple(Units.of(treatment.ordinary, standardize, centred))
     return Units(np.where(treatment.differenced, 0, centre), scale)
 
 
@@ -92,14 +92,14 @@ class TreatedLags(Regression):
         differenced = treatment.differenced
         own_lags = layout.lags - int(differenced.any())
         means = np.nanmean(treatment.ordinary, axis=0) / units.scale
-        drift = np.where(differenced & standardize, means, 0)
+        drift = np.where(differenced & standardize & layout.intercept, means, 0)
         offsets = units.centre / units.scale + drift
         ordinary = treatment.ordinary / units.scale - offsets
         shifts = treatment.shifts / units.scale
         centred = np.nan_to_num(ordinary + shifts - (means - offsets))
         centred[:, followers] = 0
         weights = principal_weights(centred, components)
-        centre = (means - offsets) @ weights
+        centre = layout.intercept * (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)
         arrays = (1.0 * differenced, drift, weights, centre, loadings)
         terms = Terms(layout, lags, own_lags, *arrays, related, followers)
@@ -125,7 +125,8 @@ class TreatedLags(Regression):
             return jnp.asarray(np.pad(rows, ((padding or 0, 0), (0, 0))))
 
         terms, shifts = jax.tree.map(jnp.asarray, self.terms), padded(self.shifts)
-        others = padded(np.column_stack([np.ones(len(extra)), extra])[:-1])
+        ones = np.full(len(extra), float(terms.layout.intercept))
+        others = padded(np.column_stack([ones, extra])[:-1])
         rows = terms.lay_out(padded(self.guess(values)), shifts, others)
         counted = None if self.counted is None else padded(self.counted)
         return Design(

@@ -53,6 +53,7 @@ class Specification(Spec):
     """The arguments that every model has, beside its lags, prior and covariance.
 
     Args:
+        intercept: Whether each equation has one. Without it, the coefficient `const` is zero.
         trend: Whether each equation has a linear trend.
         seasonal: Whether it has dummies for the quarters or months after the first.
         dummies: Periods that each get a dummy: "2020Q2", a span "2020Q2..2020Q4", or "2008Q4.."
@@ -77,6 +78,7 @@ class Specification(Spec):
     prior: eqx.AbstractVar[Prior]
     covariance: eqx.AbstractVar[Covariance]
     standardize: eqx.AbstractVar[bool | None]
+    intercept: bool = eqx.field(default=True, kw_only=True, metadata=OPTIONAL)
     trend: bool = eqx.field(default=False, kw_only=True)
     seasonal: bool = eqx.field(default=False, kw_only=True)
     dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
@@ -104,6 +106,7 @@ class Specification(Spec):
 
     def __check_init__(self) -> None:
         check_integer("lags", self.lags, 1, limits.LAGS)
+        check_flag("intercept", self.intercept)
         check_flag("trend", self.trend)
         check_flag("seasonal", self.seasonal)
         if self.standardize is not None:
@@ -245,16 +248,17 @@ class Specification(Spec):
         treatment, names = self.treatment(sample), list(sample.data.columns)
         aware = self.prior.scale_aware and self.covariance.scale_aware
         standardize = not aware if self.standardize is None else self.standardize
-        units, extra = units_of(treatment, standardize), self.extra_regressors(sample, 1)
+        units = units_of(treatment, standardize, self.intercept)
+        extra = self.extra_regressors(sample, 1)
         regressors.check_fittable(extra.iloc[:-1])
         if extra.size and self.prior.degenerate:
             raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
         if self.components > min(sample.data.shape):
             refuse("components", self.components, "at most the number of series, and of periods")
-        extra_units = Units.of(extra.to_numpy(float)[:-1], standardize=True)
+        extra_units = Units.of(extra.to_numpy(float)[:-1], True, self.intercept)
         covariance = self.covariance.for_series(len(names))
         layout, values = (
-            Layout(len(names), self.order, tuple(extra.columns)),
+            Layout(len(names), self.order, tuple(extra.columns), intercept=self.intercept),
             units.apply(treatment.start),
         )
         regression = self._regression(sample, treatment, units, layout, standardize)

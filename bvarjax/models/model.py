@@ -295,7 +295,7 @@ class Model(Specification):
 
 
 class VAR(Model):
-    """A vector autoregression with an intercept.
+    """A vector autoregression.
 
     Args:
         lags: The number of lags.

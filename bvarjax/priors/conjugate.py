@@ -53,6 +53,8 @@ class ConjugatePrior(Prior):
     scale_aware: ClassVar[bool] = True
     # Whether a point is the logs of what `record` returns, and not a place on a grid.
     is_continuous: ClassVar[bool] = True
+    # Whether an exact fit also stores its posterior mean, which its draws only estimate.
+    keeps_mean: ClassVar[bool] = False
 
     @property
     def needs_mcmc(self) -> bool:
@@ -151,7 +153,7 @@ def level_dummies(
         constants.append(jnp.zeros_like(levels))
     if initial_observation is not None:
         targets.append(levels[None] / initial_observation)
-        constants.append(jnp.ones_like(levels[:1]) / initial_observation)
+        constants.append(jnp.full_like(levels[:1], layout.intercept) / initial_observation)
     rows = jnp.vstack(targets)
     regressors = jnp.column_stack([jnp.tile(rows, layout.lags), jnp.concatenate(constants)])
     return jnp.pad(regressors, ((0, 0), (0, layout.regressors - layout.slopes - 1))), rows

@@ -69,7 +69,7 @@ class Design(eqx.Module):
 
     def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
         """Fold what the sampler draws into the VAR's own coefficients."""
-        return parts if self.terms is None else self.terms.whole(parts)
+        return self.layout.pinned(parts) if self.terms is None else self.terms.whole(parts)
 
     def with_values(self, values: Float[Array, "period series"]) -> "Design":
         """Lay out other data of the same shape, with the same extra regressors and variances."""

@@ -173,6 +173,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         paths = self.posterior["path_draw"].values.searchsorted(draws[has_path])
         picks = {"draw": (chains, draws), "path_draw": (chains[has_path], paths)}
         pooled = self.posterior.drop_dims(["chain", "draw", "path_draw"])
+        pooled = pooled.drop_vars(["mean_coefficients", "mean_covariance"], errors="ignore")
         sparse = self.sparse and self.sparse.pooled(chains, draws)
         for name, values in self.posterior.items():
             if name == "coefficients" and sparse:

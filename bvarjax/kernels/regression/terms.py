@@ -10,6 +10,7 @@ equation only as fast as the components' coefficients made way for it, and chain
 A follower's lags are zeros among those regressors. Its first lag takes the first own place.
 """
 
+import dataclasses
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -73,7 +74,8 @@ class Terms(eqx.Module):
     def shared(self) -> Layout:
         """The layout of the regressors that every equation has."""
         names = tuple(f"PC{number + 1}" for number in range(self.weights.shape[1]))
-        return Layout(self.layout.series, self.lags, self.layout.extra + names, self.related)
+        extra = self.layout.extra + names
+        return dataclasses.replace(self.layout, lags=self.lags, extra=extra, related=self.related)
 
     @property
     def own_places(self) -> int:
@@ -138,6 +140,7 @@ class Terms(eqx.Module):
         equations: Int[np.ndarray, " equation"] | None = None,
     ) -> Float[Numbers, "*draw equation regressor"]:
         """Return the VAR's own coefficients, for all equations or for those that `parts` holds."""
+        parts = self.shared.pinned(parts)
         if self.is_plain:
             return parts
         xp, shared, series = parts.__array_namespace__(), self.shared, self.layout.series
