@@ -115,6 +115,7 @@ def _stand_in(
     count: int, weights: tuple[float, ...], ends: tuple[int, ...], totals: tuple[float, ...]
 ) -> Float[np.ndarray, " row"]:
     from scipy import linalg, signal, sparse
+    from threadpoolctl import threadpool_limits
 
     columns = np.add.outer(ends, np.arange(1 - len(weights), 1)).ravel()
     rows = np.repeat(np.arange(len(ends)), len(weights))
@@ -122,14 +123,19 @@ def _stand_in(
     mean = np.mean(totals) / sum(weights)
     gaps = np.array(totals) - mean * sum(weights)
 
-    def fitted(slope: float) -> tuple[float, float, float, np.ndarray, Any]:
-        cross = matrix @ linalg.toeplitz(slope ** np.arange(count))
-        root = linalg.cho_factor(matrix @ cross.T)
+    distances = abs(np.subtract.outer(ends, ends))
+    lags = abs(np.add.outer(np.arange(count), np.arange(1 - len(weights), len(weights))))
+
+    def fitted(slope: float) -> tuple[float, float, float, Any]:
+        covariances = slope**lags @ np.correlate(weights, weights, "full")
+        root = linalg.cho_factor(covariances[distances])
         variance = gaps @ linalg.cho_solve(root, gaps) / len(gaps)
         misfit = np.log(np.diag(root[0])).sum() + len(gaps) * np.log(variance) / 2
-        return misfit, slope, variance, cross, root
+        return misfit, slope, variance, root
 
-    _, slope, variance, cross, root = min(map(fitted, _SLOPES), key=lambda found: found[0])
+    with threadpool_limits(1):  # These matrices are too small to share among threads.
+        _, slope, variance, root = min(map(fitted, _SLOPES), key=lambda found: found[0])
+    cross = matrix @ linalg.toeplitz(slope ** np.arange(count))
     shocks = np.random.default_rng(0).standard_normal(count) * np.sqrt(variance)
     shocks[1:] *= np.sqrt(1 - slope**2)
     drawn = signal.lfilter([1], [1, -slope], shocks)

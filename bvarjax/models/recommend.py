@@ -25,6 +25,7 @@ _UNIT_ROOT = 14
 # A trend's mean change is at least this many standard errors.
 _TREND = 3
 # Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
+# They would use the unobserved months of a quarterly series as one too, unless it is a follower.
 _LARGE = 40
 # Above so many series, more clusters want a factor than the usual four, and chains would share the
 # four among them in different ways. Such a panel gets one for so many periods, from 4 to 7.
@@ -93,6 +94,6 @@ def recommended(
         outliers="auto",
         late_starts="join",
         aggregation=as_rules(rules),
-        followers=tuple(name for name in sample.columns if name in rules),
+        followers=tuple(name for name in sample.columns if name in rules and series > _LARGE),
         **options,
     )

@@ -27,7 +27,7 @@ from bvarjax.runtime.threads import one_blas_thread
 # so many before the earliest change, and at most so many.
 _SMALL, _MARGINS, _MOST_ROWS = 40, (48, 12), (96, 30)
 # The news is averaged over as many draws as take about this many multiplications, or these.
-_NEWS_WORK, _FEWEST_DRAWS = 1e10, 100
+_NEWS_WORK, _FEWEST_DRAWS = 3e9, 100
 Ties = Float[np.ndarray, "tie place"]
 OTHER = "earlier or withdrawn values"
 

@@ -11,7 +11,7 @@ A follower's lags are zeros among those regressors. Its first lag takes the firs
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,8 +22,6 @@ from jaxtyping import Array, Bool, Float, Int
 from bvarjax.data.design import Layout, Values
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers
-
-Lag = TypeVar("Lag", np.ndarray, Array)
 
 
 class LaidOut(NamedTuple):
@@ -95,7 +93,7 @@ class Terms(eqx.Module):
         """Scales a follower's first lag, so that it has the prior SD of a first lag."""
         return np.where(self.leads, 0, self.lags + 1).astype(np.float32)
 
-    def placed(self, lagged: list[Lag], axis: int = -1) -> list[Lag]:
+    def placed(self, lagged: list[Numbers], axis: int = -1) -> list[Numbers]:
         """Return the shared lags and then the own places, given every lag up to `own_lags`."""
         if not self.followers:
             return lagged
