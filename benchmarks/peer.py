@@ -12,10 +12,10 @@ import pandas as pd
 from benchmarks.common import ONE_THREAD
 
 
-def version() -> str | None:
+def version(package: str = "bayesianVARs") -> str | None:
     if not shutil.which("Rscript"):
         return None
-    command = ["Rscript", "-e", 'cat(format(packageVersion("bayesianVARs")))']
+    command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
     found = subprocess.run(command, capture_output=True, text=True, check=False)
     return None if found.returncode else found.stdout.strip()
 

@@ -1,8 +1,10 @@
 """Large Bayesian vector autoregressions in JAX."""
 
 from bvarjax import datasets, kernels
-from bvarjax.analysis.identification import Cholesky, FactorShocks, Generalised, Instrument, LongRun
-from bvarjax.analysis.restrictions import SignRestrictions
+from bvarjax.analysis.shocks.instrument import Instrument
+from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalised, LongRun
+from bvarjax.analysis.shocks.restrictions import SignRestrictions
+from bvarjax.analysis.shocks.rules import Contribution, Elasticity, Ranking, ShockSign
 from bvarjax.backtesting.nowcast_result import NowcastBacktest
 from bvarjax.backtesting.nowcasts import nowcast_backtest
 from bvarjax.backtesting.publication import as_known
@@ -70,11 +72,13 @@ __all__ = [
     "Cholesky",
     "CholeskySV",
     "Constant",
+    "Contribution",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "Design",
     "DirichletLaplace",
+    "Elasticity",
     "Exact",
     "ExplosiveWarning",
     "FactorSV",
@@ -99,7 +103,9 @@ __all__ = [
     "NormalGamma",
     "NowcastBacktest",
     "NowcastTrack",
+    "Ranking",
     "SamplingError",
+    "ShockSign",
     "SignRestrictions",
     "Simulation",
     "State",

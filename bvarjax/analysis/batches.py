@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bvarjax.covariance.base import Draws
-from bvarjax.inference.sparse import SparseCoefficients
+from bvarjax.inference.sparse import SparseCoefficients, as_parts
 from bvarjax.inference.sparse_product import SparseProduct
 
 _BATCH_NUMBERS = 1_000_000
@@ -34,6 +34,41 @@ def multiplier(draws: Draws, regressors: int | None = None) -> Multiplier:
     if isinstance(draws, _SparseBatch):
         return draws.product.of_first(regressors)
     return draws["coefficients"][..., :regressors]
+
+
+def summed(draws: Draws) -> dict[str, np.ndarray]:
+    """Return each variable's sum over a batch."""
+    found = {name: values.sum(axis=0) for name, values in draws.items()}
+    if isinstance(draws, _SparseBatch):
+        entries, folding = draws.product.entries, draws.product.folding
+        mean = as_parts(entries, folding.terms).mean(axis=0)
+        found["coefficients"] = len(entries) * folding.whole(mean)
+    return found
+
+
+class _Picked:
+    """Some draws of a variable, which are read only as they are asked for."""
+
+    def __init__(self, values: Any, places: Int[np.ndarray, "chain draw"]) -> None:
+        self.values, self.places, self.shape = values, places, (*places.shape, *values.shape[2:])
+
+    def __getitem__(self, key: tuple[int, slice]) -> np.ndarray:
+        chains, draws = np.divmod(self.places[key], self.values.shape[1])
+        parts = []
+        for chain in np.unique(chains):
+            own, copies = np.unique(draws[chains == chain], return_inverse=True)
+            parts.append(np.asarray(self.values[int(chain), own])[copies])
+        return np.concatenate(parts)
+
+
+def picked(draws: Mapping[str, Any], places: Int[np.ndarray, "chain draw"]) -> dict[str, Any]:
+    """Return draws for `batches`. `places` count through all chains, and never fall."""
+    found: dict[str, Any] = {name: _Picked(x, places) for name, x in draws.items()}
+    if isinstance(sparse := draws["coefficients"], SparseCoefficients):
+        entries = [one for chain in sparse.draws for one in chain]
+        kept = [[entries[place] for place in chain] for chain in places]
+        found["coefficients"] = SparseCoefficients(kept, sparse.folding)
+    return found
 
 
 def _wide(values: Any) -> np.ndarray:

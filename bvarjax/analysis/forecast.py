@@ -76,7 +76,8 @@ class Origin:
             self.shifts[-count - layout.lags :],
         )
         extra = np.pad(self.extra, ((0, 1), (0, 0)))
-        regressors = np.stack([layout.design(one + shifts, extra)[:-1] for one in values])
+        distinct = values if np.isnan(self.data[-count - layout.lags :]).any() else values[:1]
+        regressors = np.stack([layout.design(one + shifts, extra)[:-1] for one in distinct])
         residuals = values[:, layout.lags :] - regressors @ draws["coefficients"].swapaxes(1, 2)
         if self.treatment is None:
             return residuals

@@ -36,6 +36,8 @@ def responses_to(
     steps = serial.weights.shape[-1]
     start = np.broadcast_to(impact, (len(slopes), *impact.shape[-2:]))
     base = np.stack([x[:, keep] for x in recurse(slopes, iter([start, *[0.0] * (steps - 1)]))], 1)
+    if len(serial.weights) == 1 and np.array_equal(serial.weights[0], np.eye(steps)):
+        return base
     return (serial.weights @ base.reshape(len(base), steps, -1)).reshape(base.shape)
 
 
@@ -50,16 +52,8 @@ def responses_of(
     return responses_to(transposed, serial, np.eye(layout.series)[:, series], slice(None))
 
 
-def variance_shares(
-    coefficients: Coefficients,
-    layout: Layout,
-    serial: Serial,
-    structure: Structure,
-    impact: Columns,
-    series: list[int],
-) -> Stack:
-    """Return each shock's share of the forecast error variance of the series, by step."""
-    rows = responses_of(coefficients, layout, serial, series)
+def variance_shares(rows: Stack, structure: Structure, impact: Columns) -> Stack:
+    """Return each shock's share of the forecast error variance, given `responses_of` the series."""
     total = (rows * structure.times(rows)).sum(axis=2).cumsum(axis=1)
     return ((rows.swapaxes(2, 3) @ impact[:, None]) ** 2).cumsum(axis=1) / total[..., None]
 
@@ -67,15 +61,20 @@ def variance_shares(
 def contributions(
     coefficients: Coefficients,
     layout: Layout,
-    serial: Serial,
+    serial: Serial | None,
     shocks: Float[np.ndarray, "draw time series"],
     impact: Columns,
     sizes: Float[np.ndarray, "draw time column"],
+    exogenous: Float[np.ndarray, "time exogenous"],
     series: list[int],
 ) -> Stack:
-    """Return what each identified shock, and last all other shocks, added to the series."""
+    """Return what each identified shock, all other shocks, and each of the first extra regressors
+    added to the series."""
     parts = impact[:, None] * sizes[:, :, None]
     parts = np.concatenate([parts, (shocks - parts.sum(axis=3))[..., None]], axis=3)
-    errors = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
-    paths = recurse(coefficients[..., : layout.slopes], iter(errors.swapaxes(0, 1)))
+    if serial is not None:
+        parts = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
+    effects = coefficients[:, None, :, layout.slopes + 1 :][..., : exogenous.shape[1]]
+    parts = np.concatenate([parts, effects * exogenous[:, None]], axis=3)
+    paths = recurse(coefficients[..., : layout.slopes], iter(parts.swapaxes(0, 1)))
     return np.stack([value[:, series] for value in paths], axis=1)

@@ -5,15 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bvarjax.analysis.batches import batches
 from bvarjax.analysis.conditioning import Law, Loads, Measure, impose
 from bvarjax.analysis.forecast import Origin, draw_shocks
-from bvarjax.analysis.identification import Impact
+from bvarjax.analysis.responses import Columns
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.design import Extra
+
+Impact = Callable[[Draws, int, slice], Columns]
 
 
 class Conditions(NamedTuple):
@@ -22,20 +24,19 @@ class Conditions(NamedTuple):
     Attributes:
         earlier: The extra regressors of the last fitted periods, if the values that were sampled
             there are to move too.
-        impact: If only some shocks may move, it returns the errors that they cause in a batch.
+        impact: If only some shocks may move, it returns the errors that they cause in a batch,
+            given its chain and rows.
     """
 
     measures: Sequence[Measure]
     earlier: Extra | None = None
-    impact: Callable[[Draws], Impact] | None = None
+    impact: Impact | None = None
 
 
 class Simulated(NamedTuple):
     paths: Float[np.ndarray, "chain draw period series"]
-    # The chance of shocks as large as the conditions need, and the draws whose shocks were found.
+    # The chance of shocks as large as the conditions need.
     plausibility: Float[np.ndarray, "chain draw"]
-    found: Bool[np.ndarray, "chain draw"]
-    rotations: int
 
 
 def _of_chosen(
@@ -90,8 +91,7 @@ def simulate_scenario(
     cells = sum(len(measure.rows) for measure in conditions.measures) + known.size
     width = (back + steps) * max(series * max(cells, series if chosen else 1), steps)
     paths = np.empty((*draws["coefficients"].shape[:2], recent + steps, series))
-    chance, found = np.empty(paths.shape[:2]), np.ones(paths.shape[:2], bool)
-    tried = 0
+    chance = np.empty(paths.shape[:2])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for chain, rows, batch in batches(draws, width):
             structure, serial, shocks = draw_shocks(
@@ -105,12 +105,7 @@ def simulate_scenario(
                     law, batch, covariance, replace(origin, extra=conditions.earlier)
                 )
             if chosen:
-                impact = chosen(batch)
-                tried += impact.tried
-                found[chain, rows] = True if impact.found is None else impact.found
-                # A draw whose shocks were not found is moved like any other, and dropped later.
-                spare = rng.standard_normal(impact.matrix.shape[1:])
-                matrix = np.where(found[chain, rows, None, None], impact.matrix, spare)
+                matrix = chosen(batch, chain, rows)
                 shocks[:, :ragged] = 0  # They are given, and belong to the mean.
                 law = law._replace(movable=_of_chosen(structure, matrix, ragged))
             told = (known, origin.plane(batch, back, len(known)), conditions.measures)
@@ -120,4 +115,4 @@ def simulate_scenario(
     for x in conditions.measures:
         exact = (x.low == x.high) & (x.sds == 0) & x.is_plain
         paths[:, :, x.ends[exact], x.series] = x.low[exact]
-    return Simulated(paths, chance, found, tried)
+    return Simulated(paths, chance)

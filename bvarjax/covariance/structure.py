@@ -72,6 +72,11 @@ class Structure(NamedTuple):
             return shared
         return shared + self.own[..., None] * np.eye(self.own.shape[-1])
 
+    def total(self) -> Float[np.ndarray, "series series"]:
+        """Return the sum over the draws of the first period's covariance."""
+        wide = np.hstack(list(self.loadings * np.sqrt(self.common[:, :1])))
+        return wide @ wide.T + (0 if self.own is None else np.diag(self.own[:, 0].sum(axis=0)))
+
     def roots_times(
         self, columns: Float[np.ndarray, "#draw time series column"]
     ) -> Float[np.ndarray, "draw time shock column"]:

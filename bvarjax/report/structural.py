@@ -1,42 +1,68 @@
 """Plots of responses, variance shares and historical decompositions."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bvarjax.report.outlook import BANDS
-from bvarjax.report.style import BANDS_NOTE, draw_bands, label_periods, legend, panels
+from bvarjax.report.marks import mark_panels
+from bvarjax.report.outlook import Outlook
+from bvarjax.report.structural_tables import Effects, paths_of
+from bvarjax.report.style import BANDS_NOTE, BLUE, draw_bands, label_periods, legend, panels
 
 _MOST_SHOCKS = 8
 
 
-def response_charts(draws: xr.DataArray) -> Figure:
-    """Draw one shock's bands from (chain, draw, step, variable)."""
-    quantiles, steps = np.quantile(draws.values, BANDS, axis=(0, 1)), draws[draws.dims[2]].values
-    heading = f"{draws.name}, shock {draws['shock'].item()}: {BANDS_NOTE}"
-    figure, axes = panels(list(draws["variable"].values), heading)
-    for place, panel in enumerate(axes):
+def band_charts(paths: list[Outlook], heading: str) -> Figure:
+    figure, axes = panels([x.title for x in paths], f"{heading}: {BANDS_NOTE}")
+    for path, panel in zip(paths, axes, strict=True):
         panel.axhline(0, color="black", linewidth=0.6)
-        draw_bands(panel, 0, quantiles[..., place])
-        label_periods(panel, list(steps))
-    return figure
+        draw_bands(panel, 0, path.bands)
+        label_periods(panel, list(path.dates))
+        panel.set_ylabel(textwrap.fill(path.unit, 32), fontsize=8, parse_math=False)
+    return mark_panels(figure, [x.title for x in paths if x.unreliable])
 
 
-def contribution_charts(means: xr.DataArray) -> Figure:
-    """Stack (time, variable, shock). Past the largest few, shocks join the last, "other shocks"."""
-    sizes = (abs(means) / abs(means).sum(("time", "shock"))).sum(("time", "variable")).values[:-1]
-    shown = np.sort(np.argsort(-sizes)[:_MOST_SHOCKS])
-    values = means.values[..., shown]
-    values = np.concatenate([values, (means.values.sum(2) - values.sum(2))[..., None]], axis=2)
-    heading = "Mean contributions of the shocks, and their sum"
-    figure, axes = panels(
-        list(means["variable"].values), heading, 1 + (values.shape[1] > 4), (8, 2.2)
+def response_charts(result: Effects, shock: str) -> Figure:
+    heading = f"{result.draws.name}, shock {result.titles.get(shock, shock)}"
+    return band_charts(paths_of(result, shock), heading)
+
+
+def _stacked(parts: xr.DataArray) -> xr.DataArray:
+    """Past the largest few, parts join "other shocks". That is left out if it is empty."""
+    sizes = (abs(parts) / abs(parts).sum(("time", "shock"))).sum(("time", "variable")).to_series()
+    named = sizes.drop("other shocks")
+    shown = parts.sel(
+        shock=named.index[named.rank(method="first", ascending=False) <= _MOST_SHOCKS]
     )
-    x, colours = np.arange(len(values)), [*(f"C{i + (i > 6)}" for i in range(len(shown))), "0.8"]
-    for place, panel in enumerate(axes):
+    rest = (parts.sum("shock") - shown.sum("shock")).expand_dims(shock=["other shocks"], axis=2)
+    is_empty = sizes.drop(shown["shock"].values).sum() < 1e-6
+    return shown if is_empty else xr.concat([shown, rest], "shock")
+
+
+def contribution_charts(result: Effects, central: xr.DataArray) -> Figure:
+    """For each series, stack the parts of (time, variable, shock), and show what they add up to."""
+    names = list(map(str, central["variable"].values))
+    titles = [result.titles.get(name, name) for name in names]
+    headings = [x for title in titles for x in (title, "The data and their baseline")]
+    figure, axes = panels(headings, "What moved each series away from its baseline", 2, (5.5, 2.4))
+    axes[0].get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
+    baseline, parts = central.sel(shock="baseline"), _stacked(central.drop_sel(shock="baseline"))
+    labels = [result.titles.get(x, x) for x in map(str, parts["shock"].values)]
+    colours = ["0.8" if x == "other shocks" else f"C{i + (i > 6)}" for i, x in enumerate(labels)]
+    periods, x = list(central["time"].values), np.arange(len(central))
+    for place, (stack, whole) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
+        values = parts.values[:, place]
         for side in (np.maximum, np.minimum):
-            areas = panel.stackplot(x, side(values[:, place], 0).T, colors=colours, linewidth=0)
-        panel.plot(values[:, place].sum(axis=1), color="black", linewidth=0.7)
-        label_periods(panel, list(means["time"].values), 8)
-    legend(figure, areas, list(means["shock"].values[[*shown, -1]]))
-    return figure
+            areas = stack.stackplot(x, side(values, 0).T, colors=colours, linewidth=0)
+        lines = stack.plot(values.sum(axis=1), color="black", linewidth=0.7)
+        lines += whole.plot(central.values[:, place].sum(axis=1), color=BLUE, linewidth=0.9)
+        lines += whole.plot(baseline.values[:, place], "--", color="0.3", linewidth=1)
+        unit = textwrap.fill(result.units.get(names[place], ""), 32)
+        stack.set_ylabel(unit, fontsize=8, parse_math=False)
+        label_periods(stack, periods, 6)
+        label_periods(whole, periods, 3)
+    legend(figure, [*areas, *lines], [*labels, "data less baseline", "data", "baseline"])
+    marked = [title for name, title in zip(names, titles, strict=True) if name in result.unreliable]
+    return mark_panels(figure, marked)

@@ -21,9 +21,9 @@ from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
 from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.inference.specification import Specification
+from bvarjax.results.decomposing import StructuralViews
 from bvarjax.results.forecasting import ForecastViews
 from bvarjax.results.nowcasting import NowcastViews
-from bvarjax.results.structural import StructuralViews
 from bvarjax.results.to_arviz import to_arviz
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import write_fit

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,28 @@ from jaxtyping import Float
 
 from bvarjax.analysis import roots
 from bvarjax.analysis.forecast import simulate_forecast
-from bvarjax.analysis.identification import Identification, Impact, Reduced
 from bvarjax.analysis.predictive import Mixture, predictive_mixtures
-from bvarjax.analysis.scenarios import Conditions, simulate_scenario
+from bvarjax.analysis.scenarios import Conditions, Impact, simulate_scenario
+from bvarjax.analysis.shocks.base import Identification
 from bvarjax.core import limits
-from bvarjax.core.checks import check_integer, check_known, chosen, listing, refuse
+from bvarjax.core.checks import check_integer, check_known, listing, refuse
 from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
-from bvarjax.covariance.base import Draws
+from bvarjax.covariance.base import AnyDraws, Draws
 from bvarjax.data.frames import future_index
 from bvarjax.data.regressors import as_exogenous, check_complete
 from bvarjax.results.conditions import Imposed, read_conditions
 from bvarjax.results.conversion import Units
 from bvarjax.results.forecast import Forecast
+from bvarjax.results.identifying import IdentifyingViews, as_identification
 from bvarjax.results.scenario import Scenario
-from bvarjax.results.structural import as_identification, report_lost
-from bvarjax.results.views import Names, PosteriorViews
+from bvarjax.results.views import Names
 from bvarjax.runtime.memory import GB, available_bytes
 
 # A scenario moves the sampled values of so many last rows, or of all that it has conditions on.
 _REOPENED_ROWS = 2
 
 
-class ForecastViews(PosteriorViews):
+class ForecastViews(IdentifyingViews):
     """The part of `Fit` that looks ahead."""
 
     @property
@@ -107,16 +106,12 @@ class ForecastViews(PosteriorViews):
         if size > available_bytes():
             raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
         origin = self._origin(self._future_regressors(len(released) + horizon, exogenous))
-        given = (self._draws, self.model.covariance, origin, released, horizon, recent)
+        draws, drivers, impact = self._driving(shocks, identification, seed)
+        given = (draws, self.model.covariance, origin, released, horizon, recent)
         forecast = self._labelled(simulate_forecast(self._generator(seed), *given), horizon)
         if imposed:
-            rng = self._generator(seed)
-            drivers, impact = self._driving(shocks, identification, rng)
             law = self._law(imposed, impact)
-            paths, chances, found, tried = simulate_scenario(rng, *given, law)
-            if not found.all():
-                report_lost(found, tried)
-                paths, chances = paths[found][None], chances[found]
+            paths, chances = simulate_scenario(self._generator(seed), *given, law)
             forecast = self._scenario(forecast, paths, imposed, float(chances.mean()), drivers)
         if warn:
             self._warn_of_wide_bands(forecast)
@@ -131,31 +126,25 @@ class ForecastViews(PosteriorViews):
         )
 
     def _driving(
-        self, shocks: Names, identification: str | Identification, rng: np.random.Generator
-    ) -> tuple[list[str], Callable[[Draws], Impact] | None]:
-        """Return the shocks that may move, and a function for their impact in the last period."""
-        scheme, names = as_identification(identification), list(self.data.columns)
+        self, shocks: Names, identification: str | Identification, seed: int | None
+    ) -> tuple[AnyDraws, list[str], Impact | None]:
+        """Return the draws to use, the shocks that may move, and their latest impact."""
+        scheme = as_identification(identification)
         if shocks is None:
-            return [], None
+            return self._draws, [], None
         if not scheme.orthogonal:
             raise InputError(
                 "Generalised shocks overlap, so none can move alone. Use another kind."
             )
-        known = scheme.shocks(names, self.posterior.sizes.get("factor", 0))
-        drivers, covariance = chosen(shocks, known), self.model.covariance
-        origin = self._origin(self.model.extra_regressors(self.sample, 0))
+        drivers, columns = self._columns_of(scheme, shocks)
+        found = self._identify(scheme, None, seed)
 
-        def impact(batch: Draws) -> Impact:
-            structure, periods = (
-                covariance.structure(batch, last=True),
-                self.data.index[self.model.order :],
-            )
-            reduced = Reduced(batch, structure, covariance, origin, names, periods, rng)
-            return scheme.impact(reduced, [known.index(name) for name in drivers])
+        def impact(batch: Draws, chain: int, rows: slice) -> Float[np.ndarray, "draw series shock"]:
+            return found.impact(found.form.reduced(batch), chain, rows, columns)
 
-        return drivers, impact
+        return found.form.draws, drivers, impact
 
-    def _law(self, imposed: list[Imposed], impact: Callable[[Draws], Impact] | None) -> Conditions:
+    def _law(self, imposed: list[Imposed], impact: Impact | None) -> Conditions:
         """Decide how far back values that await release may move."""
         earliest, ragged = min(x.earliest for x in imposed), len(self._released)
         if impact and min(x.ends[0] for x in imposed) < 1:

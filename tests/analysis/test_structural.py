@@ -83,12 +83,12 @@ def test_long_run_shocks_settle_the_levels_of_differenced_series():
         quick_fit(bv.VAR(1, bv.Fixed(1), known), data).irf(4, "long-run")
 
 
-def test_sign_and_zero_restrictions_hold(short):
+def test_conditional_sign_and_zero_restrictions_hold(short):
     rules = {
         "demand": {"gdp": "+", "cpi": ("+", [0, 1])},
         "policy": {"rate": "+", "gdp": 0, "cpi": "-"},
     }
-    result = short.irf(2, bv.SignRestrictions(rules))
+    result = short.irf(2, bv.SignRestrictions(rules, posterior="conditional"))
     draws = pooled(result)
     assert result.rotations_accepted == 200 < result.rotations_tried and "accepted" in repr(result)
     assert (draws[:, 0, :2, 0] > 0).all() and (draws[:, 1, 1, 0] > 0).all()
@@ -139,6 +139,14 @@ def test_responses_follow_the_volatility_at_their_date(volatile):
     np.testing.assert_allclose(
         volatile.irf(0, "factors", time="2000Q1").draws.sel(chain=1, draw=4)[0], expected
     )
+
+
+def test_signs_can_be_put_on_the_factors(volatile):
+    scheme = bv.SignRestrictions({"up": {"cpi": "-"}}, on="factors")
+    found, factor = volatile.irf(1, scheme).draws, volatile.irf(1, "factors").draws
+    np.testing.assert_allclose(found, factor * -np.sign(factor[:, :, :1, 1:2].values))
+    history = (volatile.historical_decomposition(x).draws for x in (scheme, "factors"))
+    np.testing.assert_allclose(*history, atol=1e-8)
 
 
 def test_responses_include_the_errors_moving_average(moving_average):

@@ -1,26 +1,36 @@
-"""Sign and zero restrictions (Arias, Rubio-Ramírez and Waggoner 2018)."""
+"""Shocks that are known by the signs of their effects, by zeros, and by events in history."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
 
-from bvarjax.analysis.identification import Identification, Impact, Reduced
-from bvarjax.analysis.responses import responses_of
-from bvarjax.core.checks import check_integer, check_known, refuse
+from bvarjax.analysis.responses import Columns
+from bvarjax.analysis.shocks.base import Identification, Identified, Title
+from bvarjax.analysis.shocks.cones import Rules
+from bvarjax.analysis.shocks.recursive import check_factors
+from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
+from bvarjax.analysis.shocks.rules import (
+    Bound,
+    Contribution,
+    Horizon,
+    Horizons,
+    ShockSign,
+    Sum,
+    Term,
+    read_horizons,
+    read_sign,
+    rows_of,
+    spell_horizons,
+)
+from bvarjax.analysis.shocks.sampling import sample
+from bvarjax.core.checks import check_choice, check_integer, check_known, listing, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 
-_SIGNS = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}
-_AT_ONCE = 50
-
-
-class _Rule(NamedTuple):
-    series: str
-    horizon: int
-    sign: int
+_VERBS = {1: "raises", -1: "lowers", 0: "does not move"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,96 +40,144 @@ class SignRestrictions(Identification):
     Args:
         restrictions: By shock and then by series, "+", "-" or 0, or a pair of that and its own
             horizons: {"policy": {"FEDFUNDS": "+", "CPIAUCSL": ("-", [2, 3]), "GDPC1": 0}}.
-        horizons: Where signs hold unless they have their own. Zeros hold on impact.
-        tries: The random rotations tried for each draw before it is given up.
+        horizons: Where signs hold unless they have their own. A number is that horizon alone, and
+            "long-run" is the sum over all. Zeros hold on impact.
+        tries: The most random rotations that are tried for each draw.
+        narrative: `ShockSign`s and `Contribution`s.
+        bounds: `Ranking`s and `Elasticity`s.
+        cumulative: The series whose responses are summed up to each horizon before they are
+            restricted. That restricts the level of a series that was fitted as growth.
+        on: "errors", or "factors" for shocks that are mixtures of the factors of `FactorSV`.
+        posterior: "joint" is that of Arias, Rubio-Ramírez and Waggoner (2018). "conditional" gives
+            every draw of the VAR the same weight, and uses no importance weights.
+        method: "reject" tries random rotations, and "guided" draws them inside the restrictions.
+            "chain" is a Markov chain, for the conditional posterior. "auto" chooses.
     """
 
     restrictions: Mapping[str, Mapping[str, Any]]
-    horizons: Sequence[int] | int = 0
+    horizons: Horizons = 0
     tries: int = 1000
+    _: KW_ONLY
+    narrative: Sequence[ShockSign | Contribution] = ()
+    bounds: Sequence[Bound] = ()
+    cumulative: Sequence[str] = ()
+    on: str = "errors"
+    posterior: str = "joint"
+    method: str = "auto"
 
     def __post_init__(self) -> None:
         check_integer("tries", self.tries, 1)
+        check_choice("on", self.on, ["errors", "factors"])
+        check_choice("posterior", self.posterior, ["joint", "conditional"])
+        others = {"joint": "guided", "conditional": "chain"}[self.posterior]
+        if self.method not in ("auto", "reject", others):
+            allowed = f"'auto', 'reject' or {others!r} with posterior={self.posterior!r}"
+            refuse("method", self.method, allowed)
+        for name, kinds, words in [
+            ("narrative", ShockSign | Contribution, "ShockSign(...) and Contribution(...)"),
+            ("bounds", Bound, "Ranking(...) and Elasticity(...)"),
+            ("cumulative", str, "series"),
+        ]:
+            given = getattr(self, name)
+            listed = (given,) if isinstance(given, kinds) else as_listed(given)
+            if not all(isinstance(x, kinds) for x in listed):
+                refuse(name, given, f"a list of {words}")
+            object.__setattr__(self, name, listed)
+        if self.on_factors and self.narrative:
+            raise InputError("A narrative is about the errors, so it needs on='errors'.")
         self._rules()
 
-    def _rules(self) -> list[list[_Rule]]:
-        given = self.restrictions
+    @property
+    def on_factors(self) -> bool:
+        return self.on == "factors"
+
+    @property
+    def is_unique(self) -> bool:
+        return False
+
+    def _signs(self) -> dict[tuple[str, str, Horizon], int]:
+        given, found = self.restrictions, dict[tuple[str, str, Horizon], int]()
         if not (
             isinstance(given, Mapping)
             and given
-            and all(isinstance(x, Mapping) and x for x in given.values())
+            and all(isinstance(x, Mapping) for x in given.values())
         ):
             refuse("restrictions", given, 'like {"policy": {"FEDFUNDS": "+"}}')
-        rules: list[list[_Rule]] = []
-        for signs in given.values():
-            rules.append([])
+        for shock, signs in given.items():
             for series, rule in signs.items():
-                sign, *own = rule if isinstance(rule, tuple | list) else [rule]
-                if not isinstance(sign, str | int) or sign not in _SIGNS:
-                    refuse(f"the sign of {series}", sign, '"+", "-" or 0')
-                horizons = as_listed(own[0] if own else self.horizons if _SIGNS[sign] else 0)
-                if not horizons:
-                    refuse("horizons", horizons, "one horizon or more")
-                for horizon in horizons:
-                    check_integer("horizons", horizon, 0, 1000)
-                    rules[-1].append(_Rule(series, horizon, _SIGNS[sign]))
-        return rules
+                written, *own = rule if isinstance(rule, tuple | list) and rule else [rule]
+                sign = read_sign(f"the sign of {series}", written)
+                horizons = read_horizons(own[0] if own else self.horizons if sign else 0)
+                found |= {(shock, series, horizon): sign for horizon in horizons}
+        return found
+
+    def _rules(self) -> Rules:
+        signs = self._signs()
+        sums: list[Sum] = [(Term(*key, sign),) for key, sign in signs.items() if sign]
+        sums += [terms for bound in self.bounds for terms in bound.sums(signs)]
+        zeros = [Term(*key) for key, sign in signs.items() if not sign]
+        named = {x.shock for part in (*sums, zeros, self.narrative) for x in part}
+        check_known("shock", sorted(named, key=str), self.restrictions)
+        for shock in self.restrictions.keys() - named:
+            raise InputError(f"Nothing restricts the shock {shock!r}. Give it signs, or drop it.")
+        return Rules(
+            sorted(self.restrictions, key=lambda shock: -sum(x.shock == shock for x in zeros)),
+            sums,
+            zeros,
+            [x for x in self.narrative if isinstance(x, ShockSign)],
+            [x for x in self.narrative if isinstance(x, Contribution)],
+            self.cumulative,
+            self.on_factors,
+        )
 
     def shocks(self, names: list[str], factors: int) -> list[str]:
-        rules = self._rules()
-        check_known("series", [rule.series for each in rules for rule in each], names)
-        zeros = sorted((sum(not rule.sign for rule in each) for each in rules), reverse=True)
-        if any(count + place >= len(names) for place, count in enumerate(zeros)):
-            raise InputError(
-                f"{len(names)} series cannot meet these restrictions. Use fewer shocks or zeros."
-            )
+        rules, axes = self._rules(), len(names)
+        check_known("series", [*rules.series, *self.cumulative], names)
+        if self.on_factors:
+            check_factors(axes := factors)
+        for place, shock in enumerate(rules.shocks):
+            if place + sum(x.shock == shock for x in rules.zeros) >= axes:
+                raise InputError(
+                    f"{axes} {'factors' if self.on_factors else 'series'} cannot meet these "
+                    "restrictions. Use fewer shocks or zeros."
+                )
         return list(self.restrictions)
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
-        rules, root = self._rules(), reduced.root
-        series = list(dict.fromkeys(rule.series for each in rules for rule in each))
-        steps = 1 + max(rule.horizon for each in rules for rule in each)
-        serial = reduced.covariance.serial_filter(reduced.draws, steps)
-        places = [reduced.names.index(name) for name in series]
-        rows = responses_of(reduced.draws["coefficients"], reduced.origin.layout, serial, places)
-        rows = rows.swapaxes(2, 3) @ root[:, None]
-        signs = [np.array([rule.sign for rule in each]) for each in rules]
-        rotations = np.zeros((*root.shape[:2], len(rules)))
-        found, tried = np.zeros(len(root), bool), 0
-        for draw, all_rows in enumerate(rows):
-            own = [
-                np.array([all_rows[r.horizon, series.index(r.series)] for r in each])
-                for each in rules
-            ]
-            for done in range(0, self.tries, _AT_ONCE):
-                candidates, met = _rotate(reduced.rng, own, signs, min(_AT_ONCE, self.tries - done))
-                tried += int(met.argmax()) + 1 if met.any() else len(met)
-                if met.any():
-                    rotations[draw], found[draw] = candidates[met.argmax()], True
-                    break
-        return Impact(root @ rotations[..., columns], found, tried)
+    def check(self, names: list[str], periods: pd.Index) -> None:
+        for rule in self.narrative:
+            rows_of(rule.period, periods)
 
+    def describe(self, names: list[str], title: Title = str) -> list[str]:
+        horizons: dict[tuple[str, str, int], list[Horizon]] = {}
+        for (shock, series, horizon), sign in self._signs().items():
+            horizons.setdefault((shock, series, sign), []).append(horizon)
+        groups: dict[str, dict[tuple[str, int], list[str]]] = {}
+        for (shock, series, sign), own in horizons.items():
+            group = groups.setdefault(shock, {}).setdefault((spell_horizons(own), sign), [])
+            group.append(title(series) + " (summed)" * (series in self.cumulative))
+        lines = [
+            f"The shock {shock!r} "
+            + "; ".join(f"{_VERBS[sign]} {listing(x)} {when}" for (when, sign), x in parts.items())
+            + "."
+            for shock, parts in groups.items()
+        ]
+        lines += [rule.describe(title) for rule in (*self.bounds, *self.narrative)]
+        return lines + ["The shocks are mixtures of the common factors."] * self.on_factors
 
-def _rotate(
-    rng: np.random.Generator,
-    rows: list[Float[np.ndarray, "rule series"]],
-    signs: list[np.ndarray],
-    count: int,
-) -> tuple[Float[np.ndarray, "try series shock"], np.ndarray]:
-    """Draw orthonormal columns that meet the zeros, most restricted first, and test their signs."""
-    series, met = rows[0].shape[1], np.ones(count, bool)
-    columns: dict[int, np.ndarray] = {}
-    for shock in sorted(range(len(rows)), key=lambda shock: -(signs[shock] == 0).sum()):
-        zero, column = signs[shock] == 0, rng.standard_normal((count, series, 1))
-        blocked = np.concatenate(
-            [np.tile(rows[shock][zero].T, (count, 1, 1)), *columns.values()], 2
-        )
-        basis = np.linalg.qr(blocked)[0]
-        column -= basis @ (basis.swapaxes(1, 2) @ column)
-        agreement = (rows[shock] @ column)[:, ~zero, 0] * signs[shock][~zero]
-        flip = np.where((agreement > 0).all(axis=1), 1, -1)
-        met &= (flip[:, None] * agreement > 0).all(axis=1)
-        columns[shock] = (
-            column * flip[:, None, None] / np.linalg.norm(column, axis=1, keepdims=True)
-        )
-    return np.concatenate([columns[shock] for shock in range(len(rows))], axis=2), met
+    def identify(self, form: ReducedForm) -> Identified:
+        rules, (chains, draws) = self._rules(), form.shape
+        places, impacts, findings = sample(rules, form, self.tries, self.posterior, self.method)
+        shape = (chains, draws) if len(places) == chains * draws else (1, len(places))
+        impacts = impacts[..., [rules.shocks.index(shock) for shock in self.restrictions]]
+        impacts = impacts.reshape(*shape, *impacts.shape[1:])
+        return Identified(self, form.picked(places.reshape(shape)), impacts, findings)
+
+    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
+        raise InputError("Restrictions weigh all draws against each other, so one has no impact.")
+
+    def central(self, centre: Reduced, columns: list[int], mean: Columns) -> Columns:
+        """Return the uncorrelated shocks of one SD that are nearest to the mean impact."""
+        if self.on_factors:
+            return mean
+        left, _, right = np.linalg.svd(np.linalg.solve(centre.root, mean), full_matrices=False)
+        return centre.root @ left @ right
