@@ -55,6 +55,8 @@ nav:
       - report.md
       - missing-and-exogenous.md
       - structural.md
+      - restrictions.md
+      - structural-reports.md
       - backtests.md
       - nowcast-backtests.md
       - pools.md

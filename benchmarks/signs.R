@@ -1,6 +1,6 @@
 # Time the installed bsvarSIGNs on the monetary case, with its prior's hyperparameters fixed.
 # Arguments: data, draws, whether to add the narrative, cores.
-# Prints the seconds taken and the effective sample size that it reports.
+# Prints the seconds taken.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(bsvarSIGNs))
 y <- as.matrix(read.csv(arguments[1]))
@@ -21,4 +21,4 @@ set.seed(0)
 seconds <- system.time(
   fit <- estimate(model, S = as.integer(arguments[2]), show_progress = FALSE)
 )[["elapsed"]]
-cat("\n", seconds, fit$posterior$ess, "\n")
+cat("\n", seconds, "\n")

@@ -14,7 +14,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks import peer
-from benchmarks.common import ONE_THREAD, hardware, show, timed
+from benchmarks.common import ONE_THREAD, hardware, show, timed, worker
 from benchmarks.structural import NARRATIVE, SIGNS, monetary_data
 
 
@@ -35,11 +35,11 @@ def many_signs(
     return pd.DataFrame(values, columns=names), found
 
 
-def many(draws: int) -> pd.DataFrame:
+def many() -> pd.DataFrame:
     rows = {}
     for seed in range(3):
         data, signs = many_signs(seed=seed)
-        for posterior, count in (("joint", draws), ("conditional", 1000)):
+        for posterior, count in (("joint", 3000), ("conditional", 1000)):
             model = bv.VAR(2, bv.NaturalConjugate())
             fitting, fit = timed(model.fit, data, count // 2, progress=False)
             seconds, found = timed(fit.irf, 20, bv.SignRestrictions(signs, posterior=posterior))
@@ -53,13 +53,13 @@ def many(draws: int) -> pd.DataFrame:
 
 
 def _peer(data: pd.DataFrame, draws: int, narrative: bool, cores: int) -> tuple[float, float]:
+    """Every draw counts as effective, which flatters the peer where it has weights."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(source := Path(folder, "data.csv"), index=False)
         arguments = [Path(__file__).with_suffix(".R"), source, draws, narrative, cores]
         command = ["Rscript", *map(str, arguments)]
         printed = subprocess.check_output(command, text=True, env=os.environ | ONE_THREAD)
-    seconds, effective = map(float, printed.split()[-2:])
-    return seconds, effective
+    return float(printed.split()[-1]), draws
 
 
 def _ours(data: pd.DataFrame, draws: int, narrative: bool) -> tuple[float, float]:
@@ -71,13 +71,16 @@ def _ours(data: pd.DataFrame, draws: int, narrative: bool) -> tuple[float, float
     return seconds, found.effective_draws
 
 
-def monetary(folder: Path, draws: int) -> pd.DataFrame:
+def monetary(folder: Path) -> pd.DataFrame:
     """Our time includes the fit, its compilation and the responses, and the peer's only its fit."""
     data, rows, version = monetary_data(folder), {}, peer.version("bsvarSIGNs")
     for narrative, case in enumerate(["signs", "signs and narrative"]):
-        rows[case, "bvarjax"] = _ours(data, draws, bool(narrative))
+        for draws in (10_000, 50_000):
+            with worker(2) as fresh:
+                found = fresh.submit(_ours, data, draws, bool(narrative)).result()
+            rows[case, f"bvarjax, {draws:,} draws"] = found
         for cores in (1, 2) if version else ():
-            count = 200 if narrative else 2000
+            count = 50 if narrative else 2000
             name = f"bsvarSIGNs {version}, {cores} of 2 cores"
             rows[case, name] = _peer(data, count, bool(narrative), cores)
     table = pd.DataFrame(rows, ["seconds", "effective"]).T
@@ -88,13 +91,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds adrr2018_monetary.csv")
     parser.add_argument("--only", choices=["many", "monetary"])
-    parser.add_argument("--draws", type=int, default=10_000)
     options = parser.parse_args()
+    os.environ["BVARJAX_CACHE"] = ""  # Every process compiles for itself.
     print(hardware())
     if options.only != "monetary":
-        show("35 series, 8 shocks and 100 signs on impact", many(options.draws), 2)
+        show("35 series, 8 shocks and 100 signs on impact", many(), 2)
     if options.only != "many":
-        show("The monetary case", monetary(options.folder, options.draws))
+        show("The monetary case", monetary(options.folder))
 
 
 if __name__ == "__main__":

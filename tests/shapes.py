@@ -89,3 +89,10 @@ def main():
             labels = np.arange(len(origin.extra))
             pointwise_log_likelihood(fit.posterior, fit.model.covariance, origin, labels)
         str(fit)
+    fit = bv.VAR(2, bv.Flat()).fit(panel(), 10, progress=False)
+    story = [bv.ShockSign("up", "1995Q1"), bv.Contribution("up", "gdp", "1995Q1..1995Q2", "most")]
+    for posterior, method in [("joint", "guided"), ("conditional", "chain")]:
+        options = {"narrative": story, "posterior": posterior, "method": method}
+        fit.irf(2, bv.SignRestrictions({"up": {"gdp": "+", "rate": (0, 1)}}, **options))
+    fit.shocks(bv.Instrument(panel(seed=1), ["gdp", "cpi"]))
+    fit.historical_decomposition(units="change")

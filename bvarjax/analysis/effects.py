@@ -38,6 +38,13 @@ class Unit(NamedTuple):
     def is_fitted(self) -> bool:
         return (self.sums, self.lag, self.factor) == (0, 0, 1)
 
+    @property
+    def share(self) -> str:
+        """What a share of the variance is then a share of."""
+        whole = "sum" if self.figure.endswith("summed") else "level" if self.sums else ""
+        whole = self.figure if self.lag else whole
+        return f"share of the variance of its {whole}" if whole else "share of its variance"
+
     def apply(self, paths: Paths) -> Paths:
         sums, lag = (self.sums - 1, 0) if self.sums and self.lag == 1 else (self.sums, self.lag)
         for _ in range(sums):

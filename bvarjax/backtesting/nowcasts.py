@@ -10,7 +10,7 @@ from jaxtyping import Float
 from bvarjax.backtesting.nowcast_result import NowcastBacktest
 from bvarjax.backtesting.publication import Lags, as_known, lags_by_series, monthly_frame
 from bvarjax.core.checks import check_flag, check_integer, check_known, listing, refuse
-from bvarjax.core.errors import ConvergenceWarning, DataError, InputError, SamplingError
+from bvarjax.core.errors import ConvergenceWarning, DataError, InputError, naming
 from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import silenced, warn
 from bvarjax.data.frames import as_label
@@ -133,7 +133,7 @@ def nowcast_backtest(
         for place, quarter in enumerate(outcomes.index):
             for month in chosen:
                 now = quarter.asfreq("M", "start") + month - 1
-                try:
+                with naming(f"At the end of {now}"):
                     known = as_known(data, now, delays)
                     if month == chosen[0] and place % (refit or len(outcomes)) == 0:
                         fit = current = _fitted(model, known, series, options)
@@ -142,8 +142,6 @@ def nowcast_backtest(
                     else:
                         current = fit.update(known)
                     found.append(_draws(current, series, quarter, _seed(seed, now)))
-                except (InputError, SamplingError) as error:
-                    raise type(error)(f"At the end of {now}: {error}") from error
                 report(1)
     table = pd.DataFrame(fits, columns=["month", "model", "rhat", "converged"]).set_index("month")
     values = np.reshape(found, (len(outcomes), len(chosen), -1))

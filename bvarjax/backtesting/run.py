@@ -18,7 +18,7 @@ from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core import limits
 from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, refuse
-from bvarjax.core.errors import ConvergenceWarning, InputError
+from bvarjax.core.errors import ConvergenceWarning, InputError, naming
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import warn
@@ -210,7 +210,7 @@ def _sample(
         if exogenous is not None:
             raise InputError(f"Only bvarjax's models take `exogenous`, and {model!r} is not one.")
         return frame
-    try:
+    with naming(f"At the origin {origin}"):
         needed = exogenous
         if exogenous is not None:
             needed = exogenous.loc[frame.index[0] : shifted(exogenous.index, origin, horizon)]
@@ -218,8 +218,6 @@ def _sample(
         if needed is not None:
             future = model.extra_regressors(sample, len(sample.ragged) + horizon)
             check_complete(future, "Fill it, or move `start` or `end`.")
-    except InputError as error:
-        raise type(error)(f"At the origin {origin}: {error}") from error
     if sample.history.index[-1] != origin:
         raise InputError(f"At the origin {origin}, no series that can be fitted has a value.")
     return sample

@@ -16,7 +16,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
-from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError
+from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError, naming
 from bvarjax.core.files import atomic
 from bvarjax.core.warn import silenced, warn
 from bvarjax.covariance.structure import Structure
@@ -117,7 +117,7 @@ class Task:
     def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
         """Return the forecast, and the origin and state that the next one can start from."""
         settings, horizon = self.settings, max(self.horizons)
-        try:
+        with naming(f"At the origin {self.origin}"):
             if not isinstance(self.known, Sample):
                 with silenced(ConvergenceWarning):
                     options = _keywords(settings)
@@ -131,8 +131,6 @@ class Task:
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
                 forecast = fit.forecast(horizon, warn=False)  # The scores show wide bands.
             draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values
-        except (InputError, SamplingError) as error:
-            raise type(error)(f"At the origin {self.origin}: {error}") from error
         prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures)
         return prediction, None if state is None else (self.origin, state)
 

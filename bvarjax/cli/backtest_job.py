@@ -113,7 +113,7 @@ def _write_weights(result: Backtest, out: Path, overwrite: bool) -> str:
 
 
 def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
-    for section in ("fit", "forecast", "responses", "report", "scenarios", "events"):
+    for section in ("fit", "forecast", "responses", "report", "scenarios", "events", "structural"):
         if getattr(config, section):
             raise InputError(f"A backtest takes no [{section}]. Its settings go in [backtest].")
     tables = {name: config.model | table for name, table in config.models.items()} or {

@@ -51,6 +51,7 @@ _KEYS: dict[str, Any] = {
     "report": ["title", "headline", "units"],
     "scenarios": None,
     "events": None,
+    "structural": None,
     "responses": ["shock", "horizon", "identification"],
     "backtest": ["benchmark", "pool", *_arguments(backtest, "model", "data", "folder")],
     "models": None,
@@ -71,6 +72,7 @@ class Config:
     # These hold a table for each name.
     scenarios: Table
     events: Table
+    structural: Table
 
 
 def _load_toml(path: Path) -> Table:
@@ -151,10 +153,13 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
         if not isinstance(tables.setdefault(section, {}), dict):
             refuse(section, tables[section], f"a section, written [{section}]")
         check_known(f"[{section}] key", tables[section], keys or tables[section])
-    for section in ("models", "scenarios", "events"):
+    for section in ("models", "scenarios", "events", "structural"):
         for name, table in tables[section].items():
             if not isinstance(table, dict):
                 refuse(f"{section}.{name}", table, f"a section, written [{section}.NAME]")
+    for table in tables["structural"].values():
+        if "instrument_path" in table:
+            table["instrument_path"] = _find_data(table["instrument_path"], source.parent)
     data = tables["data"]
     if "data.path" in overrides:
         data.pop("dataset", None)

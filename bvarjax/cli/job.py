@@ -9,6 +9,7 @@ from bvarjax.cli.aggregation import mixing_frequencies, tied
 from bvarjax.cli.config import Config, Table, build_model, load_data, method_of
 from bvarjax.cli.job_results import RUN, Say, outputs, write_run
 from bvarjax.cli.planning import make_plan
+from bvarjax.cli.structural_config import without_instruments
 from bvarjax.cli.vintage import recorded
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError
 from bvarjax.core.files import check_free
@@ -33,7 +34,7 @@ def _sample(sampler: Callable[[], Fit]) -> Fit:
 @mixing_frequencies()
 def run_job(config: Config, out: Path, overwrite: bool, say: Say) -> None:
     """Check everything that can be checked, and only then sample."""
-    data = load_data(config.data)
+    config, data = without_instruments(config, load_data(config.data))
     window: Table = {key: config.data.get(key) for key in ("start", "end")}
     context: Table = window | {
         "exogenous": config.fit.get("exogenous"),

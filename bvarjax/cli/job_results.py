@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.cli import job_report, nowcast_report
+from bvarjax.cli import job_report, nowcast_report, structural_report
 from bvarjax.cli.aggregation import reaching
-from bvarjax.cli.briefing import Briefing, brief
+from bvarjax.cli.briefing import brief
 from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, PANELS_A_PAGE, Plan
 from bvarjax.core.files import atomic, write_csv
 from bvarjax.data.periods import describe_frequency
@@ -39,6 +39,7 @@ TABLES = (
     "annual_forecast.csv",
     "monthly_estimates.csv",
     "quarterly_estimates.csv",
+    *structural_report.FILES,
     KEPT_PLAN,
 )
 # Each plot of a fit, and the variable of the posterior that it needs.
@@ -62,9 +63,9 @@ def write_run(fit: Fit, out: Path, say: Say) -> None:
     plan = Plan.load(out / RUN)
     levels = read_table(out / RUN / "levels.nc") if plan.units in FROM_LEVELS else None
     say(str(fit))
-    briefing = write_results(fit, plan, out, levels)
+    summary = write_results(fit, plan, out, levels)
     say(f"Wrote the fit, the forecasts and the plots to {out}. Start with {out / 'report.html'}")
-    say(f"\n{job_report.summary(fit, briefing)}")
+    say(f"\n{summary}")
 
 
 def _coarser_tables(forecast: Forecast, levels: Sequence[float]) -> dict[str, pd.DataFrame]:
@@ -85,10 +86,11 @@ def write_results(
     levels: pd.DataFrame | None = None,
     sections: Sequence[Section] = (),
     sheets: Sequence[Sheet] = (),
-) -> Briefing:
-    """Write every file. Further `sections` and `sheets` follow those with the headline.
+) -> str:
+    """Write every file, and return a summary for the terminal.
 
-    `levels` are for a fit that did not bring its own.
+    Further `sections` and `sheets` follow those with the headline. `levels` are for a fit that
+    did not bring its own.
     """
     fit.save(out / "fit.nc", overwrite=True)
     tables = {"diagnostics.csv": fit.diagnostics().reset_index()}
@@ -122,6 +124,10 @@ def write_results(
         responses.to_frame(plan.quantiles),
         responses.plot,
     )
+    analyses = structural_report.analyses(fit, plan)
+    tables |= structural_report.files(analyses, plan.quantiles)
+    sections = [*sections, *structural_report.sections(analyses)]
+    sheets = [*sheets, *structural_report.sheets(analyses, plan.quantiles)]
 
     with atomic(out / "summary.txt", overwrite=True) as temporary:
         temporary.write_text(f"{fit}\n", encoding="utf-8")
@@ -140,4 +146,4 @@ def write_results(
     for path in outputs(out):  # An earlier run's would pass for this one's.
         if path.name not in written:
             path.unlink(missing_ok=True)
-    return briefing
+    return "\n\n".join([*structural_report.summary(analyses), job_report.summary(fit, briefing)])

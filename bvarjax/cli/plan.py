@@ -35,6 +35,7 @@ class Plan:
     report: Table = field(default_factory=dict)
     scenarios: dict[str, Table] = field(default_factory=dict)
     events: dict[str, Table] = field(default_factory=dict)
+    structural: dict[str, Table] = field(default_factory=dict)
     # The config's [data], with whole paths, and a digest of what was read. `update` needs them.
     data: Table = field(default_factory=dict)
     digest: str = ""

@@ -10,9 +10,11 @@ from bvarjax.cli.briefing import published, report_horizon, usual_headline
 from bvarjax.cli.config import Config, load_levels
 from bvarjax.cli.events import chances
 from bvarjax.cli.plan import FROM_LEVELS, PANELS_A_PAGE, Plan
-from bvarjax.cli.scenarios import CONDITIONING, check_scenario, naming
+from bvarjax.cli.scenarios import CONDITIONING, check_scenario
+from bvarjax.cli.structural_config import plan_analyses
 from bvarjax.core import limits
 from bvarjax.core.checks import check_choice, check_integer, check_quantiles, chosen, refuse
+from bvarjax.core.errors import naming
 from bvarjax.data.sample import Sample
 from bvarjax.data.transforms import DIFFERENCES
 from bvarjax.inference.specification import Specification
@@ -92,5 +94,6 @@ def make_plan(
         "identification", responses["identification"], ["generalised", "cholesky", "long-run"]
     )
     responses["shocks"] = chosen(responses.pop("shock"), sample.history.columns)[:1]
-    plan = replace(plan, plotted=plotted, responses=responses)
+    structural = plan_analyses(config, model, sample, plotted[:PANELS_A_PAGE])
+    plan = replace(plan, plotted=plotted, responses=responses, structural=structural)
     return _with_report(plan, config, _flat(sample, report_horizon(model, sample, horizon))), levels

@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,15 +22,6 @@ from bvarjax.results.forecast import Forecast
 CONDITIONING = ("conditions", "condition_sd", "condition_units")
 _STRUCTURAL = ("shocks", "identification")
 _TILTING = ("means", "quantiles")
-
-
-@contextmanager
-def naming(part: str) -> Iterator[None]:
-    """Say which part of a config a mistake is in."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{part}: {error}") from error
 
 
 def parse_scenarios(texts: Sequence[str]) -> dict[str, Table]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bvarjax.cli import job_report, news_report
+from bvarjax.cli import news_report
 from bvarjax.cli.aggregation import mixing_frequencies
 from bvarjax.cli.briefing import usual_headline
 from bvarjax.cli.carry import carried
@@ -121,7 +121,7 @@ def update_job(out: Path, request: Request, say: Say) -> None:
     with building(folder) as partial:
         section = news_report.section(news, title, chart)
         sheets = news_report.sheets(news, title, path)
-        briefing = write_results(updated, plan, partial, levels, [section], sheets)
+        summary = write_results(updated, plan, partial, levels, [section], sheets)
         write_csv(news.table, partial / "news.csv", overwrite=True)
         write_csv(path, partial / "nowcast_path.csv", overwrite=True)
         with atomic(partial / "nowcast_path.png", overwrite=True) as temporary:
@@ -130,4 +130,4 @@ def update_job(out: Path, request: Request, say: Say) -> None:
     for name in overtaken:
         say(f"The scenario {name!r} is left out, because all of its periods are now published.")
     say(f"Wrote the update to {folder}. Start with {folder / 'report.html'}")
-    say(f"\n{job_report.summary(updated, briefing)}\n\n{news_report.summary(news, title)}")
+    say(f"\n{summary}\n\n{news_report.summary(news, title)}")

@@ -1,5 +1,8 @@
 """The errors and warnings that bvarjax raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A user's mistake. The message names the value, the requirement and the remedy."""
@@ -23,3 +26,12 @@ class ConvergenceWarning(UserWarning):
 
 class ExplosiveWarning(UserWarning):
     """Draws with explosive roots make a forecast's bands too wide."""
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Say where one of these errors arose, and keep its type."""
+    try:
+        yield
+    except (InputError, SamplingError) as error:
+        raise type(error)(f"{place}: {error}") from error

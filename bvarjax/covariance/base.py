@@ -81,6 +81,11 @@ class Covariance(Spec):
         return False
 
     @property
+    def factor_count(self) -> int:
+        """How many, once `for_series` has settled that."""
+        return 0
+
+    @property
     def needs_spreads(self) -> bool:
         return False
 

@@ -105,6 +105,10 @@ class FactorSV(VolatilityCovariance[FactorState]):
     def has_factors(self) -> bool:
         return self.factors != 0
 
+    @property
+    def factor_count(self) -> int:
+        return self.factors or 0
+
     def for_series(self, series: int) -> "FactorSV":
         if self.factors is None:
             ledermann = int((2 * series + 1 - math.sqrt(8 * series + 1)) / 2)

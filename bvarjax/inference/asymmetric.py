@@ -1,39 +1,45 @@
-"""The engine of the asymmetric conjugate prior, whose draws are always exact."""
+"""The engine of the asymmetric conjugate prior, whose draws are exact for a complete panel."""
 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.core.errors import InputError
+from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.inference.chains import Chains
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.exact import sample_exactly
+from bvarjax.inference.kronecker import KroneckerSweep
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
-from bvarjax.kernels.algebra.linalg import map_factorisations
-from bvarjax.kernels.arrays import Scalar
-from bvarjax.kernels.conjugate.posterior import Posterior
+from bvarjax.kernels.algebra.linalg import in_precision, map_factorisations
+from bvarjax.kernels.algebra.optimise import Point
+from bvarjax.kernels.arrays import Grid, Scalar, Square
+from bvarjax.kernels.conjugate.posterior import Posterior, Regressors, Targets
 from bvarjax.kernels.variates.gamma import gamma
-from bvarjax.kernels.variates.random import split
+from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.priors.design import Design
 from bvarjax.runtime.settings import Settings
 
 
 @eqx.filter_jit
 def _draw_structural(
-    equations: Posterior, mean: Float[Array, "regressor series"], key: PRNGKeyArray, count: int
+    equations: Posterior, mean: Float[Array, "regressor series"], keys: Array, count: int
 ) -> dict[str, Array]:
-    """Draw each structural equation, and solve each draw for its reduced form."""
-    regressors, series = mean.shape
+    """Draw each structural equation with its own key, and solve for the reduced forms."""
+    regressors = len(mean)
 
-    def draw(equation: Posterior, key: PRNGKeyArray) -> tuple[Array, Array]:
+    def draw(equation: Posterior, key: Key) -> tuple[Array, Array]:
         variance_key, key = split(key)
         chi = jnp.sqrt(2 * gamma(variance_key, equation.df / 2, (count,)))
         sds = equation.regression.scale_root[0] / chi
@@ -47,8 +53,48 @@ def _draw_structural(
             "covariance_root": solved[:, regressors:],
         }
 
-    structural, sds = map_factorisations(draw, equations, jax.random.split(key, series))
+    structural, sds = map_factorisations(draw, equations, keys)
     return map_factorisations(reduce, structural.transpose(2, 0, 1), sds.T)
+
+
+class _Solved(NamedTuple):
+    equations: Posterior
+    mean: Grid
+
+    @property
+    def log_marginal_likelihood(self) -> Scalar:
+        return self.equations.log_marginal_likelihood.sum()
+
+    def draw(self, key: Key) -> tuple[Grid, Square]:
+        found = _draw_structural(
+            self.equations, self.mean, jnp.stack(list(split(key, self.mean.shape[1]))), 1
+        )
+        return found["coefficients"][0].T, found["covariance_root"][0]
+
+
+class _Settled(eqx.Module):
+    """The prior at fixed logs of `own` and `cross`, as `KroneckerSweep` asks of a prior."""
+
+    prior: AsymmetricConjugate
+    logs: Float[Array, " 2"]
+    design: Design | None = None
+
+    dummy_regressors: ClassVar[np.ndarray] = np.zeros(0)
+
+    def given(self, point: Point, data: ConjugateData) -> "_Settled":
+        return dataclasses.replace(self, design=data.design)
+
+    def update(self, regressors: Regressors, targets: Targets, periods: Array | int) -> _Solved:
+        assert self.design is not None
+        design = dataclasses.replace(self.design, regressors=regressors, targets=targets)
+        mean = jnp.asarray(self.prior.mean(design.layout), targets.dtype)
+        return _Solved(self.prior.solve_at(design, self.logs), mean)
+
+    def log_hyperprior(self, point: Point, data: ConjugateData) -> float:
+        return 0.0
+
+    def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -61,7 +107,11 @@ class AsymmetricEngine(Engine):
 
     def exact(self, problem: Problem, settings: Settings) -> Sampled:
         equations, summaries = self.prior.solve(problem.design())
-        draw = partial(_draw_structural, equations, jnp.asarray(self.prior.mean(problem.layout)))
+        mean = jnp.asarray(self.prior.mean(problem.layout))
+
+        def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:
+            return _draw_structural(equations, mean, jax.random.split(key, mean.shape[1]), count)
+
         evidence = float(equations.log_marginal_likelihood.sum())
         return dataclasses.replace(
             sample_exactly(draw, problem, settings, evidence), summaries=summaries
@@ -79,6 +129,18 @@ class AsymmetricEngine(Engine):
         return equations.log_marginal_likelihood.sum()
 
     def chains(self) -> Callable[[Problem, Settings], Chains]:
-        raise InputError(
-            f"{self.prior!r} has no Markov chain. Leave `method` out: its draws are exact."
-        )
+        if self.prior.subspace:
+            raise InputError(
+                f"{self.prior!r} has no Markov chain. Leave `method` out: its draws are exact."
+            )
+        return self._chains
+
+    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+        """`own` and `cross` are chosen once, with a first guess of any missing values."""
+        design = problem.design()
+        logs = jnp.log(jnp.array([x for _, x in self.prior.solve(design)[1].values()]))
+        prior: Any = _Settled(self.prior, logs)
+        parts = Kronecker(False), ConjugateData(design), jnp.zeros(0, int), logs[:0], None
+        sweep = in_precision(KroneckerSweep(prior, *parts, problem.observation), settings.dtype)
+        settings = dataclasses.replace(settings, method="gibbs", sampler="block")
+        return Chains(lambda: sweep, problem, settings)

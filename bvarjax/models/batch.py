@@ -7,7 +7,7 @@ import jax
 import pandas as pd
 
 from bvarjax.core.checks import check_known, refuse
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import InputError, naming
 from bvarjax.inference.chains import run_together
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.inference.problem import Problem
@@ -80,11 +80,9 @@ def fit_batch(
     window["missing"] = missing_for(settings.method, window.get("missing", "auto"))
     prepared = []
     for place, (each, table) in enumerate(_pairs(model, data)):
-        try:
+        with naming(f"In fit {place} of the batch"):
             sample = each.sample(table, **window)
             prepared.append((each, sample, each.problem(sample), each.engine(settings)))
-        except InputError as error:
-            raise type(error)(f"In fit {place} of the batch: {error}") from error
         warn_of_left_out(sample)
         warn_of_hazards(prepared[-1][2].hazards)
     check_same_everywhere([row[:2] for row in prepared], settings)

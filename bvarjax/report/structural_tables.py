@@ -66,6 +66,6 @@ def horizon_table(
         size = float(np.maximum(abs(low), abs(high)).max())
         decimals = 0 if shares else decimals_for(float((high - low).max()), size)
         cells = [Cell(x, decimals, a, b) for a, x, b in zip(low, middle, high, strict=True)]
-        unit = f"% of the variance of its {path.unit}" if shares else path.unit
+        unit = path.unit.replace("share", "%", 1) if shares else path.unit
         rows.append(Row(path.title, cells, unit, path.unreliable))
     return Table(heading, [f"after {x}" if x else "on impact" for x in shown], rows)

@@ -24,6 +24,8 @@ def _date_labels(dates: pd.Index) -> dict[int, str]:
     if isinstance(dates, pd.PeriodIndex) and dates[-1].year - dates[0].year > 1:
         starts = np.flatnonzero(np.diff(dates.year)) + 1
         return {int(x): str(dates[x].year) for x in starts[:: len(starts) // -4]}
+    if pd.api.types.is_integer_dtype(dates) and len(dates) > 1 and dates[0] == 0:
+        return {int(x): str(int(x)) for x in ticks(0, len(dates) - 1) if x.is_integer()}
     return {int(x): str(dates[x]) for x in (np.array([0.15, 0.5, 0.85]) * len(dates)).astype(int)}
 
 

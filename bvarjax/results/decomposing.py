@@ -129,7 +129,8 @@ class StructuralViews(IdentifyingViews):
         axes = {"horizon": np.arange(horizon + 1), "variable": list(shown), "shock": shocks}
         name = "Cumulative responses" if cumulative is True else "Responses"
         found = self._identify(scheme, time, seed)
-        result = self._computed(name, compute, axes, found, columns, shown)
+        told = {name: unit.effect for name, unit in shown.items()}
+        result = self._computed(name, compute, axes, found, columns, told)
         by_draw = scale_by == "draw" or (scale_by == "auto" and scheme.is_unique)
         notes = [] if len(sizes) == len(shocks) else ["A shock is one standard deviation."]
         for shock, size in sizes.items():
@@ -174,7 +175,8 @@ class StructuralViews(IdentifyingViews):
 
         axes = {"horizon": np.arange(1, horizon + 1), "variable": list(shown), "shock": shocks}
         found = self._identify(scheme, time, seed)
-        return self._computed(SHARES, compute, axes, found, columns, shown)
+        told = {name: unit.share for name, unit in shown.items()}
+        return self._computed(SHARES, compute, axes, found, columns, told)
 
     def historical_decomposition(
         self,
@@ -229,7 +231,8 @@ class StructuralViews(IdentifyingViews):
         found = self._identify(scheme, self._with_paths(scheme, time), seed)
         if found.form.row is None and found.form.shape == self._form(None, seed).shape:
             found = found.thinned(self.posterior["path_draw"].values)
-        return self._computed("Contributions", compute, axes, found, columns, shown)
+        told = {name: unit.figure for name, unit in shown.items()}
+        return self._computed("Contributions", compute, axes, found, columns, told)
 
     def _start_of(self, name: str, unit: Unit) -> Float[np.ndarray, " time"]:
         """A series that is published less often than the rows starts from zero."""
@@ -308,7 +311,7 @@ class StructuralViews(IdentifyingViews):
         axes: dict[str, Any],
         found: Identified,
         columns: list[int],
-        units: Mapping[str, Unit],
+        units: Mapping[str, str],
     ) -> Structural:
         values, form = _empty(coords := self._draw_coords(found.form) | axes), found.form
         total = np.zeros((1, len(form.names), len(columns)))
@@ -335,6 +338,6 @@ class StructuralViews(IdentifyingViews):
             findings.first_stage,
             (*found.scheme.describe(form.names, title), *findings.notes),
             findings.warnings,
-            {k: x.effect if name.endswith("esponses") else x.figure for k, x in units.items()},
+            units,
             {x: title(x) for x in (*form.names, *self.sample.exogenous)},
         )

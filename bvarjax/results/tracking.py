@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bvarjax.core.checks import check_known
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import InputError, naming
 from bvarjax.core.spec import as_listed
 from bvarjax.results.fit import Fit
 from bvarjax.results.updating import OTHER
@@ -97,10 +97,8 @@ def track_nowcast(
     rows = []
     path: list[float] = []
     for label, newer in _named(releases).items():
-        try:
+        with naming(f"At the release {label}"):
             news, fit = fit.news(newer, series, period, units=units), fit.update(newer)
-        except InputError as error:
-            raise type(error)(f"At the release {label}: {error}") from error
         before, after = news.attrs["before"], news.attrs["after"]
         path = path or [before]
         impacts = list(news.groupby("series", sort=False)["impact"].sum().items())

@@ -222,7 +222,7 @@ def test_which_models_get_which_rule(tmp_path):
     assert rules({"prior": "Minnesota", "covariance": "CholeskySV"}) == {"GDPC1": "growth"}
     assert rules({"aggregation": {"GDPC1": "sum"}}, "GDPC1=last") == {"GDPC1": "last"}
     with pytest.warns(bv.DataWarning, match="cannot be sampled with this prior"):
-        assert rules({"prior": "AsymmetricConjugate"}) is None
+        assert rules({"prior": {"name": "AsymmetricConjugate", "subspace": True}}) is None
     with pytest.raises(bv.InputError, match="like GDPC1=growth"):
         rules({}, "growth")
 

@@ -186,7 +186,7 @@ def test_missing_changes_add_up_to_the_level_that_was_published_later(code):
         (lambda: MODEL.sample(published(monthly(24))), "Too few figures"),
         (lambda: MODEL.fit(published(monthly(60)), method="exact"), "Markov chain"),
         (
-            lambda: bv.VAR(1, bv.AsymmetricConjugate(), aggregation=RULE).fit(
+            lambda: bv.VAR(1, bv.AsymmetricConjugate(subspace=True), aggregation=RULE).fit(
                 published(monthly(60))
             ),
             "has none",

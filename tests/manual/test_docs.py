@@ -103,6 +103,7 @@ def test_the_cluster_script(monkeypatch):
         ROOT / "docs" / "command-line.md",
         ROOT / "docs" / "data.md",
         ROOT / "docs" / "report.md",
+        ROOT / "docs" / "structural-reports.md",
         ROOT / "docs" / "tutorial.md",
         *RELEASED.glob("*/command-line.md"),
     ],

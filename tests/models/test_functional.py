@@ -93,7 +93,10 @@ def test_mistakes_are_named():
         (lambda: jax.jit(KNOWN.kernel)(panel().to_numpy()), "with_data"),
         (lambda: KNOWN.kernel(gappy), "must be complete.*gdp"),
         (lambda: KNOWN.kernel(panel()).with_data(np.ones((9, 3))), r"needs \(60, 3\)"),
-        (lambda: bv.VAR(1, bv.AsymmetricConjugate()).kernel(panel()), "no Markov chain"),
+        (
+            lambda: bv.VAR(1, bv.AsymmetricConjugate(subspace=True)).kernel(panel()),
+            "no Markov chain",
+        ),
         (lambda: bv.VAR(1, bv.Subspace(focus="gdp")).kernel(panel()), "BIC"),
         (
             lambda: (

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import bvarjax as bv
-from tests.oracles import assert_white, stacked
+from tests.oracles import assert_white, regression, stacked
 from tests.support import awkward_panel, panel, quick_fit
 
 
@@ -52,6 +53,44 @@ def test_loose_priors_without_an_intercept_agree_with_least_squares(parts):
     assert not draws[..., -1].any()
     beta = least_squares(data, 1, False)[1]
     assert (abs(draws[..., :-1].mean(0) - beta.T) < 0.25 * draws[..., :-1].std(0)).all()
+
+
+def flat_evidence(x, y, design):
+    errors = y - x @ np.linalg.lstsq(x, y)[0]
+    return (
+        -(3 * np.linalg.slogdet(x.T @ x)[1] + len(y) * np.linalg.slogdet(errors.T @ errors)[1]) / 2
+    )
+
+
+def asymmetric_evidence(x, y, design):
+    """Each structural equation's targets are multivariate Student-t a priori."""
+    s2, total = np.asarray(design.variances), 0
+    for i in range(3):
+        variances = np.r_[np.where(np.arange(3) == i, 0.3, 0.05) / s2, 100, 1 / s2[:i]]
+        z = np.hstack([x, y[:, :i]])
+        shape = (np.eye(len(y)) + z * variances @ z.T) * s2[i] / (i + 3)
+        total += stats.multivariate_t.logpdf(y[:, i], shape=shape, df=i + 3)
+    return total
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(
+    ("prior", "evidence"),
+    [(bv.Flat(), flat_evidence), (bv.AsymmetricConjugate(0.3, 0.05), asymmetric_evidence)],
+    ids=["flat", "asymmetric"],
+)
+def test_a_missing_value_has_the_law_that_the_marginal_likelihood_gives(prior, evidence):
+    data, model = panel(20) / [1, 100, 0.01], bv.VAR(1, prior)
+    grid, logs = data.iloc[9, 1] + np.linspace(-12, 12, 121), []
+    data.iloc[9, 1] = np.nan
+    design = model.problem(model.sample(data, missing="sample")).design()
+    for value in grid:
+        y, x, _ = regression(data.fillna(value), 1)
+        logs.append(evidence(x, y, design))
+    weights = special.softmax(logs)
+    mean, variance = weights @ grid, np.cov(grid, aweights=weights, ddof=0)
+    fit = quick_fit(model, data, missing="sample", draws=2000, thin=3)
+    assert_white(stacked(fit, "imputed"), mean, np.atleast_2d(variance))
 
 
 def test_no_part_brings_an_intercept_back():

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bvarjax.core.checks import listing
-from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.errors import DataError, DataWarning, naming
 from bvarjax.core.files import PathLike
 from bvarjax.data.files.options import check_options
 from bvarjax.data.files.selection import require, selected, told_apart
@@ -91,9 +91,8 @@ def read(
 @contextmanager
 def _naming(path: str) -> Iterator[None]:
     try:
-        yield
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+        with naming(path):
+            yield
     except MemoryError:
         raise DataError(
             f"{path}: there is too little memory to read it. Save fewer series."

@@ -1,0 +1,168 @@
+"""A run's structural analyses, as sections of its page, sheets of its workbook and tables."""
+
+import io
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from bvarjax.analysis.units import periods_a_year
+from bvarjax.cli import config
+from bvarjax.cli.plan import Plan
+from bvarjax.cli.structural_config import scheme_of
+from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+from bvarjax.core.warn import silenced
+from bvarjax.data.frames import time_labels
+from bvarjax.report.page import Chart, Section, Verdict
+from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of
+from bvarjax.report.tables import Table
+from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
+from bvarjax.results.fit import Fit
+from bvarjax.results.structural import Structural
+
+PARTS = ("responses", "shares", "history", "shocks")
+FILES = tuple(f"structural_{part}.csv" for part in PARTS)
+_KEY = (
+    "Each figure is the median, and the range under it holds 68% of the draws. The fans hold 68% "
+    "and 90%. Horizons count periods after the shock, and the shares count the impact as the first."
+)
+_HISTORY_KEY = (
+    "The history is that of the posterior mean. The baseline is where the series would have gone "
+    "with no shocks, and the coloured parts add up to the gap between the data and that baseline."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that is shown for one identification. Shocks that overlap have no `history`."""
+
+    responses: Structural
+    shares: Structural
+    history: Structural | None
+    # The quantiles of each shock in each period.
+    shocks: pd.DataFrame
+    periods: pd.Index
+    verdict: Verdict
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self.responses.draws["shock"].values))
+
+    def tables(self, shock: str) -> list[Table]:
+        a_year, title = periods_a_year(self.periods), self.responses.titles.get(shock, shock)
+        return [
+            horizon_table(f"Responses to {title}", paths_of(self.responses, shock), a_year),
+            horizon_table(f"Share due to {title}", paths_of(self.shares, shock), a_year, True),
+        ]
+
+    def frames(self, levels: Sequence[float]) -> dict[str, pd.DataFrame]:
+        results = zip(PARTS, (self.responses, self.shares, self.history), strict=False)
+        found = {part: named_frame(x, levels) for part, x in results if x is not None}
+        return found | {"shocks": self.shocks}
+
+
+def _verdict(fit: Fit, responses: Structural) -> Verdict:
+    troubles = list(responses.warnings)
+    if not fit.converged:
+        troubles.append("The estimation has not been shown to converge.")
+    if troubles:
+        return Verdict(" ".join(["Use with care.", *troubles]), False)
+    return Verdict("No check failed. The results hold only if the assumptions above do.", True)
+
+
+def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis:
+    scheme, periods = scheme_of(table, fit.data.index), fit.data.index[fit.model.order :]
+    chosen = {key: table[key] for key in ("shocks", "time", "seed") if key in table}
+    shown = chosen | {key: table[key] for key in ("series", "cumulative") if key in table}
+    sized = {key: table[key] for key in ("scale", "scale_by") if key in table}
+    units, history = table.get("units", "levels"), None
+    responses = fit.irf(table["horizon"], scheme, units=units, **shown, **sized)
+    shares = fit.variance_decomposition(table["horizon"], scheme, units=units, **shown)
+    if scheme.orthogonal:
+        units = table.get("units", "published")
+        history = fit.historical_decomposition(scheme, units=units, **shown)
+    sizes = fit.shocks(scheme, **chosen).quantile(list(levels), ("chain", "draw"))
+    columns = {f"q{100 * float(x['quantile']):02g}": x.T.to_series() for x in sizes}
+    shocks = pd.DataFrame(columns).reset_index()
+    marked = (replace(x, unreliable=tuple(fit.unreliable)) for x in (responses, shares))
+    return Analysis(next(marked), next(marked), history, shocks, periods, _verdict(fit, responses))
+
+
+def analyses(fit: Fit, plan: Plan) -> dict[str, Analysis | str]:
+    """One that fails has its reason instead, and the run's other results still stand."""
+    found: dict[str, Analysis | str] = {}
+    for name, table in plan.structural.items():
+        try:
+            with silenced(ConvergenceWarning), silenced(DataWarning):  # The verdict tells.
+                found[name] = _analyse(fit, table, plan.quantiles)
+        except (InputError, SamplingError) as error:
+            found[name] = str(error)
+    return found
+
+
+def _computed(found: dict[str, Analysis | str]) -> dict[str, Analysis]:
+    return {name: x for name, x in found.items() if isinstance(x, Analysis)}
+
+
+def files(found: dict[str, Analysis | str], levels: Sequence[float]) -> dict[str, pd.DataFrame]:
+    frames = {name: x.frames(levels) for name, x in _computed(found).items()}
+    tables = {}
+    for part, file in zip(PARTS, FILES, strict=True):
+        if own := {name: x[part] for name, x in frames.items() if part in x}:
+            tables[file] = pd.concat(own, names=["analysis"]).reset_index(0)
+    return tables
+
+
+def sections(found: dict[str, Analysis | str]) -> Iterator[Section]:
+    for name, one in found.items():
+        if isinstance(one, str):
+            yield Section(f"Shocks: {name}", verdict=Verdict(f"Not computed. {one}", False))
+            continue
+        for place, shock in enumerate(one.names):
+            charts = [Chart.of(path) for path in paths_of(one.responses, shock)]
+            title = f"Shocks: {name}"
+            if len(one.names) > 1:
+                title += f", {one.responses.titles.get(shock, shock)}"
+            lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
+            yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
+        if one.history is not None:
+            one.history.plot().savefig(image := io.BytesIO(), format="png")
+            images = {"What each shock added to each series in the past": image.getvalue()}
+            yield Section(f"History: {name}", images=images, notes=[_HISTORY_KEY])
+
+
+def _by_period(history: Structural) -> pd.DataFrame:
+    """Spread the central parts over columns, as a stacked chart in a spreadsheet needs them."""
+    assert history.central is not None
+    parts: pd.DataFrame = history.central.stack(row=("variable", "time")).T.to_pandas()
+    labels = parts.index.to_frame(index=False)
+    labels.insert(1, "name", labels["variable"].map(history.titles))
+    labels.insert(2, "unit", labels["variable"].map(history.units))
+    parts.insert(0, "data", parts.sum(axis=1), allow_duplicates=True)
+    return pd.concat([labels, parts.rename(columns=history.titles).reset_index(drop=True)], axis=1)
+
+
+def sheets(found: dict[str, Analysis | str], levels: Sequence[float]) -> Iterator[Sheet]:
+    for name, one in _computed(found).items():
+        lines = [f"Shocks: {name}", *one.responses.notes, one.verdict.text]
+        yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
+        frames = one.frames(levels)
+        if one.history is not None:
+            frames["history"] = _by_period(one.history)
+        dates = dict(zip(time_labels(one.periods), one.periods, strict=True))
+        for part, frame in frames.items():
+            dated = frame.assign(time=frame["time"].map(dates)) if "time" in frame else frame
+            yield list_sheet(f"{name[:20]} {part}", dated)
+
+
+def summary(found: dict[str, Analysis | str]) -> list[str]:
+    """Return each analysis for a terminal, with the responses to its first shock."""
+    parts = []
+    for name, one in found.items():
+        lines, tables = [f"Not computed. {one}"], []
+        if isinstance(one, Analysis):
+            lines, tables = [*one.responses.notes, one.verdict.text], one.tables(one.names[0])[:1]
+        wrapped = (textwrap.fill(x, 100, subsequent_indent="  ") for x in lines)
+        parts += ["\n".join([f"Shocks: {name}", *wrapped]), *map(str, tables)]
+    return parts
