@@ -104,6 +104,10 @@ def starting_part(own: Converter, unit: Unit, periods: pd.Index) -> Float[np.nda
 
 
 def compounded(parts: Float[np.ndarray, "draw time part"]) -> Float[np.ndarray, "draw time part"]:
-    """Scale the parts of 100 x a change in the logarithm, so that they add up to a % change."""
-    total = parts.sum(axis=2, keepdims=True) / 100
-    return parts * np.divide(np.expm1(total), total, np.ones_like(total), where=total != 0)
+    """Turn the parts of 100 x a change in the logarithm into parts of a % change.
+
+    The last is the baseline, which is converted alone. The others share the rest in proportion.
+    """
+    base, gap = parts[..., -1:] / 100, parts[..., :-1].sum(axis=2, keepdims=True) / 100
+    ratio = np.exp(base) * np.divide(np.expm1(gap), gap, np.ones_like(gap), where=gap != 0)
+    return np.concatenate([parts[..., :-1] * ratio, 100 * np.expm1(base)], axis=2)

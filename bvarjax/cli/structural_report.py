@@ -25,7 +25,7 @@ PARTS = ("responses", "shares", "history", "shocks")
 FILES = tuple(f"structural_{part}.csv" for part in PARTS)
 _KEY = (
     "Each figure is the median, and the range under it holds 68% of the draws. The fans hold 68% "
-    "and 90%. Horizons count periods after the shock, and the shares count the impact as the first."
+    "and 90%. Responses count the time since the shock, and shares count its own period too."
 )
 _HISTORY_KEY = (
     "The history is that of the posterior mean. The baseline is where the series would have gone "

@@ -68,4 +68,6 @@ def horizon_table(
         cells = [Cell(x, decimals, a, b) for a, x, b in zip(low, middle, high, strict=True)]
         unit = path.unit.replace("share", "%", 1) if shares else path.unit
         rows.append(Row(path.title, cells, unit, path.unreliable))
-    return Table(heading, [f"after {x}" if x else "on impact" for x in shown], rows)
+    period = {1: "year", 4: "quarter", 12: "month"}.get(a_year or 0, "period")
+    columns = [f"{x} {period}{'s' * (x > 1)}" if x else "on impact" for x in shown]
+    return Table(heading, columns, rows)
