@@ -43,7 +43,9 @@ def draw_blocks(
     def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Grid]:
         old, scales, departures = inputs
         fitted = matmul(regressors, old)
-        given = key, regressors, scores / weights + fitted, weights, scales
+        # A value that is set aside has no weight, and any finite target will do for it.
+        targets = scores / jnp.where(weights > 0, weights, 1) + fitted
+        given = key, regressors, targets, weights, scales
         if cross_products is None:
             unit = draw_regressions(*given)
         else:

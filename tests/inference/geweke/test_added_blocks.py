@@ -57,11 +57,15 @@ def test_a_floor_and_own_lags_under_cholesky_sv():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"tails": "student"}, {"series_volatility": False}], ids=str)
-def test_a_floor_with_other_kinds_of_noise(options):
+@pytest.mark.parametrize(
+    ("options", "sampler"),
+    [({"tails": "student"}, "block"), ({"series_volatility": False}, "fast")],
+    ids=str,
+)
+def test_a_floor_with_other_kinds_of_noise(options, sampler):
     covariance = bv.FactorSV(1, noise_floor=0.6, **options, **TAME)
     added = TERMS | FLOOR | {"counted": COUNTED}
-    assert not failures(z_scores(bv.Horseshoe(), covariance, "fast", **added))
+    assert not failures(z_scores(bv.Horseshoe(), covariance, sampler, **added))
 
 
 @pytest.mark.slow
