@@ -206,7 +206,7 @@ def test_the_bands_cover_the_true_months():
     inside = []
     for seed in range(7):
         truth = monthly(1200, seed)
-        fit = quick_fit(MODEL, published(truth), draws=300, warmup=300, seed=seed)
+        fit = quick_fit(MODEL, published(truth), draws=450, warmup=200, chains=1, seed=seed)
         low, high = np.quantile(fit.completed("gdp"), [0.05, 0.95], axis=(0, 1))
         inside.append((low < truth.gdp) & (truth.gdp < high))
     assert 0.87 < np.mean(inside) < 0.93

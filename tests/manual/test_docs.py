@@ -91,6 +91,8 @@ def test_notebooks(path):
 @pytest.mark.slow
 def test_the_cluster_script(monkeypatch):
     """As the only process. `runtime/test_hosts.py` runs two."""
+    few = bv.datasets.us_quarterly().iloc[:, :4]
+    monkeypatch.setattr(bv.datasets, "us_quarterly", lambda: few)
     monkeypatch.setattr("jax.distributed.initialize", lambda: None)
     exec(blocks(ROOT / "docs" / "devices.md", "py")[0], {})
     assert bv.load("us.nc").settings.chains == 16

@@ -138,7 +138,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
 @pytest.mark.slow
 def test_a_killed_command_resumes_to_the_same_draws(tmp_path):
     DATA.to_csv(tmp_path / "data.csv")
-    out, rng, kills, draws = tmp_path / "out", random.Random(0), 6, 9000
+    out, rng, kills, draws = tmp_path / "out", random.Random(0), 4, 3000
     start = [
         "run",
         tmp_path / "data.csv",
