@@ -54,8 +54,13 @@ class Unit(NamedTuple):
         return self.factor * paths
 
 
-def unit_for(own: Converter, asked: str, is_named: bool, cumulative: bool) -> Unit:
-    """What is asked of all series leaves alone those that it does not suit."""
+def unit_for(
+    own: Converter, published: Converter, asked: str, is_named: bool, cumulative: bool
+) -> Unit:
+    """What is asked of all series leaves alone those that it does not suit.
+
+    `published` differs from `own` if the series is published less often than the rows.
+    """
     fitted = own.label("levels" if own.code == 1 else "fitted")
     if cumulative:
         return Unit(f"{fitted}, summed", f"{fitted}, summed", sums=1)
@@ -63,7 +68,7 @@ def unit_for(own: Converter, asked: str, is_named: bool, cumulative: bool) -> Un
         return Unit(_POINTS if fitted == "%" else fitted, fitted)
     is_logged = own.code >= 4
     try:
-        scale, unit = own.levels.scale, own.settled(asked, is_named)
+        scale, unit = published.levels.scale, published.settled(asked, is_named)
     except DataError:
         if is_named:
             raise
@@ -87,20 +92,18 @@ def unit_for(own: Converter, asked: str, is_named: bool, cumulative: bool) -> Un
     return Unit(f"{_POINTS} of the {label}", label, sums, lag, factor, compounds=True)
 
 
-def starting_part(own: Converter, unit: Unit, periods: pd.Index) -> Float[np.ndarray, " time"]:
-    """Return what the time before these periods adds to the series in this unit, or NaN.
+def starting_part(own: Converter, unit: Unit, fitted: pd.Series) -> Float[np.ndarray, " time"]:
+    """Return what `Unit.apply`, which starts from zero, lacks of the series itself.
 
-    `Unit.apply` starts from zero, and the sum of both is the series itself.
+    `fitted` has the values that the model took for the periods. Where the series was not published,
+    the time before adds what it does nearby.
     """
     if unit.figure.endswith("summed") or not (unit.sums or unit.lag):
-        return np.zeros(len(periods))
-    levels = own.levels.filled
+        return np.zeros(len(fitted))
+    levels = own.levels.published
     whole = own.levels.scale * (np.log(levels) if own.code >= 4 else levels)
-    changes = whole
-    for _ in range(unit.sums):
-        changes = changes.diff()
-    shown = unit.factor * (whole.diff(unit.lag) if unit.lag else whole).reindex(periods)
-    return (shown - unit.apply(changes.reindex(periods).fillna(0).to_numpy()[None])[0]).to_numpy()
+    shown = unit.factor * (whole.diff(unit.lag) if unit.lag else whole).reindex(fitted.index)
+    return (shown - unit.apply(fitted.to_numpy()[None])[0]).interpolate().to_numpy()
 
 
 def compounded(parts: Float[np.ndarray, "draw time part"]) -> Float[np.ndarray, "draw time part"]:

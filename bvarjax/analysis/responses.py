@@ -62,19 +62,19 @@ def contributions(
     coefficients: Coefficients,
     layout: Layout,
     serial: Serial | None,
-    shocks: Float[np.ndarray, "draw time series"],
+    errors: Float[np.ndarray, "draw time series"],
     impact: Columns,
     sizes: Float[np.ndarray, "draw time column"],
     exogenous: Float[np.ndarray, "time exogenous"],
     series: list[int],
 ) -> Stack:
-    """Return what each identified shock, all other shocks, and each of the first extra regressors
-    added to the series."""
+    """Return what each identified shock, the rest of the errors, and each of the first extra
+    regressors added to the series."""
     parts = impact[:, None] * sizes[:, :, None]
-    parts = np.concatenate([parts, (shocks - parts.sum(axis=3))[..., None]], axis=3)
     if serial is not None:
         parts = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
     effects = coefficients[:, None, :, layout.slopes + 1 :][..., : exogenous.shape[1]]
-    parts = np.concatenate([parts, effects * exogenous[:, None]], axis=3)
+    others = (errors - parts.sum(axis=3))[..., None]
+    parts = np.concatenate([parts, others, effects * exogenous[:, None]], axis=3)
     paths = recurse(coefficients[..., : layout.slopes], iter(parts.swapaxes(0, 1)))
     return np.stack([value[:, series] for value in paths], axis=1)

@@ -84,18 +84,18 @@ def _load_toml(path: Path) -> Table:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
 
 
-def _find_data(name: Any, folder: Path) -> Any:
+def _find_data(name: Any, folder: Path, key: str = "data.path") -> Any:
     """Look beside the config, then in the folder that BVARJAX_DATA names."""
     if isinstance(name, list) and name:
-        return [_find_data(one, folder) for one in name]
+        return [_find_data(one, folder, key) for one in name]
     if not isinstance(name, str):
-        refuse("data.path", name, "the name of a file in quotes, or a list of them")
+        refuse(key, name, "the name of a file in quotes, or a list of them")
     for place in (folder, os.environ.get("BVARJAX_DATA")):
         if place and (found := Path(place) / Path(name).expanduser()).exists():
             return found
     raise InputError(
-        f"The data file {name} is not in {folder}. Put it there, give its path with --data, or set "
-        "BVARJAX_DATA to its folder."
+        f"The data file {name} is not in {folder.absolute()}. Put it there, give its path with "
+        f"{'--data' if key == 'data.path' else key}, or set BVARJAX_DATA to its folder."
     )
 
 
@@ -151,7 +151,9 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
     check_known("config section", tables, _KEYS)
     for section, keys in _KEYS.items():
         if not isinstance(tables.setdefault(section, {}), dict):
-            refuse(section, tables[section], f"a section, written [{section}]")
+            refuse(
+                section, tables[section], f"a section, written [{section}{'.NAME' * (not keys)}]"
+            )
         check_known(f"[{section}] key", tables[section], keys or tables[section])
     for section in ("models", "scenarios", "events", "structural"):
         for name, table in tables[section].items():
@@ -159,7 +161,8 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
                 refuse(f"{section}.{name}", table, f"a section, written [{section}.NAME]")
     for table in tables["structural"].values():
         if "instrument_path" in table:
-            table["instrument_path"] = _find_data(table["instrument_path"], source.parent)
+            found = _find_data(table["instrument_path"], source.parent, "instrument_path")
+            table["instrument_path"] = found
     data = tables["data"]
     if "data.path" in overrides:
         data.pop("dataset", None)

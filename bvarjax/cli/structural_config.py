@@ -1,7 +1,6 @@
 """Read a config's [structural.NAME] sections. See docs/structural-reports.md."""
 
 import inspect
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -22,11 +21,13 @@ from bvarjax.data.frames import as_label, locate
 from bvarjax.data.regressors import as_exogenous
 from bvarjax.data.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.results.decomposing import read_units
+from bvarjax.results.effect_units import read_units
+from bvarjax.results.identifying import chosen_shocks
 from bvarjax.results.scaling import read_scale
+from bvarjax.results.structural import renamed
 
 _SHARED = ("identification", "shocks", "series", "horizon", "time", "seed")
-_SHOWN = ("units", "cumulative", "scale", "scale_by")
+_SHOWN = ("units", "cumulative", "scale", "scale_by", "names")
 _SIGN_OPTIONS = ("tries", "on", "posterior", "method")
 # The further keys of each identification.
 _KINDS = {
@@ -34,7 +35,15 @@ _KINDS = {
     "long-run": ("order",),
     "generalised": (),
     "factors": (),
-    "signs": ("signs", "horizons", "narrative", "bounds", "cumulative_signs", *_SIGN_OPTIONS),
+    "signs": (
+        "signs",
+        "horizons",
+        "narrative",
+        "bounds",
+        "sign_units",
+        "cumulative_signs",
+        *_SIGN_OPTIONS,
+    ),
     "instrument": ("instrument", "target", "instrument_path", "instrument_start", "instrument_end"),
 }
 _MOST_SHOCKS = 6
@@ -46,40 +55,37 @@ def kind_of(table: Table) -> str:
     return kind
 
 
-def _horizons(given: Any) -> Any:
-    """TOML has no ranges, so "0..5" stands for one."""
-    span = re.fullmatch(r"(\d+) *\.\. *(\d+)", given) if isinstance(given, str) else None
-    return range(int(span[1]), int(span[2]) + 1) if span else given
-
-
-def _rules(table: Table, key: str, marker: str, marked: type, other: type) -> list[Any]:
-    """Build each entry of a list as the `marked` class if it has the key `marker`."""
-    found = []
+def _rules(table: Table, key: str, marked: type, other: type) -> list[Any]:
+    """Build each entry of a list as the `marked` class if it has a key that `other` lacks."""
+    found, own = (
+        [],
+        inspect.signature(marked).parameters.keys() - inspect.signature(other).parameters,
+    )
     for entry in given if isinstance(given := table.get(key, []), list) else [given]:
         if not isinstance(entry, dict):
             refuse(key, entry, 'a list of tables, like [{ shock = "policy", ... }]')
-        kind = marked if marker in entry else other
+        kind = marked if entry.keys() & own else other
         parameters = inspect.signature(kind).parameters
         check_known(f"key in `{key}`", entry, parameters)
         for name, parameter in parameters.items():
             if parameter.default is parameter.empty and name not in entry:
                 raise InputError(f"An entry of `{key}` lacks its `{name}`.")
-        found.append(kind(**{k: _horizons(x) if k == "horizons" else x for k, x in entry.items()}))
+        found.append(kind(**entry))
     return found
 
 
 def _signs(table: Table) -> SignRestrictions:
-    def spelt_out(given: Any, depth: int = 2) -> Any:
-        if depth and isinstance(given, dict):
-            return {name: spelt_out(x, depth - 1) for name, x in given.items()}
-        return [*given[:1], *map(_horizons, given[1:])] if isinstance(given, list) else given
-
+    summed = table.get("cumulative_signs", [])
+    if not isinstance(summed, list | str):
+        refuse("cumulative_signs", summed, "a list of series")
+    check_choice("sign_units", units := table.get("sign_units", "levels"), ["levels", "fitted"])
     return SignRestrictions(
-        spelt_out(table.get("signs", {})),
-        _horizons(table.get("horizons", 0)),
-        narrative=_rules(table, "narrative", "series", Contribution, ShockSign),
-        bounds=_rules(table, "bounds", "price", Elasticity, Ranking),
-        cumulative=table.get("cumulative_signs", ()),
+        table.get("signs", {}),
+        table.get("horizons", 0),
+        narrative=_rules(table, "narrative", Contribution, ShockSign),
+        bounds=_rules(table, "bounds", Elasticity, Ranking),
+        units=units,
+        cumulative=summed,
         **{key: table[key] for key in _SIGN_OPTIONS if key in table},
     )
 
@@ -112,7 +118,8 @@ def _instruments(table: Table, options: Table, rows: pd.Index) -> dict[str, list
         raise InputError(f"It needs `{key}`.")
     options = {key: x for key, x in options.items() if key not in ("exclude", "outliers")}
     if "instrument_path" in table:
-        options = {"path": table["instrument_path"]}
+        options = {key: x for key, x in options.items() if key in ("missing", "to", "how")}
+        options["path"] = table["instrument_path"]
     values = load_data(options | {"columns": list(as_listed(table["instrument"]))})
     first, last = (table.get(f"instrument_{end}") for end in ("start", "end"))
     values = as_exogenous(values, rows).loc[
@@ -130,11 +137,14 @@ def _planned(
         table = table | {"values": _instruments(table, options, rows)}
     scheme, periods = scheme_of(table, rows), rows[model.order :]
     known = scheme.shocks(names, model.covariance.for_series(len(names)).factor_count)
-    scheme.describe(names)
+    scheme.describe(names, sample.source)
     scheme.check(names, periods)
     series = chosen(table.get("series", plotted), names)
     usual = [x for x in known if x in series or x not in names] or known
-    shocks = chosen(table.get("shocks", usual[: _MOST_SHOCKS if known == names else None]), known)
+    shocks = chosen_shocks(
+        table.get("shocks", usual[: _MOST_SHOCKS if known == names else None]), known, names
+    )
+    renamed(shocks, table.get("names", {}))
     horizon = table.get("horizon", 48 if periods_a_year(rows) == 12 else 20)
     check_integer("horizon", horizon, 1, limits.HORIZON)
     check_integer("seed", table.get("seed", 0), 0)

@@ -11,15 +11,17 @@ from bvarjax.analysis.units import periods_a_year
 from bvarjax.cli import config
 from bvarjax.cli.plan import Plan
 from bvarjax.cli.structural_config import scheme_of
+from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced
 from bvarjax.data.frames import time_labels
 from bvarjax.report.page import Chart, Section, Verdict
-from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of
+from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of, shock_name
 from bvarjax.report.tables import Table
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
+from bvarjax.results.computing import SPARSE
 from bvarjax.results.fit import Fit
-from bvarjax.results.structural import Structural
+from bvarjax.results.structural import Structural, renamed
 
 PARTS = ("responses", "shares", "history", "shocks")
 FILES = tuple(f"structural_{part}.csv" for part in PARTS)
@@ -42,15 +44,29 @@ class Analysis:
     history: Structural | None
     # The quantiles of each shock in each period.
     shocks: pd.DataFrame
-    periods: pd.Index
+    # Which values of the fitted periods are the model's estimates, and not published.
+    estimated: pd.DataFrame
     verdict: Verdict
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.estimated.index
+
+    @property
+    def history_notes(self) -> list[str]:
+        notes = [f"{_HISTORY_KEY} It ends in {self.periods[-1]}, the last period that was fitted."]
+        if names := [self.responses.titles[k] for k, x in self.estimated.items() if x.any()]:
+            notes.append(
+                f"Values that are not published are estimates here, for: {listing(names)}."
+            )
+        return notes
 
     @property
     def names(self) -> list[str]:
         return list(map(str, self.responses.draws["shock"].values))
 
     def tables(self, shock: str) -> list[Table]:
-        a_year, title = periods_a_year(self.periods), self.responses.titles.get(shock, shock)
+        a_year, title = periods_a_year(self.periods), shock_name(self.responses, shock)
         return [
             horizon_table(f"Responses to {title}", paths_of(self.responses, shock), a_year),
             horizon_table(f"Share due to {title}", paths_of(self.shares, shock), a_year, True),
@@ -63,7 +79,7 @@ class Analysis:
 
 
 def _verdict(fit: Fit, responses: Structural) -> Verdict:
-    troubles = list(responses.warnings)
+    troubles = [*responses.warnings, *[SPARSE] * (SPARSE in responses.notes)]
     if not fit.converged:
         troubles.append("The estimation has not been shown to converge.")
     if troubles:
@@ -76,17 +92,23 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
     chosen = {key: table[key] for key in ("shocks", "time", "seed") if key in table}
     shown = chosen | {key: table[key] for key in ("series", "cumulative") if key in table}
     sized = {key: table[key] for key in ("scale", "scale_by") if key in table}
-    units, history = table.get("units", "levels"), None
+    units, names, history = table.get("units", "levels"), table.get("names", {}), None
     responses = fit.irf(table["horizon"], scheme, units=units, **shown, **sized)
     shares = fit.variance_decomposition(table["horizon"], scheme, units=units, **shown)
     if scheme.orthogonal:
         units = table.get("units", "published")
-        history = fit.historical_decomposition(scheme, units=units, **shown)
-    sizes = fit.shocks(scheme, **chosen).quantile(list(levels), ("chain", "draw"))
+        history = fit.historical_decomposition(scheme, units=units, **shown).rename_shocks(names)
+    sizes = fit.shocks(scheme, **chosen).assign_coords(shock=renamed(table["shocks"], names))
+    sizes = sizes.quantile(list(levels), ("chain", "draw"))
     columns = {f"q{100 * float(x['quantile']):02g}": x.T.to_series() for x in sizes}
     shocks = pd.DataFrame(columns).reset_index()
-    marked = (replace(x, unreliable=tuple(fit.unreliable)) for x in (responses, shares))
-    return Analysis(next(marked), next(marked), history, shocks, periods, _verdict(fit, responses))
+    verdict, notes = _verdict(fit, responses), tuple(x for x in responses.notes if x != SPARSE)
+    responses, shares = (
+        replace(x.rename_shocks(names), unreliable=tuple(fit.unreliable), notes=notes)
+        for x in (responses, shares)
+    )
+    estimated = fit.sample.sampled.loc[periods, table["series"]]
+    return Analysis(responses, shares, history, shocks, estimated, verdict)
 
 
 def analyses(fit: Fit, plan: Plan) -> dict[str, Analysis | str]:
@@ -123,24 +145,26 @@ def sections(found: dict[str, Analysis | str]) -> Iterator[Section]:
             charts = [Chart.of(path) for path in paths_of(one.responses, shock)]
             title = f"Shocks: {name}"
             if len(one.names) > 1:
-                title += f", {one.responses.titles.get(shock, shock)}"
+                title += f", {shock_name(one.responses, shock)}"
             lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
             yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
         if one.history is not None:
             one.history.plot().savefig(image := io.BytesIO(), format="png")
             images = {"What each shock added to each series in the past": image.getvalue()}
-            yield Section(f"History: {name}", images=images, notes=[_HISTORY_KEY])
+            yield Section(f"History: {name}", images=images, notes=one.history_notes)
 
 
-def _by_period(history: Structural) -> pd.DataFrame:
+def _by_period(history: Structural, estimated: pd.DataFrame) -> pd.DataFrame:
     """Spread the central parts over columns, as a stacked chart in a spreadsheet needs them."""
     assert history.central is not None
     parts: pd.DataFrame = history.central.stack(row=("variable", "time")).T.to_pandas()
     labels = parts.index.to_frame(index=False)
     labels.insert(1, "name", labels["variable"].map(history.titles))
     labels.insert(2, "unit", labels["variable"].map(history.units))
-    parts.insert(0, "data", parts.sum(axis=1), allow_duplicates=True)
-    return pd.concat([labels, parts.rename(columns=history.titles).reset_index(drop=True)], axis=1)
+    labels["estimated"] = estimated.to_numpy().T.ravel().tolist()
+    parts = parts.rename(columns=lambda shock: shock_name(history, shock))
+    parts.insert(0, "data", parts.sum(axis=1, skipna=False), allow_duplicates=True)
+    return pd.concat([labels, parts.reset_index(drop=True)], axis=1)
 
 
 def sheets(found: dict[str, Analysis | str], levels: Sequence[float]) -> Iterator[Sheet]:
@@ -149,7 +173,7 @@ def sheets(found: dict[str, Analysis | str], levels: Sequence[float]) -> Iterato
         yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
         frames = one.frames(levels)
         if one.history is not None:
-            frames["history"] = _by_period(one.history)
+            frames["history"] = _by_period(one.history, one.estimated)
         dates = dict(zip(time_labels(one.periods), one.periods, strict=True))
         for part, frame in frames.items():
             dated = frame.assign(time=frame["time"].map(dates)) if "time" in frame else frame
@@ -157,12 +181,15 @@ def sheets(found: dict[str, Analysis | str], levels: Sequence[float]) -> Iterato
 
 
 def summary(found: dict[str, Analysis | str]) -> list[str]:
-    """Return each analysis for a terminal, with the responses to its first shock."""
+    """Return each analysis for a terminal, with its responses."""
     parts = []
     for name, one in found.items():
         lines, tables = [f"Not computed. {one}"], []
         if isinstance(one, Analysis):
-            lines, tables = [*one.responses.notes, one.verdict.text], one.tables(one.names[0])[:1]
+            lines, tables = (
+                [*one.responses.notes, one.verdict.text],
+                [one.tables(x)[0] for x in one.names],
+            )
         wrapped = (textwrap.fill(x, 100, subsequent_indent="  ") for x in lines)
         parts += ["\n".join([f"Shocks: {name}", *wrapped]), *map(str, tables)]
     return parts

@@ -1,31 +1,50 @@
 """Plots of responses, variance shares and historical decompositions."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bvarjax.report.marks import mark_panels
 from bvarjax.report.outlook import Outlook
-from bvarjax.report.structural_tables import Effects, paths_of
+from bvarjax.report.structural_tables import Effects, paths_of, shock_name
 from bvarjax.report.style import BANDS_NOTE, BLUE, draw_bands, label_periods, legend, panels
 
 _MOST_SHOCKS = 8
+
+
+def _label_years(panel: Axes, periods: list[Any], ticks: int) -> None:
+    """Mark the starts of round years, if the periods are dates over enough of them."""
+    label_periods(panel, periods, ticks // 2 + 1)
+    years = [x[:4] for x in periods if isinstance(x, str) and x[:4].isdecimal()]
+    if len(years) == len(periods) and len(set(years)) > ticks:
+        marks = MaxNLocator(ticks, steps=[1, 2, 5], integer=True)
+        found = (f"{x:.0f}" for x in marks.tick_values(int(years[0]), int(years[-1])))
+        shown = [year for year in found if year in years[1:] and year != years[0]]
+        panel.set_xticks([years.index(year) for year in shown], shown)
 
 
 def band_charts(paths: list[Outlook], heading: str) -> Figure:
     figure, axes = panels([x.title for x in paths], f"{heading}: {BANDS_NOTE}")
     for path, panel in zip(paths, axes, strict=True):
         panel.axhline(0, color="black", linewidth=0.6)
-        draw_bands(panel, 0, path.bands)
-        label_periods(panel, list(path.dates))
+        if path.dates.name == "horizon":
+            draw_bands(panel, path.dates[0], path.bands)
+            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            panel.set_xlabel("horizon", fontsize=8)
+        else:
+            draw_bands(panel, 0, path.bands)
+            _label_years(panel, list(path.dates), 4)
         panel.set_ylabel(textwrap.fill(path.unit, 32), fontsize=8, parse_math=False)
     return mark_panels(figure, [x.title for x in paths if x.unreliable])
 
 
 def response_charts(result: Effects, shock: str) -> Figure:
-    heading = f"{result.draws.name}, shock {result.titles.get(shock, shock)}"
+    heading = f"{result.draws.name} for {shock_name(result, shock)}"
     return band_charts(paths_of(result, shock), heading)
 
 
@@ -36,7 +55,11 @@ def _stacked(parts: xr.DataArray) -> xr.DataArray:
     shown = parts.sel(
         shock=named.index[named.rank(method="first", ascending=False) <= _MOST_SHOCKS]
     )
-    rest = (parts.sum("shock") - shown.sum("shock")).expand_dims(shock=["other shocks"], axis=2)
+    rest = (
+        parts.drop_sel(shock=shown["shock"])
+        .sum("shock", skipna=False)
+        .expand_dims(shock=["other shocks"], axis=2)
+    )
     is_empty = sizes.drop(shown["shock"].values).sum() < 1e-6
     return shown if is_empty else xr.concat([shown, rest], "shock")
 
@@ -49,20 +72,23 @@ def contribution_charts(result: Effects, central: xr.DataArray) -> Figure:
     figure, axes = panels(headings, "What moved each series away from its baseline", 2, (5.5, 2.4))
     axes[0].get_gridspec().set_width_ratios([2, 1])  # type: ignore[union-attr]
     baseline, parts = central.sel(shock="baseline"), _stacked(central.drop_sel(shock="baseline"))
-    labels = [result.titles.get(x, x) for x in map(str, parts["shock"].values)]
+    labels = [shock_name(result, x) for x in map(str, parts["shock"].values)]
     colours = ["0.8" if x == "other shocks" else f"C{i + (i > 6)}" for i, x in enumerate(labels)]
     periods, x = list(central["time"].values), np.arange(len(central))
     for place, (stack, whole) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
         values = parts.values[:, place]
         for side in (np.maximum, np.minimum):
-            areas = stack.stackplot(x, side(values, 0).T, colors=colours, linewidth=0)
+            areas = stack.stackplot(
+                x, side(np.nan_to_num(values), 0).T, colors=colours, linewidth=0
+            )
         lines = stack.plot(values.sum(axis=1), color="black", linewidth=0.7)
         lines += whole.plot(central.values[:, place].sum(axis=1), color=BLUE, linewidth=0.9)
         lines += whole.plot(baseline.values[:, place], "--", color="0.3", linewidth=1)
-        unit = textwrap.fill(result.units.get(names[place], ""), 32)
+        unit = result.units.get(names[place], "")
+        unit = textwrap.fill("percentage points" if unit == "%" else unit, 32)
         stack.set_ylabel(unit, fontsize=8, parse_math=False)
-        label_periods(stack, periods, 6)
-        label_periods(whole, periods, 3)
+        _label_years(stack, periods, 8)
+        _label_years(whole, periods, 4)
     legend(figure, [*areas, *lines], [*labels, "data less baseline", "data", "baseline"])
     marked = [title for name, title in zip(names, titles, strict=True) if name in result.unreliable]
     return mark_panels(figure, marked)

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.report.numbers import decimals_for
+from bvarjax.report.numbers import decimals_of
 from bvarjax.report.outlook import BANDS, Outlook
 from bvarjax.report.tables import Cell, Row, Table
+
+_MOST_DECIMALS = 6
 
 
 class Effects(Protocol):
@@ -31,6 +33,11 @@ def named_frame(result: Effects, levels: Sequence[float]) -> pd.DataFrame:
     table.insert(2, "name", [result.titles.get(x, x) for x in table["variable"]])
     table.insert(3, "unit", [result.units.get(x, "") for x in table["variable"]])
     return table
+
+
+def shock_name(result: Effects, shock: str) -> str:
+    """A shock that has a series' name is called after that series' plain one."""
+    return f"{result.titles[shock]} shock" if shock in result.titles else shock
 
 
 def paths_of(result: Effects, shock: str) -> list[Outlook]:
@@ -64,10 +71,10 @@ def horizon_table(
     for path in paths:
         _, low, middle, high, _ = path.bands[:, steps.get_indexer(shown)] * (100 if shares else 1)
         size = float(np.maximum(abs(low), abs(high)).max())
-        decimals = 0 if shares else decimals_for(float((high - low).max()), size)
+        decimals = 0 if shares else min(decimals_of(np.array([size])), _MOST_DECIMALS)
         cells = [Cell(x, decimals, a, b) for a, x, b in zip(low, middle, high, strict=True)]
         unit = path.unit.replace("share", "%", 1) if shares else path.unit
         rows.append(Row(path.title, cells, unit, path.unreliable))
     period = {1: "year", 4: "quarter", 12: "month"}.get(a_year or 0, "period")
-    columns = [f"{x} {period}{'s' * (x > 1)}" if x else "on impact" for x in shown]
+    columns = [f"{x} {period}{'s' * int(x > 1)}" if x else "on impact" for x in shown]
     return Table(heading, columns, rows)

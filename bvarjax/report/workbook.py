@@ -133,7 +133,9 @@ def write_workbook(path: PathLike, sheets: Sequence[Sheet], overwrite: bool) -> 
     def style(shown: str, is_heading: bool) -> Any:
         if (shown, is_heading) not in styles:
             heading = {"bold": True, "bottom": 1, "bg_color": "#f3f5f8"} if is_heading else {}
-            styles[shown, is_heading] = book.add_format({"num_format": shown or 0} | heading)
+            styles[shown, is_heading] = book.add_format(
+                {"num_format": shown or "General"} | heading
+            )
         return styles[shown, is_heading]
 
     with atomic(path, overwrite) as temporary:

@@ -7,7 +7,8 @@ from typing import Any
 from bvarjax.analysis.shocks.base import Identification, Identified
 from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalised, LongRun
 from bvarjax.analysis.shocks.reduced import ReducedForm
-from bvarjax.core.checks import check_choice, chosen
+from bvarjax.core.checks import check_known, chosen, refuse
+from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import warn
 from bvarjax.data.frames import locate
 from bvarjax.results.views import Names, PosteriorViews
@@ -23,8 +24,16 @@ IDENTIFICATIONS: dict[str, Callable[[], Identification]] = {
 def as_identification(identification: str | Identification) -> Identification:
     if isinstance(identification, Identification):
         return identification
-    check_choice("identification", identification, IDENTIFICATIONS)
+    if not isinstance(identification, str) or identification not in IDENTIFICATIONS:
+        kinds = ", ".join([*map(repr, IDENTIFICATIONS), "SignRestrictions(...) or Instrument(...)"])
+        refuse("identification", identification, f"one of {kinds}")
     return IDENTIFICATIONS[identification]()
+
+
+def chosen_shocks(given: Names, known: list[str], series: list[str]) -> list[str]:
+    if known != series:
+        check_known("shock", as_listed(given), known)
+    return chosen(given, known)
 
 
 class IdentifyingViews(PosteriorViews):
@@ -32,7 +41,7 @@ class IdentifyingViews(PosteriorViews):
 
     def _columns_of(self, scheme: Identification, shocks: Names) -> tuple[list[str], list[int]]:
         known = scheme.shocks(list(self.data.columns), self.posterior.sizes.get("factor", 0))
-        names = chosen(shocks, known)
+        names = chosen_shocks(shocks, known, list(self.data.columns))
         return names, [known.index(name) for name in names]
 
     def _form(self, time: Any, seed: int | None) -> ReducedForm:
@@ -50,6 +59,7 @@ class IdentifyingViews(PosteriorViews):
             self._origin(self.model.extra_regressors(self.sample, 0)),
             list(self.data.columns),
             periods,
+            self.sample.source,
             self._generator(seed),
             row,
             {name: posterior[f"mean_{name}"].values for name in stored},

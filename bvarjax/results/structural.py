@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.core.checks import check_quantiles, chosen, listing
+from bvarjax.core.checks import check_known, check_quantiles, chosen, listing, refuse
 from bvarjax.core.files import PathLike
 from bvarjax.report.marks import marks_note, with_marks
 from bvarjax.results.forecast import QUANTILES
@@ -22,6 +22,16 @@ OTHER, BASELINE, SHARES = "other shocks", "baseline", "Variance shares"
 _DRAWS = ("chain", "draw")
 
 
+def renamed(shocks: list[str], names: Mapping[str, str]) -> list[str]:
+    if not isinstance(names, Mapping) or not all(isinstance(x, str) for x in names.values()):
+        refuse("names", names, 'new names by shock, like {"u": "demand"}')
+    check_known("shock", names, (x for x in shocks if x not in (OTHER, BASELINE)))
+    found = [names.get(shock, shock) for shock in shocks]
+    if len(set(found)) < len(found) or {OTHER, BASELINE} & set(names.values()):
+        refuse("names", names, "different for each shock")
+    return found
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Structural:
     """Responses, variance shares or historical contributions.
@@ -32,6 +42,7 @@ class Structural:
         rotations_tried, rotations_accepted: Where rotations were tried; otherwise None.
         unreliable: The series that had not converged when a run until convergence ran out of time.
         central: The result at the posterior mean of the VAR, which under `Flat` is least squares.
+            Under sign restrictions or on factors, it is a mean over the draws' shocks.
             Its parts add up, as medians do not, and a few explosive draws hardly move it.
         effective_draws: Under sign restrictions, how many of the fit's draws the result is worth.
         rhat: Where a Markov chain drew the rotations, how well trial chains agreed.
@@ -65,6 +76,13 @@ class Structural:
             unreliable=tuple(name for name in self.unreliable if name in names),
         )
 
+    def rename_shocks(self, names: Mapping[str, str]) -> "Structural":
+        """Return the result with other names for some shocks, as in {"u": "demand"}."""
+        old = list(map(str, self.draws["shock"].values))
+        new = renamed(old, names)
+        central = None if self.central is None else self.central.assign_coords(shock=new)
+        return replace(self, draws=self.draws.assign_coords(shock=new), central=central)
+
     def median(self) -> xr.DataArray:
         return self.draws.median(_DRAWS)
 
@@ -77,7 +95,9 @@ class Structural:
             return mean
         low, high = np.quantile(self.draws.values, (0.1, 0.9), axis=(0, 1))
         # Where all draws agree, the mean may still differ from them by rounding.
-        slack = 1e-9 * np.maximum(abs(low), abs(high)).max(axis=(0, 2), keepdims=True)
+        slack = 1e-9 * np.nan_to_num(np.maximum(abs(low), abs(high))).max(
+            axis=(0, 2), keepdims=True
+        )
         return mean.where((low - slack <= mean) & (mean <= high + slack))
 
     def to_frame(self, levels: Sequence[float] = QUANTILES) -> pd.DataFrame:

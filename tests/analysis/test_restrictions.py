@@ -7,6 +7,7 @@ from scipy.stats import ortho_group
 
 import bvarjax as bv
 from bvarjax.analysis.shocks import chain, rotations, weights
+from bvarjax.data.source import Source
 from tests.oracles import stacked
 from tests.support import panel, plant, quick_fit
 
@@ -117,6 +118,46 @@ def test_one_zero_on_impact_is_weighted_by_the_length_of_the_impact(fit, method)
     result = fit.irf(0, bv.SignRestrictions({"s": {"gdp": 0, "cpi": "+"}}, method=method))
     weight = met * np.linalg.norm(impact[..., 0], axis=2)
     assert distance(result, impact, weight) < LIMIT < distance(result, impact, met)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rotations")
+def test_the_chain_agrees_with_plain_tries_where_several_shocks_have_zeros():
+    data = panel(40).assign(extra=panel(40, 1)["gdp"]) / [1, 100, 0.01, 1]
+    fit = quick_fit(bv.VAR(1, bv.Flat()), data, draws=1500)
+    signs = {
+        "a": {"gdp": 0, "rate": "+"},
+        "b": {"cpi": 0, "extra": 0, "gdp": "+"},
+        "c": {"rate": 0},
+    }
+    plain, chained = (
+        fit.irf(0, bv.SignRestrictions(signs, posterior="conditional", method=method))
+        for method in ("reject", "chain")
+    )
+    impacts = plain.draws.values[:, :, 0]
+    assert chained.rhat <= 1.05 and distance(chained, impacts, np.ones(impacts.shape[:2])) < LIMIT
+
+
+def test_a_narrative_too_unlikely_to_weigh_is_named(fit, monkeypatch):
+    monkeypatch.setattr(weights, "_MOST_HISTORIES", 1)
+    events = [bv.Contribution("s", "gdp", "1991Q3"), bv.Contribution("s", "rate", "1991Q3")]
+    with pytest.warns(bv.ConvergenceWarning, match="narrative is so unlikely"):
+        fit.irf(0, bv.SignRestrictions({"s": {"gdp": "+"}}, 0, 30, narrative=events))
+
+
+def test_the_central_result_keeps_zeros_and_is_typical(fit):
+    scheme = bv.SignRestrictions({"a": {"rate": "+", "gdp": 0}, "b": {"gdp": "+"}})
+    both, one = fit.irf(0, scheme), fit.irf(0, scheme, shocks="a")
+    np.testing.assert_allclose(both.central[..., :1], one.central, atol=1e-12)
+    assert abs(one.central[0, 0]) < 1e-12
+    shares = fit.variance_decomposition(1, scheme)
+    np.testing.assert_allclose(shares.central, shares.draws.mean(("chain", "draw")), atol=0.04)
+
+
+def test_resampled_draws_name_their_sources(fit):
+    scheme = bv.SignRestrictions({name: {name: "+"} for name in DATA})
+    shocks, impact = fit.shocks(scheme), fit.irf(0, scheme).draws[:, :, 0].values
+    errors = fit.residuals().values[shocks["fit_chain"], shocks["fit_draw"]]
+    np.testing.assert_allclose(shocks.values @ impact.swapaxes(2, 3), errors, atol=1e-9)
 
 
 def derivative(function, point):
@@ -243,7 +284,7 @@ def test_a_chain_meets_bounds_too_tight_for_tries_and_says_so():
 
 def test_the_restricted_horizons_are_printed(fit):
     signs = {"s": {"gdp": "+", "cpi": ("+", [0, 1, 2]), "rate": (0, "long-run")}}
-    text = " ".join(bv.SignRestrictions(signs, horizons=5).describe(list(DATA)))
+    text = " ".join(bv.SignRestrictions(signs, horizons=5).describe(list(DATA), Source()))
     assert text == (
         "The shock 's' raises gdp at horizon 5 only; raises cpi at horizons 0 to 2; "
         "does not move rate in the long run."
@@ -269,6 +310,9 @@ def signs_with(**options):
         (lambda: signs_with(bounds=bv.Elasticity("s", "gdp", "cpi", 0)), "a sign on impact"),
         (lambda: signs_with(bounds=bv.Elasticity("s", "cpi", "gdp", 2, 1)), "high - low"),
         (lambda: signs_with(bounds=bv.Ranking("s", "gdp", "gdp")), "with itself"),
+        (lambda: signs_with(narrative=bv.ShockSign(["s"], "1991Q1")), "one name"),
+        (lambda: signs_with(horizons="0-5"), "a rising span"),
+        (lambda: bv.SignRestrictions({"s": {"gdp": ("+", 0, 1)}}), "a sign and its horizons"),
         (lambda: signs_with(method="chain"), "with posterior='joint'"),
         (lambda: signs_with(on="factors"), "need a fit with FactorSV"),
         (lambda: bv.SignRestrictions({"s": {"gdp": "+"}, "t": {}}), "Nothing restricts"),

@@ -25,7 +25,6 @@ draws = 100
 progress = false
 [structural."{NAME}"]
 signs.policy = {{ FEDFUNDS = "+", CPIAUCSL = ["-", "0..1"] }}
-cumulative_signs = ["CPIAUCSL"]
 narrative = [
     {{ shock = "policy", period = "1979Q4" }},
     {{ shock = "policy", series = "FEDFUNDS", period = "1979Q4", role = "most" }},
@@ -38,6 +37,7 @@ instrument = "GS10"
 instrument_start = "2005Q1"
 target = "GDPC1"
 series = ["GDPC1"]
+names = {{ GDPC1 = "growth" }}
 [structural.Impossible]
 signs.a = {{ GDPC1 = "+" }}
 narrative = [{{ shock = "a", period = "1980Q1" }}, {{ shock = "a", period = "1980Q1", sign = "-" }}]
@@ -56,7 +56,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def out(folder):
     result = invoke("run", folder / "run.toml", "--out", folder / "out")
-    assert result.exit_code == 0 and "lowers Consumer prices (summed)" in result.output
+    assert result.exit_code == 0 and "lowers Consumer prices at horizons 0, 1" in result.output
     return folder / "out"
 
 
@@ -70,7 +70,7 @@ def test_the_tables_are_those_of_the_python_calls(out):
             bv.Contribution("policy", "FEDFUNDS", "1979Q4", "most"),
         ],
         bounds=bv.Elasticity("policy", "GDPC1", "FEDFUNDS", high=0.001),
-        cumulative="CPIAUCSL",
+        units="levels",
     )
     for part, result in {
         "responses": fit.irf(8, scheme, units="levels", scale={"FEDFUNDS": 0.25}),
@@ -90,6 +90,7 @@ def test_the_page_names_its_assumptions_and_its_troubles(out):
         "Shocks: =Volcker &lt;b&gt;",
         "In 1979Q4, policy was positive.",
         "% of its level",
+        "Responses to growth",
         "Use with care. The instrument is weak",
         "over 12 periods from 2005Q1 to 2007Q4",
         "Not computed. None of",
@@ -100,6 +101,7 @@ def test_the_page_names_its_assumptions_and_its_troubles(out):
 def test_the_workbook_has_a_history_that_adds_up(out):
     book = openpyxl.load_workbook(out / "forecast.xlsx")
     assert book[NAME]["A1"].data_type == "s"
+    assert book[f"{NAME} shares"]["F2"].number_format == "General"
     head, first, *_ = book[f"{NAME} history"].values
     row = dict(zip(head, first, strict=True))
     assert (row["name"], row["unit"]) == ("Real GDP", "% change at an annual rate")

@@ -88,6 +88,42 @@ def test_history_adds_up_to_the_published_figures(coded, levels):
     np.testing.assert_allclose(logs[:, 0], 100 * np.log(levels["CPIAUCSL"].iloc[4:]))
 
 
+def test_signs_say_whether_they_bind_levels(coded):
+    signs = {"policy": {"FEDFUNDS": "+", "CPIAUCSL": "-"}}
+    found = coded.irf(2, bv.SignRestrictions(signs, 2, units="levels"), units="levels")
+    assert (found.draws[:, :, 2, 1] < 0).all() and (found.draws[:, :, 2, 2] > 0).all()
+    assert "raises Federal funds rate at horizon 2 only; lowers Consumer prices" in found.notes[0]
+    fitted = coded.irf(2, bv.SignRestrictions(signs, 2)).notes[0]
+    assert "lowers the change in the growth of Consumer prices" in fitted
+
+
+def test_history_with_a_late_start_outliers_and_every_kind_of_code():
+    codes = {"GDPC1": 5, "UNRATE": 2, "PAYEMS": 5, "CPIAUCSL": 7}
+    levels = bv.datasets.us_quarterly(transform=False).loc["1990":"2023", list(codes)]
+    levels.loc[:"1999", "PAYEMS"] = np.nan
+    options = {"outliers": "auto", "late_starts": "join"}
+    model = bv.VAR(1, bv.DirichletLaplace(0.01), bv.FactorSV(1), **options)
+    fit = quick_fit(model, bv.transform(levels, codes), draws=20, warmup=20)
+    found = fit.historical_decomposition(units="levels")
+    expected = (100 * np.log(levels)).assign(UNRATE=levels["UNRATE"]).loc[fit.data.index[1:]]
+    expected.loc[:"2000Q1", "PAYEMS"] = np.nan
+    np.testing.assert_allclose(found.central.sum("shock", skipna=False), expected)
+    steps = found.central.sel(shock="baseline", variable="UNRATE").diff("time")[40:]
+    assert np.ptp(steps.values) < 1e-6  # 2020 leaves no mark on it.
+    notes = " ".join(found.notes)
+    assert "covariance in 2023Q4" in notes and "responses may be too small" in notes
+    assert len(found.plot().axes) == 8 and found.to_frame()["q50"].isna().any()
+
+
+def test_a_quarterly_series_in_monthly_rows_has_its_units():
+    months = bv.datasets.us_monthly().loc["2005":"2019", ["INDPRO"]]
+    data = bv.mixed(months, bv.datasets.us_quarterly().loc["2005":"2019", ["GDPC1"]])
+    fit = quick_fit(bv.VAR(1, bv.NaturalConjugate(), aggregation={"GDPC1": "growth"}), data)
+    found = fit.irf(3, series="GDPC1", units="levels")
+    np.testing.assert_allclose(found.draws, 100 * fit.irf(3, series="GDPC1", cumulative=True).draws)
+    assert found.units["GDPC1"] == "% of its level"
+
+
 def test_the_chart_of_history_is_central_and_adds_up(fit):
     posterior = fit.posterior.drop_vars(["mean_coefficients", "mean_covariance"]).copy(deep=True)
     posterior["coefficients"][0, 0, 0, 0] = 1.5

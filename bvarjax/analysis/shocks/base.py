@@ -3,18 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from bvarjax.analysis.responses import Columns
+from bvarjax.analysis.responses import Columns, Stack
 from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
 from bvarjax.core.errors import ConvergenceWarning
+from bvarjax.data.source import Source
 
-# Gives the name that people read for a series.
-Title = Callable[[str], str]
+_CENTRAL_DRAWS = 500
+
+
+class Impact(NamedTuple):
+    matrix: Columns
+    # The draws that could be identified, and the rotations tried for them all.
+    found: Bool[np.ndarray, " draw"] | None = None
+    tried: int = 0
 
 
 class Findings(NamedTuple):
@@ -52,7 +59,7 @@ class Identified:
 
     def impact(self, reduced: Reduced, chain: int, rows: slice, columns: list[int]) -> Columns:
         if self.impacts is None:
-            return self.scheme.impact(reduced, columns)
+            return self.scheme.impact(reduced, columns).matrix
         return self.impacts[chain, rows][..., columns]
 
     def batches(
@@ -60,6 +67,23 @@ class Identified:
     ) -> Iterator[tuple[int, slice, Reduced, Columns]]:
         for chain, rows, reduced in self.form.batches(width):
             yield chain, rows, reduced, self.impact(reduced, chain, rows, columns)
+
+    def central(
+        self, compute: Callable[[Reduced, Columns], Stack], columns: list[int], width: int
+    ) -> Float[np.ndarray, "step row cause"]:
+        """Return a result at the posterior mean of the VAR.
+
+        Where that mean does not determine the shocks, it is a mean over those of the draws.
+        """
+        if self.scheme.is_unique and not self.scheme.on_factors:
+            return compute(self.centre, self.scheme.impact(self.centre, columns).matrix)[0]
+        chains, count = self.form.shape
+        some = self.thinned(np.arange(0, count, max(1, chains * count // _CENTRAL_DRAWS)))
+        sums = [
+            compute(reduced.with_dynamics_of(self.centre), impact).sum(axis=0)
+            for _, _, reduced, impact in some.batches(columns, width)
+        ]
+        return np.sum(sums, axis=0) / np.prod(some.form.shape)
 
     def thinned(self, draws: Int[np.ndarray, " kept"]) -> "Identified":
         """Keep those draws of each chain."""
@@ -70,10 +94,8 @@ class Identified:
 
 
 class Identification(ABC):
-    @property
-    def orthogonal(self) -> bool:
-        """Whether the shocks are uncorrelated, so that their contributions add up."""
-        return True
+    # Whether the shocks are uncorrelated, so that their contributions add up.
+    orthogonal: ClassVar[bool] = True
 
     @property
     def on_factors(self) -> bool:
@@ -90,7 +112,7 @@ class Identification(ABC):
         return names
 
     @abstractmethod
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
         """Say in words what is assumed."""
 
     def check(self, names: list[str], periods: pd.Index) -> None:
@@ -101,9 +123,15 @@ class Identification(ABC):
         return Identified(self, form)
 
     @abstractmethod
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
-        """Return the errors that the chosen shocks cause, unless `identify` has them."""
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
+        """Return the errors that the chosen shocks cause, for each draw taken alone."""
 
-    def central(self, centre: Reduced, columns: list[int], mean: Columns) -> Columns:
-        """Return the impact at the posterior mean, given the `mean` of the draws' impacts."""
-        return self.impact(centre, columns)
+    def sizes(
+        self, reduced: Reduced, impact: Columns, columns: list[int]
+    ) -> Float[np.ndarray, "draw time column"]:
+        """Return the shocks of each fitted period."""
+        if self.on_factors:
+            mixture = np.linalg.pinv(reduced.factor_root) @ impact
+            return reduced.draws["factors"] / np.sqrt(reduced.structure.common) @ mixture
+        white = np.linalg.solve(reduced.root, impact)
+        return reduced.innovations @ np.linalg.solve(reduced.root.swapaxes(1, 2), white)

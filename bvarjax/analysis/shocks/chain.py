@@ -3,8 +3,10 @@
 Each step turns a column towards a random direction, or turns two columns in their plane. A row
 times the turned column is y cos(angle) + u sin(angle), so the angles that keep every row positive
 form one arc, and the step draws uniformly from it. Other restrictions accept or refuse the step.
-Without zeros, each sweep also offers a fresh random rotation, which can reach a separate region.
-The chain leaves the uniform law on the rotations that meet the restrictions as it is.
+Each sweep also offers a fresh plain try, which can reach a separate region.
+
+The chain keeps the law of the plain tries that meet the restrictions. That is uniform, unless
+several shocks have zeros. Then each step is accepted by the ratio of the tries' densities.
 """
 
 import itertools
@@ -14,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bvarjax.analysis.shocks.cones import Cones, Rows, apart, extended, unit
+from bvarjax.analysis.shocks.weights import log_proposal
 
 Columns = Float[np.ndarray, "shock draw axis"]
 Flags = Bool[np.ndarray, " draw"]
@@ -84,6 +87,17 @@ class Chains:
             self.passed |= holds
         self.columns[places] = new
 
+    def _step(self, places: list[int], new: Float[np.ndarray, "turned draw axis"]) -> None:
+        """Offer a move that would keep the uniform law."""
+        if sum(rows.size > 0 for rows in self.cones.zero) < 2:
+            return self._offer(places, new)
+        both = np.stack([self.columns] * 2)
+        both[1, places] = new
+        logs = log_proposal(self.cones, both.transpose(2, 0, 3, 1))
+        return self._offer(
+            places, new, np.log(self.rng.random(len(logs))) < logs[:, 1] - logs[:, 0]
+        )
+
     def _turn_one(self, place: int, climb: bool) -> None:
         """Stretched by a chi variate, the column is a normal vector, and moves along ellipses."""
         rng, rows, (count, axes) = self.rng, self.positive[place], self.columns.shape[1:]
@@ -104,7 +118,7 @@ class Chains:
             values, shares[step + 1] = values * cos + slope * sin, sin
             shares[: step + 1] *= cos
         end = start * shares[0, :, None] + (shares[1:].T[:, None] @ directions)[:, 0]
-        self._offer([place], unit(apart(end, blocked))[None])
+        self._step([place], unit(apart(end, blocked))[None])
 
     def _turn_two(self, i: int, j: int, climb: bool) -> None:
         (one, other), rows, other_rows = self.columns[[i, j]], self.positive[i], self.positive[j]
@@ -112,7 +126,7 @@ class Chains:
         slopes = np.concatenate([_times(rows, other), -_times(other_rows, one)])
         angles = _angles(self.rng, values, slopes, climb)[:, None]
         cos, sin = np.cos(angles), np.sin(angles)
-        self._offer([i, j], np.stack([one * cos + other * sin, other * cos - one * sin]))
+        self._step([i, j], np.stack([one * cos + other * sin, other * cos - one * sin]))
 
     def sweep(self, climb: bool = False) -> None:
         zeros = self.cones.zero
@@ -121,9 +135,8 @@ class Chains:
         for i, j in itertools.combinations(range(len(zeros)), 2):
             if np.array_equal(zeros[i], zeros[j]):
                 self._turn_two(i, j, climb)
-        if not any(rows.size for rows in zeros):
-            fresh = Chains(self.rng, self.cones)
-            self._offer(list(range(len(zeros))), fresh.columns, fresh.has_signs)
+        fresh = Chains(self.rng, self.cones)
+        self._offer(list(range(len(zeros))), fresh.columns, fresh.has_signs)
 
 
 def started(rng: np.random.Generator, cones: Cones) -> tuple[Chains, Flags]:

@@ -4,7 +4,7 @@ A shock's impact is root @ q, for a unit vector q. So every response to it, and 
 period, is some row times q.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -141,7 +141,7 @@ class Responses(NamedTuple):
 
     rows: Float[np.ndarray, "draw step series axis"]
     series: list[str]
-    cumulative: Sequence[str]
+    summed: Mapping[str, int]
 
     def weights(self, term: Term) -> Float[np.ndarray, " step"]:
         """Return how much of each step the term takes."""
@@ -149,8 +149,9 @@ class Responses(NamedTuple):
         if isinstance(term.horizon, str):
             weights[-1] = term.factor
         else:
-            first = 0 if term.series in self.cumulative else term.horizon
-            weights[first : term.horizon + 1] = term.factor
+            weights[term.horizon] = term.factor
+            for _ in range(self.summed.get(term.series, 0)):
+                weights = weights[::-1].cumsum()[::-1]
         return weights
 
     def of(self, series: str) -> Rows:
@@ -170,7 +171,8 @@ class Rules:
     zeros: list[Term]
     signs: list[ShockSign]
     contributions: list[Contribution]
-    cumulative: Sequence[str]
+    # How many times a series' responses are summed before they are restricted.
+    summed: Mapping[str, int]
     on_factors: bool
 
     @property
@@ -202,7 +204,7 @@ class Rules:
             rows = found.swapaxes(2, 3) @ root[:, None]
         if any(term.horizon == LONG_RUN for term in self.terms):
             rows = np.concatenate([rows, reduced.long_run(root)[:, None, places]], axis=1)
-        return Responses(rows, self.series, self.cumulative)
+        return Responses(rows, self.series, self.summed)
 
     def cones(self, reduced: Reduced, responses: Responses) -> Cones:
         count, axes, periods = *responses.rows.shape[::3], reduced.form.periods

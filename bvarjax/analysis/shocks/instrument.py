@@ -9,12 +9,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bvarjax.analysis.responses import Columns
-from bvarjax.analysis.shocks.base import Findings, Identification, Identified, Title
+from bvarjax.analysis.shocks.base import Findings, Identification, Identified, Impact
 from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
-from bvarjax.core.checks import chosen, listing
-from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.checks import chosen, listing, refuse
+from bvarjax.core.errors import DataError, DataWarning, naming
 from bvarjax.covariance.structure import lower_root
 from bvarjax.data.regressors import as_exogenous
+from bvarjax.data.source import Source
 
 # For one instrument. Each further one needs a period more.
 _FEWEST_PERIODS = 8
@@ -53,11 +54,15 @@ class Instrument(Identification):
     values: Any
     target: str | Sequence[str]
 
+    def __post_init__(self) -> None:
+        if isinstance(self.values, str):
+            refuse("values", self.values, "the instrument's values, such as a column of a table")
+
     def shocks(self, names: list[str], factors: int) -> list[str]:
         return chosen(self.target, names)
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
-        targets = list(map(title, self.shocks(names, 0)))
+    def describe(self, names: list[str], source: Source) -> list[str]:
+        targets = list(map(source.title, self.shocks(names, 0)))
         if len(targets) == 1:
             return [
                 f"The shock raises {targets[0]}, and is the only one that moves the instrument."
@@ -77,19 +82,22 @@ class Instrument(Identification):
                     f"{len(periods) + lags} rows of `fit.data`, and has {len(values)}."
                 )
             values = values[-len(periods) :]
-        return as_exogenous(values, periods).reindex(periods)
+        with naming("The instrument does not match the data"):
+            return as_exogenous(values, periods).reindex(periods)
 
     def _aligned(self, table: pd.DataFrame, shocks: int) -> _Aligned:
         rows, count = np.flatnonzero(table.notna().all(axis=1)), table.shape[1]
         if count < shocks:
             raise DataError(f"{shocks} targets need as many instruments, and there are {count}.")
         z, fewest = table.to_numpy(float)[rows], _FEWEST_PERIODS + count - 1
-        if len(z) < fewest or not np.ptp(z, axis=0).all():
+        if len(z) < fewest:
             subject = "The instrument must vary" if count == 1 else "The instruments must all vary"
             raise DataError(
                 f"{subject} over {fewest} or more of the periods {table.index[0]} to "
                 f"{table.index[-1]}. {'It covers' if count == 1 else 'They share'} {len(z)}."
             )
+        if not np.ptp(z, axis=0).all():
+            raise DataError(f"An instrument is constant over the {len(z)} periods that it covers.")
         z = (z - z.mean(axis=0)) / z.std(axis=0)
         if np.linalg.matrix_rank(z) < count:
             raise DataError("One instrument is a copy or a sum of the others. Drop it.")
@@ -128,9 +136,9 @@ class Instrument(Identification):
         findings = Findings((note,), warnings, DataWarning, first_stage=stage)
         return Identified(self, form, impacts, findings)
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
         aligned, targets = self._for(reduced.form)
-        return _impact(reduced, aligned.regress(reduced)[0], targets)[..., columns]
+        return Impact(_impact(reduced, aligned.regress(reduced)[0], targets)[..., columns])
 
 
 def _impact(

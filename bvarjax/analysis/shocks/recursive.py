@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from bvarjax.analysis.responses import Columns
-from bvarjax.analysis.shocks.base import Identification, Title
+from bvarjax.analysis.shocks.base import Identification, Impact
 from bvarjax.analysis.shocks.reduced import Reduced, Squares
 from bvarjax.core.checks import chosen, listing
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.structure import Structure
+from bvarjax.data.source import Source
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,20 @@ class _Ordered(Identification):
         back = places.argsort()
         return structure.select(list(places)).roots()[:, 0, back][:, :, back]
 
-    def _listed(self, names: list[str], title: Title) -> str:
-        return f"The order is: {listing(map(title, self._ordered(names)), 12)}."
+    def _listed(self, names: list[str], source: Source) -> str:
+        return f"The order is: {listing(map(source.title, self._ordered(names)), 12)}."
 
 
 class Cholesky(_Ordered):
     """A series does not respond on impact to the shocks of later ones. Those in `order` come first,
     and the rest as they are in the data."""
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
         rule = "No series responds on impact to the shock of a later one."
-        return [f"{rule} {self._listed(names, title)}"]
+        return [f"{rule} {self._listed(names, source)}"]
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
-        return self._root(reduced.structure, reduced.form.names)[..., columns]
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
+        return Impact(self._root(reduced.structure, reduced.form.names)[..., columns])
 
 
 class LongRun(_Ordered):
@@ -48,34 +49,32 @@ class LongRun(_Ordered):
     For a series in a model's `differences`, that is the sum of its changes: where its level ends.
     """
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
         rule = "Each series' responses to the shock of a later one add up to zero in the long run."
-        return [f"{rule} {self._listed(names, title)}"]
+        return [f"{rule} {self._listed(names, source)}"]
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
         effects = reduced.long_run(reduced.root)
         summed = Structure(effects, np.ones((len(effects), 1, effects.shape[1])))
-        return reduced.long_run_gap @ self._root(summed, reduced.form.names)[..., columns]
+        return Impact(reduced.long_run_gap @ self._root(summed, reduced.form.names)[..., columns])
 
 
 @dataclass(frozen=True)
 class Generalised(Identification):
     """One series' error moves the others as they are correlated with it (Pesaran and Shin)."""
 
-    @property
-    def orthogonal(self) -> bool:
-        return False
+    orthogonal: ClassVar[bool] = False
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
         return [
             "A shock is a surprise in one series, with the others moving as they usually do with "
             "it. That shows what goes together, and not what causes what."
         ]
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
         unit = np.eye(len(reduced.form.names))[None, None][..., columns]
         found = reduced.structure.times(unit)[:, 0]
-        return found / np.sqrt(found[:, columns, np.arange(len(columns))])[:, None]
+        return Impact(found / np.sqrt(found[:, columns, np.arange(len(columns))])[:, None])
 
 
 def check_factors(factors: int) -> None:
@@ -95,11 +94,8 @@ class FactorShocks(Identification):
         check_factors(factors)
         return [f"factor {number + 1}" for number in range(factors)]
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
         return ["The shocks are the common factors, which their changing volatilities tell apart."]
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
-        return reduced.factor_root[..., columns]
-
-    def central(self, centre: Reduced, columns: list[int], mean: Columns) -> Columns:
-        return mean
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
+        return Impact(reduced.factor_root[..., columns])

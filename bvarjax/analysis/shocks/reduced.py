@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from bvarjax.analysis.forecast import Origin
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure
+from bvarjax.data.source import Source
 
 Squares = Float[np.ndarray, "draw series series"]
 
@@ -25,6 +27,12 @@ class Reduced:
     draws: Draws
     structure: Structure
     form: "ReducedForm"
+
+    def __getattr__(self, name: str) -> Any:
+        """What the draws share, such as `names`, is read from the `form`."""
+        if name not in ("covariance", "origin", "names", "periods", "rng"):
+            raise AttributeError(name)
+        return getattr(self.form, name)
 
     @cached_property
     def root(self) -> Squares:
@@ -44,19 +52,12 @@ class Reduced:
         weights = covariance.serial_filter(self.draws, residuals.shape[1]).weights
         return np.linalg.inv(weights) @ residuals
 
-    def sizes(
-        self, impact: Float[np.ndarray, "draw series shock"]
-    ) -> Float[np.ndarray, "draw time shock"]:
-        """Return what the errors of each fitted period hold of these uncorrelated shocks."""
-        white = np.linalg.solve(self.root, impact)
-        return self.innovations @ np.linalg.solve(self.root.swapaxes(1, 2), white)
-
-    def factor_sizes(
-        self, impact: Float[np.ndarray, "draw series shock"]
-    ) -> Float[np.ndarray, "draw time shock"]:
-        """Like `sizes`, for shocks that are mixtures of the sampled factors."""
-        mixture = np.linalg.pinv(self.factor_root) @ impact
-        return self.draws["factors"] / np.sqrt(self.structure.common) @ mixture
+    def with_dynamics_of(self, centre: "Reduced") -> "Reduced":
+        """Keep each draw's covariance and factors, and give it the rest of one other draw."""
+        count = len(self.structure.loadings)
+        shared = {k: np.broadcast_to(x, (count, *x.shape[1:])) for k, x in centre.draws.items()}
+        own = {name: x for name, x in self.draws.items() if name == "factors"}
+        return Reduced(shared | own, self.structure, self.form)
 
     @cached_property
     def long_run_gap(self) -> Squares:
@@ -92,6 +93,7 @@ class ReducedForm:
         origin: Its extra regressors are those of the fitted `periods`.
         row: The period whose covariance is used. None is the last, which needs no paths.
         means: The posterior means of "coefficients" and "covariance", if they are known exactly.
+        places: If the draws were picked, where each stood in the fit, counted through all chains.
     """
 
     draws: AnyDraws
@@ -99,9 +101,11 @@ class ReducedForm:
     origin: Origin
     names: list[str]
     periods: pd.Index
+    source: Source
     rng: np.random.Generator
     row: int | None = None
     means: Draws = field(default_factory=dict)
+    places: Int[np.ndarray, "chain draw"] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,7 +122,8 @@ class ReducedForm:
 
     def picked(self, places: Int[np.ndarray, "chain draw"]) -> "ReducedForm":
         """Return some of the draws. `places` count through all chains, and never fall."""
-        return dataclasses.replace(self, draws=picked(self.draws, places), means={})
+        whole = places if self.places is None else self.places.ravel()[places]
+        return dataclasses.replace(self, draws=picked(self.draws, places), means={}, places=whole)
 
     @cached_property
     def centre(self) -> Reduced:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.responses import Columns
-from bvarjax.analysis.shocks.base import Identification, Identified, Title
+from bvarjax.analysis.shocks.base import Identification, Identified, Impact
 from bvarjax.analysis.shocks.cones import Rules
 from bvarjax.analysis.shocks.recursive import check_factors
 from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
@@ -25,12 +24,27 @@ from bvarjax.analysis.shocks.rules import (
     rows_of,
     spell_horizons,
 )
-from bvarjax.analysis.shocks.sampling import sample
+from bvarjax.analysis.shocks.sampling import first_accepted, sample
 from bvarjax.core.checks import check_choice, check_integer, check_known, listing, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
+from bvarjax.data.source import Source
+from bvarjax.data.transforms import DIFFERENCES
 
 _VERBS = {1: "raises", -1: "lowers", 0: "does not move"}
+
+
+def _differences(source: Source, name: str) -> int:
+    code = source.codes.get(name, 1)
+    return DIFFERENCES[code] + (code == 7)
+
+
+def _quantity(source: Source, name: str, summed: int) -> str:
+    """Say what is restricted, which for a series with a code need not be its level."""
+    left = _differences(source, name) - summed
+    change = "the growth of " if source.codes.get(name, 1) >= 4 else "the change in "
+    words = {-1: "the sum of ", 0: "", 1: change, 2: f"the change in {change}"}
+    return words[left] + source.title(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +54,14 @@ class SignRestrictions(Identification):
     Args:
         restrictions: By shock and then by series, "+", "-" or 0, or a pair of that and its own
             horizons: {"policy": {"FEDFUNDS": "+", "CPIAUCSL": ("-", [2, 3]), "GDPC1": 0}}.
-        horizons: Where signs hold unless they have their own. A number is that horizon alone, and
-            "long-run" is the sum over all. Zeros hold on impact.
+        horizons: Where signs hold unless they have their own. A number is that horizon alone,
+            "0..5" is a span, and "long-run" is the sum over all. Zeros hold on impact.
         tries: The most random rotations that are tried for each draw.
         narrative: `ShockSign`s and `Contribution`s.
         bounds: `Ranking`s and `Elasticity`s.
-        cumulative: The series whose responses are summed up to each horizon before they are
-            restricted. That restricts the level of a series that was fitted as growth.
+        units: "fitted" restricts the series as they were fitted. "levels" undoes the differences
+            of their codes first.
+        cumulative: The series whose responses are summed once instead, up to each horizon.
         on: "errors", or "factors" for shocks that are mixtures of the factors of `FactorSV`.
         posterior: "joint" is that of Arias, Rubio-Ramírez and Waggoner (2018). "conditional" gives
             every draw of the VAR the same weight, and uses no importance weights.
@@ -60,6 +75,7 @@ class SignRestrictions(Identification):
     _: KW_ONLY
     narrative: Sequence[ShockSign | Contribution] = ()
     bounds: Sequence[Bound] = ()
+    units: str = "fitted"
     cumulative: Sequence[str] = ()
     on: str = "errors"
     posterior: str = "joint"
@@ -67,6 +83,7 @@ class SignRestrictions(Identification):
 
     def __post_init__(self) -> None:
         check_integer("tries", self.tries, 1)
+        check_choice("units", self.units, ["fitted", "levels"])
         check_choice("on", self.on, ["errors", "factors"])
         check_choice("posterior", self.posterior, ["joint", "conditional"])
         others = {"joint": "guided", "conditional": "chain"}[self.posterior]
@@ -102,16 +119,28 @@ class SignRestrictions(Identification):
             and given
             and all(isinstance(x, Mapping) for x in given.values())
         ):
-            refuse("restrictions", given, 'like {"policy": {"FEDFUNDS": "+"}}')
+            refuse(
+                "restrictions",
+                given,
+                'signs by shock and series, like {"policy": {"FEDFUNDS": "+"}}',
+            )
         for shock, signs in given.items():
             for series, rule in signs.items():
                 written, *own = rule if isinstance(rule, tuple | list) and rule else [rule]
+                if len(own) > 1:
+                    refuse(
+                        f"the sign of {series}", rule, 'a sign and its horizons, like ("+", [0, 1])'
+                    )
                 sign = read_sign(f"the sign of {series}", written)
                 horizons = read_horizons(own[0] if own else self.horizons if sign else 0)
                 found |= {(shock, series, horizon): sign for horizon in horizons}
         return found
 
-    def _rules(self) -> Rules:
+    def _summed(self, source: Source) -> dict[str, int]:
+        undone = {name: _differences(source, name) for name in source.codes}
+        return (undone if self.units == "levels" else {}) | dict.fromkeys(self.cumulative, 1)
+
+    def _rules(self, source: Source | None = None) -> Rules:
         signs = self._signs()
         sums: list[Sum] = [(Term(*key, sign),) for key, sign in signs.items() if sign]
         sums += [terms for bound in self.bounds for terms in bound.sums(signs)]
@@ -126,7 +155,7 @@ class SignRestrictions(Identification):
             zeros,
             [x for x in self.narrative if isinstance(x, ShockSign)],
             [x for x in self.narrative if isinstance(x, Contribution)],
-            self.cumulative,
+            self._summed(source or Source()),
             self.on_factors,
         )
 
@@ -147,37 +176,40 @@ class SignRestrictions(Identification):
         for rule in self.narrative:
             rows_of(rule.period, periods)
 
-    def describe(self, names: list[str], title: Title = str) -> list[str]:
+    def describe(self, names: list[str], source: Source) -> list[str]:
+        def title(name: str) -> str:
+            return _quantity(source, name, self._summed(source).get(name, 0))
+
         horizons: dict[tuple[str, str, int], list[Horizon]] = {}
         for (shock, series, horizon), sign in self._signs().items():
             horizons.setdefault((shock, series, sign), []).append(horizon)
         groups: dict[str, dict[tuple[str, int], list[str]]] = {}
         for (shock, series, sign), own in horizons.items():
             group = groups.setdefault(shock, {}).setdefault((spell_horizons(own), sign), [])
-            group.append(title(series) + " (summed)" * (series in self.cumulative))
+            group.append(title(series))
         lines = [
             f"The shock {shock!r} "
             + "; ".join(f"{_VERBS[sign]} {listing(x)} {when}" for (when, sign), x in parts.items())
             + "."
             for shock, parts in groups.items()
         ]
-        lines += [rule.describe(title) for rule in (*self.bounds, *self.narrative)]
+        lines += [bound.describe(title) for bound in self.bounds]
+        lines += [rule.describe(source.title) for rule in self.narrative]
         return lines + ["The shocks are mixtures of the common factors."] * self.on_factors
 
     def identify(self, form: ReducedForm) -> Identified:
-        rules, (chains, draws) = self._rules(), form.shape
+        rules, (chains, draws) = self._rules(form.source), form.shape
         places, impacts, findings = sample(rules, form, self.tries, self.posterior, self.method)
         shape = (chains, draws) if len(places) == chains * draws else (1, len(places))
         impacts = impacts[..., [rules.shocks.index(shock) for shock in self.restrictions]]
         impacts = impacts.reshape(*shape, *impacts.shape[1:])
         return Identified(self, form.picked(places.reshape(shape)), impacts, findings)
 
-    def impact(self, reduced: Reduced, columns: list[int]) -> Columns:
-        raise InputError("Restrictions weigh all draws against each other, so one has no impact.")
-
-    def central(self, centre: Reduced, columns: list[int], mean: Columns) -> Columns:
-        """Return the uncorrelated shocks of one SD that are nearest to the mean impact."""
-        if self.on_factors:
-            return mean
-        left, _, right = np.linalg.svd(np.linalg.solve(centre.root, mean), full_matrices=False)
-        return centre.root @ left @ right
+    def impact(self, reduced: Reduced, columns: list[int]) -> Impact:
+        """A draw taken alone has no weight, so this is of the conditional posterior."""
+        rules = self._rules(reduced.form.source)
+        cones = rules.cones(reduced, rules.responses(reduced))
+        found, tried = first_accepted(reduced.form.rng, cones, self.tries)
+        places = [rules.shocks.index(list(self.restrictions)[column]) for column in columns]
+        impact = rules.root(reduced) @ found[..., places]
+        return Impact(np.nan_to_num(impact), np.isfinite(impact).all(axis=(1, 2)), tried)

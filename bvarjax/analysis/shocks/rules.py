@@ -1,22 +1,25 @@
 """Restrictions beyond the signs of responses: on history, on rankings and on elasticities."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bvarjax.analysis.shocks.base import Title
 from bvarjax.core.checks import check_choice, check_integer, check_number, check_positive, refuse
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import InputError, naming
 from bvarjax.core.spec import as_listed
 from bvarjax.data.frames import locate
 
 LONG_RUN = "long-run"
+# Gives the words for a series, as it is restricted.
+Title = Callable[[str], str]
 Horizon = int | str
 Horizons = Sequence[Horizon] | Horizon
-SIGNS = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}
+SIGNS: dict[Any, int] = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}
 # How a shock's part in a surprise compares with those of the other shocks.
 ROLES = {
     "overwhelming": "more than all other shocks together",
@@ -40,17 +43,24 @@ Sum = tuple[Term, ...]
 
 
 def read_sign(name: str, sign: Any, allowed: Sequence[int] = (1, -1, 0)) -> int:
-    if not isinstance(sign, str | int) or SIGNS.get(sign) not in allowed:
+    if not isinstance(sign, str | Integral) or SIGNS.get(sign) not in allowed:
         refuse(name, sign, '"+", "-" or 0' if 0 in allowed else '"+" or "-"')
     return SIGNS[sign]
 
 
+def _check_names(rule: Any, *fields: str) -> None:
+    for field in fields:
+        if not isinstance(getattr(rule, field), Hashable):
+            refuse(field, getattr(rule, field), "one name")
+
+
 def read_horizons(given: Horizons) -> tuple[Horizon, ...]:
-    horizons = as_listed(given)
-    if not horizons:
-        refuse("horizons", horizons, "one horizon or more")
+    span = re.fullmatch(r"(\d{1,4}) *\.\. *(\d{1,4})", given) if isinstance(given, str) else None
+    horizons = as_listed(range(int(span[1]), int(span[2]) + 1) if span else given)
+    if not horizons or any(isinstance(x, str) and x != LONG_RUN for x in horizons):
+        refuse("horizons", given, f'a number, a list, a rising span like "0..5", or "{LONG_RUN}"')
     for horizon in horizons:
-        if not (isinstance(horizon, str) and horizon == LONG_RUN):
+        if not isinstance(horizon, str):
             check_integer("horizons", horizon, 0, 1000)
     return tuple(dict.fromkeys(x if isinstance(x, str) else int(x) for x in horizons))
 
@@ -84,7 +94,7 @@ class Bound(ABC):
 class Ranking(Bound):
     """The response of `larger` to the shock is above `times` that of `smaller`.
 
-    Responses count with their signs, in the units that were fitted. With `other_shock`, the
+    Responses count with their signs, in the units of the restrictions. With `other_shock`, the
     response of `smaller` is the one to that shock.
     """
 
@@ -97,6 +107,7 @@ class Ranking(Bound):
 
     def __post_init__(self) -> None:
         read_horizons(self.horizons)
+        _check_names(self, "shock", "larger", "smaller", "other_shock")
         check_number("times", self.times)
         if (self.larger, self.shock) == (self.smaller, self.other_shock or self.shock):
             raise InputError(f"{self!r} compares a response with itself.")
@@ -133,6 +144,7 @@ class Elasticity(Bound):
 
     def __post_init__(self) -> None:
         read_horizons(self.horizons)
+        _check_names(self, "shock", "quantity", "price")
         if not self._limits:
             raise InputError(f"{self!r} needs `low` or `high`.")
         for side, limit in self._limits.items():
@@ -173,7 +185,8 @@ class Elasticity(Bound):
 def rows_of(period: Any, periods: pd.Index) -> range:
     """Return the fitted rows of a period, or of a span such as "1990-08..1990-10"."""
     ends = period.split("..", 1) if isinstance(period, str) else [period]
-    first, last = (locate(periods, x, "period") for x in (ends[0], ends[-1]))
+    with naming("A narrative needs a period after the first lags"):
+        first, last = (locate(periods, x, "period") for x in (ends[0], ends[-1]))
     if last < first:
         refuse("period", period, "a span that starts before it ends")
     return range(first, last + 1)
@@ -188,6 +201,7 @@ class ShockSign:
     sign: str | int = "+"
 
     def __post_init__(self) -> None:
+        _check_names(self, "shock")
         read_sign("sign", self.sign, (1, -1))
 
     def describe(self, title: Title) -> str:
@@ -212,6 +226,7 @@ class Contribution:
     role: str = "overwhelming"
 
     def __post_init__(self) -> None:
+        _check_names(self, "shock", "series")
         check_choice("role", self.role, ROLES)
 
     def describe(self, title: Title) -> str:

@@ -45,10 +45,29 @@ class Sampled(NamedTuple):
         return len(self.places) ** 2 / max(float((np.bincount(self.places) ** 2).sum()), 1)
 
 
+def first_accepted(
+    rng: np.random.Generator, cones: Cones, most: int
+) -> tuple[Float[np.ndarray, "draw axis shock"], int]:
+    """Return each draw's first plain try that meets the restrictions, or NaN, and the tries."""
+    columns = np.full((len(cones), cones.axes, len(cones.zero)), np.nan)
+    rows, tried = np.arange(len(cones)), 0
+    for done in range(0, most, _AT_ONCE):
+        tries = min(_AT_ONCE, most - done)
+        found = draw_rotations(rng, cones[rows], tries, 1, False)
+        met = found.accepted > 0
+        tried += int(np.where(met, found.first + 1, tries).sum())
+        columns[rows[met]] = found.columns[met, 0]
+        if not len(rows := rows[~met]):
+            break
+    return columns, tried
+
+
 class Sampler:
     def __init__(self, rules: Rules, form: ReducedForm, tries: int) -> None:
         self.rules, self.form, self.tries, self.rng = rules, form, tries, form.rng
         self.count = int(np.prod(form.shape))
+        # The rotations under which the narrative was too unlikely for its weight to be measured.
+        self.too_rare = 0
         some = np.linspace(0, self.count - 1, min(self.count, _TRIAL_DRAWS)).astype(int)
         self.trial = Cones.joined([self._cones(x) for x in self._batches(form.picked(some[None]))])
 
@@ -82,7 +101,9 @@ class Sampler:
                     live
                 ]
         if rules.contributions:
-            logs[live] += log_narrative_weights(rules, reduced, cones, found.coordinates[live])
+            own, rare = log_narrative_weights(rules, reduced, cones, found.coordinates[live])
+            logs[live] += own
+            self.too_rare += rare
         return found._replace(columns=rules.root(reduced)[:, None] @ found.columns)
 
     def joint(self, tries: int, guide: bool) -> Sampled:
@@ -124,16 +145,8 @@ class Sampler:
 
         def find(cones: Cones) -> np.ndarray:
             nonlocal tried
-            columns = np.full((len(cones), cones.axes, len(cones.zero)), np.nan)
-            rows = np.arange(len(cones))
-            for done in range(0, self.tries, _AT_ONCE):
-                tries = min(_AT_ONCE, self.tries - done)
-                found = draw_rotations(self.rng, cones[rows], tries, 1, False)
-                met = found.accepted > 0
-                tried += int(np.where(met, found.first + 1, tries).sum())
-                columns[rows[met]] = found.columns[met, 0]
-                if not len(rows := rows[~met]):
-                    break
+            columns, own = first_accepted(self.rng, cones, self.tries)
+            tried += own
             return columns
 
         places, impacts = self._each(find)
@@ -199,6 +212,11 @@ def sample(rules: Rules, form: ReducedForm, tries: int, posterior: str, method: 
         raise InputError(
             f"None of {f'{tried:,}' if tried else 'the'} rotations met the restrictions. They may "
             "contradict each other or the data. Relax them, or raise `tries`."
+        )
+    if sampler.too_rare:
+        warnings.append(
+            f"Under {sampler.too_rare:,} rotations the narrative is so unlikely that their weights "
+            "are too small. Use fewer events, or posterior='conditional', which needs no weights."
         )
     if lost := sampler.count - len(found.places):
         warnings.append(

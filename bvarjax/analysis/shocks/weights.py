@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bvarjax.analysis.batches import multiplier
 from bvarjax.analysis.responses import recurse
@@ -25,10 +25,12 @@ Logs = Float[np.ndarray, "draw kept"]
 # Histories are simulated until so many have met a narrative. Their count, over this, is an unbiased
 # estimate of one over its chance.
 _SUCCESSES = 12
+# After so many histories, the successes so far must do.
+_MOST_HISTORIES = 20_000
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-def _log_proposal(cones: Cones, columns: Kept) -> Logs:
+def log_proposal(cones: Cones, columns: Kept) -> Logs:
     """Columns drawn in turn are denser, the longer their zero rows are beside earlier columns."""
     logs = np.zeros(columns.shape[:2])
     for place, zero in enumerate(cones.zero):
@@ -81,7 +83,7 @@ def log_zero_weights(
     Factors have no structural coefficients. Their zeros are the limit of ever narrower bounds.
     """
     volume = 0 if rules.on_factors else _log_volume(rules, reduced, responses, columns)
-    return volume - _log_proposal(cones, columns)
+    return volume - log_proposal(cones, columns)
 
 
 def _episodes(surprises: Sequence[Surprise]) -> Iterator[list[Surprise]]:
@@ -100,11 +102,11 @@ def _waits(
     episode: Sequence[Surprise],
     signs: Float[np.ndarray, "period column"],
     coordinates: Coordinates,
-) -> Float[np.ndarray, " try"]:
-    """Count the simulated histories that it takes for enough of them to meet the restrictions."""
+) -> tuple[Float[np.ndarray, " try"], Int[np.ndarray, " try"]]:
+    """Count simulated histories until enough meet the restrictions. Return both counts."""
     first, waits = episode[0].periods.start, np.zeros(len(coordinates))
     needed, length = np.full(len(coordinates), _SUCCESSES), 2 * _SUCCESSES
-    while len(waiting := np.flatnonzero(needed)):
+    while len(waiting := np.flatnonzero(needed * (waits < _MOST_HISTORIES))):
         length = min(2 * length, _NUMBERS_AT_ONCE // signs.size + 1)
         for rows in np.array_split(
             waiting, 1 + len(waiting) * length * signs.size // _NUMBERS_AT_ONCE
@@ -118,19 +120,24 @@ def _waits(
             counts = met.cumsum(axis=1)
             waits[rows] += np.minimum((counts < needed[rows, None]).sum(axis=1) + 1, length)
             needed[rows] = np.maximum(needed[rows] - counts[:, -1], 0)
-    return waits
+    return waits, _SUCCESSES - needed
 
 
 def log_narrative_weights(
     rules: Rules, reduced: Reduced, cones: Cones, coordinates: Coordinates
-) -> Float[np.ndarray, " try"]:
+) -> tuple[Float[np.ndarray, " try"], int]:
     """Return the weights of Antolín-Díaz and Rubio-Ramírez (2018): one over the chance that normal
-    shocks would meet the narrative. A shock's sign halves every such chance, so it is imposed."""
+    shocks would meet the narrative. A shock's sign halves every such chance, so it is imposed.
+
+    Also count the tries for which no simulated history met it.
+    """
     form, logs = reduced.form, np.zeros(len(coordinates))
+    unmet = np.zeros(len(coordinates), bool)
     signs = np.zeros((len(form.periods), cones.axes))
     for x in rules.signs:
         signs[rows_of(x.period, form.periods), rules.shocks.index(x.shock)] = SIGNS[x.sign]
     for episode in _episodes(cones.surprises):
         own = signs[episode[0].periods.start : max(x.periods.stop for x in episode)]
-        logs += np.log(_waits(form.rng, episode, own, coordinates) / _SUCCESSES)
-    return logs
+        waits, successes = _waits(form.rng, episode, own, coordinates)
+        logs, unmet = logs + np.log(waits / np.maximum(successes, 1)), unmet | (successes == 0)
+    return logs, int(unmet.sum())
