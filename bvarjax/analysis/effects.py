@@ -110,7 +110,13 @@ def compounded(parts: Float[np.ndarray, "draw time part"]) -> Float[np.ndarray, 
     """Turn the parts of 100 x a change in the logarithm into parts of a % change.
 
     The last is the baseline, which is converted alone. The others share the rest in proportion.
+    An explosive draw's baseline would overflow, so its parts are all scaled alike.
     """
-    base, gap = parts[..., -1:] / 100, parts[..., :-1].sum(axis=2, keepdims=True) / 100
-    ratio = np.exp(base) * np.divide(np.expm1(gap), gap, np.ones_like(gap), where=gap != 0)
-    return np.concatenate([parts[..., :-1] * ratio, 100 * np.expm1(base)], axis=2)
+
+    def ratio(logs: np.ndarray) -> np.ndarray:
+        return np.divide(np.expm1(logs), logs, np.ones_like(logs), where=logs != 0)
+
+    base, total = parts[..., -1:] / 100, parts.sum(axis=2, keepdims=True) / 100
+    others = parts[..., :-1] * np.exp(base) * ratio(total - base)
+    apart = np.concatenate([others, 100 * np.expm1(base)], axis=2)
+    return np.where(abs(base) < 1, apart, parts * ratio(total))

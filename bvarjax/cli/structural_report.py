@@ -78,8 +78,9 @@ class Analysis:
         return found | {"shocks": self.shocks}
 
 
-def _verdict(fit: Fit, responses: Structural) -> Verdict:
-    troubles = [*responses.warnings, *[SPARSE] * (SPARSE in responses.notes)]
+def _verdict(fit: Fit, responses: Structural, history: Structural | None) -> Verdict:
+    warned = dict.fromkeys((*responses.warnings, *(history.warnings if history else ())))
+    troubles = [*warned, *[SPARSE] * (SPARSE in responses.notes)]
     if not fit.converged:
         troubles.append("The estimation has not been shown to converge.")
     if troubles:
@@ -102,7 +103,10 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
     sizes = sizes.quantile(list(levels), ("chain", "draw"))
     columns = {f"q{100 * float(x['quantile']):02g}": x.T.to_series() for x in sizes}
     shocks = pd.DataFrame(columns).reset_index()
-    verdict, notes = _verdict(fit, responses), tuple(x for x in responses.notes if x != SPARSE)
+    verdict, notes = (
+        _verdict(fit, responses, history),
+        tuple(x for x in responses.notes if x != SPARSE),
+    )
     responses, shares = (
         replace(x.rename_shocks(names), unreliable=tuple(fit.unreliable), notes=notes)
         for x in (responses, shares)

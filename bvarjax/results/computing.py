@@ -9,7 +9,8 @@ import xarray as xr
 from bvarjax.analysis.responses import Columns, Stack
 from bvarjax.analysis.shocks.base import Identified
 from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
-from bvarjax.core.errors import InputError, SamplingError
+from bvarjax.core.errors import ExplosiveWarning, InputError, SamplingError
+from bvarjax.core.warn import warn
 from bvarjax.data.design import Layout
 from bvarjax.results.identifying import IdentifyingViews
 from bvarjax.results.structural import Structural
@@ -17,6 +18,7 @@ from bvarjax.runtime.memory import GB, available_bytes
 
 # Takes a batch and the impact of the chosen shocks.
 Compute = Callable[[Reduced, Columns], Stack]
+_FINITE_SHARE = 0.9
 SPARSE = (
     "This prior sets most effects of one series on another to zero, so responses may be too small. "
     "For a few series, compare with a prior such as Hierarchical or Flat."
@@ -30,6 +32,23 @@ def reserved(coords: Mapping[str, Any]) -> np.ndarray:
             f"The result needs {size / GB:,.1f} GB. Choose fewer with `series` or `shocks`."
         )
     return np.empty(shape)
+
+
+def _finite(draws: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+    """Leave out the draws that overflow, if they are few. Also return the warning about that."""
+    chains, places = np.nonzero(np.isfinite(draws.values).all(axis=(2, 3, 4)))
+    count = draws.shape[0] * draws.shape[1]
+    if len(places) == count:
+        return draws, []
+    if len(places) < _FINITE_SHARE * count:
+        raise SamplingError("Explosive draws overflow. Use fewer periods, or `drop_explosive()`.")
+    message = (
+        f"{count - len(places):,} of {count:,} draws are so explosive that they were left out."
+    )
+    warn(message, ExplosiveWarning, stacklevel=4)
+    kept = draws.isel(chain=xr.Variable("kept", chains), draw=xr.Variable("kept", places))
+    kept = kept.drop_vars(["chain", "draw"]).rename(kept="draw").expand_dims(chain=[0])
+    return kept.assign_coords(draw=np.arange(len(places))).copy(), [message]
 
 
 class ComputingViews(IdentifyingViews):
@@ -76,14 +95,13 @@ class ComputingViews(IdentifyingViews):
         with np.errstate(over="ignore", invalid="ignore"):
             for chain, part, reduced, impact in found.batches(columns, width):
                 values[chain, part] = compute(reduced, impact)
-            if not np.isfinite(values).all():
-                raise SamplingError(
-                    "Explosive draws overflow. Use fewer periods, or `drop_explosive()`."
-                )
             central = found.central(compute, columns, width)
         findings, source = found.findings, self.sample.source
+        draws, lost = _finite(
+            self._traced(xr.DataArray(values, coords, tuple(coords), name), found)
+        )
         return Structural(
-            self._traced(xr.DataArray(values, coords, tuple(coords), name), found),
+            draws,
             findings.rotations_tried,
             findings.rotations_accepted,
             tuple(x for x in self._marked if x in units),
@@ -92,7 +110,7 @@ class ComputingViews(IdentifyingViews):
             findings.rhat,
             findings.first_stage,
             (*found.scheme.describe(form.names, source), *findings.notes, *self._cautions(form)),
-            findings.warnings,
+            (*findings.warnings, *lost),
             units,
             {x: source.title(x) for x in form.names},
         )

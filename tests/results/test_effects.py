@@ -139,6 +139,21 @@ def test_the_chart_of_history_is_central_and_adds_up(fit):
     np.testing.assert_allclose([data, net + baseline], [DATA["gdp"][2:]] * 2)
 
 
+def test_explosive_draws_do_not_stop_a_history_of_growth(coded):
+    posterior = coded.posterior.copy(deep=True)
+    posterior["coefficients"][0, :2, 0, 0] = [1.1, 1e4]
+    with pytest.warns(bv.ExplosiveWarning, match="1 of 120 draws"):
+        found = dataclasses.replace(coded, posterior=posterior).historical_decomposition(
+            units="published"
+        )
+    usual = coded.historical_decomposition(units="published")
+    assert found.draws.shape[:2] == (1, 119) and abs(found.draws).max() > 1e3
+    np.testing.assert_allclose(
+        found.draws[0, 0].sum("shock"), usual.central.sum("shock"), atol=1e-4
+    )
+    np.testing.assert_allclose(found.median()[:, 0], usual.median()[:, 0], atol=0.5)
+
+
 def test_each_exogenous_series_has_its_part_of_history():
     data = DATA.assign(oil=panel(200, 1)["gdp"], tax=panel(200, 2)["gdp"])
     fit = quick_fit(bv.VAR(1, bv.Flat(), trend=True), data, exogenous=["oil", "tax"])
