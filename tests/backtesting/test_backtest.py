@@ -106,6 +106,7 @@ def test_later_data_do_not_reach_an_origin_and_nothing_compiles_again(model):
     assert list(before) == ["2018Q4", "2019Q1", "2019Q2", "2019Q3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [

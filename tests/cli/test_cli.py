@@ -27,6 +27,7 @@ def csv(tmp_path):
     return tmp_path / "data.csv"
 
 
+@pytest.mark.slow
 def test_a_data_file_and_a_config_give_the_same_results(csv, tmp_path):
     options = ["--lags", 2, "--set", "model.prior.a=0.5", "--horizon", 3, *SHORT]
     result = run(csv, "--out", tmp_path / "a", *options)

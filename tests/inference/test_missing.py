@@ -98,6 +98,7 @@ def test_nowcasts_and_forecasts_have_the_dense_conditional(serial):
     assert_white(flat[:, lost], *conditional(mean, inverse @ errors @ inverse.T, values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -67,6 +67,7 @@ def test_own_lags_components_and_followers_have_the_dense_posterior():
         assert_white(found[:, free], exact[:, free].mean(0), np.cov(exact[:, free].T))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
     """The parameters are held still, and the law comes from differentiating the log density."""

@@ -77,6 +77,7 @@ def test_a_config_takes_from_it_only_what_is_not_set():
     assert built(name="VAR") == built(prior="DirichletLaplace", covariance="FactorSV") == bv.VAR()
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_true_model_despite_the_crash():
     fit = quick_fit(MODEL, DATA, draws=4000, warmup=200)
     slopes = fit.posterior["coefficients"].mean(("chain", "draw"))

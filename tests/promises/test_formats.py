@@ -42,6 +42,7 @@ def test_a_seeded_fit_has_the_draws_that_it_had(name):
     assert_same_draws(model.fit(data_in(FOLDER, name), **RUN, **options, padding=False), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNFINISHED)
 def test_an_unfinished_run_resumes_and_extends(name, tmp_path):
     run = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")

@@ -132,6 +132,7 @@ def test_a_calendar_average_and_a_soft_level(known):
     )
 
 
+@pytest.mark.slow
 def test_ranges_agree_with_keeping_the_baselines_draws_that_meet_them(known):
     fit = known[0]
     bounds = bv.Between(low=LAST.x2 - 1, high=[LAST.x2 + 1, None, LAST.x2 + 2])

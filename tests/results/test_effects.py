@@ -97,6 +97,7 @@ def test_signs_say_whether_they_bind_levels(coded):
     assert "lowers the change in the growth of Consumer prices" in fitted
 
 
+@pytest.mark.slow
 def test_history_with_a_late_start_outliers_and_every_kind_of_code():
     codes = {"GDPC1": 5, "UNRATE": 2, "PAYEMS": 5, "CPIAUCSL": 7}
     levels = bv.datasets.us_quarterly(transform=False).loc["1990":"2023", list(codes)]

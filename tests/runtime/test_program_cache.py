@@ -53,6 +53,7 @@ def afresh():
     return any("start_chain" in x["fun_name"] for x in built)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_no_sweep_and_gets_the_same_draws(programs):
     """The block sampler calls LAPACK, which a process that lowers nothing has not yet found."""
     command = [sys.executable, "-c", SCRIPT]
@@ -69,6 +70,7 @@ def test_results_that_are_no_arrays_come_back_from_a_file_as_they_were(programs)
     assert not built
 
 
+@pytest.mark.slow
 def test_a_variational_fit_is_the_same_from_the_files(programs):
     model, fits = bv.VAR(1, bv.Minnesota(), bv.Constant()), []
     for _ in range(2):

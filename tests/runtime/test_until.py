@@ -34,6 +34,7 @@ def test_it_ends_converged_with_the_draws_of_a_plain_run(converged):
     xr.testing.assert_identical(converged.posterior, plain.posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 @pytest.mark.parametrize("rounding", [False, True])
 @pytest.mark.parametrize("where", [(Monitor, "__call__"), (disk.DiskStore, "_move_up")])

@@ -177,6 +177,7 @@ def test_the_whole_path_move_is_right_without_the_single_site_moves(monkeypatch)
     assert not failures(z_scores(natural, bv.Kronecker(**LOOSE)))
 
 
+@pytest.mark.slow
 def test_forgetting_the_wider_first_innovation_fails(monkeypatch):
     monkeypatch.setattr(kronecker.serial, "log_start_variances", lambda c, ma, n: jnp.zeros(n))
     assert failures(z_scores(natural, bv.Kronecker(False, serial="ar")))

@@ -32,8 +32,8 @@ CASES = [
     ("focused", bv.DirichletLaplace(0.1), bv.FactorSV(2, **TAME)),
     ("focused", bv.Horseshoe(groups="own_cross", intercept_variance=2), bv.CholeskySV(**TAME)),
 ]
-# `make test` takes each sampler once.
-QUICK = (0, 4, 14)
+# `make test` takes the block sampler here, and the fast one in the recommended sweep.
+QUICK = (4,)
 PRIORS = [
     bv.DirichletLaplace(0.2),
     bv.NormalGamma(0.1, 3, 1),

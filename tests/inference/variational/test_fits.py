@@ -62,6 +62,7 @@ def test_stopping_early_is_reported():
         assert not MODEL.fit(panel(), max_iterations=3, **OPTIONS).converged
 
 
+@pytest.mark.slow
 def test_chains_can_start_from_it(fit):
     def first(**options):
         found = quick_fit(MODEL, panel(), draws=1, warmup=0, chains=20, **options)
@@ -79,6 +80,7 @@ def test_ragged_rows_are_nowcast(fit):
     assert len(MODEL.fit(data, **OPTIONS).sample.ragged) == 1
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing(fit):
     settings = Settings(1, 0, 1, 1, 0, "variational", tolerance=1e-9, max_iterations=5000)
     padded = MODEL.fit_padded(MODEL.sample(panel()), settings, 70, None)[0]
@@ -86,6 +88,7 @@ def test_padding_changes_nothing(fit):
     assert padded.elbo.iloc[-1] == pytest.approx(plain.elbo.iloc[-1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_backtest():
     result = bv.backtest(MODEL, panel(70), "2006Q1", **OPTIONS)
     assert np.isfinite(result.log_score()).all()
