@@ -52,7 +52,9 @@ def responses_of(
     return responses_to(transposed, serial, np.eye(layout.series)[:, series], slice(None))
 
 
-def variance_shares(rows: Stack, structure: Structure, impact: Columns) -> Stack:
+def variance_shares(
+    rows: Float[np.ndarray, "draw step series row"], structure: Structure, impact: Columns
+) -> Stack:
     """Return each shock's share of the forecast error variance, given `responses_of` the series."""
     total = (rows * structure.times(rows)).sum(axis=2).cumsum(axis=1)
     return ((rows.swapaxes(2, 3) @ impact[:, None]) ** 2).cumsum(axis=1) / total[..., None]

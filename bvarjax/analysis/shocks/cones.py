@@ -23,13 +23,13 @@ from bvarjax.analysis.shocks.rules import (
     rows_of,
 )
 
-Rows = Float[np.ndarray, "draw row axis"]
-Vectors = Float[np.ndarray, "*batch axis"]
+Rows = Float[np.ndarray, "draw _row axis"]
+Vectors = Float[np.ndarray, "... axis"]
 # Each of a `Cones`' vectors times each column of a whole rotation.
 Coordinates = Float[np.ndarray, "try vector column"]
 
 
-def dot(left: Vectors, right: Vectors) -> Float[np.ndarray, "*batch 1"]:
+def dot(left: Vectors, right: Vectors) -> Float[np.ndarray, "... 1"]:
     return np.einsum("...i,...i->...", left, right)[..., None]
 
 

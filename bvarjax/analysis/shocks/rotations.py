@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from bvarjax.analysis.shocks.cones import Cones, Rows, apart, dot, extended, unit
 
-Column = Float[np.ndarray, "draw try axis"]
+Column = Float[np.ndarray, "draw #try axis"]
 Weights = Float[np.ndarray, "draw try"]
 _NUMBERS_AT_ONCE = 400_000
 # A row guides the tries only if this share of its length is new. The others are tested afterwards.
@@ -75,7 +75,7 @@ def _guided(
 
     count, skip = rows.shape[1], len(blocked)
 
-    def times_rows(vectors: Column) -> Float[np.ndarray, "row draw try"]:
+    def times_rows(vectors: Column) -> Float[np.ndarray, "row draw #try"]:
         return (rows @ vectors.swapaxes(1, 2)).swapaxes(0, 1)
 
     gram, values = (rows @ rows.swapaxes(1, 2)).T[..., None], times_rows(normal)
