@@ -57,10 +57,8 @@ def kind_of(table: Table) -> str:
 
 def _rules(table: Table, key: str, marked: type, other: type) -> list[Any]:
     """Build each entry of a list as the `marked` class if it has a key that `other` lacks."""
-    found, own = (
-        [],
-        inspect.signature(marked).parameters.keys() - inspect.signature(other).parameters,
-    )
+    own = inspect.signature(marked).parameters.keys() - inspect.signature(other).parameters
+    found = []
     for entry in given if isinstance(given := table.get(key, []), list) else [given]:
         if not isinstance(entry, dict):
             refuse(key, entry, 'a list of tables, like [{ shock = "policy", ... }]')

@@ -103,10 +103,8 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
     sizes = sizes.quantile(list(levels), ("chain", "draw"))
     columns = {f"q{100 * float(x['quantile']):02g}": x.T.to_series() for x in sizes}
     shocks = pd.DataFrame(columns).reset_index()
-    verdict, notes = (
-        _verdict(fit, responses, history),
-        tuple(x for x in responses.notes if x != SPARSE),
-    )
+    verdict = _verdict(fit, responses, history)
+    notes = tuple(x for x in responses.notes if x != SPARSE)  # The verdict has that one.
     responses, shares = (
         replace(x.rename_shocks(names), unreliable=tuple(fit.unreliable), notes=notes)
         for x in (responses, shares)

@@ -61,6 +61,8 @@ class Prior(Spec):
     scale_aware: ClassVar[bool] = False
     # Whether every variance is zero.
     degenerate: ClassVar[bool] = False
+    # Whether it expects few coefficients to matter, and shrinks the rest to nearly zero.
+    selects: ClassVar[bool] = False
     # What a model may add to plain lags under this prior.
     takes: ClassVar[tuple[str, ...]] = ()
     # Raised when a release corrects what the prior computes, so that stored backtests are redone.

@@ -64,6 +64,7 @@ class GlobalLocal(IndependentPrior[Scales]):
     traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
     takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related")
     can_focus: ClassVar[bool] = True
+    selects: ClassVar[bool] = True
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
     # Whether the local scales are squared half-Cauchy variates, and not Gamma(a, 1).

@@ -70,6 +70,7 @@ class SSVS(IndependentPrior[SSVSState]):
     intercept_variance: float = eqx.field(default=INTERCEPT, kw_only=True)
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
 
+    selects: ClassVar[bool] = True
     traced: ClassVar[tuple[str, ...]] = ("spike", "slab", "weight", "intercept_variance")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "included": ("equation", "regressor"),

@@ -11,7 +11,6 @@ from bvarjax.analysis.shocks.base import Identified
 from bvarjax.analysis.shocks.reduced import Reduced, ReducedForm
 from bvarjax.core.errors import ExplosiveWarning, InputError, SamplingError
 from bvarjax.core.warn import warn
-from bvarjax.data.design import Layout
 from bvarjax.results.identifying import IdentifyingViews
 from bvarjax.results.structural import Structural
 from bvarjax.runtime.memory import GB, available_bytes
@@ -20,7 +19,7 @@ from bvarjax.runtime.memory import GB, available_bytes
 Compute = Callable[[Reduced, Columns], Stack]
 _FINITE_SHARE = 0.9
 SPARSE = (
-    "This prior sets most effects of one series on another to zero, so responses may be too small. "
+    "This prior shrinks most effects across series to nearly zero, so responses may be too small. "
     "For a few series, compare with a prior such as Hierarchical or Flat."
 )
 
@@ -78,8 +77,7 @@ class ComputingViews(IdentifyingViews):
             notes.append(
                 f"Volatility moves, and the shocks are those of the covariance in {period}."
             )
-        layout = Layout(len(form.names), int(self.model.lags))
-        return notes + [SPARSE] * self.model.prior.is_sparse(layout)
+        return notes + [SPARSE] * self.model.prior.selects
 
     def _computed(
         self,

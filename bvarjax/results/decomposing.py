@@ -163,6 +163,7 @@ class StructuralViews(ComputingViews):
         origin, covariance = found.form.origin, self.model.covariance
         taken = pd.DataFrame(origin.recent(found.centre.draws, len(periods))[0], periods, names)
         starts = np.column_stack([self._start_of(taken[x], unit) for x, unit in shown.items()])
+        early = self.sample.before_start[-len(periods) :, rows]
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
             draws, sizes = reduced.draws, scheme.sizes(reduced, impact, columns)
@@ -171,6 +172,7 @@ class StructuralViews(ComputingViews):
             errors, extra = replace(origin, treatment=None).residuals(draws), origin.extra
             given = serial, errors, impact, sizes, extra[:, : len(outside)], rows
             parts = responses.contributions(draws["coefficients"], origin.layout, *given)
+            parts[:, early] = 0
             rest = origin.recent(draws, len(periods))[..., rows] - parts.sum(axis=3)
             parts = in_units(np.concatenate([parts, rest[..., None]], axis=3), shown)
             parts[..., -1] += np.nan_to_num(starts)
@@ -184,7 +186,7 @@ class StructuralViews(ComputingViews):
         axes = {"time": time_labels(periods), "variable": list(shown), "shock": labels}
         told = {name: unit.figure for name, unit in shown.items()}
         result = self._computed("Contributions", compute, axes, found, columns, told)
-        unknown = np.isnan(starts) | self.sample.before_start[-len(periods) :, rows]
+        unknown = np.isnan(starts) | early
         assert result.central is not None
         result.draws.values[:, :, unknown] = result.central.values[unknown] = np.nan
         return result

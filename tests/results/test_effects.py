@@ -103,12 +103,14 @@ def test_history_with_a_late_start_outliers_and_every_kind_of_code():
     levels = bv.datasets.us_quarterly(transform=False).loc["1990":"2023", list(codes)]
     levels.loc[:"1999", "PAYEMS"] = np.nan
     options = {"outliers": "auto", "late_starts": "join"}
-    model = bv.VAR(1, bv.DirichletLaplace(0.01), bv.FactorSV(1), **options)
+    model = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(1), **options)
     fit = quick_fit(model, bv.transform(levels, codes), draws=20, warmup=20)
     found = fit.historical_decomposition(units="levels")
     expected = (100 * np.log(levels)).assign(UNRATE=levels["UNRATE"]).loc[fit.data.index[1:]]
     expected.loc[:"2000Q1", "PAYEMS"] = np.nan
     np.testing.assert_allclose(found.central.sum("shock", skipna=False), expected)
+    joined = found.central.sel(time="2000Q2", variable="PAYEMS").drop_sel(shock="baseline")
+    assert abs(joined).sum() < 2  # One quarter's surprise, and nothing from before.
     steps = found.central.sel(shock="baseline", variable="UNRATE").diff("time")[40:]
     assert np.ptp(steps.values) < 1e-6  # 2020 leaves no mark on it.
     notes = " ".join(found.notes)
