@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from bvarjax.analysis.units import RATES, Converter, periods_a_year
 from bvarjax.core.errors import DataError
-from bvarjax.data.transforms import DIFFERENCES
+from bvarjax.data.transforms import SUMS
 
 UNITS = ("fitted", "published", "levels", "change", *RATES)
 _POINTS = "percentage points"
@@ -80,7 +80,7 @@ def unit_for(
                 '"log" or "log-diff", or ask for "levels".'
             )
         unit = "levels"
-    a_year, sums = periods_a_year(own.history.index) or 1, DIFFERENCES[own.code] + (own.code == 7)
+    a_year, sums = periods_a_year(own.history.index) or 1, SUMS[own.code]
     lag = {"levels": 0, "year-on-year": a_year}.get(unit, 1)
     if not is_logged:
         label = own.label(unit)

@@ -1,6 +1,5 @@
 """A run's briefing as the sections of a page, the sheets of a workbook and text."""
 
-import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from bvarjax.core.checks import listing
 from bvarjax.report.page import Chart, Entry, Section, Verdict
 from bvarjax.report.sheets import forecast_sheet, long_table
 from bvarjax.report.tables import Cell, Row, Table
+from bvarjax.report.text import wrapped
 from bvarjax.report.workbook import Sheet, tables_sheet
 from bvarjax.results.fit import Fit
 
@@ -177,9 +177,6 @@ def outlook_frame(briefing: Briefing, levels: Sequence[float]) -> pd.DataFrame:
 
 def summary(fit: Fit, briefing: Briefing) -> str:
     """Return the scenarios and then the headline, which a terminal leaves in view."""
-
-    def wrapped(*lines: str) -> str:
-        return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in lines)
 
     parts = []
     for name, view in briefing.scenarios.items():

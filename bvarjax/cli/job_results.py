@@ -125,9 +125,9 @@ def write_results(
         responses.plot,
     )
     analyses = structural_report.analyses(fit, plan)
-    tables |= structural_report.files(analyses, plan.quantiles)
+    tables |= structural_report.files(analyses)
     sections = [*sections, *structural_report.sections(analyses)]
-    sheets = [*sheets, *structural_report.sheets(analyses, plan.quantiles)]
+    sheets = [*sheets, *structural_report.sheets(analyses)]
 
     with atomic(out / "summary.txt", overwrite=True) as temporary:
         temporary.write_text(f"{fit}\n", encoding="utf-8")

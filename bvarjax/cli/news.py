@@ -14,7 +14,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.business import stepped
 from bvarjax.data.sample import Sample
 from bvarjax.results.fit import Fit
-from bvarjax.results.quarters import coarse_source
+from bvarjax.results.quarters import as_published
 
 _KEYS = ["series", "date", "kind"]
 _IN_PER_CENT = {5: "% change, in logs", 6: "change in % growth", 7: "change in % growth"}
@@ -35,13 +35,6 @@ class News(NamedTuple):
     table: pd.DataFrame
 
 
-def _converter(sample: Sample, name: str) -> Converter:
-    """Return that of a series at its own frequency."""
-    if aggregate := sample.aggregates.get(name):
-        return Converter(aggregate.figures, coarse_source(sample.source, {name: aggregate}))
-    return Converter(sample.history[name], sample.source)
-
-
 def target_of(
     sample: Sample, headline: Sequence[str], series: str | None, period: str | None
 ) -> Target:
@@ -51,7 +44,7 @@ def target_of(
         coarser = sorted(sample.aggregates, key=lambda name: name not in headline)
         series = [*gdp, *coarser, *headline][0]
     check_known("series", [series], sample.history.columns)
-    past = _converter(sample, series).history
+    past = as_published(sample, series).history
     following = stepped(past.loc[: past.last_valid_index()].index, [1])[0]
     return Target(series, str(following) if period is None else period)
 
@@ -122,7 +115,7 @@ def _readable(table: pd.DataFrame, sample: Sample) -> pd.DataFrame:
 
 def news_of(fit: Fit, newer: pd.DataFrame, target: Target, units: Mapping[str, str]) -> News:
     """Explain the nowcast, in the unit that the report shows wherever that can be done."""
-    own = _converter(fit.sample, target.series)
+    own = as_published(fit.sample, target.series)
     unit, table = units.get(target.series, "published"), None
     unit = own.usual if unit == "published" else unit
     with contextlib.suppress(InputError, ValueError):  # The plain request names any mistake.

@@ -1,7 +1,5 @@
 """An update's news as a section of the page, sheets of the workbook and text."""
 
-import textwrap
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,7 @@ from bvarjax.cli.news import News
 from bvarjax.report.numbers import MINUS, decimals_of, rounded
 from bvarjax.report.page import Section
 from bvarjax.report.tables import Cell, Row, Table
+from bvarjax.report.text import wrapped
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
 
 _ON_THE_PAGE, _IN_THE_TERMINAL = 12, 6
@@ -72,5 +71,5 @@ def sheets(news: News, title: str, path: pd.DataFrame) -> list[Sheet]:
 
 def summary(news: News, title: str) -> str:
     table = _table(news, _IN_THE_TERMINAL, ["value", "expected", "impact"])
-    lines = (textwrap.fill(x, 100, subsequent_indent="  ") for x in _sentences(news, title))
+    lines = map(wrapped, _sentences(news, title))
     return "\n".join([*lines, "", str(table)]).replace(MINUS, "-")

@@ -12,6 +12,7 @@ from bvarjax.data.periods import describe_frequency
 from bvarjax.report.outlook import BANDS, Outlook
 from bvarjax.report.page import Chart, Section
 from bvarjax.report.tables import Cell, Row, Table
+from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import Sheet, list_sheet
 from bvarjax.results.fit import Fit
 
@@ -39,7 +40,7 @@ def estimates_frame(fit: Fit, briefing: Briefing, levels: Sequence[float]) -> pd
         labels = {"variable": name, "name": fit.sample.source.title(name), "unit": unit}
         columns = {"date": fit.sample.history.index, "mean": draws.mean(axis=(0, 1))}
         for level, values in zip(levels, np.quantile(draws, levels, (0, 1)), strict=True):
-            columns[f"q{100 * level:02g}"] = values
+            columns[quantile_name(level)] = values
         parts.append(pd.DataFrame(labels | columns))
     return pd.concat(parts, ignore_index=True)
 

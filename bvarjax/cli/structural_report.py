@@ -1,7 +1,6 @@
 """A run's structural analyses, as sections of its page, sheets of its workbook and tables."""
 
 import io
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from bvarjax.data.frames import time_labels
 from bvarjax.report.page import Chart, Section, Verdict
 from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of, shock_name
 from bvarjax.report.tables import Table
+from bvarjax.report.text import quantile_name, wrapped
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
 from bvarjax.results.computing import SPARSE
 from bvarjax.results.fit import Fit
@@ -42,8 +42,8 @@ class Analysis:
     responses: Structural
     shares: Structural
     history: Structural | None
-    # The quantiles of each shock in each period.
-    shocks: pd.DataFrame
+    # The long table of each of the `PARTS` that it has.
+    frames: dict[str, pd.DataFrame]
     # Which values of the fitted periods are the model's estimates, and not published.
     estimated: pd.DataFrame
     verdict: Verdict
@@ -72,11 +72,6 @@ class Analysis:
             horizon_table(f"Share due to {title}", paths_of(self.shares, shock), a_year, True),
         ]
 
-    def frames(self, levels: Sequence[float]) -> dict[str, pd.DataFrame]:
-        results = zip(PARTS, (self.responses, self.shares, self.history), strict=False)
-        found = {part: named_frame(x, levels) for part, x in results if x is not None}
-        return found | {"shocks": self.shocks}
-
 
 def _verdict(fit: Fit, responses: Structural, history: Structural | None) -> Verdict:
     warned = dict.fromkeys((*responses.warnings, *(history.warnings if history else ())))
@@ -101,8 +96,7 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
         history = fit.historical_decomposition(scheme, units=units, **shown).rename_shocks(names)
     sizes = fit.shocks(scheme, **chosen).assign_coords(shock=renamed(table["shocks"], names))
     sizes = sizes.quantile(list(levels), ("chain", "draw"))
-    columns = {f"q{100 * float(x['quantile']):02g}": x.T.to_series() for x in sizes}
-    shocks = pd.DataFrame(columns).reset_index()
+    columns = {quantile_name(float(x["quantile"])): x.T.to_series() for x in sizes}
     verdict = _verdict(fit, responses, history)
     notes = tuple(x for x in responses.notes if x != SPARSE)  # The verdict has that one.
     responses, shares = (
@@ -110,7 +104,10 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
         for x in (responses, shares)
     )
     estimated = fit.sample.sampled.loc[periods, table["series"]]
-    return Analysis(responses, shares, history, shocks, estimated, verdict)
+    results = zip(PARTS, (responses, shares, history), strict=False)
+    frames = {part: named_frame(x, levels) for part, x in results if x is not None}
+    frames["shocks"] = pd.DataFrame(columns).reset_index()
+    return Analysis(responses, shares, history, frames, estimated, verdict)
 
 
 def analyses(fit: Fit, plan: Plan) -> dict[str, Analysis | str]:
@@ -129,8 +126,8 @@ def _computed(found: dict[str, Analysis | str]) -> dict[str, Analysis]:
     return {name: x for name, x in found.items() if isinstance(x, Analysis)}
 
 
-def files(found: dict[str, Analysis | str], levels: Sequence[float]) -> dict[str, pd.DataFrame]:
-    frames = {name: x.frames(levels) for name, x in _computed(found).items()}
+def files(found: dict[str, Analysis | str]) -> dict[str, pd.DataFrame]:
+    frames = {name: x.frames for name, x in _computed(found).items()}
     tables = {}
     for part, file in zip(PARTS, FILES, strict=True):
         if own := {name: x[part] for name, x in frames.items() if part in x}:
@@ -169,11 +166,11 @@ def _by_period(history: Structural, estimated: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels, parts.reset_index(drop=True)], axis=1)
 
 
-def sheets(found: dict[str, Analysis | str], levels: Sequence[float]) -> Iterator[Sheet]:
+def sheets(found: dict[str, Analysis | str]) -> Iterator[Sheet]:
     for name, one in _computed(found).items():
         lines = [f"Shocks: {name}", *one.responses.notes, one.verdict.text]
         yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
-        frames = one.frames(levels)
+        frames = dict(one.frames)
         if one.history is not None:
             frames["history"] = _by_period(one.history, one.estimated)
         dates = dict(zip(time_labels(one.periods), one.periods, strict=True))
@@ -188,10 +185,7 @@ def summary(found: dict[str, Analysis | str]) -> list[str]:
     for name, one in found.items():
         lines, tables = [f"Not computed. {one}"], []
         if isinstance(one, Analysis):
-            lines, tables = (
-                [*one.responses.notes, one.verdict.text],
-                [one.tables(x)[0] for x in one.names],
-            )
-        wrapped = (textwrap.fill(x, 100, subsequent_indent="  ") for x in lines)
-        parts += ["\n".join([f"Shocks: {name}", *wrapped]), *map(str, tables)]
+            lines = [*one.responses.notes, one.verdict.text]
+            tables = [one.tables(x)[0] for x in one.names]
+        parts += [f"Shocks: {name}\n{wrapped(*lines)}", *map(str, tables)]
     return parts

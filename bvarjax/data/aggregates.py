@@ -115,7 +115,6 @@ def _stand_in(
     count: int, weights: tuple[float, ...], ends: tuple[int, ...], totals: tuple[float, ...]
 ) -> Float[np.ndarray, " row"]:
     from scipy import linalg, signal, sparse
-    from threadpoolctl import threadpool_limits
 
     columns = np.add.outer(ends, np.arange(1 - len(weights), 1)).ravel()
     rows = np.repeat(np.arange(len(ends)), len(weights))
@@ -133,8 +132,7 @@ def _stand_in(
         misfit = np.log(np.diag(root[0])).sum() + len(gaps) * np.log(variance) / 2
         return misfit, slope, variance, root
 
-    with threadpool_limits(1):  # These matrices are too small to share among threads.
-        _, slope, variance, root = min(map(fitted, _SLOPES), key=lambda found: found[0])
+    _, slope, variance, root = min(map(fitted, _SLOPES), key=lambda found: found[0])
     cross = matrix @ linalg.toeplitz(slope ** np.arange(count))
     shocks = np.random.default_rng(0).standard_normal(count) * np.sqrt(variance)
     shocks[1:] *= np.sqrt(1 - slope**2)

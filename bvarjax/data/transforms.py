@@ -14,6 +14,8 @@ from bvarjax.data.packing import packed
 
 # How many times each code differences the level (1-3), its logarithm (4-6) or its growth (7).
 DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}
+# How many sums lead from a small effect on the fitted series to that on its level or logarithm.
+SUMS = DIFFERENCES | {7: 2}
 NAMES = {"level": 1, "diff": 2, "diff2": 3, "log": 4, "log-diff": 5, "log-diff2": 6, "pct-diff": 7}
 Codes = Mapping[str, int | str] | int | str
 

@@ -9,6 +9,7 @@ from bvarjax.data.business import stepped
 from bvarjax.report.frequencies import Mixed, by_frequency
 from bvarjax.report.outlook import Shown, outlooks, unit_of
 from bvarjax.report.tables import outlook_table
+from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
 
 
@@ -27,7 +28,7 @@ def long_table(forecast: Shown, levels: Sequence[float]) -> pd.DataFrame:
         "mean": paths.values.mean(axis=(0, 1)).T.ravel(),
     }
     for level, values in zip(levels, np.quantile(paths.values, levels, (0, 1)), strict=True):
-        columns[f"q{100 * level:02g}"] = values.T.ravel()
+        columns[quantile_name(level)] = values.T.ravel()
     if forecast.baseline is not None:
         columns["baseline_q50"] = np.median(forecast.baseline.paths.values, (0, 1)).T.ravel()
     table = pd.DataFrame(columns)

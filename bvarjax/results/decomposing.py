@@ -158,7 +158,8 @@ class StructuralViews(ComputingViews):
         rows, periods = [names.index(x) for x in shown], self.data.index[self.model.order :]
         outside = list(self.sample.exogenous) if exogenous else []
         found = self._identify(scheme, self._with_paths(scheme, time), seed)
-        if found.form.row is None and found.form.shape == self._form(None, seed).shape:
+        whole = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        if found.form.row is None and found.form.shape == whole:
             found = found.thinned(self.posterior["path_draw"].values)
         origin, covariance = found.form.origin, self.model.covariance
         taken = pd.DataFrame(origin.recent(found.centre.draws, len(periods))[0], periods, names)

@@ -13,7 +13,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 from bvarjax.data.sample import Sample
 from bvarjax.results.conversion import Units
-from bvarjax.results.quarters import coarse_source
+from bvarjax.results.quarters import as_published
 from bvarjax.results.views import Names
 
 Cumulative = bool | Names
@@ -35,10 +35,7 @@ def read_units(
             raise InputError(f"{name!r} is in both `cumulative` and `units`. Keep it in one.")
     found = {}
     for name in series:
-        own = published = Converter(sample.history[name], sample.source)
-        if name in sample.aggregates:
-            coarse = coarse_source(sample.source, {name: sample.aggregates[name]})
-            published = Converter(sample.aggregates[name].figures, coarse)
+        own, published = Converter(sample.history[name], sample.source), as_published(sample, name)
         unit = asked.get(name, "fitted")
         found[name] = effects.unit_for(own, published, unit, is_named, name in summed)
     return found

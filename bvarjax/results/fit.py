@@ -1,7 +1,6 @@
 """A fitted model: labelled draws, and what can be asked of them."""
 
 import dataclasses
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +20,7 @@ from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
 from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.inference.specification import Specification
+from bvarjax.report.text import wrapped
 from bvarjax.results.decomposing import StructuralViews
 from bvarjax.results.forecasting import ForecastViews
 from bvarjax.results.nowcasting import NowcastViews
@@ -230,7 +230,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         return to_arviz(self, log_likelihood)
 
     def __repr__(self) -> str:
-        return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in self.describe())
+        return wrapped(*self.describe())
 
     def describe(self) -> list[str]:
         """Say what was fitted, on what sample, and whether it converged."""

@@ -29,6 +29,7 @@ from bvarjax.data.transforms import Codes, as_codes
 from bvarjax.report.frequencies import own_outlooks, series_of
 from bvarjax.report.marks import marks_note, with_marks
 from bvarjax.report.sheets import forecast_sheets
+from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import write_workbook
 from bvarjax.results.conversion import Units, convert, requested
 from bvarjax.results.events import between, ever
@@ -137,7 +138,7 @@ class Forecast:
             "mean": draws.values.mean(axis=(0, 1)).T.ravel(),
         }
         for level, values in zip(levels, np.quantile(draws.values, levels, (0, 1)), strict=True):
-            table[f"q{100 * level:02g}"] = values.T.ravel()
+            table[quantile_name(level)] = values.T.ravel()
         frame = with_marks(pd.DataFrame(table), self.unreliable)
         if not nowcast:
             return frame

@@ -16,7 +16,7 @@ from bvarjax.data.frames import as_label, time_labels
 from bvarjax.data.releases import with_release
 from bvarjax.data.sample import Sample
 from bvarjax.data.ties import Tie
-from bvarjax.results.quarters import as_quarters, coarse_source
+from bvarjax.results.quarters import as_published, as_quarters
 from bvarjax.results.updating import Release
 from bvarjax.results.views import PosteriorViews
 
@@ -60,13 +60,8 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
 
 def _rescaled(table: pd.DataFrame, sample: Sample, series: str, units: str) -> pd.DataFrame:
     """Express the nowcast in a unit that depends on the period's own value alone."""
-    own = Converter(sample.history[series], sample.source)
-    if series in sample.aggregates:
-        source = coarse_source(sample.source, {series: sample.aggregates[series]})
-        own = Converter(sample.aggregates[series].figures, source)
-    elif table.attrs["period"] not in stepped(sample.history.index, range(-100, _LONGEST)).astype(
-        str
-    ):
+    own, rows = as_published(sample, series), stepped(sample.history.index, range(-100, _LONGEST))
+    if series not in sample.aggregates and table.attrs["period"] not in rows.astype(str):
         units = "fitted" if units == "published" else ""
     allowed = {1: ["levels"], 4: ["levels"], 2: ["change"], 5: ["growth", "annualised"]}.get(
         own.code, []

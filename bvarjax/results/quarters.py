@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from bvarjax.analysis.units import Converter
 from bvarjax.core.errors import DataError, InputError
 from bvarjax.data.aggregates import Aggregate, rule_for
 from bvarjax.data.business import stepped
 from bvarjax.data.frequencies import at_own_frequency
+from bvarjax.data.sample import Sample
 from bvarjax.data.source import Source
 
 
@@ -92,3 +94,10 @@ def coarse_source(source: Source, aggregates: Mapping[str, Aggregate]) -> Source
     stored = source.levels
     own = [] if stored is None else [at_own_frequency(stored[x]) for x in aggregates if x in stored]
     return replace(source, levels=pd.concat(own, axis=1).sort_index() if own else None)
+
+
+def as_published(sample: Sample, name: str) -> Converter:
+    """Return a series' converter, at the frequency at which it is published."""
+    if (aggregate := sample.aggregates.get(name)) is None:
+        return Converter(sample.history[name], sample.source)
+    return Converter(aggregate.figures, coarse_source(sample.source, {name: aggregate}))

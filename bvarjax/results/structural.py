@@ -1,6 +1,5 @@
 """Responses, variance shares and historical contributions, with their labels."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ import xarray as xr
 from bvarjax.core.checks import check_known, check_quantiles, chosen, listing, refuse
 from bvarjax.core.files import PathLike
 from bvarjax.report.marks import marks_note, with_marks
+from bvarjax.report.text import quantile_name, wrapped
 from bvarjax.results.forecast import QUANTILES
 from bvarjax.results.views import Names
 
@@ -107,7 +107,7 @@ class Structural:
         decomposition also has its `central` values.
         """
         columns = {"mean": self._mean()}
-        columns |= {f"q{100 * float(x['quantile']):02g}": x for x in self.quantiles(levels)}
+        columns |= {quantile_name(float(x["quantile"])): x for x in self.quantiles(levels)}
         if "time" in self.draws.dims and self.central is not None:
             columns["central"] = self.central
         table = pd.DataFrame({name: x.T.to_series() for name, x in columns.items()})
@@ -143,4 +143,4 @@ class Structural:
         return [f"{text}{marks_note(self.unreliable)}.", *self.notes, *self.warnings]
 
     def __repr__(self) -> str:
-        return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in self.describe())
+        return wrapped(*self.describe())

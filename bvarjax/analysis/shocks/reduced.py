@@ -29,7 +29,7 @@ class Reduced:
     form: "ReducedForm"
 
     def __getattr__(self, name: str) -> Any:
-        """What the draws share, such as `names`, is read from the `form`."""
+        """Users' subclasses of an identification read these of the batch, and not of its `form`."""
         if name not in ("covariance", "origin", "names", "periods", "rng"):
             raise AttributeError(name)
         return getattr(self.form, name)

@@ -29,22 +29,17 @@ from bvarjax.core.checks import check_choice, check_integer, check_known, listin
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 from bvarjax.data.source import Source
-from bvarjax.data.transforms import DIFFERENCES
+from bvarjax.data.transforms import SUMS
 
 _VERBS = {1: "raises", -1: "lowers", 0: "does not move"}
 
 
-def _differences(source: Source, name: str) -> int:
-    code = source.codes.get(name, 1)
-    return DIFFERENCES[code] + (code == 7)
-
-
 def _quantity(source: Source, name: str, summed: int) -> str:
     """Say what is restricted, which for a series with a code need not be its level."""
-    left = _differences(source, name) - summed
-    change = "the growth of " if source.codes.get(name, 1) >= 4 else "the change in "
+    code = source.codes.get(name, 1)
+    change = "the growth of " if code >= 4 else "the change in "
     words = {-1: "the sum of ", 0: "", 1: change, 2: f"the change in {change}"}
-    return words[left] + source.title(name)
+    return words[SUMS[code] - summed] + source.title(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +132,7 @@ class SignRestrictions(Identification):
         return found
 
     def _summed(self, source: Source) -> dict[str, int]:
-        undone = {name: _differences(source, name) for name in source.codes}
+        undone = {name: SUMS[code] for name, code in source.codes.items()}
         return (undone if self.units == "levels" else {}) | dict.fromkeys(self.cumulative, 1)
 
     def _rules(self, source: Source | None = None) -> Rules:
