@@ -18,6 +18,7 @@ FULL_FIT = bv.VAR.fit
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The examples of each earlier release's manual, which must run unchanged.
 RELEASED = FIXTURES / "manuals"
+COMMAND_PAGES = ["command-line.md", "data.md", "report.md", "structural-reports.md", "tutorial.md"]
 
 
 def write_download(path, read=bv.datasets.us_quarterly, span=slice(None)):
@@ -56,16 +57,18 @@ def page_name(page):
     return f"{page.parent.name}/{page.name}" if RELEASED in page.parents else page.name
 
 
+def with_examples(*languages, names=None):
+    """Return the pages of today and of each release, less those that repeat another's examples."""
+    found = {}
+    for page in sorted([*PAGES, *RELEASED.glob("*/*.md")], key=lambda p: p.name):
+        examples = tuple(tuple(blocks(page, language)) for language in languages)
+        if examples[0] and page.name in (names or [page.name]):
+            found.setdefault(examples, page)
+    return list(found.values())
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [
-        p
-        for p in sorted([*PAGES, *RELEASED.glob("*/*.md")], key=lambda p: p.name)
-        if blocks(p, "python")
-    ],
-    ids=page_name,
-)
+@pytest.mark.parametrize("page", with_examples("python"), ids=page_name)
 def test_python_examples(page, monkeypatch):
     monkeypatch.setattr(spec, "_CLASSES", dict(spec._CLASSES))
     if page.name == "tutorial.md":
@@ -99,18 +102,7 @@ def test_the_cluster_script(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [
-        ROOT / "docs" / "command-line.md",
-        ROOT / "docs" / "data.md",
-        ROOT / "docs" / "report.md",
-        ROOT / "docs" / "structural-reports.md",
-        ROOT / "docs" / "tutorial.md",
-        *RELEASED.glob("*/command-line.md"),
-    ],
-    ids=page_name,
-)
+@pytest.mark.parametrize("page", with_examples("sh", "toml", names=COMMAND_PAGES), ids=page_name)
 def test_command_line_examples(page, tmp_path):
     write_download("current.csv")
     bv.datasets.us_quarterly()[["GDPC1", "CPIAUCSL", "FEDFUNDS"]].to_csv("us.csv")

@@ -73,3 +73,30 @@ def test_a_stored_fit_with_levels_and_aggregates_opens_whole():
     levels = fit.forecast(3).to_units("levels")
     assert levels.history.INDPRO.iloc[-1] == bv.datasets.us_monthly(False).INDPRO["2019-11"]
     assert list(levels.quarterly("GDPC1")["quarter"].values) == ["2019Q4"]
+
+
+def invoke(*words):
+    result = CliRunner().invoke(app, [*map(str, words)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+@pytest.mark.slow
+def test_a_results_folder_of_format_2_takes_an_update_and_more_draws(tmp_path):
+    out = shutil.copytree(FIXTURES / "format_2" / "results", tmp_path / "out")
+    newer = bv.read(FIXTURES / "format_2" / "data.csv")
+    newer.loc[newer.index[-1] + 1] = newer.iloc[-1] * 1.01
+    newer.to_csv(tmp_path / "newer.csv")
+    invoke("update", out, tmp_path / "newer.csv")
+    assert str(bv.load(out / "updates" / "002" / "fit.nc").sample.history.index[-1]) == "2000Q1"
+    invoke("extend", out, "--draws", 2, "--no-progress")
+    assert bv.load(out / "fit.nc").settings.draws == 8
+    assert len(pd.read_csv(out / "forecast.csv")) == 3 * 4
+
+
+def test_a_backtest_folder_of_format_2_is_scored_again_with_no_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(Task, "run", lambda *_: pytest.fail("an origin was fitted again"))
+    stored = FIXTURES / "format_2" / "backtest"
+    out = shutil.copytree(stored, tmp_path / "out")
+    invoke("backtest", stored.with_suffix(".toml"), "--out", out, "--overwrite")
+    pd.testing.assert_frame_equal(*(pd.read_csv(x / "scores.csv") for x in (out, stored)))
