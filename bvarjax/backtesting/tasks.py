@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import pickle
-import zipfile
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,8 +16,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
-from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError, naming
-from bvarjax.core.files import atomic
+from bvarjax.core.errors import ConvergenceWarning, SamplingError, naming
+from bvarjax.core.files import atomic, stored_arrays
 from bvarjax.core.warn import silenced, warn
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample import Sample
@@ -25,6 +25,7 @@ from bvarjax.models.model import Model
 from bvarjax.runtime.settings import Settings
 
 FORMAT_VERSION = 1
+FILE_NAME = re.compile(r".+-[0-9a-f]{20}\.npz")
 
 
 def _described(model: Any) -> str:
@@ -58,20 +59,14 @@ class Prediction(NamedTuple):
 
     @classmethod
     def load(cls, path: Path) -> "Prediction":
-        try:
-            with np.load(path) as file:
-                mixtures = [
-                    Mixture(
-                        file[f"mean{i}"],
-                        Structure(*(file.get(f"{k}{i}") for k in Structure._fields)),
-                    )
-                    for i in range(file["horizons"])
-                ]
-                return cls(file["draws"], mixtures)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{path} is damaged ({error}). Delete it to redo that origin."
-            ) from error
+        with stored_arrays(path, "Delete it to redo that origin.") as file:
+            mixtures = [
+                Mixture(
+                    file[f"mean{i}"], Structure(*(file.get(f"{k}{i}") for k in Structure._fields))
+                )
+                for i in range(file["horizons"])
+            ]
+            return cls(file["draws"], mixtures)
 
 
 @dataclass(frozen=True)

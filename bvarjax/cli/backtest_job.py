@@ -1,7 +1,8 @@
 """`bvarjax backtest`: run the backtest that a config describes, and write its tables."""
 
-import tempfile
+import hashlib
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,15 @@ from bvarjax.backtesting.origins import information_sets, without_exogenous
 from bvarjax.backtesting.pools import METHODS
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
+from bvarjax.backtesting.tasks import FILE_NAME
 from bvarjax.cli.backtest_report import write_backtest_report
 from bvarjax.cli.config import Config, build_model, load_data, method_of, without_excluded
-from bvarjax.cli.job_results import Say
+from bvarjax.cli.job_results import Say, check_empty
+from bvarjax.cli.unrecorded import results_in
 from bvarjax.core.checks import check_choice, check_known, chosen
 from bvarjax.core.errors import ConvergenceWarning, InputError
-from bvarjax.core.files import atomic, check_free, write_csv, writing
+from bvarjax.core.files import atomic, going_on, remove_partial_files, write_csv
+from bvarjax.core.folder import RECORD, Folder, held
 from bvarjax.data.files.vintages import holds_vintages, read_vintages
 from bvarjax.data.frames import as_label
 from bvarjax.data.source import Source
@@ -72,27 +76,25 @@ def _pools(given: Any, models: list[str]) -> dict[str, str]:
 
 
 def _write_scores(
-    result: Backtest, benchmark: str | None, out: Path, prefix: str, overwrite: bool
+    result: Backtest, benchmark: str | None, out: Path, prefix: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Write the tables of scores and their chart. Return the joint log scores and the summary."""
     joint = pd.concat(
         {h: pd.DataFrame(result.log_score(horizon=h)) for h in result.horizons}, names=["horizon"]
     )
     dated = joint.reset_index().astype({"date": str})
-    write_csv(dated, out / f"{prefix}joint_log_scores.csv", overwrite)
+    write_csv(dated, out / f"{prefix}joint_log_scores.csv", overwrite=False)
     summary = result.summary()
-    write_csv(summary.reset_index(), out / f"{prefix}scores.csv", overwrite)
-    relative = out / f"{prefix}relative_scores.csv"
-    if benchmark is None:
-        relative.unlink(missing_ok=True)
-    else:
-        write_csv(result.summary(benchmark=benchmark).reset_index(), relative, overwrite)
-    with atomic(out / f"{prefix}log_scores.png", overwrite) as temporary:
+    write_csv(summary.reset_index(), out / f"{prefix}scores.csv", overwrite=False)
+    if benchmark is not None:
+        relative = result.summary(benchmark=benchmark).reset_index()
+        write_csv(relative, out / f"{prefix}relative_scores.csv", overwrite=False)
+    with atomic(out / f"{prefix}log_scores.png", overwrite=False) as temporary:
         result.plot_log_scores(horizon=result.horizons[0], benchmark=benchmark).savefig(temporary)
     return joint, summary
 
 
-def _write_weights(result: Backtest, out: Path, overwrite: bool) -> str:
+def _write_weights(result: Backtest, out: Path) -> str:
     """Write every pool's weights and a chart of the first, and return the latest as text."""
     tables = [
         weights.set_axis(weights.index.astype(str))
@@ -103,9 +105,9 @@ def _write_weights(result: Backtest, out: Path, overwrite: bool) -> str:
         for horizon, weights in pool.weights.items()
     ]
     table = pd.concat(tables)[["pool", "horizon", "origin", "latest", "model", "weight"]]
-    write_csv(table, out / "pool_weights.csv", overwrite)
+    write_csv(table, out / "pool_weights.csv", overwrite=False)
     horizon, names = result.horizons[0], list(result.pools)
-    with atomic(out / "pool_weights.png", overwrite) as temporary:
+    with atomic(out / "pool_weights.png", overwrite=False) as temporary:
         result.plot_pool_weights(horizon, names[0]).savefig(temporary)
     latest = pd.DataFrame({x: result.latest_weights(horizon, x) for x in names}).rename_axis(None)
     heading = f"Weights for a forecast from {result.outcomes.index[-1]}, at horizon {horizon}:"
@@ -133,32 +135,53 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool, say: Say) -> No
     for name, table in tables.items():
         own = first[chosen(dict(options.get("columns", {})).get(name), first.columns)]
         models[name] = build_model(table, partial(recommended, own, method=method_of(options)))
-    for name in _OUTPUTS + (_POOL_OUTPUTS if pools else ()):
-        check_free(out / name, overwrite)
-    with writing(out):
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
+    job = hashlib.sha256(repr((config.data, tables, config.backtest)).encode()).hexdigest()
+    with (
+        held(out, results_in) as folder,
+        going_on("Make room, and the same command goes on from the origins that are finished."),
+    ):
+        if not overwrite and not _was_stopped(folder, job):
+            check_empty(folder, _OUTPUTS + (_POOL_OUTPUTS if pools else ()))
+        if (out / "origins").is_dir():
+            remove_partial_files(out / "origins", FILE_NAME)
+        with warnings.catch_warnings():  # The summary says the same.
+            quiet = "A forecast mean has|Convergence is"
+            warnings.filterwarnings("ignore", quiet, ConvergenceWarning)
+            result = backtest(models, data, folder=out / "origins", **options)
+        with folder.replacing(job) as place:
+            summary = _write(result, benchmark, pools, Source.of(first).title, place)
+        say(f"{summary}Wrote the scores to {out}")
+        say(f"Start with {out / 'report.html'}")
+        folder.finish()
 
-    with warnings.catch_warnings():  # The summary says the same.
-        warnings.filterwarnings("ignore", "A forecast mean has|Convergence is", ConvergenceWarning)
-        result = backtest(models, data, folder=out / "origins", **options)
+
+def _was_stopped(folder: Folder, job: str) -> bool:
+    """With no record, the diagnostics were written first and the report last."""
+    names = folder.names
+    is_partial = "diagnostics.csv" in names and "report.html" not in names
+    return folder.unfinished == job or (is_partial and not (folder.path / RECORD).exists())
+
+
+def _write(
+    result: Backtest,
+    benchmark: str | None,
+    pools: dict[str, str],
+    title: Callable[[str], str],
+    out: Path,
+) -> str:
+    """Write every file to an empty folder, and return a summary for the terminal."""
     mixing = result.diagnostics().reset_index().astype({"origin": str})
-    write_csv(mixing, out / "diagnostics.csv", overwrite)
-    joint, summary = _write_scores(result, benchmark, out, "", overwrite)
+    write_csv(mixing, out / "diagnostics.csv", overwrite=False)
+    joint, summary = _write_scores(result, benchmark, out, "")
     described, weights = str(result), ""
     for name, method in pools.items():
         result = result.pool(method, name=name)
     if pools:
-        joint, summary = _write_scores(result, benchmark, out, "pool_", overwrite)
-        weights = _write_weights(result, out, overwrite)
-    elif overwrite:  # They would describe an earlier run.
-        for name in _POOL_OUTPUTS:
-            (out / name).unlink(missing_ok=True)
-    write_backtest_report(result, summary, benchmark, Source.of(first).title, out / "report.html")
+        joint, summary = _write_scores(result, benchmark, out, "pool_")
+        weights = _write_weights(result, out)
+    write_backtest_report(result, summary, benchmark, title, out / "report.html")
     means = joint.groupby("horizon").mean().T.round(3).to_string()
     errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in joint]
     noise = f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}."
     checked = f"{result.convergence}\n" if result.chains else ""
-    scores = f"Mean joint log scores:\n{means}\n{noise}\n"
-    say(f"{described}\n{scores}{weights}{checked}Wrote the scores to {out}")
-    say(f"Start with {out / 'report.html'}")
+    return f"{described}\nMean joint log scores:\n{means}\n{noise}\n{weights}{checked}"

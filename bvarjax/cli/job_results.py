@@ -1,6 +1,6 @@
 """The files that `bvarjax run` makes of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,9 @@ import pandas as pd
 from bvarjax.cli import job_report, nowcast_report, structural_report
 from bvarjax.cli.aggregation import reaching
 from bvarjax.cli.briefing import brief
-from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, PANELS_A_PAGE, Plan
-from bvarjax.core.files import atomic, write_csv
+from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, PANELS_A_PAGE, RUN, Plan
+from bvarjax.core.files import atomic, check_free, write_csv
+from bvarjax.core.folder import Folder
 from bvarjax.data.periods import describe_frequency
 from bvarjax.report.frequencies import by_frequency
 from bvarjax.report.page import Section, write_page
@@ -21,7 +22,6 @@ from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
 from bvarjax.storage.fit_file import read_table
 
-RUN = "run"
 TABLES = (
     "fit.nc",
     "summary.txt",
@@ -53,17 +53,25 @@ PLOTS = {
 Say = Callable[[str], None]
 
 
-def outputs(out: Path) -> list[Path]:
-    names = [*TABLES, *(f"{name}.png" for name in PLOTS)]
-    return [*(out / name for name in names), *out.glob("fan_charts_[0-9]*.png")]
+def outputs(plan: Plan) -> list[str]:
+    """Return the names of the files that a run may write."""
+    return [*TABLES, *(f"{name}.png" for name in PLOTS), *plan.pages]
 
 
-def write_run(fit: Fit, out: Path, say: Say) -> None:
-    """Write the results of the run in `out`, as its stored plan says."""
+def check_empty(out: Folder, names: Iterable[str]) -> None:
+    """Refuse a folder that has results, or a user's file with one of these names."""
+    for name in [*out.names, *names]:
+        check_free(out.path / name, overwrite=False)
+
+
+def write_run(fit: Fit, folder: Folder, say: Say) -> None:
+    """Write the results of the folder's run, as its stored plan says, and only then speak."""
+    out = folder.path
     plan = Plan.load(out / RUN)
     levels = read_table(out / RUN / "levels.nc") if plan.units in FROM_LEVELS else None
+    with folder.replacing() as place:
+        summary = write_results(fit, plan, place, levels)
     say(str(fit))
-    summary = write_results(fit, plan, out, levels)
     say(f"Wrote the fit, the forecasts and the plots to {out}. Start with {out / 'report.html'}")
     say(f"\n{summary}")
 
@@ -87,7 +95,7 @@ def write_results(
     sections: Sequence[Section] = (),
     sheets: Sequence[Sheet] = (),
 ) -> str:
-    """Write every file, and return a summary for the terminal.
+    """Write every file to an empty folder, and return a summary for the terminal.
 
     Further `sections` and `sheets` follow those with the headline. `levels` are for a fit that
     did not bring its own.
@@ -142,8 +150,4 @@ def write_results(
     first, *others = job_report.sheets(fit, plan, briefing)
     write_workbook(out / "forecast.xlsx", [first, *sheets, *others], overwrite=True)
     plan.save(out, KEPT_PLAN)
-    written = {KEPT_PLAN, "fit.nc", "summary.txt", "report.html", "forecast.xlsx", *tables, *plots}
-    for path in outputs(out):  # An earlier run's would pass for this one's.
-        if path.name not in written:
-            path.unlink(missing_ok=True)
     return "\n\n".join([*structural_report.summary(analyses), job_report.summary(fit, briefing)])

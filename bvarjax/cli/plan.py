@@ -8,11 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 from bvarjax.cli.config import Table
+from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic
 from bvarjax.results.conversion import Units
 from bvarjax.results.forecast import Forecast
 
 PANELS_A_PAGE = 12
+# The folder of the draws, among the results.
+RUN = "run"
 # The copy of the plan that stays with the results when the folder of the draws is deleted.
 KEPT_PLAN = "run_plan.json"
 # The units that are converted with the levels in the run's folder.
@@ -42,7 +45,10 @@ class Plan:
 
     @classmethod
     def load(cls, folder: Path, name: str = "plan.json") -> "Plan":
-        return cls(**json.loads((folder / name).read_text(encoding="utf-8")))
+        try:
+            return cls(**json.loads((folder / name).read_text(encoding="utf-8")))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"{folder / name} is damaged: {error}.") from error
 
     def save(self, folder: Path, name: str = "plan.json") -> None:
         with atomic(folder / name, overwrite=True) as temporary:

@@ -1,17 +1,15 @@
 """The numbered folders of a run's updates. Each appears whole or not at all."""
 
-import contextlib
 import hashlib
+import itertools
 import json
-import shutil
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bvarjax.cli.plan import KEPT_PLAN
 from bvarjax.cli.vintage import digest
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import atomic, writing
+from bvarjax.core.files import atomic
 from bvarjax.results.fit import Fit
 
 UPDATES, _RECORD = "updates", "update.json"
@@ -43,7 +41,9 @@ def identity(fit: Fit) -> str:
 
 
 def numbered(out: Path) -> list[Path]:
-    found = (x for x in (out / UPDATES).glob("*") if x.name.isdecimal())
+    """A user's own folder, such as one for a year, has neither an update's record nor its plan."""
+    found = [x for x in (out / UPDATES).glob("*") if x.name.isdecimal()]
+    found = [x for x in found if (x / _RECORD).exists() or (x / KEPT_PLAN).exists()]
     return sorted(found, key=lambda x: int(x.name))
 
 
@@ -61,18 +61,5 @@ def updates_of(out: Path, run: str) -> dict[Path, Record]:
 
 
 def next_folder(out: Path) -> Path:
-    return out / UPDATES / f"{max((int(x.name) for x in numbered(out)), default=0) + 1:03}"
-
-
-@contextlib.contextmanager
-def building(folder: Path) -> Iterator[Path]:
-    """Yield a hidden folder, which takes the name of `folder` once it is whole."""
-    partial = folder.parent.with_name(f".{uuid.uuid4().hex[:8]}.{folder.name}")
-    try:
-        with writing(folder):
-            partial.mkdir()
-            yield partial
-            folder.parent.mkdir(exist_ok=True)
-            partial.rename(folder)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+    numbers = itertools.count(max((int(x.name) for x in numbered(out)), default=0) + 1)
+    return next(path for x in numbers if not (path := out / UPDATES / f"{x:03}").exists())

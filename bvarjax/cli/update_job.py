@@ -14,14 +14,16 @@ from bvarjax.cli.aggregation import mixing_frequencies
 from bvarjax.cli.briefing import usual_headline
 from bvarjax.cli.carry import carried
 from bvarjax.cli.config import Table, load_config, load_levels
-from bvarjax.cli.job_results import RUN, Say, write_results
+from bvarjax.cli.job_results import Say, write_results
 from bvarjax.cli.news import News, news_of, target_of
-from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, Plan
+from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, RUN, Plan
 from bvarjax.cli.planning import make_plan
-from bvarjax.cli.update_folders import Record, building, identity, next_folder, numbered, updates_of
+from bvarjax.cli.unrecorded import results_in
+from bvarjax.cli.update_folders import Record, identity, next_folder, numbered, updates_of
 from bvarjax.cli.vintage import as_table, digest, has_news, newer_options, read_newer, recorded
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic, write_csv
+from bvarjax.core.folder import Folder, held, is_changing
 from bvarjax.models.runs import load
 from bvarjax.results.fit import Fit
 
@@ -42,10 +44,7 @@ def _plan_in(folder: Path, fit: Fit) -> Plan:
     """A folder that has lost its plan gets that of a run with no options."""
     for name in (KEPT_PLAN, f"{RUN}/plan.json"):
         if (folder / name).is_file():
-            try:
-                return Plan.load(folder, name)
-            except (ValueError, TypeError) as error:
-                raise InputError(f"{folder / name} is damaged: {error}.") from error
+            return Plan.load(folder, name)
     config = load_config(folder / "fit.nc", {})
     return make_plan(config, fit.model, fit.sample, dict(fit.sample.source.codes))[0]
 
@@ -85,13 +84,19 @@ def _chart(path: pd.DataFrame, heading: str) -> bytes:
 @mixing_frequencies()
 def update_job(out: Path, request: Request, say: Say) -> None:
     """Build on the last update, and write a new folder. Nothing that is there is changed."""
-    if not (out / "fit.nc").is_file():
+    if not (out / "fit.nc").is_file() and not is_changing(out):
         remedy = "Give the --out folder of `bvarjax run`."
         if (out / RUN / "run.nc").is_file():
             remedy = f"Finish its run with `bvarjax resume {out}`."
         raise InputError(f"{out} holds no fit.nc. {remedy}")
     if out.absolute().parent.name == "updates" and (out / "update.json").exists():
         raise InputError(f"{out} is an update. Give its run's folder, {out.absolute().parents[1]}.")
+    with held(out, results_in) as owned:
+        _update(owned, request, say)
+
+
+def _update(owned: Folder, request: Request, say: Say) -> None:
+    out = owned.path
     fit, folder = load(out / "fit.nc"), next_folder(out)
     run = identity(fit)
     updates = updates_of(out, run)
@@ -104,8 +109,7 @@ def update_job(out: Path, request: Request, say: Say) -> None:
     if digest(newer) == plan.digest or not has_news(fit.sample, newer):
         say(f"Nothing is new or revised since the results in {last}, so nothing was written.")
         return
-    if numbered(out) and not updates:
-        say("The earlier updates are of another fit. This one starts from the run as it is now.")
+    starts_anew = bool(numbered(out)) and not updates
 
     updated, units = fit.update(newer), plan.report.get("units", {})
     headline = plan.report.get("headline") or usual_headline(list(fit.data), plan.plotted)
@@ -118,7 +122,7 @@ def update_job(out: Path, request: Request, say: Say) -> None:
     plan = replace(recorded(plan, options, newer), digest=digest(newer))
     levels = load_levels(options) if plan.units in FROM_LEVELS else None
 
-    with building(folder) as partial:
+    with owned.adding(folder) as partial:
         section = news_report.section(news, title, chart)
         sheets = news_report.sheets(news, title, path)
         summary = write_results(updated, plan, partial, levels, [section], sheets)
@@ -127,6 +131,8 @@ def update_job(out: Path, request: Request, say: Say) -> None:
         with atomic(partial / "nowcast_path.png", overwrite=True) as temporary:
             temporary.write_bytes(chart)
         Record(run, [*news.target, news.unit], rows).save(partial)
+    if starts_anew:
+        say("The earlier updates are of another fit. This one starts from the run as it is now.")
     for name in overtaken:
         say(f"The scenario {name!r} is left out, because all of its periods are now published.")
     say(f"Wrote the update to {folder}. Start with {folder / 'report.html'}")

@@ -1,17 +1,31 @@
 """Write files whole or not at all, and never over what is there unless asked."""
 
 import os
+import re
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_BLOCK_BYTES = 1 << 22
+# A file that is being written has a name of this form, which ends like the name that it will get.
+_PARTIAL, _ENDING = re.compile(r"\.[0-9a-f]{8}\.(.+)"), 60
+# Nobody is still writing a file that has not changed for this long.
+_ABANDONED_SECONDS = 3600
+
+
+class WriteError(InputError):
+    """The disk is full, or refuses a file."""
 
 
 def as_path(path: PathLike) -> Path:
@@ -36,9 +50,40 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
-        raise InputError(
+        raise WriteError(
             f"Cannot write {path}: {cause}. What was saved before is unchanged."
         ) from error
+
+
+@contextmanager
+def going_on(how: str) -> Iterator[None]:
+    """Add to the message of a failed write how to go on."""
+    try:
+        yield
+    except WriteError as error:
+        raise InputError(f"{error} {how}") from error
+
+
+def checksum(path: Path, start: int = 0, stop: int | None = None, so_far: int = 0) -> int:
+    """Return the CRC-32 of a file up to `stop`, given that of its bytes before `start`."""
+    with path.open("rb") as file:
+        left = (path.stat().st_size if stop is None else stop) - file.seek(start)
+        while left > 0 and (block := file.read(min(left, _BLOCK_BYTES))):
+            so_far, left = zlib.crc32(block, so_far), left - len(block)
+    return so_far
+
+
+def remove_partial_files(
+    folder: Path, names: Iterable[str] | re.Pattern[str], seconds: float = 0
+) -> None:
+    """Delete what killed writers of these files left, at least so long ago."""
+    if not isinstance(names, re.Pattern):
+        names = re.compile("|".join(re.escape(name[-_ENDING:]) for name in names))
+    for name in os.listdir(folder):
+        if (found := _PARTIAL.fullmatch(name)) and names.fullmatch(found[1]):
+            with suppress(OSError):
+                if not seconds or (folder / name).stat().st_mtime < time.time() - seconds:
+                    (folder / name).unlink()
 
 
 @contextmanager
@@ -46,10 +91,12 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary name, and give its file the real name once it is whole and on the disk."""
     target = as_path(path)
     check_free(target, overwrite)
-    partial = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    partial = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name[-_ENDING:]}")
     try:
         with writing(target):
             target.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(PermissionError):
+                remove_partial_files(target.parent, [target.name], _ABANDONED_SECONDS)
             yield partial
             with partial.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -57,6 +104,21 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+@contextmanager
+def stored_arrays(path: Path, remedy: str) -> Iterator[Any]:
+    """Open a file of `numpy.savez`, once all of its checksums are found to hold."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (name := archive.testzip()) is not None:
+                raise ValueError(f"{name!r} does not match its checksum")
+        with np.load(path) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). {remedy}") from error
 
 
 def as_text(cell: Any) -> Any:

@@ -10,8 +10,9 @@ import equinox as eqx
 import jax
 import jaxlib
 
+from bvarjax.core import lease
 from bvarjax.kernels.algebra.fusion import Target, target
-from bvarjax.runtime import lease, program_cache
+from bvarjax.runtime import program_cache
 from bvarjax.runtime.devices import platform
 from bvarjax.runtime.memory import cores
 from bvarjax.runtime.threads import meanwhile
@@ -61,7 +62,7 @@ def keep_cache() -> None:
         return
     # JAX locks a cache of limited size, and every compilation would wait for a stale lock.
     if (folder := program_cache.cache_folder()) and lease.has_locks(folder):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(program_cache.fit_for_jax(folder)))
         jax.config.update("jax_compilation_cache_max_size", program_cache.MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

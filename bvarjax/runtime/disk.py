@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import time
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,17 +15,23 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import atomic, writing
-from bvarjax.runtime.lease import check_held
+from bvarjax.core.files import atomic, checksum, stored_arrays, writing
+from bvarjax.core.folder import Folder, is_changing
+from bvarjax.core.lease import check_held
 from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Ledger
 from bvarjax.runtime.memory import GB
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.store import MemoryStore, Saved, Store
 
 _BLOCK_BYTES = 64_000_000
-# The stage of a run until convergence, and the folder of thinned files that wait to be moved up.
-STAGE, THINNED = "stage.json", "stage.thinned"
-_SPARSE = "coefficient_entries"
+# The stage of a run until convergence, and the quantity that stands for rounded coefficients.
+STAGE, SPARSE = "stage.json", "coefficient_entries"
+# Where a run that kept no record of its files put the thinned ones, before it moved them up.
+_THINNED = "stage.thinned"
+
+
+def checkpoint_names(chain: int) -> list[str]:
+    return [f"chain.{chain}.npz", f"chain.{chain}.earlier.npz"]
 
 
 class _Files(BackendArray):
@@ -76,28 +81,47 @@ class DiskStore(Store):
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         super().__init__(ledger, settings)
         self.folder = self.home = Path(settings.folder or ".")
+        # Only the process that holds the folder has this. Readers and a run's other hosts do not.
+        self.owner = None if settings.read_only else Folder.at(self.home)
+        self.quantities = [*self.shapes, *[SPARSE] * settings.rounding]
+        # For each file of draws, how many bytes have been summed, and their checksum.
+        self.sums: dict[Path, tuple[int, int]] = {}
+        chains = range(settings.chains)
+        draws = [self._path(name, chain) for name in self.quantities for chain in chains]
+        checkpoints = [name for chain in chains for name in checkpoint_names(chain)]
+        names = [*(path.name for path in draws), *checkpoints]
         if settings.until:
-            self._open_stage()
+            self._open_stage({*names, STAGE})
         self.saved_at = [time.monotonic()] * settings.chains
         needed = settings.chains * sum(
             x * self.rows(k, settings.draws) for k, x in self.sizes.items()
         )
         needed += settings.chains * settings.draws * ledger.sparse_bytes
-        needed -= sum(path.stat().st_size for path in self.folder.glob("*.bin"))
+        needed -= sum(path.stat().st_size for path in draws if path.exists())
         free = shutil.disk_usage(self.folder).free
         if needed > free and not settings.read_only:
             raise InputError(
                 f"The draws need {needed / GB:,.2f} GB more in {self.folder}, and its disk has "
                 f"{free / GB:,.2f} GB free. Make room, or keep fewer draws with a larger `thin`."
             )
+        if self.owner:
+            self.owner.claim(names)
 
-    def _open_stage(self) -> None:
-        if (self.folder / THINNED).exists():
-            if self.settings.read_only:
-                raise InputError(
-                    f"The draws in {self.folder} are being thinned. Try again, or resume the run."
-                )
-            self._move_up()
+    @property
+    def _earlier_checkpoints(self) -> list[str]:
+        return [checkpoint_names(chain)[1] for chain in range(self.settings.chains)]
+
+    def _open_stage(self, names: set[str]) -> None:
+        thinned = {path.name for path in (self.folder / _THINNED).glob("*")}
+        is_left = bool(thinned) and thinned <= names
+        if self.owner:
+            self.owner.claim([STAGE])
+            if is_left and checkpoint_names(0)[0] in self.owner.names:
+                self.owner.move_up(_THINNED, self._earlier_checkpoints)
+        elif is_left or is_changing(self.folder):
+            raise InputError(
+                f"The draws in {self.folder} are being thinned. Try again, or resume the run."
+            )
         path = self.folder / STAGE
         try:
             if path.exists():
@@ -119,30 +143,17 @@ class DiskStore(Store):
             partial.write_text(json.dumps(stage), encoding="utf-8")
 
     def thin(self, dropped: int, states: Sequence[Saved]) -> None:
-        """Write a whole new set of files aside. One rename then makes it the run's."""
+        """Write a whole new set of files aside, which then becomes the run's."""
         check_held(self.home)
-        old, home = self._variables(), self.home
-        self.folder = home / f"{THINNED}.partial"
+        assert self.owner is not None
+        old = self._variables()
         try:
-            with writing(self.folder):
-                shutil.rmtree(self.folder, ignore_errors=True)
-                self.folder.mkdir()
+            with self.owner.revising(self._earlier_checkpoints) as self.folder:
                 self._thin_from(old, dropped)
                 for chain, saved in enumerate(states):
                     self.checkpoint(chain, *saved)
-                self.folder.rename(home / THINNED)
         finally:
-            shutil.rmtree(self.folder, ignore_errors=True)
-            self.folder = home
-        self._move_up()
-
-    def _move_up(self) -> None:
-        with writing(self.folder):
-            for path in self.folder.glob("chain.*.earlier.npz"):
-                path.unlink()
-            for path in list((self.folder / THINNED).iterdir()):
-                path.replace(self.folder / path.name)
-            (self.folder / THINNED).rmdir()
+            self.folder, self.sums = self.home, {}
 
     @property
     def held(self) -> dict[str, int]:
@@ -160,7 +171,7 @@ class DiskStore(Store):
     def put_sparse(self, chain: int, row: int, draws: Sequence[Entries]) -> None:
         """Each draw's entries follow one whose place is their count."""
         super().put_sparse(chain, row, draws)
-        path = self._path(_SPARSE, chain)
+        path = self._path(SPARSE, chain)
         with writing(path), path.open("r+b" if path.exists() else "wb") as file:
             file.seek(ENTRY.itemsize * (row + sum(map(len, self.sparse[chain][:row]))))
             for entries in draws:
@@ -168,7 +179,7 @@ class DiskStore(Store):
 
     def _read_sparse(self, chain: int, kept: int) -> list[Entries]:
         """Return the first `kept` draws, or as many as the file holds."""
-        path, at = self._path(_SPARSE, chain), 0
+        path, at = self._path(SPARSE, chain), 0
         entries = np.fromfile(path, ENTRY) if path.exists() else np.empty(0, ENTRY)
         draws: list[Entries] = []
         while len(draws) < kept and at < len(entries):
@@ -187,19 +198,35 @@ class DiskStore(Store):
     def is_due(self, chain: int, last: bool) -> bool:
         return last or time.monotonic() - self.saved_at[chain] >= self.settings.checkpoint_seconds
 
+    def _length(self, name: str, chain: int, kept: int) -> int:
+        """Return the bytes that a chain's first draws of a quantity take."""
+        if name == SPARSE:
+            return ENTRY.itemsize * (kept + sum(map(len, self.sparse[chain][:kept])))
+        return self.sizes[name] * self.rows(name, kept)
+
+    def _checksum(self, name: str, chain: int, kept: int) -> int:
+        """Draws are only ever added, so each byte is read once."""
+        path, length = self._path(name, chain), self._length(name, chain, kept)
+        summed, so_far = self.sums.get(path, (0, 0))
+        if summed > length:
+            summed, so_far = 0, 0
+        self.sums[path] = length, checksum(path, summed, length, so_far) if length else 0
+        return self.sums[path][1]
+
     def checkpoint(self, chain: int, done: int, state: Any) -> None:
         check_held(self.home)
-        names = [*self.shapes, *[_SPARSE] * self.settings.rounding]
-        for name in names if self.kept[chain] else ():
+        kept, sums = self.kept[chain], {}
+        for name in self.quantities if kept else ():
             with writing(self._path(name, chain)), self._path(name, chain).open("r+b") as file:
                 os.fsync(file.fileno())
-        path = self.folder / f"chain.{chain}.npz"
+                sums[name] = self._checksum(name, chain, kept)
+        path, earlier = (self.folder / name for name in checkpoint_names(chain))
         arrays = {jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(state)}
         with atomic(path, overwrite=True) as partial:
             owner = f"{self.settings.fingerprint}.{chain}"
-            np.savez(partial, owner=owner, done=done, kept=self.kept[chain], **arrays)
+            np.savez(partial, owner=owner, done=done, kept=kept, sums=json.dumps(sums), **arrays)
             if path.exists():
-                path.replace(path.with_suffix(".earlier.npz"))
+                path.replace(earlier)
         self.saved_at[chain] = time.monotonic()
 
     def _field(
@@ -211,33 +238,28 @@ class DiskStore(Store):
         ]
 
     def saved(self, chain: int, like: Any) -> Saved | None:
-        paths = [self.folder / f"chain.{chain}{suffix}.npz" for suffix in ("", ".earlier")]
+        paths = [self.folder / name for name in checkpoint_names(chain)]
         path = next((path for path in paths if path.exists()), None)
         if path is None:
             return None
-        remedy = f"Delete {path.name} to go back to the checkpoint before it."
-        try:
-            with np.load(path) as file:
-                if file["owner"] != f"{self.settings.fingerprint}.{chain}":
-                    raise InputError(
-                        f"{path} belongs to other data, another model or another chain."
-                    )
-                state = jax.tree.map_with_path(lambda k, _: self._field(file, k), like)
-                done, kept = int(file["done"]), int(file["kept"])
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} is damaged or cut short ({error}). {remedy}") from error
-        short = []
-        for name, size in self.sizes.items():
-            draws = self._path(name, chain)
-            if size * self.rows(name, kept) > (draws.stat().st_size if draws.exists() else 0):
-                short.append(draws)
+        back = "go back to the checkpoint before it" if path == paths[0] else "run that chain anew"
+        remedy = f"Delete {path.name} to {back}."
+        with stored_arrays(path, remedy) as file:
+            if file["owner"] != f"{self.settings.fingerprint}.{chain}":
+                raise InputError(f"{path} belongs to other data, another model or another chain.")
+            state = jax.tree.map_with_path(lambda k, _: self._field(file, k), like)
+            done, kept = int(file["done"]), int(file["kept"])
+            sums = json.loads(str(file.get("sums", "{}")))
         if self.settings.rounding:
             self.sparse[chain] = self._read_sparse(chain, kept)
-            short += [self._path(_SPARSE, chain)] * (len(self.sparse[chain]) < kept)
-        if short:
-            raise InputError(f"{short[0]} is cut short: it should hold {kept} draws. {remedy}")
+        for name in self.quantities:
+            draws = self._path(name, chain)
+            size = draws.stat().st_size if draws.exists() else 0
+            lacks_some = name == SPARSE and len(self.sparse[chain]) < kept
+            if lacks_some or self._length(name, chain, kept) > size:
+                raise InputError(f"{draws} is cut short: it should hold {kept} draws. {remedy}")
+            if name in sums and sums[name] != self._checksum(name, chain, kept):
+                raise InputError(f"{draws} is damaged: it does not match its checksum. {remedy}")
         self.kept[chain] = kept
         return done, state
 

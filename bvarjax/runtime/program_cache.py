@@ -11,6 +11,7 @@ import os
 import pickle
 import pkgutil
 import platform
+import re
 import sys
 import tempfile
 import threading
@@ -26,7 +27,7 @@ import jax.numpy as jnp
 from jax.experimental import serialize_executable
 
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import atomic
+from bvarjax.core.files import atomic, remove_partial_files
 from bvarjax.runtime.threads import meanwhile
 
 MOST_BYTES = 500_000_000
@@ -35,6 +36,8 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")
 _KNOWN = {"bvarjax", "builtins", *_LIBRARIES}
 _HIT, _MISS = "/jax/compilation_cache/cache_hits", "/jax/compilation_cache/cache_misses"
 _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part")
+_DIGEST, _OF_JAX = re.compile("[0-9a-f]{64}"), re.compile(".+-[0-9a-f]{64}-cache")
+_LOCK_SECONDS, _ABANDONED_SECONDS = 2, 3600
 
 
 def _source_digest() -> bytes:
@@ -60,6 +63,27 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=folder).close()
             return Path(folder)
     return None
+
+
+def fit_for_jax(folder: Path) -> Path:
+    """Return the place for JAX's own cache, without the entries that would break it.
+
+    JAX writes an entry and then its time of use. It stores nothing more while one lacks that time,
+    and such an entry may be cut short. It takes every name that ends in "-cache" for an entry.
+    """
+    from filelock import FileLock
+
+    def lonely() -> list[Path]:
+        times = {path.name.removesuffix("atime") for path in folder.glob("*-atime")}
+        return [x for x in folder.glob("*-cache") if x.name.removesuffix("cache") not in times]
+
+    if not all(_OF_JAX.fullmatch(path.name) for path in folder.glob("*-cache")):
+        return fit_for_jax(folder / "jax")
+    if lonely():
+        with suppress(OSError), FileLock(folder / ".lockfile", timeout=_LOCK_SECONDS):
+            for path in lonely():
+                path.unlink()
+    return folder
 
 
 @functools.cache
@@ -112,10 +136,38 @@ def place_of(call: Any) -> Path | None:
     return folder / "programs" / hashlib.sha256(described.getvalue()).hexdigest()
 
 
+def _label(path: Path) -> bytes:
+    """Many processes share the cache, so each file begins with its own record of being ours."""
+    return b"bvarjax program " + os.fsencode(path.name) + b"\n"
+
+
+def _is_ours(path: Path) -> bool:
+    """A program with no label is known by its name, and by the first words of its content."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(1024)
+        return start.startswith(_label(path)) or bool(
+            _DIGEST.fullmatch(path.name)
+            and zlib.decompressobj().decompress(start, 2) == b"\x80\x04"
+        )
+    except (OSError, zlib.error):
+        return False
+
+
+def _trim(folder: Path) -> None:
+    """Delete the longest unused programs, until the rest fit."""
+    remove_partial_files(folder, re.compile("[0-9a-f]{60,64}"), _ABANDONED_SECONDS)
+    files, total = {file: file.stat() for file in folder.iterdir() if file.is_file()}, 0
+    if sum(found.st_size for found in files.values()) > MOST_BYTES:
+        for file in sorted(filter(_is_ours, files), key=lambda file: -files[file].st_mtime):
+            if (total := total + files[file].st_size) > MOST_BYTES:
+                file.unlink(missing_ok=True)
+
+
 def _load(path: Path) -> jax.stages.Compiled | None:
     """Return the program, or None if its file is missing or damaged."""
     try:
-        stored = zlib.decompress(path.read_bytes())
+        stored = zlib.decompress(path.read_bytes().removeprefix(_label(path)))
         os.utime(path)
     except (OSError, zlib.error):
         return None
@@ -134,11 +186,8 @@ def _save(path: Path, program: jax.stages.Compiled) -> None:
             return
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with atomic(path, overwrite=True) as temporary:
-            temporary.write_bytes(zlib.compress(stored.getvalue(), 1))
-        files, total = {file: file.stat() for file in path.parent.iterdir()}, 0
-        for file in sorted(files, key=lambda file: -files[file].st_mtime):
-            if (total := total + files[file].st_size) > MOST_BYTES:
-                file.unlink()
+            temporary.write_bytes(_label(path) + zlib.compress(stored.getvalue(), 1))
+        _trim(path.parent)
 
 
 def kept(path: Path, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:

@@ -1,5 +1,6 @@
 """The NetCDF file of a fit. docs/fits.md describes the format."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import PathLike, as_path, atomic
+from bvarjax.core.files import PathLike, as_path
+from bvarjax.core.folder import is_changing
 from bvarjax.core.version import package_version
 from bvarjax.data.aggregates import Aggregate
 from bvarjax.data.design import Layout, Units
@@ -21,6 +23,7 @@ from bvarjax.kernels.regression.terms import Terms
 from bvarjax.runtime.ledger import ENTRY, split_entries
 from bvarjax.runtime.memory import available_bytes
 from bvarjax.storage.migrations import migrated
+from bvarjax.storage.netcdf import load_group, new_file, open_group, reading
 
 FORMAT_VERSION = 2
 _BLOCK_BYTES = 64_000_000
@@ -42,12 +45,17 @@ def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
 
 
 def write_table(file: Path, table: pd.DataFrame) -> None:
-    with atomic(file, overwrite=True) as partial:
-        _as_dataset(table).to_netcdf(partial, engine="h5netcdf")
+    with new_file(file, overwrite=True) as writer:
+        writer.add(_as_dataset(table))
 
 
-def read_table(file: Path, group: str | None = None) -> pd.DataFrame:
-    stored = xr.load_dataset(file, group=group, engine="h5netcdf")
+def read_table(file: Path) -> pd.DataFrame:
+    with reading(file, "a table"):
+        return _table(file, None)
+
+
+def _table(file: Path, group: str | None) -> pd.DataFrame:
+    stored = load_group(file, group)
     attrs, index = json.loads(stored.attrs["index"]), pd.Index(stored["period"].values)
     if attrs["frequency"]:
         first = pd.Period(ordinal=attrs["first_ordinal"], freq=attrs["frequency"])
@@ -80,7 +88,7 @@ def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
 
 
 def _read_parts(file: Path) -> SparseCoefficients:
-    stored = xr.load_dataset(file, group=_PARTS, engine="h5netcdf")
+    stored = load_group(file, _PARTS)
     x: dict[str, Any] = {str(name): values.values for name, values in stored.items()}
     order, lags, own_lags, extra = json.loads(stored.attrs["layout"])
     layout = Layout(stored.sizes["series"], order, tuple(extra))
@@ -104,34 +112,31 @@ def is_drawn(values: xr.DataArray) -> bool:
     return values.dims[:2] == ("chain", "draw") and bool(values.size)
 
 
-def _mark_as_coordinates(path: Path, names: list[str]) -> None:
+def _mark_as_coordinates(group: Any, names: list[str]) -> None:
     """ArviZ passes over a posterior's coordinates, and any reader still finds them by name."""
-    import h5netcdf
-
-    with h5netcdf.File(path, "a") as file:
-        attrs = file["posterior"].attrs
-        attrs["coordinates"] = " ".join([*attrs.get("coordinates", "").split(), *names])
+    group.attrs["coordinates"] = " ".join([*group.attrs.get("coordinates", "").split(), *names])
 
 
-def _append_in_blocks(path: Path, large: list[xr.DataArray], rounded: bool) -> None:
+def _append_in_blocks(group: Any, large: list[xr.DataArray], rounded: bool) -> None:
     """Add variables to the posterior without ever holding one whole.
 
     `rounded` coefficients are nearly all zeros, which compression removes.
     """
-    import h5netcdf
+    for values in large:
+        packing = {"chunks": (1, 1, *values.shape[2:]), "compression": 1}
+        options = packing if rounded and values.name == "coefficients" else {}
+        stored = group.create_variable(values.name, values.dims, values.dtype, **options)
+        block = max(1, _BLOCK_BYTES // values[0, 0].nbytes)
+        for chain in range(len(values)):
+            for first in range(0, values.shape[1], block):
+                rows = slice(first, first + block)
+                stored[chain, rows] = values[chain, rows].values
 
-    with h5netcdf.File(path, "a") as file:
-        for values in large:
-            packing = {"chunks": (1, 1, *values.shape[2:]), "compression": 1}
-            options = packing if rounded and values.name == "coefficients" else {}
-            stored = file["posterior"].create_variable(
-                values.name, values.dims, values.dtype, **options
-            )
-            block = max(1, _BLOCK_BYTES // values[0, 0].nbytes)
-            for chain in range(len(values)):
-                for first in range(0, values.shape[1], block):
-                    rows = slice(first, first + block)
-                    stored[chain, rows] = values[chain, rows].values
+
+def _described(source: Source) -> dict[str, Any]:
+    """Return the fields that say something. The levels have a group of their own."""
+    fields = {x.name: getattr(source, x.name) for x in dataclasses.fields(source)}
+    return {k: x for k, x in (fields | {"levels": source.levels is not None}).items() if x}
 
 
 def write_fit(
@@ -155,7 +160,7 @@ def write_fit(
         groups[f"{_FIGURES}_{place}"] = _as_dataset(aggregate.figures.to_frame())
     details = details | {
         "aggregates": {name: aggregate.rule for name, aggregate in sample.aggregates.items()},
-        "source": vars(source) | {"levels": source.levels is not None},
+        "source": _described(source),
         "parts": _PARTS in groups,
         "as_coordinates": [str(name) for name, x in posterior.items() if not is_drawn(x)],
         "joins_late": sample.joins_late,
@@ -173,13 +178,14 @@ def write_fit(
     groups["posterior"] = posterior.drop_vars([values.name for values in large])
     if details["exogenous"]:
         groups["constant_data"] = _as_dataset(sample.exogenous)
-    with atomic(path, overwrite) as partial:
-        xr.Dataset(attrs=header).to_netcdf(partial, engine="h5netcdf")
+    with new_file(path, overwrite) as writer:
+        writer.add(xr.Dataset(attrs=header))
         for group, content in groups.items():
-            content.to_netcdf(partial, mode="a", group=group, engine="h5netcdf")
-        _append_in_blocks(partial, large, details["settings"].get("rounding", False))
-        if details["as_coordinates"]:
-            _mark_as_coordinates(partial, details["as_coordinates"])
+            writer.add(content, group)
+        with writer.opened() as file:
+            _append_in_blocks(file["posterior"], large, details["settings"].get("rounding", False))
+            if details["as_coordinates"]:
+                _mark_as_coordinates(file["posterior"], details["as_coordinates"])
 
 
 class Stored(NamedTuple):
@@ -196,21 +202,24 @@ def read_fit(path: PathLike) -> Stored:
     """
     file = as_path(path)
     if not file.is_file():
-        raise InputError(f"There is no file {file}. Give the path of a saved fit.")
-    try:
-        header = xr.load_dataset(file, engine="h5netcdf", phony_dims="sort").attrs
+        remedy = "Give the path of a saved fit."
+        if is_changing(file.parent):
+            remedy = (
+                f"Its folder's files are being replaced. `bvarjax resume {file.parent}` ends that."
+            )
+        raise InputError(f"There is no file {file}. {remedy}")
+    with reading(file, "a fit"):
+        header = load_group(file, phony_dims="sort").attrs
         found = int(header["bvarjax_format"])
         if found > FORMAT_VERSION:
             raise InputError(
                 f"{file} has format {found}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade bvarjax."
             )
-        history = read_table(file, "observed_data")
+        history = _table(file, "observed_data")
         details = migrated(json.loads(header["details"]), found, history.shape[1])
-        exogenous = (
-            read_table(file, "constant_data") if details["exogenous"] else history.iloc[:, :0]
-        )
-        posterior = xr.open_dataset(file, group="posterior", engine="h5netcdf", cache=False)
+        exogenous = _table(file, "constant_data") if details["exogenous"] else history.iloc[:, :0]
+        posterior = open_group(file, "posterior", cache=False)
         if posterior.nbytes <= available_bytes() / 4:
             with posterior:
                 posterior.load()
@@ -218,20 +227,14 @@ def read_fit(path: PathLike) -> Stored:
             stored, posterior = posterior, posterior.reset_coords(marked)
             posterior.set_close(stored.close)
         told = details.get("source", {})
-        source = Source(
-            **told | {"levels": read_table(file, _LEVELS) if told.get("levels") else None}
-        )
+        source = Source(**told | {"levels": _table(file, _LEVELS) if told.get("levels") else None})
         aggregates = {
-            name: Aggregate(read_table(file, f"{_FIGURES}_{place}")[name], rule)
+            name: Aggregate(_table(file, f"{_FIGURES}_{place}")[name], rule)
             for place, (name, rule) in enumerate(details.get("aggregates", {}).items())
         }
         sparse = _read_parts(file) if details["parts"] else None
         if sparse:
             posterior["coefficients"] = (("chain", "draw", "equation", "regressor"), sparse.lazy)
-    except (OSError, KeyError, json.JSONDecodeError) as error:
-        raise InputError(
-            f"{file} is not a fit saved by bvarjax, or it is damaged or cut short ({error})."
-        ) from error
     stop, dropped = len(history) - details["ragged_rows"], ("dropped_series", "dropped_periods")
     sample = Sample(
         history.iloc[:stop],

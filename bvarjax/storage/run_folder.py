@@ -3,25 +3,29 @@
 import dataclasses
 import hashlib
 import json
-import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bvarjax.core import lease
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import PathLike, as_path, atomic, writing
+from bvarjax.core.files import PathLike, as_path, atomic, remove_partial_files
+from bvarjax.core.folder import Folder, held
 from bvarjax.core.spec import Spec, from_dict
 from bvarjax.data.sample import Sample
-from bvarjax.runtime import hosts, lease
+from bvarjax.runtime import hosts
+from bvarjax.runtime.disk import SPARSE, STAGE, checkpoint_names
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import read_fit, write_fit
-from bvarjax.storage.folder_lock import locked
 
-_RECORD = "run.nc"
+_RECORD, _LOCK = "run.nc", "run.lock"
+# The folder that `replacing_run` holds for the run that this thread is about to start.
+_LENT: ContextVar[Folder | None] = ContextVar("lent", default=None)
 # The settings that decide the draws. The rest may change when a run goes on.
 _DECISIVE = (
     "warmup",
@@ -101,31 +105,58 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
     )
 
 
-def _run_files(folder: Path) -> dict[Path, tuple[int, int]]:
-    """Return the size and time of each checkpoint and file of draws."""
-    paths = [*folder.glob("chain.*.npz"), *folder.glob("*.*.bin"), *folder.glob("stage.*")]
-    return {path: (path.stat().st_size, path.stat().st_mtime_ns) for path in paths}
+def _inherited(folder: Path) -> list[str]:
+    """Name the files of a run that kept no record of them."""
+    if not (folder / _RECORD).is_file():
+        return []
+    try:
+        _, _, details, _ = read_fit(folder / _RECORD)
+    except InputError:
+        return []
+    if "fingerprint" not in details:
+        return []
+    settings, names = Settings(**details["settings"]), [_RECORD]
+    quantities = ["coefficients", "imputed", SPARSE]
+    with suppress(InputError):  # A user's own prior may not be defined here.
+        model: Any = from_dict(details["model"])
+        quantities += [*model.prior.dims, *model.covariance.dims]
+    for chain in range(settings.chains):
+        names += [*checkpoint_names(chain), *(f"{name}.{chain}.bin" for name in quantities)]
+    with suppress(OSError, ValueError, TypeError):
+        if "plotted" in (plan := json.loads((folder / "plan.json").read_bytes())):
+            names += ["plan.json", *["levels.nc"] * (plan.get("units") != "fitted")]
+    names += [STAGE] * bool(settings.until)
+    remove_partial_files(folder, names)
+    return names
+
+
+def _progress(folder: Folder) -> dict[str, tuple[int, int]]:
+    """Return the size and time of each of the run's files but its description."""
+    found = {name: (folder.path / name).stat() for name in folder.names if name != _RECORD}
+    return {name: (x.st_size, x.st_mtime_ns) for name, x in found.items()}
+
+
+def settle_run(path: Path) -> None:
+    """Finish or undo what a killed process left halfway, so that the folder holds one run."""
+    with held(path.resolve(), _inherited, _LOCK):
+        pass
 
 
 @contextmanager
-def replacing_run(folder: Path, companions: Sequence[str]) -> Iterator[None]:
-    """Set a run's own files aside, and bring them back if the run that replaces it is refused."""
-    aside = folder / "replaced"
-    with locked(folder), writing(folder):
-        if aside.exists() and (folder / _RECORD).exists():  # Left by a run that was killed.
-            shutil.rmtree(aside)
-        aside.mkdir(exist_ok=True)
-        for path in [*_run_files(folder), *(folder / name for name in (*companions, _RECORD))]:
-            if path.exists():
-                path.replace(aside / path.name)
-    try:
-        yield
-    finally:
-        with writing(folder):
-            if not (folder / _RECORD).exists():
-                for path in list(aside.iterdir()):
-                    path.replace(folder / path.name)
-            shutil.rmtree(aside)
+def replacing_run(path: Path, companions: Sequence[str]) -> Iterator[None]:
+    """Set a run's own files aside, and bring them back if the run that replaces it is refused.
+
+    The `companions` are further files that the caller is about to write there.
+    """
+    with (
+        held(path.resolve(), _inherited, _LOCK) as folder,
+        folder.superseding([*companions, _RECORD], proof=_RECORD),
+    ):
+        token = _LENT.set(folder)
+        try:
+            yield
+        finally:
+            _LENT.reset(token)
 
 
 @contextmanager
@@ -138,9 +169,11 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
         return
     folder = as_path(settings.folder).resolve()
     settings = dataclasses.replace(settings, folder=str(folder), path_thin=settings.path_stride)
-    with locked(folder):
+    lent = _LENT.get()
+    holding = nullcontext(lent) if lent and lent.path == folder else held(folder, _inherited, _LOCK)
+    with holding as owned:
         if not (folder / _RECORD).exists():
-            if _run_files(folder):
+            if owned is not lent and (folder / checkpoint_names(0)[0]).exists():
                 raise InputError(
                     f"{folder} has a run's files but no {_RECORD}. Choose another folder."
                 )
@@ -159,18 +192,18 @@ def opened_run(model: Spec, sample: Sample, settings: Settings, resume: bool) ->
             "settings": settings.to_dict(),
             "fingerprint": settings.fingerprint,
         }
-        record, files = folder / _RECORD, _run_files(folder)
+        owned.claim([_RECORD])
+        record, files = folder / _RECORD, _progress(owned)
         earlier = record.read_bytes() if record.exists() else None
         write_fit(record, xr.Dataset(), sample, details, overwrite=True)
         try:
             yield settings
-        except (
-            InputError
-        ):  # A request that is refused before it writes leaves the folder as it was.
+        except InputError:
+            # A request that is refused before it writes leaves the folder as it was.
             lease.check_held(folder)
-            if _run_files(folder) == files:
+            if _progress(owned) == files:
                 if earlier is None:
-                    record.unlink()
+                    owned.drop(_RECORD)
                 else:
                     with atomic(record, overwrite=True) as partial:
                         partial.write_bytes(earlier)

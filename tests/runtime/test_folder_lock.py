@@ -8,9 +8,10 @@ from types import SimpleNamespace
 import pytest
 
 import bvarjax as bv
-from bvarjax.runtime import compilation, lease
+from bvarjax.core import lease
+from bvarjax.core.folder import RECORD, held
+from bvarjax.runtime import compilation
 from bvarjax.runtime.disk import DiskStore
-from bvarjax.storage.folder_lock import locked
 from tests.support import panel, quick_fit
 
 fcntl = pytest.importorskip("fcntl")
@@ -37,7 +38,7 @@ def test_what_a_killed_job_left_on_another_host_is_taken_over(code, tmp_path, mo
     (tmp_path / "run.lock").write_text("4242\nanother-host\n")
     (tmp_path / "run.lease.0").write_text("killed 17")
     without_locks(monkeypatch, code)
-    with locked(tmp_path):
+    with held(tmp_path):
         assert list(lease.claims(tmp_path)) == [1]
     assert not lease.claims(tmp_path)
 
@@ -50,7 +51,7 @@ def test_a_live_holder_shuts_others_out(tmp_path, monkeypatch):
 
     without_locks(monkeypatch, wait=until_the_next_beat)
     monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.01)
-    with locked(tmp_path):
+    with held(tmp_path):
         with pytest.raises(bv.InputError, match="Another process is running"):
             quick_fit(EXACT, panel(), folder=tmp_path)
         assert list(lease.claims(tmp_path)) == [0]
@@ -78,7 +79,7 @@ def test_only_one_of_two_newcomers_takes_over(tmp_path, monkeypatch):
     (tmp_path / "run.lease.0").write_text("killed")
     without_locks(monkeypatch)
     monkeypatch.setattr(lease, "_abandoned", overtaken)
-    with pytest.raises(bv.InputError, match="Another process is running"), locked(tmp_path):
+    with pytest.raises(bv.InputError, match="Another process is running"), held(tmp_path):
         pytest.fail("both hold the folder")
     assert lease.claims(tmp_path)[1] == b"quicker"
 
@@ -92,4 +93,4 @@ def test_a_holder_that_was_taken_for_dead_writes_no_more(tmp_path, monkeypatch):
     monkeypatch.setattr(DiskStore, "saved", suspended)
     with pytest.raises(bv.InputError, match="took over"):
         quick_fit(EXACT, panel(), folder=tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"run.nc", "run.lease.1"}
+    assert {path.name for path in tmp_path.iterdir()} == {"run.nc", "run.lease.1", RECORD}

@@ -1,9 +1,11 @@
 """Compiled programs that outlive their process."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+import zlib
 
 import jax
 import numpy as np
@@ -124,6 +126,27 @@ def test_the_longest_unused_program_makes_room(programs, monkeypatch):
     monkeypatch.setattr(program_cache, "MOST_BYTES", 2.5 * (programs / "a").stat().st_size)
     program_cache.kept(programs / "c", lambda: program)
     assert sorted(os.listdir(programs)) == ["a", "c"]
+
+
+def test_only_programs_are_deleted_to_make_room(programs, monkeypatch):
+    programs.mkdir(parents=True, exist_ok=True)
+    mine = ["notes.txt", "0" * 64]
+    for name in mine:
+        (programs / name).write_text("mine")
+    (programs / ("1" * 64)).write_bytes(zlib.compress(pickle.dumps("one with no label")))
+    monkeypatch.setattr(program_cache, "MOST_BYTES", 1)
+    program_cache.kept(programs / "a", jax.jit(lambda x: x + 1).lower(1.0).compile)
+    assert sorted(os.listdir(programs)) == sorted(mine)
+
+
+@pytest.mark.parametrize("name", [f"jit_f-{'0' * 64}-cache", "pip-cache"])
+def test_jaxs_cache_goes_on_beside_a_file_with_no_time_of_use(name, tmp_path):
+    from jax._src.lru_cache import LRUCache
+
+    (tmp_path / name).write_text("half")
+    cache = LRUCache(str(program_cache.fit_for_jax(tmp_path)), max_size=100)
+    cache.put("key", b"code")
+    assert cache.get("key") == b"code" and (tmp_path / name).exists() == (name == "pip-cache")
 
 
 @pytest.mark.parametrize("folder", ["", str(ROOT / "README.md" / "inside")])

@@ -1,8 +1,8 @@
-"""One writer for a folder on a file system that has no locks.
+"""One writer for a folder, in a way that a killed job cannot leave shut.
 
-The holder rewrites a small file every few seconds. A newcomer watches that file by its own clock,
-so hosts need not agree on the time. If the file stands still the holder is dead, and whoever first
-creates the file with the next number takes over.
+Where the file system has no locks, the holder rewrites a small file every few seconds. A newcomer
+watches that file by its own clock, so hosts need not agree on the time. If the file stands still
+the holder is dead, and whoever first creates the file with the next number takes over.
 """
 
 import itertools
@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bvarjax.core.errors import InputError
@@ -125,3 +125,22 @@ def leased(folder: Path) -> Iterator[None]:
         with suppress(OSError):
             if _is_ours(path, mark):
                 path.unlink()
+
+
+@contextmanager
+def locked(folder: Path, name: str) -> Iterator[None]:
+    """Hold the system's lock on the file `name`, which ends with its process, or else a lease."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            if can_lock := has_locks(folder):
+                try:
+                    stack.enter_context(FileLock(folder / name, timeout=0))
+                except Timeout:
+                    raise busy(folder) from None
+            # Another host may have mounted the same folder without locks.
+            if not can_lock or claims(folder):
+                stack.enter_context(leased(folder))
+        yield
