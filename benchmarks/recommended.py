@@ -88,6 +88,7 @@ def main() -> None:
             *(models, data, start, HORIZONS),
             step=step,
             columns={"paper": list(data.columns.drop("OILPRICEx", errors="ignore"))},
+            missing="nowcast",
             draws=300,
             folder=arguments.folder and arguments.folder / name,
             progress=False,

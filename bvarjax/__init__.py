@@ -25,6 +25,7 @@ from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.covariance.structure import Structure
+from bvarjax.data.declaring import declare
 from bvarjax.data.files.reader import read
 from bvarjax.data.files.vintages import read_vintages
 from bvarjax.data.prepare import mixed, remove_outliers, to_frequency, to_quarterly, transform
@@ -117,6 +118,7 @@ __all__ = [
     "backtest",
     "compiler_options",
     "datasets",
+    "declare",
     "extend",
     "fit_batch",
     "kernels",

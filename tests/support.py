@@ -92,3 +92,8 @@ def quick_fit(model, data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bv.ConvergenceWarning)
         return model.fit(data, **({"draws": 60, "warmup": 40, "progress": False} | options))
+
+
+def flat_fit(data, **options):
+    """The cheapest fit: least squares with one lag."""
+    return bv.VAR(1, bv.Flat()).fit(data, draws=300, chains=1, progress=False, **options)

@@ -11,7 +11,7 @@ from bvarjax.core.checks import listing
 from bvarjax.covariance.base import AnyDraws, Covariance
 
 RHAT_LIMIT = 1.05
-# A run until convergence also needs this many effective draws, in the bulk and in the tails.
+# Convergence also needs this many effective draws, in the bulk and in the tails.
 ESS_LIMIT = 100
 # With fewer kept draws per chain, neither statistic means anything.
 MIN_DRAWS = 8
@@ -84,36 +84,35 @@ def nested_verdict(rhat: pd.Series) -> tuple[bool, str]:
     )
 
 
-def failures(table: pd.DataFrame, least_ess: float) -> pd.DataFrame:
+def failures(table: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of a mixing table whose R-hat is too high, or whose ESS is too low."""
-    scant = table[["ess_bulk", "ess_tail"]].min(axis=1) < least_ess
+    scant = table[["ess_bulk", "ess_tail"]].min(axis=1) < ESS_LIMIT
     return table[(table.rhat > RHAT_LIMIT) | scant]
 
 
-def until_verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
-    """Say whether a run until convergence got there."""
-    failed = failures(table, ESS_LIMIT).sort_values(["rhat"], ascending=False)
-    if failed.empty:
-        return verdict(table, chains)
-    names = dict.fromkeys(failed.index.get_level_values("series"))
-    return False, (
-        f"The run ended before it had converged. {len(failed)} of {len(table)} forecast means and "
-        f"error variances have an R-hat above {RHAT_LIMIT} or an ESS below {ESS_LIMIT}: R-hat "
-        f"reaches {table.rhat.max():.2f}, and ESS falls to "
-        f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}. These series are marked as "
-        f"unreliable: {listing(names)}. Resume the run, or raise `max_seconds`."
-    )
-
-
-def verdict(table: pd.DataFrame, chains: int) -> tuple[bool, str]:
-    """Say whether the chains agree."""
+def verdict(table: pd.DataFrame, chains: int, is_timed: bool = False) -> tuple[bool, str]:
+    """Say whether the chains have converged. A run that `is_timed` only gets other advice."""
     if table.empty:
         return False, f"Convergence is unknown: it takes {MIN_DRAWS} draws per chain to judge."
     who = "The chains" if chains > 1 else "The chain's halves"
     ess = f"median ESS {table.ess_bulk.median():,.0f}, lowest {table.ess_bulk.min():,.0f}"
-    high = table.rhat[table.rhat > RHAT_LIMIT]
-    if high.empty:
+    failed = failures(table).sort_values(["rhat"], ascending=False)
+    if failed.empty:
         return True, f"{who} agree: R-hat is at most {table.rhat.max():.2f}; {ess}."
+    names = listing(dict.fromkeys(failed.index.get_level_values("series")))
+    least = f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}"
+    if is_timed:
+        return False, (
+            f"The run ended before it had converged. {len(failed)} of {len(table)} forecast means "
+            f"and error variances have an R-hat above {RHAT_LIMIT} or an ESS below {ESS_LIMIT}: "
+            f"R-hat reaches {table.rhat.max():.2f}, and ESS falls to {least}. These series are "
+            f"marked as unreliable: {names}. Resume the run, or raise `max_seconds`."
+        )
+    if (high := table.rhat[table.rhat > RHAT_LIMIT]).empty:
+        return False, (
+            f"{who} have too few effective draws of {names}: ESS falls to {least}, and "
+            f"{ESS_LIMIT} are needed. Run longer, with until='converged' or more `draws`."
+        )
     return False, (
         f"{who} disagree on {len(high)} of {len(table)} forecast means and error variances "
         f"(R-hat above {RHAT_LIMIT}): {_worst(high)}; {ess}. Do not rely on those series. Run "

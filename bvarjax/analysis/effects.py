@@ -4,6 +4,7 @@ An effect on a logarithm or on a difference carries over to levels and growth ra
 differences, so it needs no starting level.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +62,12 @@ def unit_for(
 
     `published` differs from `own` if the series is published less often than the rows.
     """
-    fitted = own.label("levels" if own.code == 1 else "fitted")
+    fitted = own.label("levels" if own.code == 1 and own.scale == 1 else "fitted")
     if cumulative:
         return Unit(f"{fitted}, summed", f"{fitted}, summed", sums=1)
     if asked == "fitted":
         return Unit(_POINTS if fitted == "%" else fitted, fitted)
-    is_logged = own.code >= 4
+    is_logged, published = own.code >= 4, replace(published, of_effects=True)
     try:
         scale, unit = published.levels.scale, published.settled(asked, is_named)
     except DataError:
@@ -98,7 +99,8 @@ def starting_part(own: Converter, unit: Unit, fitted: pd.Series) -> Float[np.nda
     `fitted` has the values that the model took for the periods. Where the series was not published,
     the time before adds what it does nearby.
     """
-    if unit.figure.endswith("summed") or not (unit.sums or unit.lag):
+    is_unknown = own.lacks_levels and SUMS[own.code] > 1
+    if is_unknown or unit.figure.endswith("summed") or not (unit.sums or unit.lag):
         return np.zeros(len(fitted))
     levels = own.levels.published
     whole = own.levels.scale * (np.log(levels) if own.code >= 4 else levels)

@@ -39,6 +39,7 @@ class Origin:
 
     @cached_property
     def shifts(self) -> Values:
+        """What the data gain as lags, and then any ragged rows."""
         return np.zeros(self.data.shape) if self.treatment is None else self.treatment.lag_shifts
 
     def recent(self, draws: Draws, rows: int) -> Float[np.ndarray, "draw row series"]:
@@ -73,7 +74,7 @@ class Origin:
         layout, count = self.layout, len(self.extra)
         values, shifts = (
             self.recent(draws, count + layout.lags),
-            self.shifts[-count - layout.lags :],
+            self.shifts[: len(self.data)][-count - layout.lags :],
         )
         extra = np.pad(self.extra, ((0, 1), (0, 0)))
         distinct = values if np.isnan(self.data[-count - layout.lags :]).any() else values[:1]
@@ -89,7 +90,12 @@ class Origin:
         """Run the VAR forward. With `known`, return the fitted values along that path instead."""
         layout, count, coefficients = self.layout, len(errors), multiplier(draws)
         regressors = np.ones((count, layout.regressors))
-        lags = self.recent(draws, layout.lags) + self.shifts[-layout.lags :]
+        shifts = np.pad(self.shifts[len(self.data) - layout.lags :], ((0, errors.shape[1]), (0, 0)))
+        lags = self.recent(draws, layout.lags) + shifts[: layout.lags]
+        if self.treatment is not None:  # A change starts from the last level as it was.
+            errors = (
+                errors - self.treatment.differenced * shifts[layout.lags - 1 :][: errors.shape[1]]
+            )
         regressors[:, : layout.slopes] = lags[:, ::-1].reshape(count, -1)
         paths = np.empty_like(errors)
         for step in range(errors.shape[1]):
@@ -98,7 +104,8 @@ class Origin:
             regressors[:, layout.series : layout.slopes] = regressors[
                 :, : layout.slopes - layout.series
             ]
-            regressors[:, : layout.series] = paths[:, step] if known is None else known[step]
+            newest = paths[:, step] if known is None else known[step]
+            regressors[:, : layout.series] = newest + shifts[layout.lags + step]
         return paths
 
 

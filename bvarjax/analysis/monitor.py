@@ -33,7 +33,7 @@ class Monitor:
         for start in range(0, len(self.order), _AT_ONCE):
             some = self.order[start : start + _AT_ONCE]
             table = diagnostics.mixing_table(values[..., some], pd.Index(some))
-            if failed := list(diagnostics.failures(table, diagnostics.ESS_LIMIT).index):
+            if failed := list(diagnostics.failures(table).index):
                 self.order = list(dict.fromkeys([*failed, *self.order]))
                 return False
         return True

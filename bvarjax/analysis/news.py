@@ -33,7 +33,7 @@ class News(NamedTuple):
 
 
 def explain(
-    window: Window,
+    windows: tuple[Window, Window],
     old: Known,
     new: Known,
     earlier: tuple[Paths, Paths],
@@ -41,14 +41,16 @@ def explain(
 ) -> News:
     """Apply the revisions to the old data, and then the new values, as surprises given those.
 
-    `earlier` holds the rows before the window, as they were and as they are. `target` has weights
-    on those rows and on the window's.
+    The two `windows` differ in how the rows after the fit are clipped: as they were, and as they
+    are. `earlier` likewise holds the rows before the window. `target` has weights on those rows and
+    on the window's.
     """
+    window, newer = windows
     olds, news = ({(x.series, x.date, len(x.rows)): x for x in known.ties} for known in (old, new))
     shared = [key for key in olds if key in news]
     revised = Known(np.where(np.isnan(old.values), np.nan, new.values), [news[x] for x in shared])
     own = target[window.reach :]
-    middle, last = (window.solve(known, earlier[1], own) for known in (revised, new))
+    middle, last = window.solve(revised, earlier[1], own), newer.solve(new, earlier[1], own)
     items, expected, weights = [], [], []
     for step, series in np.argwhere((old.values != new.values) & ~np.isnan(new.values)):
         is_new = bool(np.isnan(old.values[step, series]))

@@ -1,5 +1,6 @@
 """The units in which people publish a series, as functions of its fitted paths."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,9 @@ from jaxtyping import Float, Int
 from bvarjax.analysis.levels import Levels, Paths
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import are_business_days, stepped
+from bvarjax.data.looks import has_trend, looks_like
 from bvarjax.data.source import Source
+from bvarjax.data.transforms import DIFFERENCES, LOGGED, transformed
 
 RATES = ("growth", "annualised", "year-on-year")
 YEARLY = ("calendar-year", "calendar-growth", "calendar-average")
@@ -23,10 +26,10 @@ _FITTED = {
     5: "change in the logarithm",
     6: "second difference of the logarithm",
     7: "change in the growth rate",
+    8: "growth rate",
 }
-# A series with no code has a trend if its mean growth is this many standard errors, and it is
-# above its level of a year before in this share of the periods.
-_TREND, _RISING = 3, 0.7
+# What declared changes tell without any level. Those of a logarithm give an index, which tells all.
+_WITHOUT_LEVELS = {2: ("change", "fitted"), 3: ("fitted",), 6: ("fitted",), 7: ("fitted",)}
 
 
 def periods_a_year(index: pd.Index) -> int | None:
@@ -41,6 +44,8 @@ class Converter:
 
     history: pd.Series
     source: Source
+    # Whether the paths are the effects of a shock, which need no level to start from.
+    of_effects: bool = False
 
     @property
     def name(self) -> str:
@@ -56,29 +61,64 @@ class Converter:
 
     @property
     def is_logged(self) -> bool:
-        return self.code in (4, 5, 6)
+        return self.code in LOGGED
+
+    @property
+    def scale(self) -> float:
+        """What the series was multiplied by after its code, as far as that is known."""
+        with contextlib.suppress(DataError):
+            return self.source.scales.get(self.name) or self.levels.scale
+        return 1.0
+
+    @property
+    def lacks_levels(self) -> bool:
+        """Whether the series came as changes, so that its levels have at best a base of ours."""
+        return self.name in self.source.scales and bool(DIFFERENCES[self.code])
+
+    @property
+    def _possible(self) -> tuple[str, ...] | None:
+        """The only units that can be had, the usual one first, unless all can."""
+        limited = self.lacks_levels and not self.of_effects
+        return _WITHOUT_LEVELS.get(self.code) if limited else None
+
+    @cached_property
+    def suspected(self) -> str | None:
+        """Return "logarithm" or "change" if nobody said what the series is, and it looks so."""
+        source, name = self.source, self.name
+        is_told = name in source.scales or self.code > 3 or source.usual(name) == "rates"
+        if is_told or (name in source.codes and source.usual(name)):
+            return None
+        words = " ".join([name, source.descriptions.get(name, ""), source.units.get(name, "")])
+        return looks_like(self.levels.published, words, periods_a_year(self.history.index) or 4)
 
     @cached_property
     def is_amount(self) -> bool:
         """Whether the series has a growth rate, as output has and an interest rate has not."""
         levels = self.levels.published
-        if self.source.usual(self.name) == "rates" or not periods_a_year(levels.index):
+        if not periods_a_year(levels.index):
             return False
-        return bool(levels.min() > 0)
+        if self.lacks_levels:
+            return self.code >= 5
+        return (
+            self.source.usual(self.name) != "rates"
+            and bool(levels.min() > 0)
+            and not self.suspected
+        )
 
     @cached_property
-    def _has_trend(self) -> bool:
-        levels = self.levels.published
-        changes = np.log(levels).diff() if levels.min() > 0 else levels * np.nan
-        yearly = levels.diff(periods_a_year(levels.index) or 1).dropna()
-        return bool(changes.mean() > _TREND * changes.sem() and (yearly > 0).mean() > _RISING)
+    def has_trend(self) -> bool:
+        return has_trend(self.levels.published, periods_a_year(self.history.index) or 1)
 
     @cached_property
     def usual(self) -> str:
         """The unit in which such a series is published."""
+        if self._possible:
+            return self._possible[0]
         known, a_year = self.source.usual(self.name), periods_a_year(self.history.index)
-        grows = self.code >= 5 or (self.code in (1, 4) and self._has_trend)
+        grows = self.code >= 5 or (self.code in (1, 4) and self.has_trend)
         if not (self.is_amount and grows) or known == "levels" or a_year not in (1, 4, 12):
+            if self.lacks_levels and not self.of_effects:
+                return "growth" if a_year else "fitted"
             return "levels"
         # Monthly growth is too noisy to be read at an annual rate.
         return (
@@ -99,6 +139,14 @@ class Converter:
             if not a_year or (unit in YEARLY and a_year > 12) or (unit == RATES[2] and a_year > 52):
                 need = "quarterly, monthly or annual dates" if a_year else "dates"
                 raise DataError(f"The unit {unit!r} needs {need}, and the data have none.")
+        if self._possible and unit not in self._possible:
+            if not is_named:
+                return self._possible[0]
+            raise DataError(
+                f"{self.name!r} came as its {_FITTED[self.code]}, with no level to start from, so "
+                f"it has no unit {unit!r}. Ask for {' or '.join(map(repr, self._possible))}, or "
+                "give its levels to `in_levels`."
+            )
         if unit == "calendar-year":
             grows = self.is_amount and (self.code >= 4 or self.usual != "levels")
             return "calendar-growth" if grows else "calendar-average"
@@ -108,7 +156,7 @@ class Converter:
             if not self.levels.published.iloc[-60:].min() > 0:
                 raise DataError(
                     f"{self.name!r} is not always positive, so it has no rate of growth. Ask for "
-                    'its "levels" or its "change".'
+                    'its "levels" or its "change", or say what it is with `bvarjax.declare`.'
                 )
         return unit
 
@@ -117,8 +165,13 @@ class Converter:
         period = _PERIOD.get(getattr(self.history.index, "freqstr", " ")[0], "period")
         # With no code, a series under a FRED name may hold anything, such as growth rates.
         own = self.source.unit(self.name, is_level=self.name in self.source.codes)
+        fitted, scale = _FITTED.get(self.code, "as given"), self.source.scales.get(self.name, 1)
+        if self.lacks_levels and self.code >= 5:
+            own = "index"
+            if self.history.count():
+                own += f" with {self.levels.filled.first_valid_index()} = 100"
         return {
-            "fitted": _FITTED.get(self.code, "as given"),
+            "fitted": fitted if scale == 1 or self.code == 1 else f"{scale:g} x {fitted}",
             "levels": own or ("level" if self.name in self.source.codes else "as given"),
             "change": f"change on the {period} before"
             + (", percentage points" if own == "%" else f", {own}" if own else ""),
@@ -129,6 +182,9 @@ class Converter:
             "calendar-average": f"{own or 'level'}, year's average",
         }[unit]
 
+    def _lag(self, unit: str) -> int:
+        return periods_a_year(self.history.index) or 1 if unit == "year-on-year" else 1
+
     def _of_levels(
         self, levels: Float[np.ndarray, "*draw row"], unit: str
     ) -> Float[np.ndarray, "*draw row"]:
@@ -136,7 +192,7 @@ class Converter:
         if unit == "levels":
             return levels
         a_year = periods_a_year(self.history.index) or 1
-        lag = a_year if unit == "year-on-year" else 1
+        lag = self._lag(unit)
         earlier = np.full_like(levels, np.nan)
         earlier[..., lag:] = levels[..., :-lag]
         if unit == "change":
@@ -148,8 +204,11 @@ class Converter:
         """Return the history in a unit that is not yearly."""
         if unit == "fitted":
             return self.history
-        levels = self.levels.published
+        links = self.levels.links
+        levels = self.levels.published if links is None else self.levels.filled
         found = pd.Series(self._of_levels(levels.to_numpy(), unit), levels.index, name=self.name)
+        if links is not None:
+            found = found.mask(links.diff(self._lag(unit)) > 0)
         return found.reindex(self.history.index)
 
     def _with_past(
@@ -158,12 +217,40 @@ class Converter:
         if unit == "fitted":
             past = self.history.reindex(stepped(self.history.index, range(first - before, first)))
             return np.concatenate([np.broadcast_to(past, (*paths.shape[:-1], before)), paths], -1)
-        lag = periods_a_year(self.history.index) or 1 if unit == "year-on-year" else 1
+        lag = self._lag(unit)
         return self._of_levels(self.levels.carried_on(paths, first, before + lag), unit)[..., lag:]
 
     def convert(self, paths: Paths, first: int, unit: str) -> Paths:
         """Convert paths that start at step `first` to a unit that is not yearly."""
         return paths if unit == "fitted" else self._with_past(paths, first, unit, 0)
+
+    def check_can_take(self, unit: str) -> None:
+        """Refuse a path that would be read on the base of our own index."""
+        if (
+            self.lacks_levels
+            and self.code >= 5
+            and unit in ("levels", "change", "calendar-average")
+        ):
+            raise DataError(
+                f"{self.name!r} came as growth, with no level to start from, so it cannot be given "
+                f'a path in {unit!r}. Give its growth, such as in "year-on-year".'
+            )
+
+    def as_fitted(self, path: pd.Series, unit: str) -> pd.Series:
+        """Undo `convert`, for one path that follows the history, in a unit that is not yearly."""
+        if unit == "fitted":
+            return path
+        self.check_can_take(unit)
+        levels, lag = list(self.levels.filled), self._lag(unit)
+        power = 1 / (periods_a_year(self.history.index) or 1) if unit == "annualised" else 1
+        for value in path.to_numpy():
+            if unit in RATES:
+                value = levels[-lag] * (1 + value / 100) ** power
+            levels.append(value + levels[-1] if unit == "change" else value)
+        whole = pd.Series(levels, self.levels.filled.index.append(path.index))
+        return pd.Series(
+            self.levels.scale * transformed(whole, self.code)[-len(path) :], path.index
+        )
 
     def years(self, first: int, steps: int) -> Int[np.ndarray, " year"]:
         """Return the calendar years that end within such paths."""

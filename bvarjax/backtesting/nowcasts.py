@@ -119,6 +119,7 @@ def nowcast_backtest(
     check_flag("progress", progress)
     if not isinstance(exogenous, pd.DataFrame | pd.Series | None):
         refuse("exogenous", exogenous, "a table of its own, since the columns of `data` are cut")
+    series = str(series)
     frame, chosen = monthly_frame(data), sorted(set(map(int, as_listed(months))))
     outcomes, delays = _outcomes(frame, series, start, end), lags_by_series(lags, frame.columns)
     delays[series] = max(delays[series], 1)

@@ -16,8 +16,11 @@ from bvarjax.data.regressors import split_exogenous
 
 
 def _released(data: Any) -> pd.DataFrame:
+    """The `attrs` stay, as the levels in them tie missing changes."""
     frame = without_holidays(as_frame(data))
-    return frame.loc[: frame.last_valid_index()]
+    frame = frame.loc[: frame.last_valid_index()].copy()
+    frame.attrs = dict(getattr(data, "attrs", {}))
+    return frame
 
 
 def _check_alike(frames: list[pd.DataFrame]) -> None:
@@ -41,9 +44,15 @@ def without_exogenous(data: Any, exogenous: Any) -> tuple[Any, pd.DataFrame | No
         return data, None
     if isinstance(data, str | os.PathLike):
         data = read_vintages(data)
+
+    def split(table: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        modelled, outside = split_exogenous(table, exogenous)
+        modelled.attrs = dict(getattr(table, "attrs", {}))
+        return modelled, outside
+
     if not isinstance(data, Mapping):
-        return split_exogenous(data, exogenous)
-    parts = {name: split_exogenous(data[name], exogenous) for name in sorted(data, key=str)}
+        return split(data)
+    parts = {name: split(data[name]) for name in sorted(data, key=str)}
     outside = [x for _, x in parts.values()]
     return {name: x for name, (x, _) in parts.items()}, outside[-1] if outside else None
 
@@ -79,6 +88,8 @@ def information_sets(
         known = {origin: newest.loc[:origin] for origin in newest.dropna(how="all").index}
     actual = newest if outcomes is None else _released(outcomes)
     _check_alike([newest, actual])
+    actual = actual.copy()
+    actual.attrs = {}
     last = actual.index[-1 if end is None else locate(actual.index, end, "end")]
     first = shifted(actual.index, as_label(actual.index, start), -1)
     latest = shifted(actual.index, last, -first_horizon)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from bvarjax.core.checks import check_integer, check_known
+from bvarjax.core.checks import by_name, check_integer
 from bvarjax.core.errors import DataError
 from bvarjax.data.frames import as_frame, as_label
 from bvarjax.data.frequencies import own_frequency
@@ -36,7 +36,7 @@ def lags_by_series(lags: Lags, names: pd.Index) -> dict[str, int]:
     if not isinstance(lags, Mapping):
         check_integer("lags", USUAL_LAG if lags is None else lags, 0, _LONGEST_LAG)
         return dict.fromkeys(names, USUAL_LAG if lags is None else int(lags))
-    check_known("series in `lags`", lags, names)
+    lags = by_name(lags, names, "series in `lags`")
     for name, lag in lags.items():
         check_integer(f"lags[{name!r}]", lag, 0, _LONGEST_LAG)
     return {name: int(lags.get(name, USUAL_LAG)) for name in names}

@@ -17,20 +17,20 @@ from bvarjax.backtesting.origins import (
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core import limits
-from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, refuse
-from bvarjax.core.errors import ConvergenceWarning, InputError, naming
+from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, listing, refuse
+from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, naming
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import warn
 from bvarjax.data.business import shifted
-from bvarjax.data.frames import as_label
+from bvarjax.data.frames import as_frame, as_label
 from bvarjax.data.hazards import find_hazards
 from bvarjax.data.regressors import check_complete
 from bvarjax.data.sample import Sample
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.models.cautions import warn_of_hazards
 from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model
+from bvarjax.models.model import Model, missing_for
 from bvarjax.runtime.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
@@ -66,6 +66,7 @@ def backtest(
     progress: bool = True,
     simulations: int = 1,
     exogenous: Any = None,
+    missing: str = "auto",
 ) -> Backtest:
     """Refit and forecast at each origin, with only the data known then.
 
@@ -92,6 +93,7 @@ def backtest(
             them lower the Monte Carlo error, and cost far less than more draws.
         exogenous: Series whose future is known in advance, such as working days: a table, or
             names of columns of `data`. Forecasts use their values after the origin.
+        missing: As for `fit`.
     """
     models = _named(model)
     for horizon in as_listed(horizons) or [0]:
@@ -114,6 +116,7 @@ def backtest(
     settings = Settings(**options, path_thin=options["draws"], dtype=dtype)
     if settings.until:
         refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
+    missing = missing_for(settings.method, missing)
     data, outside = without_exogenous(data, exogenous)
     known, actual = information_sets(data, start, end, steps[0], outcomes)
     if outside is not None:
@@ -129,6 +132,8 @@ def backtest(
         if outside is not None:
             spanned = outside.reindex(actual.index)
             outside = (outside - spanned.mean()) / spanned.std()
+        for frame in known.values():
+            frame.attrs = {}
         known = {
             k: ((x - centre) / scale)[x.columns.intersection(actual.columns)]
             for k, x in known.items()
@@ -140,12 +145,20 @@ def backtest(
 
     samples = {
         name: {
-            k: _sample(each, k, x[chosen((columns or {}).get(name), x.columns)], outside, steps[-1])
+            k: _sample(
+                each,
+                k,
+                x[chosen((columns or {}).get(name), x.columns)],
+                outside,
+                steps[-1],
+                missing,
+            )
             for k, x in known.items()
         }
         for name, each in models.items()
     }
     names = _scored(variables, actual, samples)
+    _warn_of_left_out(samples)
     _check_room(
         models, len(known) * len(steps) * settings.draws * settings.chains * simulations, len(names)
     )
@@ -165,7 +178,7 @@ def backtest(
                 rows,
                 steps,
                 names,
-                settings,
+                _settings_for(models[name], x, settings),
                 warm_warmup,
                 simulations,
             ).seeded()
@@ -178,7 +191,8 @@ def backtest(
     markov = [
         name
         for name, each in models.items()
-        if isinstance(each, Model) and method_named(settings.method, each.is_exact).is_chain
+        if isinstance(each, Model)
+        and any(method_named(x.settings.method, each.is_exact).is_chain for x in tasks[name])
     ]
     released = {k: {name: x[name].last_valid_index() for name in names} for k, x in known.items()}
     result = Backtest(
@@ -204,23 +218,46 @@ def _named(model: Any) -> dict[str, Any]:
 
 
 def _sample(
-    model: Any, origin: Any, frame: pd.DataFrame, exogenous: pd.DataFrame | None, horizon: int
+    model: Any,
+    origin: Any,
+    frame: pd.DataFrame,
+    exogenous: pd.DataFrame | None,
+    horizon: int,
+    missing: str,
 ) -> Sample | pd.DataFrame:
     if not isinstance(model, Model):
         if exogenous is not None:
             raise InputError(f"Only bvarjax's models take `exogenous`, and {model!r} is not one.")
-        return frame
+        return as_frame(frame)  # Without the `attrs`, whose levels go past the origin.
     with naming(f"At the origin {origin}"):
         needed = exogenous
         if exogenous is not None:
             needed = exogenous.loc[frame.index[0] : shifted(exogenous.index, origin, horizon)]
-        sample = model.sample(frame, missing="nowcast", exogenous=needed)
+        sample = model.sample(frame, missing=missing, exogenous=needed)
+        if missing == "drop":  # The later rows stay, with no values, so horizons keep their dates.
+            later = frame.index[frame.index > sample.data.index[-1]]
+            sample = dataclasses.replace(sample, ragged=sample.data.reindex(later))
         if needed is not None:
             future = model.extra_regressors(sample, len(sample.ragged) + horizon)
             check_complete(future, "Fill it, or move `start` or `end`.")
     if sample.history.index[-1] != origin:
         raise InputError(f"At the origin {origin}, no series that can be fitted has a value.")
     return sample
+
+
+def _settings_for(model: Any, sample: Sample | pd.DataFrame, settings: Settings) -> Settings:
+    if not isinstance(sample, Sample):
+        return settings
+    return dataclasses.replace(settings, method=model._method_for(sample, settings.method))
+
+
+def _warn_of_left_out(samples: dict[str, dict[Any, Any]]) -> None:
+    for model, by_origin in samples.items():
+        dropped = [x.dropped_series for x in by_origin.values() if isinstance(x, Sample)]
+        if reasons := {name: why for own in dropped for name, why in own.items()}:
+            names = listing((f"{name} ({why})" for name, why in reasons.items()), 3)
+            count = f"{sum(map(bool, dropped))} of {len(dropped)} origins"
+            warn(f"Left out of {model} at {count}, as in a fit: {names}.", DataWarning, 3)
 
 
 def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
@@ -230,7 +267,7 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
     """
     if not isinstance(sample, Sample):
         return model
-    if model.differences or model.related:
+    if model.differences or model.related or model.followers or model.aggregation:
         model = model.without(every - set(sample.data))
     fitted = sample.data.index[model.order :]
     named = [x for x in model.covariance.named_periods if as_label(fitted, x) >= fitted[0]]
@@ -247,13 +284,17 @@ def _scored(variables: Any, actual: pd.DataFrame, samples: dict[str, dict[Any, A
     names = chosen(variables, actual.columns)
     for model, by_origin in samples.items():
         for origin, sample in by_origin.items():
-            fitted = set(sample.data if isinstance(sample, Sample) else sample)
+            # The rows of a series that is published less often have no outcome.
+            fitted = (
+                {*sample.data} - {*sample.aggregates} if isinstance(sample, Sample) else {*sample}
+            )
             lacking = [name for name in names if name not in fitted]
             names = [name for name in names if name in fitted]
             if lacking and (variables is not None or not names):
                 raise InputError(
                     f"{model} does not fit {lacking[0]!r} at the origin {origin}: the series is "
-                    "incomplete then, or is not one of its own. Leave it out of `variables`."
+                    "incomplete then, or is not one of its own. Leave it out of `variables`, or "
+                    "use `nowcast_backtest` if it is published less often than the rows."
                 )
     return names
 

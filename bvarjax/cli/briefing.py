@@ -8,7 +8,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from bvarjax.analysis.units import RATES, YEARLY, periods_a_year
+from bvarjax.analysis.units import RATES, YEARLY, Converter, periods_a_year
 from bvarjax.cli import config
 from bvarjax.cli.aggregation import reaching
 from bvarjax.cli.events import GDP, chance_tables, usual_events
@@ -21,6 +21,7 @@ from bvarjax.inference.specification import Specification
 from bvarjax.report.frequencies import by_frequency
 from bvarjax.report.outlook import Outlook, outlooks
 from bvarjax.report.tables import Table, outlook_table
+from bvarjax.results.conversion import suspicions
 from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
 
@@ -53,7 +54,7 @@ def report_horizon(model: Specification, sample: Sample, horizon: int) -> int:
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Left out", DataWarning)
+        warnings.filterwarnings("ignore", "Left out|These series look like", DataWarning)
         yield
 
 
@@ -202,7 +203,7 @@ def _with_levels(fit: Fit, plan: Plan, levels: pd.DataFrame | None) -> Fit:
 
 
 def _guesses(shown: View, headline: Sequence[str], plan: Plan) -> list[str]:
-    """Own up to the growth rates that rest on nothing but a trend in the numbers."""
+    """Own up to what rests on nothing but the look of the numbers."""
     source = shown.fitted.source
     told = {*source.codes, *plan.report.get("units", {})}
     names = [
@@ -212,7 +213,11 @@ def _guesses(shown: View, headline: Sequence[str], plan: Plan) -> list[str]:
         f"Shown as growth because of a trend in the data: {listing(names)}. "
         "To see a level, run with --set report.units.NAME=levels."
     )
-    return [text] if names else []
+    parts = [x.fitted or x for x in shown.periods]
+    own = (Converter(x.history[k], x.source) for x in parts for k in headline if k in x.history)
+    doubts = suspicions(own, shown.units)
+    remedy = "For growth rates, say what was applied, as with --applied NAME=log or NAME=log-diff."
+    return [text] * bool(names) + [" ".join([*doubts, remedy])] * bool(doubts)
 
 
 def brief(fit: Fit, plan: Plan, levels: pd.DataFrame | None = None) -> Briefing:

@@ -2,8 +2,10 @@
 
 import csv
 import dataclasses
+import io
 import re
 import shlex
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +22,7 @@ from bvarjax.cli.events import parse_events
 from bvarjax.cli.inspection import inspection, values_as_csv
 from bvarjax.cli.job import continue_job, run_job
 from bvarjax.cli.scenarios import parse_scenarios
+from bvarjax.cli.series import from_flags
 from bvarjax.cli.update_job import Request, update_job
 from bvarjax.core.errors import DataError, InputError, SamplingError
 from bvarjax.core.version import package_version
@@ -69,6 +72,16 @@ Sources = Annotated[
 Columns = Annotated[str | None, _option("The series to use, with commas between.")]
 To = Annotated[str | None, _option("Aggregate finer data: monthly, quarterly or annual.")]
 HowTo = Annotated[str | None, _option("How to aggregate: mean (the default), last or sum.")]
+Applied = Annotated[
+    list[str] | None,
+    _option(
+        "What was applied to a series already, as in GDP=log or '*.y=log': level, log, diff, "
+        "log-diff, pct-change and more. Repeat it for several."
+    ),
+]
+Scale = Annotated[list[str] | None, _option("What it was then multiplied by, as in CPI=100.")]
+Title = Annotated[list[str] | None, _option("A series' plain name, as in 'US.y=US output'.")]
+Unit = Annotated[list[str] | None, _option("The unit of a series' level, as in 'RATE=%'.")]
 MaxSeconds = Annotated[float | None, _option("The most time to spend converging (default 600).")]
 
 
@@ -79,6 +92,9 @@ def root(
     ] = False,
 ) -> None:
     """Large Bayesian vector autoregressions."""
+    for stream in (sys.stdout, sys.stderr):  # A name that the terminal cannot show is no error.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 @app.command()
@@ -141,6 +157,10 @@ def run(
         list[str] | None, _option("Any config key, as in model.prior.a=0.5.", "--set")
     ] = None,
     overwrite: Annotated[bool, _option("Replace earlier results.", "--overwrite")] = False,
+    applied: Applied = None,
+    scale: Scale = None,
+    title: Title = None,
+    unit: Unit = None,
 ) -> None:
     """Fit a VAR, and write a report, a workbook, the fit, tables and plots.
 
@@ -175,6 +195,7 @@ def run(
         "report.headline": _names(headline),
     }
     with _plain_messages(f"`bvarjax resume {out}`"):
+        given |= from_flags(applied=applied, scale=scale, title=title, unit=unit)
         config = load_config(source[0], _overrides(given, settings), source[1:])
         config = dataclasses.replace(
             config,
@@ -194,10 +215,15 @@ def inspect(
     settings: Annotated[
         list[str] | None, _option("Any option of the reader, as in data.header=2.", "--set")
     ] = None,
+    applied: Applied = None,
+    scale: Scale = None,
+    title: Title = None,
+    unit: Unit = None,
 ) -> None:
     """Show what was understood of a data file, and fit nothing."""
     given = {"data.columns": _names(columns), "data.to": to, "data.how": how}
     with _plain_messages(None):
+        given |= from_flags(applied=applied, scale=scale, title=title, unit=unit)
         config = load_config(source[0], _overrides(given, settings), source[1:])
         typer.echo(values_as_csv(config.data) if values else inspection(config.data))
 

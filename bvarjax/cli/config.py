@@ -12,11 +12,13 @@ from typing import Any
 import pandas as pd
 
 from bvarjax.backtesting.run import backtest
+from bvarjax.cli.series import ARGUMENTS, with_series
 from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, refuse
 from bvarjax.core.errors import DataWarning, InputError
 from bvarjax.core.spec import from_dict
 from bvarjax.covariance.base import Covariance
 from bvarjax.data import bundled
+from bvarjax.data.declaring import declare
 from bvarjax.data.files.reader import read
 from bvarjax.inference.pairs import paired
 from bvarjax.models.favar import FAVAR
@@ -49,6 +51,7 @@ _KEYS: dict[str, Any] = {
         "condition_units",
     ],
     "report": ["title", "headline", "units"],
+    "series": None,
     "scenarios": None,
     "events": None,
     "structural": None,
@@ -163,7 +166,7 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
         if "instrument_path" in table:
             found = _find_data(table["instrument_path"], source.parent, "instrument_path")
             table["instrument_path"] = found
-    data = tables["data"]
+    data = tables["data"] = with_series(tables["data"], tables.pop("series"))
     if "data.path" in overrides:
         data.pop("dataset", None)
     elif is_config and "path" in data:
@@ -243,8 +246,10 @@ def _read_data(options: Table) -> pd.DataFrame:
         raise InputError("[data] needs either `path` or `dataset`, and not both.")
     if "path" in options:
         return read(**options)
-    check_known("[data] key for a bundled dataset:", options, ["dataset", "transform", "columns"])
+    told = {key: options[key] for key in ARGUMENTS.values() if key in options}
+    keys = ["dataset", "transform", "columns", *told]
+    check_known("[data] key for a bundled dataset:", options, keys)
     check_choice("dataset", options["dataset"], DATASETS)
     check_flag("transform", options.get("transform", True))
     frame = DATASETS[options["dataset"]](options.get("transform", True))
-    return frame[chosen(options.get("columns"), frame.columns)]
+    return declare(frame, **told)[chosen(options.get("columns"), frame.columns)]

@@ -4,6 +4,7 @@ import textwrap
 
 import pandas as pd
 
+from bvarjax.analysis.units import Converter
 from bvarjax.cli.config import Table, load_data, without_excluded
 from bvarjax.core.files import as_text
 from bvarjax.data.business import without_holidays
@@ -12,10 +13,12 @@ from bvarjax.data.files.sheets import Found
 from bvarjax.data.files.table import LAYOUTS
 from bvarjax.data.frequencies import at_own_frequency
 from bvarjax.data.periods import describe_frequency
-from bvarjax.data.transforms import NAMES
+from bvarjax.data.source import Source
+from bvarjax.data.transforms import APPLIED, NAMES
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 _CODES = {code: f"{code} ({name})" for name, code in NAMES.items()}
+_APPLIED = {code: name for name, code in APPLIED.items()}
 _WIDTH, _LONGEST_TEXT = 100, 60
 
 
@@ -43,7 +46,17 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
 
 
-def _row(series: pd.Series, attrs: Table) -> dict[str, str]:
+def _applied(series: pd.Series, code: int | None, source: Source) -> str:
+    """Say what was declared of a series, or else what it looks like."""
+    name = str(series.name)
+    if name in source.scales:
+        scale = source.scales[name]
+        return _APPLIED[source.codes[name]] + f" x {scale:g}" * (scale != 1)
+    suspected = code is None and Converter(series, source).suspected
+    return f"a {suspected}?" if suspected else ""
+
+
+def _row(series: pd.Series, attrs: Table, source: Source) -> dict[str, str]:
     own, name = at_own_frequency(series), series.name
     known = own.loc[own.first_valid_index() : own.last_valid_index()]
     gaps, code = known.index[known.isna()], attrs["transform_codes"].get(name)
@@ -56,6 +69,7 @@ def _row(series: pd.Series, attrs: Table) -> dict[str, str]:
     return row | {
         "frequency": "" if own is series else describe_frequency(own.index),
         "code": "" if code is None else _CODES.get(code, f"{code} (undefined)"),
+        "applied": _applied(own, code, source),
         "unit": _shortened(attrs.get("units", {}).get(name, "")),
         "description": _shortened(attrs.get("descriptions", {}).get(name, "")),
     }
@@ -80,12 +94,12 @@ def inspection(options: Table) -> str:
         lines = [line for found in tables for line in _source(found)]
     else:
         frame = load_data(options | {"transform": False})
-    attrs, frame.attrs = frame.attrs, {}
+    source, attrs, frame.attrs = Source.of(frame), frame.attrs, {}
     rows, frequency = len(frame), describe_frequency(frame.index)
     frame = without_holidays(frame)
     holidays = f", of which {rows - len(frame):,} are holidays" if len(frame) < rows else ""
     span = f"{frame.index[0]} to {frame.index[-1]} ({rows:,} rows{holidays})"
     lines += [f"Frequency: {frequency}, {span}", f"Series:    {frame.shape[1]:,}", ""]
-    lines += _aligned([_row(series, attrs) for _, series in frame.items()])
+    lines += _aligned([_row(series, attrs, source) for _, series in frame.items()])
     wrapper = textwrap.TextWrapper(_WIDTH, break_on_hyphens=False, break_long_words=False)
     return "\n\n".join(["\n".join(lines), *(wrapper.fill(f"Warning: {note}") for note in notes)])

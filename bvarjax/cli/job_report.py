@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.diagnostics import ESS_LIMIT, failures
+from bvarjax.analysis.diagnostics import failures
 from bvarjax.cli import nowcast_report
 from bvarjax.cli.briefing import Briefing, View
 from bvarjax.cli.plan import Plan
@@ -108,7 +108,7 @@ def _volatility_moves(fit: Fit, names: Sequence[str]) -> bool:
 
 
 def _mixing(fit: Fit) -> Table:
-    failed = failures(fit.diagnostics(), ESS_LIMIT if fit.settings.until else 0)
+    failed = failures(fit.diagnostics())
     rows = [
         Row(
             fit.sample.source.title(name),

@@ -17,7 +17,12 @@ from bvarjax.results.fit import Fit
 from bvarjax.results.quarters import as_published
 
 _KEYS = ["series", "date", "kind"]
-_IN_PER_CENT = {5: "% change, in logs", 6: "change in % growth", 7: "change in % growth"}
+_IN_PER_CENT = {
+    5: "% change, in logs",
+    6: "change in % growth",
+    7: "change in % growth",
+    8: "% change",
+}
 
 
 class Target(NamedTuple):
@@ -68,8 +73,10 @@ def _as_growth(
     ends, effects, tables = [], [], [fit.news(newer, own.name, str(x)) for x in dates]
     for table in tables:
         levels = np.array([table.attrs["before"], table.attrs["after"]])
-        logs = levels if own.is_logged else np.log(levels)
-        slope = 1 if own.is_logged else _secant(np.ptp(logs), np.ptp(levels), 1 / levels[0])
+        logs = levels / own.scale if own.is_logged else np.log(levels)
+        slope = (
+            1 / own.scale if own.is_logged else _secant(np.ptp(logs), np.ptp(levels), 1 / levels[0])
+        )
         ends.append(logs)
         effects.append(table.set_index(_KEYS)[["weight", "impact"]] * slope)
     power, gaps = a_year if unit == "annualised" else 1, ends[0] - ends[1]
@@ -84,8 +91,8 @@ def _as_growth(
 def _annualised(table: pd.DataFrame, own: Converter) -> pd.DataFrame:
     """Convert the news for a quarter's change in the logarithm of a monthly series."""
     logs = np.array([table.attrs["before"], table.attrs["after"]])
-    rates = 100 * np.expm1(4 * logs)
-    table[["weight", "impact"]] *= _secant(np.ptp(rates), np.ptp(logs), 4 * (100 + rates[0]))
+    rates, power = 100 * np.expm1(4 * logs / own.scale), 4 / own.scale
+    table[["weight", "impact"]] *= _secant(np.ptp(rates), np.ptp(logs), power * (100 + rates[0]))
     table.attrs |= {"before": rates[0], "after": rates[1], "unit": own.label("annualised")}
     return table
 
@@ -98,7 +105,8 @@ def _readable(table: pd.DataFrame, sample: Sample) -> pd.DataFrame:
         name: _IN_PER_CENT.get(code) or Converter(sample.history[name], source).label("fitted")
         for name, code in codes.items()
     }
-    scale = np.where(names.map(codes).isin(list(_IN_PER_CENT)), 100, 1)
+    scales = {k: 100 / as_published(sample, k).scale for k, x in codes.items() if x in _IN_PER_CENT}
+    scale = names.map(scales).fillna(1).to_numpy(float)
     columns = {
         "series": names,
         "name": names.map(source.title),

@@ -15,6 +15,7 @@ from bvarjax.report.tables import Cell, Row, Table
 from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import Sheet, list_sheet
 from bvarjax.results.fit import Fit
+from bvarjax.results.quarters import as_published
 
 _RECENT_ROWS, _CHARTED_ROWS, _MOST_CHARTS = 3, 24, 4
 
@@ -26,10 +27,12 @@ def _estimates(
     recent = briefing.baseline.fitted.nowcast.sel(variable=name).values
     earlier = len(fit.sample.history) - recent.shape[-1]
     draws = np.concatenate([fit.completed(name).values[..., :earlier], recent], axis=-1)
-    own = Converter(fit.data[name], fit.sample.source)
+    own, scale = Converter(fit.data[name], fit.sample.source), as_published(fit.sample, name).scale
     if own.code == 5:
-        return 100 * np.expm1(draws), own.label("growth")
-    return (np.exp(draws), own.label("levels")) if own.code == 4 else (draws, own.label("fitted"))
+        return 100 * np.expm1(draws / scale), own.label("growth")
+    if own.code == 4:
+        return np.exp(draws / scale), own.label("levels")
+    return draws, own.label("fitted")
 
 
 def estimates_frame(fit: Fit, briefing: Briefing, levels: Sequence[float]) -> pd.DataFrame:
@@ -69,14 +72,17 @@ def _open_rows(outlook: Outlook, newest: pd.Period) -> Iterator[Row]:
 def _latest(fit: Fit) -> dict[str, pd.Period]:
     """Return each series' newest published period, with the coarser series first."""
     coarser = {name: x.figures for name, x in fit.sample.aggregates.items()}
-    finer = {name: x for name, x in fit.sample.history.items() if name not in coarser}
+    finer = {name: x[x] for name, x in fit.sample.released.items() if name not in coarser}
     return {name: x.last_valid_index() for name, x in (coarser | finer).items()}
 
 
 def _releases(fit: Fit) -> Table:
-    recent, rows = fit.sample.history.iloc[-_RECENT_ROWS:], []
+    recent, rows = fit.sample.released.iloc[-_RECENT_ROWS:], []
     for name, latest in _latest(fit).items():
-        marks = ["awaited" if np.isnan(x) else "in" for x in recent[name]]
+        marks = [
+            "in" if is_in else "missing" if date < latest.asfreq(date.freq) else "awaited"
+            for date, is_in in recent[name].items()
+        ]
         if name in fit.sample.aggregates:
             marks = [""] * len(recent)
         rows.append(Row(fit.sample.source.title(name), [str(latest), *marks]))

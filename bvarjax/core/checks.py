@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NoReturn
 
@@ -90,5 +90,15 @@ def chosen(given: Any, names: Iterable[str], default: int | None = None) -> list
     listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not listed:
         refuse("the list of series", given, "one name or more")
-    check_known("series", listed, names)
-    return list(dict.fromkeys(listed))
+    return list(by_name(dict.fromkeys(map(str, listed)), names))
+
+
+def by_name(given: Mapping[Any, Any], names: Iterable[str], what: str = "series") -> dict[str, Any]:
+    """Return values by the names of series. A label that is not text, such as 5, is its text."""
+    found = {str(label): value for label, value in given.items()}
+    check_known(what, found, names)
+    return found
+
+
+def one_series(label: Any, names: Iterable[str]) -> str:
+    return chosen([label], names)[0]

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.cavi.floor import Split
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture
 from bvarjax.kernels.cavi.scan import Marginals, cavi_scan, draw_marginals
 from bvarjax.kernels.cavi.sv import SVFactors
@@ -24,6 +25,11 @@ class CholeskyApproximation(Approximation):
     scales: ScaleMixture[GlobalLocalLaw]
     volatility: SVFactors
     prior: SVPrior
+    floor: Float[Array, " series"] | None
+
+    @property
+    def _split(self) -> Split:
+        return Split(self.volatility.precision, self.floor)
 
     def _shocks(self, errors: Errors) -> Panel:
         return errors.mean + matmul(errors.mean, self.upper.mean)
@@ -34,22 +40,26 @@ class CholeskyApproximation(Approximation):
         return self._shocks(errors) ** 2 + spread
 
     def ascend(self, errors: Errors) -> Self:
-        volatility = self.volatility.ascend(self._squares(errors), self.prior, errors.observed)
-        weights, scales = errors.observed * volatility.precision, self.scales.ascend(self.upper)
+        squares = self._split.moving(self._squares(errors))
+        volatility = self.volatility.ascend(squares, self.prior, errors.observed)
+        weights = errors.observed * Split(volatility.precision, self.floor).weights
+        scales = self.scales.ascend(self.upper)
         scores, extra = -weights * self._shocks(errors), matmul(errors.variance.T, weights)
         upper = cavi_scan(errors.mean, weights, scores, self.upper.mean, scales.nodes(), extra)
         return dataclasses.replace(self, upper=upper, scales=scales, volatility=volatility)
 
     def regressions(self, errors: Errors) -> Regressions:
         """The variances of U's entries add a diagonal matrix to each period's precision."""
-        weights = errors.observed * self.volatility.precision
+        weights = errors.observed * self._split.weights
         identity = jnp.eye(len(self.upper.mean), dtype=weights.dtype)
         root = jnp.hstack([identity + self.upper.mean, identity])
         precisions = jnp.hstack([weights, matmul(weights, self.upper.variance.T)])
         return Regressions.coupled(errors.mean, root, precisions)
 
     def bound(self, errors: Errors) -> Float[Array, ""]:
-        fit = self.volatility.bound(self._squares(errors), self.prior, errors.observed).sum()
+        squares, observed = self._squares(errors), errors.observed
+        fit = self.volatility.bound(self._split.moving(squares), self.prior, observed).sum()
+        fit += (observed * self._split.bound(squares)).sum()
         return fit - self.upper.divergence.sum() + self.scales.bound()
 
     def draw(self, key: Key, like: Any) -> Any:

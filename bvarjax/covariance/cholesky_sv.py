@@ -121,7 +121,6 @@ class CholeskySV(VolatilityCovariance[CholeskyState]):
         return {"triangle": _triangle(state), **own}
 
     def approximate(self, state: CholeskyState, targets: Panel) -> CholeskyApproximation:
-        self.refuse_variational_floor()
         periods, series = targets.shape
         free, dtype = np.triu(np.ones((series, series), int), 1), targets.dtype
         if self.shrinkage and series > 1:
@@ -135,7 +134,7 @@ class CholeskySV(VolatilityCovariance[CholeskyState]):
             scales = ScaleMixture.fixed(jnp.asarray(free * self.triangle_variance, dtype))
         upper = Marginals.at(state.upper)
         volatility = SVFactors.start(state.volatility.mean, periods)
-        return CholeskyApproximation(upper, scales, volatility, self.volatility_prior)
+        return CholeskyApproximation(upper, scales, volatility, self.volatility_prior, state.floor)
 
     def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         triangle = draws["triangle"] * (scale / scale[:, None])

@@ -13,6 +13,7 @@ from bvarjax.covariance.approximation import Approximation, Errors
 from bvarjax.covariance.factor_law import FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.cavi.floor import Split
 from bvarjax.kernels.cavi.scales import (
     GlobalLocalLaw,
     ScaleMixture,
@@ -82,6 +83,7 @@ class FactorApproximation(Approximation):
     common: SVFactors | LevelFactors
     tails: TailFactors | None
     prior: SVPrior
+    floor: Float[Array, " series"] | None
 
     @classmethod
     def start(cls, law: FactorLaw, state: FactorState, targets: Panel) -> Self:
@@ -102,6 +104,7 @@ class FactorApproximation(Approximation):
             common,
             TailFactors.start(law.df, targets) if law.student else None,
             law.volatility_prior,
+            state.floor,
         )
 
     @property
@@ -112,8 +115,13 @@ class FactorApproximation(Approximation):
     def _factor_squares(self) -> Factors:
         return self.factors**2 + (self.root**2).sum(0).T
 
+    @property
+    def _split(self) -> Split:
+        mixing = 1 if self.tails is None else self.tails.precision
+        return Split(self.own.precision * mixing, self.floor)
+
     def _weights(self, observed: ObservedColumn) -> Panel:
-        return observed * self.own.precision * (1 if self.tails is None else self.tails.precision)
+        return observed * self._split.weights
 
     def _noise(self, errors: Errors) -> Panel:
         return errors.mean - matmul(self.factors, self.loadings.mean)
@@ -166,7 +174,7 @@ class FactorApproximation(Approximation):
             self = self._update_loadings(errors, weights)
             common = self.common.ascend(self._factor_squares, self._common_prior, observed)
             self = dataclasses.replace(self, common=common)
-        squares, tails = self._squares(errors), self.tails
+        squares, tails = self._split.moving(self._squares(errors)), self.tails
         if tails is not None:
             tails = tails.ascend(squares * self.own.precision, observed)
             squares *= tails.precision
@@ -181,6 +189,8 @@ class FactorApproximation(Approximation):
         observed, squares = errors.observed, self._squares(errors)
         entropy = jnp.log(jnp.diagonal(self.root) * math.sqrt(2 * math.pi * math.e))
         total = (observed * entropy).sum() - self.loadings.divergence.sum() + self.scales.bound()
+        total += (observed * self._split.bound(squares)).sum()
+        squares = self._split.moving(squares)
         if len(self.root):
             total += self.common.bound(self._factor_squares, self._common_prior, observed).sum()
         if self.tails is not None:

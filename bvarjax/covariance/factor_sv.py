@@ -181,7 +181,6 @@ class FactorSV(VolatilityCovariance[FactorState]):
         }
 
     def approximate(self, state: FactorState, targets: Panel) -> FactorApproximation:
-        self.refuse_variational_floor()
         return FactorApproximation.start(self._law, state, targets)
 
     def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:

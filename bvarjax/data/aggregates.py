@@ -19,7 +19,7 @@ from bvarjax.data.ties import Tie
 _RULES = {"average": (1, True), "sum": (1, False), "last": (0, False), "growth": (2, True)}
 _RULES["acceleration"] = (3, True)
 RULES = tuple(_RULES)
-_BY_CODE = {1: "average", 2: "growth", 3: "acceleration", 4: "average", 5: "growth"}
+_BY_CODE = {1: "average", 2: "growth", 3: "acceleration", 4: "average", 5: "growth", 8: "growth"}
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
 # The autocorrelations among which a stand-in's is chosen.
 _SLOPES = (0.0, 0.4, 0.7, 0.9, 0.98, 0.999)

@@ -1,6 +1,5 @@
 """Check a table given in Python, and bring it to one form."""
 
-import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from bvarjax.core import limits
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.warn import warn
 from bvarjax.data.business import are_business_days, stepped
 from bvarjax.data.dates import parse_period
 from bvarjax.data.frequencies import join
@@ -105,8 +105,34 @@ def as_frame(data: Any, may_skip: bool = False) -> pd.DataFrame:
             "the rows were numbered and results have no dates. To keep them, give one row per "
             "period, as `bvarjax.to_frequency` does."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning, stacklevel=2)
     return _check_order(pd.DataFrame(columns, index=index), may_skip)
+
+
+def _days(index: pd.Index) -> pd.DatetimeIndex | None:
+    """Return the days that time stamps, or dates written like 2020-01-31, stand for."""
+    is_text = index.inferred_type == "string" and index.str.fullmatch(r"\d{4}-\d\d-\d\d").all()
+    if not is_text and index.inferred_type not in ("date", "datetime", "datetime64"):
+        return None
+    stamps = pd.DatetimeIndex(pd.to_datetime(index, errors="coerce"))
+    days = stamps.tz_localize(None)
+    # Local midnights that were stored in another time zone lie in the evening before.
+    return days.round("D") if stamps.tz and (days.round("D").day == 1).all() else days
+
+
+def on_calendar(data: Any, index: pd.Index, may_skip: bool = False) -> pd.DataFrame:
+    """`as_frame`, for a table that goes with data whose rows are `index`.
+
+    A few time stamps, or uneven ones, do not tell their frequency. They take that of the index.
+    """
+    is_table = isinstance(data, pd.DataFrame | pd.Series) and isinstance(index, pd.PeriodIndex)
+    if is_table and (days := _days(data.index)) is not None and not days.hasnans:
+        periods = days.to_period(index.freq)
+        steps = np.diff(np.sort(periods.asi8))
+        is_coarser = len(steps) > 2 and steps.min() == steps.max() > 1
+        if periods.is_unique and not is_coarser:
+            data = data.set_axis(periods)
+    return as_frame(data, may_skip)
 
 
 def was_reordered(data: Any) -> bool:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.checks import check_choice, check_known, check_positive, listing
+from bvarjax.core.checks import by_name, check_choice, check_positive, listing
 from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.data.declaring import aggregated, marked, with_codes
 from bvarjax.data.frames import as_frame
-from bvarjax.data.frequencies import How, aggregate, join
+from bvarjax.data.frequencies import How, join
 from bvarjax.data.packing import packed
 from bvarjax.data.periods import FREQUENCIES
 from bvarjax.data.source import Source
-from bvarjax.data.transforms import Codes, apply_codes, as_codes
+from bvarjax.data.transforms import Codes, as_codes
 
 
 def _checked(data: Any) -> pd.DataFrame:
@@ -29,15 +30,16 @@ def transform(levels: Any, codes: Codes | None = None) -> pd.DataFrame:
     Args:
         levels: A table with one column per series.
         codes: One for all series, or some by series. The others keep the code that the table was
-            read with, or else stay as they are.
+            read with, or else stay as they are. A series that is declared to be in logs has its
+            change taken by "diff" or "log-diff" alike.
     """
     frame = _checked(levels)
     if frame.attrs.get("transformed"):
         raise DataError("These data are already transformed. Read them with transform=False.")
     if isinstance(codes, Mapping):
-        check_known("series", codes, frame.columns)
+        codes = by_name(codes, frame.columns)
     known = dict.fromkeys(frame.columns, 1) | frame.attrs.get("transform_codes", {})
-    result = apply_codes(frame, known | as_codes(codes or {}, frame.columns))
+    result = with_codes(frame, known | as_codes(codes or {}, frame.columns))
     for name, reason in result.attrs["left_out"].items():
         raise DataError(f"{name!r} cannot be transformed: {reason}. Give it another code.")
     return result
@@ -57,11 +59,13 @@ def to_frequency(levels: Any, to: str, how: How = "mean") -> pd.DataFrame:
     if attrs.get("transformed"):
         raise DataError("Aggregate the levels, and transform after: read with transform=False.")
     if isinstance(how, Mapping):
-        check_known("series", how, frame.columns)
-    frame, notes = aggregate(frame, to, how)
+        how = by_name(how, frame.columns)
+    source = Source.of(levels)
+    frame, notes = aggregated(frame, to, how, source.codes, source.scales)
     for note in notes:
         warnings.warn(note[0].upper() + note[1:], DataWarning, stacklevel=2)
     frame.attrs = attrs
+    frame.attrs = marked(frame, source.codes, source.scales)
     return frame
 
 
@@ -94,6 +98,8 @@ def mixed(*tables: Any) -> pd.DataFrame:
         result.attrs["transform_codes"] = {k: x.codes.get(k, 1) for own, x in pairs for k in own}
         levels = [own if x.levels is None else x.cut(own).levels for own, x in pairs]
         result.attrs["published_levels"] = packed(join([x for x in levels if x is not None]))
+    scales = {name: scale for x in sources for name, scale in x.scales.items()}
+    result.attrs = marked(result, {k: x.codes[k] for x in sources for k in x.scales}, scales)
     return result
 
 

@@ -1,6 +1,7 @@
 """Regressors that are not lags: exogenous series, a trend, seasons and dummies."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 from bvarjax.core.checks import chosen, listing, refuse
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import are_business_days, without_holidays
-from bvarjax.data.frames import as_frame, as_label, future_index, was_reordered
+from bvarjax.data.frames import as_frame, as_label, future_index, on_calendar, was_reordered
+from bvarjax.data.seasonality import season_of
 
 
 def split_exogenous(data: Any, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -17,8 +19,8 @@ def split_exogenous(data: Any, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFra
     frame = without_holidays(as_frame(data))
     if exogenous is None:
         return frame, frame.iloc[:, :0]
-    listed = [exogenous] if isinstance(exogenous, str) else exogenous
-    if isinstance(listed, list | tuple) and all(isinstance(name, str) for name in listed):
+    listed = [exogenous] if isinstance(exogenous, str | Integral) else exogenous
+    if isinstance(listed, list | tuple) and _are_names(listed, frame):
         names = chosen(listed, frame.columns)
         modelled = without_holidays(frame.drop(columns=names))
         return modelled, _on_business_days(
@@ -46,6 +48,12 @@ def split_exogenous(data: Any, exogenous: Any) -> tuple[pd.DataFrame, pd.DataFra
     return frame, table
 
 
+def _are_names(given: Sequence[Any], frame: pd.DataFrame) -> bool:
+    """Numbers are the labels of columns, unless there are enough of them to be values."""
+    are_labels = len(given) < frame.shape[1] and all(str(x) in frame for x in given)
+    return all(isinstance(name, str) for name in given) or (are_labels and len(given) < len(frame))
+
+
 def _on_business_days(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """Future holidays are not known, so later rows that skip some count as the next days."""
     if not are_business_days(index):
@@ -62,7 +70,10 @@ def _has_days(table: Any) -> bool:
 
 
 def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Check a table of exogenous series. One with no labels starts where `index` does."""
+    """Check a table of exogenous series. One with no labels starts where `index` does.
+
+    A period with no row has no value.
+    """
     if not isinstance(values, pd.DataFrame | pd.Series):
         try:
             array = np.asarray(values).reshape(len(values), -1)
@@ -72,7 +83,9 @@ def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = Non
             names = [f"x{i + 1}" for i in range(array.shape[1])]
         rows = index.append(future_index(index, len(array) - len(index)))[: len(array)]
         values = pd.DataFrame(array, rows, names)
-    table = as_frame(values, may_skip=getattr(index, "freqstr", None) == "D")
+    elif isinstance(values, pd.Series) and values.name is None and len(names or ()) == 1:
+        values = values.rename(*names or ())
+    table = on_calendar(values, index, may_skip=True)
     is_dated = isinstance(index, pd.PeriodIndex) or not are_business_days(table.index)
     if _has_days(values) and not (isinstance(table.index, pd.PeriodIndex) and is_dated):
         raise DataError(
@@ -82,7 +95,7 @@ def as_exogenous(values: Any, index: pd.Index, names: Sequence[str] | None = Non
     if getattr(table.index, "freqstr", None) != getattr(index, "freqstr", None):
         raise DataError(
             f"The exogenous series are labelled like {table.index[0]}, and the data like "
-            f"{index[0]}. Give both the same kind of dates."
+            f"{index[0]}. Give both the same kind of dates, as `bvarjax.to_frequency` does."
         )
     return table
 
@@ -93,12 +106,11 @@ def deterministic_terms(
     """Return the terms over `index`, which starts at the sample's first row."""
     terms = {"trend": np.arange(1.0, len(index) + 1)} if trend else {}
     if seasonal:
-        unit = getattr(index, "freqstr", " ")[0]
-        if unit not in "QM":
+        if (season := season_of(index)) is None:
             raise DataError(
                 "seasonal=True needs quarterly or monthly dates, and the data have none."
             )
-        season, count = (index.quarter, 4) if unit == "Q" else (index.month, 12)
+        unit, count = ("Q", 4) if index.freqstr[0] == "Q" else ("M", 12)
         terms |= {f"{unit}{number}": 1.0 * (season == number) for number in range(2, count + 1)}
     for span in dummies:
         first, dots, last = span.partition("..")
@@ -109,10 +121,15 @@ def deterministic_terms(
     return pd.DataFrame(terms, index)
 
 
-def join_regressors(terms: pd.DataFrame, exogenous: pd.DataFrame) -> pd.DataFrame:
-    """Put the exogenous series before the terms, with NaN where they are not known."""
+def join_regressors(
+    terms: pd.DataFrame, exogenous: pd.DataFrame, others: Collection[str]
+) -> pd.DataFrame:
+    """Put the exogenous series before the terms, with NaN where they are not known.
+
+    `others` are the labels of the lags and of the intercept.
+    """
     joined = pd.concat([exogenous.reindex(terms.index), terms], axis=1)
-    taken = joined.columns[joined.columns.duplicated() | (joined.columns == "const")]
+    taken = joined.columns[joined.columns.duplicated() | joined.columns.isin(list(others))]
     if len(taken):
         raise DataError(f"The regressor {listing(map(repr, taken))} is there twice. Rename it.")
     return joined

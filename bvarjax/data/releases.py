@@ -7,30 +7,43 @@ import pandas as pd
 
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError
-from bvarjax.data.aggregates import Aggregate, take_aggregates
+from bvarjax.data.aggregates import Aggregate
 from bvarjax.data.business import without_holidays
-from bvarjax.data.frames import as_frame
+from bvarjax.data.frames import on_calendar
+from bvarjax.data.frequencies import without_skips
+from bvarjax.data.revisions import revised
 from bvarjax.data.sample import Sample
 from bvarjax.data.source import Source
 
-# Revisions that are typically this many of a series' SDs are taken for another unit.
-_OTHER_UNIT = 1.0
 
-
-def _merged(old: pd.Series, new: pd.Series) -> pd.Series:
-    """A value that the newer data lack stays as it was."""
-    revisions = (new - old).dropna().abs()
-    if len(revisions) > 2 and revisions.median() > _OTHER_UNIT * old.std():
+def _figures(column: pd.Series, like: Aggregate) -> pd.Series:
+    """Return the newer figures of a series that is published less often than the rows."""
+    known = column.dropna()
+    figures = known.set_axis(known.index.asfreq(like.figures.index.freq))
+    if figures.index.has_duplicates:
         raise DataError(
-            f"The newer values of {old.name!r} differ from the fitted ones by more than revisions "
-            "do. Give them in the same units, or fit again if the series was rebased."
+            f"The newer data have several values of {column.name!r} for "
+            f"{figures.index[figures.index.duplicated()][0]}. Give one, as `bvarjax.mixed` does."
         )
-    return new.combine_first(old).loc[old.index[0] :]
+    return figures
+
+
+def _linked(was: Source, now: Source) -> Source:
+    """Put the earlier levels of a series that was fitted as growth on the newer ones' base."""
+    if was.levels is None or now.levels is None or was.levels.index.dtype != now.levels.index.dtype:
+        return was.overlaid(now)
+    levels = was.levels.copy()
+    for name in levels.columns.intersection(now.levels.columns):
+        ratios = (now.levels[name] / levels[name]).dropna()
+        if len(ratios) and was.codes.get(name, 1) >= 5:
+            levels[name] *= ratios.iloc[0]
+    return replace(was, levels=levels).overlaid(now)
 
 
 def with_release(sample: Sample, newer: Any) -> Sample:
     """Return the sample with revised values, and with the rows after the fitted ones as ragged."""
-    frame, old, source = without_holidays(as_frame(newer)), sample.history, Source.of(newer)
+    old, was, now = sample.history, sample.source, Source.of(newer)
+    frame = without_holidays(on_calendar(newer, old.index))
     if lacking := [name for name in old if name not in frame]:
         raise DataError(f"The newer data lack {listing(lacking)}. Give every series of the fit.")
     if frame.index.dtype != old.index.dtype or frame.index[0] > old.index[-1] + 1:
@@ -38,33 +51,26 @@ def with_release(sample: Sample, newer: Any) -> Sample:
             f"The newer data start in {frame.index[0]}, and the fit's end in {old.index[-1]}. Give "
             "the same kind of dates, with no period left out."
         )
-    for name in old:
-        was, now = (x.codes.get(name) for x in (sample.source, source))
-        if was and now and was != now:
-            raise DataError(f"{name!r} was fitted under code {was}, and now has code {now}.")
-    rules = {name: aggregate.rule for name, aggregate in sample.aggregates.items()}
-    spread, found = (
-        take_aggregates(frame[old.columns], rules) if rules else (frame[old.columns], {})
-    )
     aggregates = {
-        k: Aggregate(_merged(x.figures, found[k].figures), x.rule)
+        k: Aggregate(without_skips(revised(x.figures, _figures(frame[k], x), was, now)), x.rule)
         for k, x in sample.aggregates.items()
     }
-    columns = [old[x] if x in rules else _merged(old[x], spread[x]) for x in old]
-    history = pd.concat(columns, axis=1)
-    newest = max(old.index[-1], spread.last_valid_index() or old.index[-1])
-    history = history.reindex(
-        old.index.append(spread.index[(spread.index > old.index[-1]) & (spread.index <= newest)])
-    )
-    history, stop = history.rename_axis(old.index.name), len(sample.data)
-    # A series that joined late stays out until it did, since the model has nothing for those rows.
-    data = history.iloc[:stop].mask(sample.before_start)
-    outside = frame.reindex(columns=sample.exogenous.columns).combine_first(sample.exogenous)
+    columns = [old[x] if x in aggregates else revised(old[x], frame[x], was, now) for x in old]
+    ends = [x.figures.last_valid_index().asfreq(old.index.freq) for x in aggregates.values()]
+    newest = max([old.index[-1], frame[old.columns].last_valid_index() or old.index[-1], *ends])
+    later = pd.period_range(old.index[-1], newest) if ends else frame.index
+    rows = old.index.append(later[(later > old.index[-1]) & (later <= newest)])
+    history = pd.concat(columns, axis=1).reindex(rows).rename_axis(old.index.name)
+    stop, outside = len(sample.data), sample.exogenous
+    if given := [name for name in outside if name in frame]:
+        merged = pd.concat([revised(outside[x], frame[x], was, now) for x in given], axis=1)
+        outside = merged.combine_first(outside)[outside.columns]
     return replace(
         sample,
-        data=data,
+        # A series that joined late stays out until it did: the model has nothing for those rows.
+        data=history.iloc[:stop].mask(sample.before_start),
         ragged=history.iloc[stop:],
-        exogenous=outside[sample.exogenous.columns] if sample.exogenous.size else sample.exogenous,
-        source=source.cut(history) if source.levels is not None else sample.source,
+        exogenous=outside,
+        source=_linked(was, now).cut(history, outside.columns),
         aggregates={name: x.until(history.index[-1]) for name, x in aggregates.items()},
     )

@@ -17,6 +17,7 @@ from bvarjax.data.frames import locate
 from bvarjax.data.hazards import MIN_PERIODS, check_fittable, check_size, warn_of_calendars
 from bvarjax.data.periods import describe_frequency
 from bvarjax.data.regressors import split_exogenous
+from bvarjax.data.seasonality import strongly_seasonal
 from bvarjax.data.source import Source
 from bvarjax.data.ties import Tie, level_ties
 from bvarjax.data.window import complete_window, sampled_window
@@ -64,6 +65,11 @@ class Sample:
         return self.data.fillna(pd.DataFrame(stand_ins, rows)) if stand_ins else self.data
 
     @property
+    def seasonal_series(self) -> list[str]:
+        """The series that have strong seasons."""
+        return list(self.data.columns[strongly_seasonal(self.data.to_numpy(), self.data.index)])
+
+    @property
     def before_start(self) -> Bool[np.ndarray, "period series"]:
         """The cells of `data` from before a series joins the panel."""
         early = np.logical_and.accumulate(self.data.isna().to_numpy()) & self.joins_late
@@ -78,6 +84,14 @@ class Sample:
     def history(self) -> pd.DataFrame:
         """The fitted rows, then the ragged ones."""
         return pd.concat([self.data, self.ragged]) if len(self.ragged) else self.data
+
+    @property
+    def released(self) -> pd.DataFrame:
+        """Whether each value of `history` is published. A level can be, while its change is not."""
+        known, levels = self.history.notna(), self.source.levels
+        if levels is None or levels.index.dtype != known.index.dtype:
+            return known
+        return known | levels.reindex_like(known).notna()
 
     @property
     def unsettled_rows(self) -> int:
@@ -169,6 +183,10 @@ def select_sample(
     frame, aggregates = take_aggregates(frame, aggregation) if aggregation else (frame, {})
     offset = 0 if start is None else locate(frame.index, start, "start")
     limit = len(frame) if end is None else locate(frame.index, end, "end") + 1
+    # Exogenous series are needed from the first row after the lags.
+    late = outside.reindex(frame.index).isna().cummin().sum()
+    waits = start is None and len(late) and lags < late.max() < limit
+    offset = int(late.max()) - lags if waits else offset
     if offset >= limit:
         raise DataError(f"start={start!r} is after end={end!r}. Swap them.")
     gaps = frame.isna()
@@ -200,11 +218,14 @@ def select_sample(
     ]:
         if len(rows):
             causes = rows.any() & kept
+            if waits and rows.index[0] == frame.index[0]:
+                periods[_span(rows.index)] = f"the exogenous series {late.idxmax()} starts later"
+                continue
             lacking = f"values are missing for {listing(frame.columns[causes], 4)}"
             lacking = lacking if causes.any() else "too few series have a value"
             periods[_span(rows.index)] = lacking if pin is None else why
     history, last = frame.iloc[first:newest, kept], frame.index[newest - 1]
-    source = Source.of(data).cut(history)
+    source = Source.of(data).overlaid(Source.of(exogenous)).cut(history, outside.columns)
     aggregates = {k: x.until(last) for k, x in aggregates.items() if k in history}
     history = history.mask(np.broadcast_to(history.columns.isin(list(aggregates)), history.shape))
     rows = history.iloc[: stop - first], history.iloc[stop - first :]

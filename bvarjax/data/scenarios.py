@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.checks import by_name, refuse
+from bvarjax.core.errors import DataError
 from bvarjax.data.frames import locate
 
 
@@ -25,8 +26,7 @@ def by_series(name: str, given: Any, series: Iterable[str]) -> dict[str, Any]:
         return {}
     if not isinstance(given, Mapping | pd.DataFrame):
         refuse(name, given, 'a DataFrame, or a dict like {"FEDFUNDS": [4.0, 3.75]}')
-    check_known("series", given.keys(), series)
-    return dict(given.items())
+    return by_name(dict(given.items()), series)
 
 
 def as_range(values: Any) -> Between | None:
@@ -46,6 +46,12 @@ def as_path(name: str, values: Any, dates: pd.Index, first: int) -> Float[np.nda
         and not (isinstance(values.index, pd.RangeIndex) and values.index.start == 0)
     )
     rows: Any = [locate(dates, date, name) for date in values.keys()] if dated else None  # noqa: SIM118
+    if dated and len(set(rows)) < len(rows):
+        period = dates[max(rows, key=rows.count)]
+        raise DataError(
+            f"{name} has several values for {period}, and the model has one value a period. Give "
+            "one, such as their mean."
+        )
     try:
         numbers = np.array(list(dict(values).values()) if dated else values, float)
         path[rows if dated else slice(first, first + len(numbers) if numbers.ndim else None)] = (

@@ -1,7 +1,7 @@
 """What a model does to its sample before the regression: differences, outliers and late starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from bvarjax.data.aggregates import Aggregate
 from bvarjax.data.design import Values
 from bvarjax.data.outliers import Cells, extreme_periods, find_outliers, persistence, robust_sds
 from bvarjax.data.sample import Sample, rows_a_year, spans
+from bvarjax.data.seasonality import Regressors, predictable
 from bvarjax.data.ties import Tie, as_matrix
 
 # As a lag, a value stays within this many SDs of its series' mean.
@@ -73,6 +74,8 @@ class Treatment:
         excess: The part of an aggregated series' modelled values that makes an extreme figure so.
             The sampler works without it.
         ties: What is known of the sampled values, less that excess.
+        with_later: The treatment that a fit would give the ragged rows too, if there are any and
+            outliers are treated.
     """
 
     values: Values
@@ -87,12 +90,22 @@ class Treatment:
     start: Values
     excess: Values
     ties: list[Tie]
+    with_later: "Treatment | None" = None
 
     @classmethod
     def of(
-        cls, sample: Sample, order: int, differences: Sequence[str], outliers: bool, by_cell: bool
+        cls,
+        sample: Sample,
+        order: int,
+        differences: Sequence[str],
+        outliers: bool,
+        by_cell: bool,
+        regressors: Regressors | None = None,
     ) -> "Treatment":
-        """`order` is the VAR's longest lag. Unless `by_cell`, outliers take their whole period."""
+        """`order` is the VAR's longest lag. Unless `by_cell`, outliers take their whole period.
+
+        `regressors` cover the sample's history. What they explain is no outlier.
+        """
         data, early = sample.data.to_numpy().copy(), sample.before_start
         differenced, excess = sample.data.columns.isin(differences), np.zeros(data.shape)
         aggregated = sample.data.columns.isin(list(sample.aggregates))
@@ -106,7 +119,9 @@ class Treatment:
         waiting = early.any(axis=0) & (np.arange(len(data))[:, None] < early.sum(axis=0) + order)
         aside, ongoing, periods = none, none, none[:, 0]
         if outliers:
-            flags = find_outliers(modelled, max(8, 2 * rows_a_year(sample.data.index)))
+            known = np.zeros((len(data), 0)) if regressors is None else regressors[: len(data)]
+            unexplained = modelled - predictable(modelled, sample.data.index, known)
+            flags = find_outliers(unexplained, max(8, 2 * rows_a_year(sample.data.index)))
             flags &= ~aggregated
             # Nobody knows yet whether the newest outliers will pass, so they widen the bands.
             ongoing = _to_the_end(flags, unknown)
@@ -119,16 +134,18 @@ class Treatment:
         ordinary = np.where(aside | ongoing, np.nan, modelled)
         # A series that is constant but for its outliers has nothing else to be measured by.
         ordinary = np.where(pd.DataFrame(ordinary).nunique() > 1, ordinary, modelled)
-        mean, sd = np.nanmean(ordinary, axis=0), np.nanstd(ordinary, axis=0, ddof=1)
+        mean = np.nanmean(ordinary, axis=0)
 
         first = data[early.sum(axis=0), np.arange(data.shape[1])]
         start = np.where(early, np.where(differenced, first, mean), data)
         values = np.where(aggregated, np.nan, start)
         shifts = np.zeros(data.shape)
         if outliers:
-            clipped = np.clip(modelled, mean - CLIP_SDS * sd, mean + CLIP_SDS * sd)
-            passing = (persistence(modelled) < _LASTING) | aside
-            shifts = np.where(passing & ~unknown & ~aggregated, clipped - modelled, 0)
+            usual = np.where(np.isnan(ordinary), np.nan, unexplained)
+            middle, reach = np.nanmean(usual, axis=0), CLIP_SDS * np.nanstd(usual, axis=0, ddof=1)
+            clipped = np.clip(unexplained, middle - reach, middle + reach)
+            passing = (persistence(unexplained) < _LASTING) | aside
+            shifts = np.where(passing & ~unknown & ~aggregated, clipped - unexplained, 0)
         shifts[1:] += np.where(differenced & early[:-1], mean, 0)
         # A sampled value always keeps its own equation, without which nothing would hold it.
         counted = ~(aside | waiting) | np.isnan(values) if by_cell else ~(none | periods[:, None])
@@ -139,7 +156,17 @@ class Treatment:
             if x.rows[-1] < len(data) and np.isnan(values[x.rows, x.series]).all()
         ]
         marks = (counted, waiting, aside, periods, ongoing)
-        return cls(values, differenced, ordinary, shifts, *marks, start, excess, ties)
+        with_later = None
+        if outliers and len(sample.ragged):
+            whole = replace(sample, data=sample.history, ragged=sample.ragged.iloc[:0])
+            with_later = cls.of(whole, order, differences, outliers, by_cell, regressors)
+        return cls(values, differenced, ordinary, shifts, *marks, start, excess, ties, with_later)
+
+    def _whole(self, name: str) -> np.ndarray:
+        """Return one of the arrays, with the ragged rows after the fitted ones."""
+        own = getattr(self, name)
+        later = own[:0] if self.with_later is None else getattr(self.with_later, name)[len(own) :]
+        return np.concatenate([own, later])
 
     @property
     def lifts(self) -> Values:
@@ -148,28 +175,38 @@ class Treatment:
 
     @property
     def lag_shifts(self) -> Values:
-        """What the values themselves gain as lags of the whole VAR.
+        """What the values themselves gain as lags of the whole VAR, in any ragged rows too.
 
         A differenced series keeps its newest level, and its earlier ones make way.
         """
-        shifts = self.shifts - self.excess
+        shifts = self._whole("shifts") - self._whole("excess")
         totals = shifts.cumsum(axis=0)
         return np.where(self.differenced, totals - totals[-1], shifts)
 
-    def table(self, data: pd.DataFrame) -> pd.DataFrame:
+    def table(self, history: pd.DataFrame) -> pd.DataFrame:
         """List each value that was set aside or clipped."""
-        clipped = (self.shifts != 0) & ~self.waiting
-        rows, columns = np.nonzero(self.set_aside | self.ongoing | clipped)
-        modelled = _changes(data.to_numpy(), self.differenced)[rows, columns]
+        shifts, aside = self._whole("shifts"), self._whole("set_aside")
+        rows, columns = np.nonzero(aside | self._whole("ongoing") | self._clipped)
+        modelled = _changes(history.to_numpy(), self.differenced)[rows, columns]
         return pd.DataFrame(
             {
-                "series": data.columns[columns],
-                "date": data.index[rows].astype(str),
+                "series": history.columns[columns],
+                "date": history.index[rows].astype(str),
                 "value": modelled,
-                "as_a_lag": modelled + self.shifts[rows, columns],
-                "set_aside": self.set_aside[rows, columns],
+                "as_a_lag": modelled + shifts[rows, columns],
+                "set_aside": aside[rows, columns],
             }
         )
+
+    @property
+    def _clipped(self) -> Cells:
+        return (self._whole("shifts") != 0) & ~self._whole("waiting")
+
+    @property
+    def later_outliers(self) -> Cells:
+        """The outliers of the ragged rows, which no parameter has learnt from."""
+        flags = self._whole("set_aside") | self._whole("ongoing") | (self._whole("excess") != 0)
+        return flags[len(self.values) :]
 
     def describe(self, data: pd.DataFrame) -> list[str]:
         """Say what was done, in a few lines."""
@@ -179,7 +216,7 @@ class Treatment:
             return listing(counts[counts > 0].sort_values(ascending=False, kind="stable").index, 4)
 
         lone = self.set_aside & ~self.periods_aside[:, None]
-        clipped = (self.shifts != 0) & ~self.waiting
+        clipped = self._clipped
         lines = {
             f"Modelled the changes of {names(self.differenced[None])}. Results are in levels.": (
                 self.differenced
@@ -192,9 +229,12 @@ class Treatment:
             f"Set aside single outliers: {lone.sum()}, in {names(lone)}.": lone,
             f"The newest values of {names(self.ongoing)} are extreme. They were kept, so they "
             "widen the bands.": self.ongoing,
+            f"The data after the fit have outliers in {names(self.later_outliers)}. The bands do "
+            "not allow for them until you fit again.": self.later_outliers,
             f"The model sees the extreme figures of {names(self.excess != 0)} held within "
             f"{_FIGURE_SDS} SDs. The results add the rest back.": self.excess != 0,
             f"Where they serve as lags, values were held within {CLIP_SDS} SDs of their mean: "
-            f"{clipped.sum()} of them. The fit's table of outliers lists each.": clipped,
+            f"{clipped.sum()} of them. The fit's table of outliers lists each. The coefficients "
+            "apply to those lags, which `as_lags` holds.": clipped,
         }
         return [line for line, cells in lines.items() if cells.any()]

@@ -277,7 +277,9 @@ class GibbsSweep(eqx.Module, Generic[PriorState, CovarianceState]):
         self, state: GibbsState[PriorState, CovarianceState], steps: Array
     ) -> GibbsState[PriorState, CovarianceState]:
         covariance = self.covariance.moved_on(state.covariance, steps)
-        return state._replace(covariance=self._informed(covariance))
+        return state._replace(
+            covariance=self._informed(covariance), observation=self.observation.init()
+        )
 
     def record(self, state: GibbsState[PriorState, CovarianceState]) -> dict[str, Array]:
         return {

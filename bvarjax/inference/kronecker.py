@@ -154,7 +154,8 @@ class KroneckerSweep(eqx.Module, Generic[CovarianceState]):
         self, state: KroneckerState[CovarianceState], steps: Array
     ) -> KroneckerState[CovarianceState]:
         return state._replace(
-            omega=self.covariance.moved_on(state.omega, steps, self.design.padding)
+            omega=self.covariance.moved_on(state.omega, steps, self.design.padding),
+            observation=self.observation.init(),
         )
 
     def record(self, state: KroneckerState[CovarianceState]) -> dict[str, Array]:

@@ -183,9 +183,17 @@ class Specification(Spec):
 
     def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
         """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
+        return self._regressors(sample, ahead).iloc[self.order :]
+
+    def _regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
         index = sample.data.index.append(future_index(sample.data.index, ahead))
         terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
-        return regressors.join_regressors(terms, sample.exogenous).iloc[self.order :]
+        others = Layout(sample.data.shape[1], self.order).labels(list(sample.data.columns))
+        return regressors.join_regressors(terms, sample.exogenous, others)
+
+    def as_fitted(self, newer: Any, sample: Sample) -> Any:
+        """Return newer data as the series that the model fits."""
+        return newer
 
     def treatment(self, sample: Sample) -> Treatment:
         names = list(sample.data.columns)
@@ -197,7 +205,8 @@ class Specification(Spec):
                 "sample. Leave `differences` out too."
             )
         outliers, by_cell = self.outliers != "keep", self.covariance.counts_cells
-        return Treatment.of(sample, self.order, differenced, outliers, by_cell)
+        known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
+        return Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
 
     def _related(self, sample: Sample) -> tuple[tuple[int, ...], ...]:
         names = list(sample.data.columns)

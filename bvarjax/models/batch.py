@@ -1,6 +1,7 @@
 """Many data sets or hyperparameter values, fitted in one compiled call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
 from bvarjax.models.choices import engine_of, shaped, suited
 from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model, missing_for
+from bvarjax.models.model import Model, missing_for, warn_of_seasons
 from bvarjax.results.fit import Fit
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import check_same_everywhere
@@ -82,23 +83,22 @@ def fit_batch(
     for place, (each, table) in enumerate(_pairs(model, data)):
         with naming(f"In fit {place} of the batch"):
             sample = each.sample(table, **window)
-            prepared.append((each, sample, each.problem(sample), each.engine(settings)))
+            own = replace(settings, method=each._method_for(sample, settings.method))
+            prepared.append((each, sample, each.problem(sample), each.engine(own), own))
         warn_of_left_out(sample)
+        warn_of_seasons(each, sample)
         warn_of_hazards(prepared[-1][2].hazards)
     check_same_everywhere([row[:2] for row in prepared], settings)
-    chained = [method_named(settings.method, row[0].is_exact).is_chain for row in prepared]
     with jax.enable_x64(True):
-        problems = [row[2] for row, is_chain in zip(prepared, chained, strict=True) if is_chain]
-        sampled = iter(
-            run_together([engine_of(x).chains()(*_settled(x, settings)) for x in problems])
-        )
+        chains_of = {
+            place: engine_of(problem).chains()(*_settled(problem, own))
+            for place, (each, _, problem, _, own) in enumerate(prepared)
+            if method_named(own.method, each.is_exact).is_chain
+        }
+        sampled = dict(zip(chains_of, run_together(list(chains_of.values())), strict=True))
         fits = [
-            each.labelled(
-                next(sampled) if is_chain else run(*_settled(problem, settings)),
-                sample,
-                problem,
-            )
-            for (each, sample, problem, run), is_chain in zip(prepared, chained, strict=True)
+            each.labelled(sampled.get(place) or run(*_settled(problem, own)), sample, problem)
+            for place, (each, sample, problem, run, own) in enumerate(prepared)
         ]
     for place, fit in enumerate(fits):
         warn_of_convergence(fit, settings, f"In fit {place} of the batch: ")

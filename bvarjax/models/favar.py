@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from bvarjax.core.checks import check_integer, chosen, refuse
 from bvarjax.core.errors import DataError
-from bvarjax.core.spec import as_listed
 from bvarjax.covariance.base import Covariance
+from bvarjax.data.frames import as_texts, on_calendar
 from bvarjax.data.sample import Sample
 from bvarjax.models.model import Model
 from bvarjax.priors.base import Prior
@@ -41,7 +41,7 @@ class FAVAR(Model):
         covariance, standardize: As for `VAR`.
     """
 
-    focus: tuple[str, ...] = eqx.field(default=(), converter=as_listed)
+    focus: tuple[str, ...] = eqx.field(default=(), converter=as_texts)
     lags: int = 2
     factors: int | None = None
     prior: Prior = eqx.field(default_factory=lambda: Subspace("Minn0", omega=(0.0,)))
@@ -70,6 +70,28 @@ class FAVAR(Model):
             raise DataError(
                 f"The focus series {name!r} is incomplete, {sample.dropped_series[name]}."
             )
+        return self._with_components(sample)
+
+    def as_fitted(self, newer: Any, sample: Sample) -> Any:
+        """The components are those of the fitted periods, as the newer data have them."""
+        frame, rows = on_calendar(newer, sample.data.index), sample.data.index
+        names = sample.data.columns.drop(list(self.focus))
+        if names.isin(frame.columns).all():
+            return newer
+        rest = frame.drop(columns=[*sample.dropped_series, *sample.exogenous], errors="ignore")
+        if rest.reindex(rows).isna().any(axis=None):
+            raise DataError(
+                "A FAVAR works its components out from every series, so the newer data must be "
+                f"complete from {rows[0]} to {rows[-1]}. Give the whole table."
+            )
+        own = Sample(rest.loc[rows], ragged=rest[rest.index > rows[-1]])
+        found = dataclasses.replace(self, factors=len(names))._with_components(own).history
+        found[names] *= np.sign((found[names] * sample.data[names]).sum())
+        found = found.join(frame.filter(list(sample.exogenous)), how="outer")
+        found.attrs = dict(getattr(newer, "attrs", {}))
+        return found
+
+    def _with_components(self, sample: Sample) -> Sample:
         focus = sample.data[chosen(self.focus, sample.data.columns)]
         rest = sample.data.drop(columns=focus.columns)
         if rest.shape[1] < (self.factors or 1):
@@ -79,6 +101,8 @@ class FAVAR(Model):
         signs = np.sign(right[np.arange(len(right)), np.abs(right).argmax(axis=1)])
         scores = (left * values * signs)[:, :count]
         names = [f"PC{number + 1}" for number in range(scores.shape[1])]
+        for name in set(names) & set(self.focus):
+            raise DataError(f"The focus series {name!r} has the name of a component. Rename it.")
         components = pd.DataFrame(scores, focus.index, names)
         fitted = pd.concat([focus, components], axis=1)
         ragged = sample.ragged[focus.columns].reindex(columns=fitted.columns)

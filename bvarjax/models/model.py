@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.monitor import Monitor
 from bvarjax.core.checks import check_flag, listing, refuse
-from bvarjax.core.errors import DataError, InputError
+from bvarjax.core.errors import DataError, DataWarning, InputError
 from bvarjax.core.files import PathLike
+from bvarjax.core.warn import warn
 from bvarjax.covariance.base import Covariance
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample import Sample, rows_a_year
 from bvarjax.inference.methods import Gibbs, Method, Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for
 from bvarjax.inference.problem import Problem
@@ -41,6 +42,17 @@ _FEW_PATHS = 100
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger or longer ones the starts would take too much of the time.
 _STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
+
+
+def warn_of_seasons(model: Specification, sample: Sample) -> None:
+    """A year of lags can carry the seasons too, and so can exogenous series."""
+    has_room = model.seasonal or model.order >= rows_a_year(sample.data.index)
+    if not (has_room or sample.exogenous.size) and (names := sample.seasonal_series):
+        message = (
+            "These series have strong seasons, which the model cannot follow: "
+            f"{listing(names, 4)}. Give it seasonal=True, or use seasonally adjusted data."
+        )
+        warn(message, DataWarning, stacklevel=3)
 
 
 def missing_for(method: str, missing: str) -> str:
@@ -120,6 +132,7 @@ class Model(Specification):
         asked |= {"progress": progress, "folder": None if folder is None else os.fspath(folder)}
         settings = self._settings(sample, asked)
         warn_of_left_out(sample)
+        warn_of_seasons(self, sample)
         return self.fit_sample(sample, settings, resume)
 
     @property
@@ -131,16 +144,21 @@ class Model(Specification):
             return False
         return not self.prior.constant_covariance_only
 
+    def _method_for(self, sample: Sample, method: str) -> str:
+        """Return the method that fits this sample. Missing values take a Markov chain."""
+        if not sample.sampled.any(axis=None):
+            return method
+        if method not in ("auto", Gibbs.name) or not self.can_sample_gaps:
+            raise InputError(
+                "Missing values and aggregates are sampled by a Markov chain, and "
+                f"{self.prior!r} with method={method!r} has none. Choose another, "
+                "or missing='nowcast'."
+            )
+        return Gibbs.name if self.is_exact else method
+
     def _settings(self, sample: Sample, asked: dict[str, Any]) -> Settings:
         """Settle what was left at None, and check the rest."""
-        if sample.sampled.any(axis=None):
-            if asked["method"] not in ("auto", Gibbs.name) or not self.can_sample_gaps:
-                raise InputError(
-                    "Missing values and aggregates are sampled by a Markov chain, and "
-                    f"{self.prior!r} with method={asked['method']!r} has none. Choose another, "
-                    "or missing='nowcast'."
-                )
-            asked = asked | ({"method": Gibbs.name} if self.is_exact else {})
+        asked = asked | {"method": self._method_for(sample, asked["method"])}
         method = method_named(asked["method"], self.is_exact)
         optional = ("draws", "max_seconds", "rounding", "padding", "starts")
         unset = [k for k in optional if asked.get(k) is None]
@@ -167,7 +185,7 @@ class Model(Specification):
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
         settings = dataclasses.replace(Settings(1, 0, 1, 1, 0), **options)
-        self.engine(settings)
+        self.engine(dataclasses.replace(settings, method=self._method_for(sample, settings.method)))
         self.prior.mean(self.problem(sample).layout)
 
     def engine(self, settings: Settings) -> Run:
@@ -192,7 +210,7 @@ class Model(Specification):
         folder = sampled.settings.folder
         return Fit(
             dataclasses.replace(self, covariance=problem.covariance),
-            label_draws(sampled, sample.sampled, problem.layout),
+            label_draws(sampled, sample.sampled, problem),
             sample,
             sampled.settings,
             sampled.log_marginal_likelihood,

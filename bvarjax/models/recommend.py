@@ -1,6 +1,5 @@
 """A model that suits the data's size and frequency. docs/recommended.md gives the reasons."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -75,12 +74,14 @@ def recommended(
     own_lags = min(a_year, room, 12 if series <= _LARGE else 6 if series <= 400 else 2)
     lags = min(2 if series <= 10 else 1, own_lags)
     factors = min(max(periods // _PERIODS_PER_FACTOR, 4), 7) if series > _CROWDED else None
-    covariance = FactorSV(factors, innovation_scale=0.05).for_series(series)
+    floor = 0.1 if series <= _LARGE else 0.3
+    covariance = FactorSV(factors, innovation_scale=0.05, noise_floor=floor).for_series(series)
     ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
     options: dict[str, Any] = {
         "components": min(series // 6, periods // 20, 6) if series > 10 else 0,
         "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns)),
         "differences": True if len(levels) == series else levels,
+        "seasonal": bool(selected.seasonal_series),
     }
     a = "1/k" if series <= _LARGE else float(f"{_LAGS_THAT_MATTER / series:.2g}")
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
@@ -89,7 +90,7 @@ def recommended(
     return VAR(
         lags,
         prior,
-        dataclasses.replace(covariance, noise_floor=0.1 if series <= _LARGE else 0.3),
+        covariance,
         own_lags=own_lags if own_lags > lags else None,
         outliers="auto",
         late_starts="join",

@@ -64,8 +64,13 @@ class Design(eqx.Module):
         return self.layout if self.terms is None else self.terms.layout
 
     def log_precision(self, weights: Float[Array, "#regressor series"] | Row) -> Grid:
-        """Approximate each coefficient's precision from its equation's mean weight."""
-        return jnp.log((self.regressors**2).sum(0))[:, None] + jnp.log(weights)
+        """Approximate each coefficient's precision from its equation's mean weight.
+
+        It only shapes proposals. A regressor of zeros, as for an intercept that is left out, has
+        none, and its coefficient gets the proposals of a regressor with a single 1.
+        """
+        sizes = (self.regressors**2).sum(0)
+        return jnp.log(jnp.where(sizes > 0, sizes, 1))[:, None] + jnp.log(weights)
 
     def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
         """Fold what the sampler draws into the VAR's own coefficients."""

@@ -146,25 +146,33 @@ class Imposed:
 
     def caution(self, paths: Paths, plausibility: float) -> str | None:
         """Describe a path that is far outside the history, or that looks like another unit."""
-        past = self.converter.history.dropna()
         rows = self._open_places
         path = np.median(self._own(paths)[0][..., rows].reshape(-1, len(rows)), axis=0)
-        margin, (least, most) = _FAR * np.ptp(past), past.quantile([0.01, 0.99])
-        far = (path < past.min() - margin) | (path > past.max() + margin)
-        far |= ((path < least) | (path > most)) & (plausibility < 0.001)
         is_open = not self.is_stated and self.converter.code != 1
-        if is_open and self.converter.source.levels is not None:
-            spread = _MAD_TO_SD * (past - past.median()).abs().median()
-            newest = self.converter.past("levels").dropna().iloc[-1]
-            away = np.abs(path - past.median())
-            far |= (away > 3 * spread) & (np.abs(path - newest) < away / 2)
-        if not far.any():
+        if not (found := far_from(self.converter, path, is_open, plausibility < 0.001)):
             return None
-        found = (
-            f"The path of {self.name} is far outside its history: as fitted it reaches "
-            f"{path[far][0]:.3g}, and 98% of past values lie between {least:.3g} and {most:.3g}."
-        )
         return f"{found} {self._how_read()} {_REMEDY}" if is_open else f"{found} Check its units."
+
+
+def far_from(
+    own: Converter, path: Float[np.ndarray, " period"], is_open: bool, is_unlikely: bool = False
+) -> str | None:
+    """Say so if a fitted path is far outside the history or, with an open unit, like the levels."""
+    past = own.history.dropna()
+    margin, (least, most) = _FAR * np.ptp(past), past.quantile([0.01, 0.99])
+    far = (path < past.min() - margin) | (path > past.max() + margin)
+    far |= ((path < least) | (path > most)) & is_unlikely
+    if is_open and own.source.levels is not None and not own.lacks_levels:
+        spread = _MAD_TO_SD * (past - past.median()).abs().median()
+        newest = own.past("levels").dropna().iloc[-1]
+        away = np.abs(path - past.median())
+        far |= (away > 3 * spread) & (np.abs(path - newest) < away / 2)
+    if not far.any():
+        return None
+    return (
+        f"The path of {own.name} is far outside its history: as fitted it reaches "
+        f"{path[far][0]:.3g}, and 98% of past values lie between {least:.3g} and {most:.3g}."
+    )
 
 
 def _open_periods(own: Converter, unit: str, first: int, horizon: int) -> tuple[pd.Index, int, int]:
@@ -207,6 +215,7 @@ def read_conditions(
             own = Converter(figures.history, coarse_source(source, {name: aggregate}))
             span = (figures.first, figures.first + len(figures.known) - 1)
         unit = own.settled(units[name], is_named=True)
+        own.check_can_take(unit)
         periods, start, future = _open_periods(own, unit, *span)
 
         dates, since, sd = periods[start:], future - start, sds.get(name, 0)
@@ -224,7 +233,7 @@ def read_conditions(
             refuse(
                 f"conditions[{name!r}]", values, "a range whose low end is not above its high end"
             )
-        is_stated = isinstance(condition_units, str) or name in (condition_units or {})
+        is_stated = isinstance(condition_units, str) or name in map(str, condition_units or {})
         sides = (low[chosen], high[chosen], noise[chosen])
         if chosen.any():
             where = (first, horizon, periods, np.pad(chosen, (start, 0)))

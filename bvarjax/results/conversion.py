@@ -1,6 +1,7 @@
 """Convert the paths of a forecast, series by series."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from bvarjax.analysis.units import RATES, UNITS, YEARLY, Converter
-from bvarjax.core.checks import check_choice, check_known, listing
+from bvarjax.core.checks import by_name, check_choice, listing
 from bvarjax.core.errors import DataError
 from bvarjax.data.source import Source
 
@@ -26,12 +27,13 @@ class Converted(NamedTuple):
     # The reason for each series that could not be converted, and anything else to know.
     lost: dict[str, str]
     notes: list[str]
+    # What a growth rate was asked of, though it looks like a logarithm or a change.
+    doubts: list[str]
 
 
 def requested(units: Units, names: list[str], argument: str = "units") -> dict[str, str]:
     """Return the unit asked of each series. A dict leaves the others as they were fitted."""
-    given = units if isinstance(units, Mapping) else dict.fromkeys(names, units)
-    check_known("series", given, names)
+    given = by_name(units, names) if isinstance(units, Mapping) else dict.fromkeys(names, units)
     for unit in given.values():
         check_choice(argument, unit, UNITS)
     return {name: given.get(name, "fitted") for name in names}
@@ -43,18 +45,18 @@ def convert(
     """With `yearly`, or if any unit is, all series become figures by calendar year."""
     asked, first = requested(units, list(history)), int(paths["horizon"][0])
     yearly = yearly or any(unit in YEARLY for unit in asked.values())
-    columns, pasts, settled, lost, gaps = [], {}, {}, {}, {}
+    columns, pasts, settled, lost, gaps, doubted = [], {}, {}, {}, {}, []
     for place, (name, unit) in enumerate(asked.items()):
         own, values = Converter(history[name], source), paths.values[..., place]
         is_named = isinstance(units, Mapping)
         try:
             if yearly:
-                own.settled("calendar-average", is_named)
+                own.settled("calendar-average", is_named=False)
             unit = own.settled(unit, is_named)
             may_turn = unit in (*RATES, "calendar-growth") and not own.is_logged and not is_named
             if may_turn and (own.convert(values, first, "levels") <= 0).any():
                 unit = "levels" if unit in RATES else "calendar-average"
-            if yearly and asked[name] == "published":
+            if yearly and asked[name] == "published" and unit in ("levels", *RATES):
                 unit = "calendar-average" if unit == "levels" else "calendar-growth"
             found = own.by_year(values, first, unit) if yearly else own.convert(values, first, unit)
             if np.isnan(found).all(axis=(0, 1)).any():
@@ -65,6 +67,11 @@ def convert(
             lost[name] = str(error)
             continue
         columns.append(found)
+        grows = asked[name] in (*RATES, "calendar-growth")
+        if grows or (
+            asked[name] in ("published", "calendar-year") and own.suspected and own.has_trend
+        ):
+            doubted += [own] * bool(own.suspected)
         pasts[name], settled[name] = own.past_years(unit) if yearly else own.past(unit), unit
         if unit != "fitted" and (yearly or unit != "levels") and len(own.interpolated(first)):
             gaps[name] = own.interpolated(first)
@@ -80,7 +87,25 @@ def convert(
     past, horizon = pd.DataFrame(pasts), int(paths["horizon"][-1])
     if yearly:
         past, horizon = _by_year(past, own, first, paths.sizes["horizon"])
-    return Converted(np.stack(columns, axis=-1), past, horizon, settled, lost, notes)
+    doubts = suspicions(doubted, settled)
+    return Converted(np.stack(columns, axis=-1), past, horizon, settled, lost, notes, doubts)
+
+
+def suspicions(series: Iterable[Converter], units: Mapping[str, str]) -> list[str]:
+    """Say which series look like logarithms or changes, and in what `units` they are shown."""
+    groups = defaultdict(list)
+    for own in series:
+        if own.suspected:
+            groups[own.suspected, units[own.name] in (*RATES, "calendar-growth")].append(own.name)
+    return [
+        f"These series look like {kind}s: {listing(names, 4)}. "
+        + (
+            "If they are, the growth rates that were asked for are wrong."
+            if is_rate
+            else "Nobody said so, and no growth rate is worked out from them."
+        )
+        for (kind, is_rate), names in groups.items()
+    ]
 
 
 def _by_year(past: pd.DataFrame, own: Converter, first: int, rows: int) -> tuple[pd.DataFrame, int]:

@@ -8,7 +8,7 @@ from bvarjax.analysis import effects
 from bvarjax.analysis.effects import Unit
 from bvarjax.analysis.responses import Stack
 from bvarjax.analysis.units import Converter
-from bvarjax.core.checks import check_choice, check_known, refuse
+from bvarjax.core.checks import by_name, check_choice, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 from bvarjax.data.sample import Sample
@@ -24,11 +24,11 @@ def read_units(
 ) -> dict[str, Unit]:
     """Return the unit of each series. Those in `cumulative` are summed as they were fitted."""
     names, is_named = list(sample.data.columns), isinstance(units, Mapping)
-    summed = names * cumulative if isinstance(cumulative, bool) else as_listed(cumulative)
-    if not all(isinstance(name, str) for name in summed):
+    listed = names * cumulative if isinstance(cumulative, bool) else as_listed(cumulative)
+    if not all(isinstance(name, str) or str(name) in names for name in listed):
         refuse("cumulative", cumulative, "True, False or a list of series")
-    asked = dict(units) if isinstance(units, Mapping) else dict.fromkeys(names, units)
-    check_known("series", [*summed, *asked], names)
+    summed = by_name(dict.fromkeys(listed), names)
+    asked = by_name(units, names) if isinstance(units, Mapping) else dict.fromkeys(names, units)
     for name, unit in asked.items():
         check_choice("units", unit, effects.UNITS)
         if is_named and name in summed and unit != "fitted":

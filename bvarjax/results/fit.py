@@ -13,18 +13,21 @@ from jaxtyping import Float
 
 from bvarjax.analysis import diagnostics, roots
 from bvarjax.analysis.batches import batches
-from bvarjax.core.checks import check_known
-from bvarjax.core.errors import InputError
+from bvarjax.core.checks import check_known, listing
+from bvarjax.core.errors import DataWarning, InputError
 from bvarjax.core.files import PathLike
+from bvarjax.core.warn import warn
 from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
 from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.inference.specification import Specification
+from bvarjax.priors.flat import Flat
 from bvarjax.report.text import wrapped
 from bvarjax.results.decomposing import StructuralViews
 from bvarjax.results.forecasting import ForecastViews
 from bvarjax.results.nowcasting import NowcastViews
 from bvarjax.results.to_arviz import to_arviz
+from bvarjax.results.updating import Release
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import write_fit
 
@@ -38,7 +41,8 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         posterior: Labelled draws, in the data's units.
         sample: The data used, and the series and periods left out, with reasons.
         settings: The run's draws, warm-up, chains, thinning, seed and method.
-        log_marginal_likelihood: A float where the model has one in closed form, else None.
+        log_marginal_likelihood: A float where the model has one in closed form, else None, and
+            the printed fit says why.
         interrupted: Whether the run stopped before it had all the draws that were asked for.
     """
 
@@ -105,13 +109,14 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
             return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
         if self.settings.superchains:
             return diagnostics.nested_verdict(self.nested_rhat())
-        verdict = diagnostics.until_verdict if self.settings.until else diagnostics.verdict
-        return verdict(self._identified, self.settings.chains)
+        return diagnostics.verdict(
+            self._identified, self.settings.chains, bool(self.settings.until)
+        )
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat, or with superchains every nested one, is at most 1.05; the draws
-        are exact; or the ELBO of a variational fit has levelled off."""
+        """Whether every R-hat is at most 1.05 and every ESS at least 100; with superchains, every
+        nested R-hat is at most 1.05; the draws are exact; or a variational fit has levelled off."""
         return self._verdict[0]
 
     @property
@@ -121,14 +126,13 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
 
     @property
     def unreliable(self) -> list[str]:
-        """The series whose chains disagree or, with `until`, have too few effective draws."""
+        """The series whose chains disagree, or have too few effective draws."""
         if self.converged or self.settings.method != "gibbs":
             return []
         if self.settings.superchains:
             failed = self.nested_rhat().loc[lambda rhat: rhat > diagnostics.RHAT_LIMIT]
         else:
-            least = diagnostics.ESS_LIMIT if self.settings.until else 0
-            failed = diagnostics.failures(self._identified, least)
+            failed = diagnostics.failures(self._identified)
         names = set(failed.index.get_level_values("series"))
         return [name for name in self.data.columns if name in names or not names]
 
@@ -195,7 +199,15 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
             newer: The data as they are now, in the units that were fitted. New and revised values
                 are taken, and a value that they lack stays as it was.
         """
-        release = self._release(newer)
+        return self._updated(self._release(newer))
+
+    def _updated(self, release: Release) -> "Fit":
+        if names := release.new_outliers:
+            message = (
+                f"The newer data have outliers in {listing(names, 4)}. As lags they are treated as "
+                "in a fit, but the bands do not allow for them until you fit again."
+            )
+            warn(message, DataWarning, stacklevel=3)
         return dataclasses.replace(
             self,
             posterior=release.updated(self.posterior, self._generator(None)),
@@ -237,10 +249,11 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         run, index = self.settings, self.data.index
         source = f" from the {run.sampler} sampler, with warmup={run.warmup} and thin={run.thin}"
         source = {"exact": "", "variational": " from a variational fit"}.get(run.method, source)
+        later = f", with data up to {self.sample.history.index[-1]}" * bool(len(self.sample.ragged))
         lines = [
             repr(self.model),
             f"{self.data.shape[1]} series, {index[0]} to {index[-1]} "
-            f"({len(index) - self.model.order} periods after the lags).",
+            f"({len(index) - self.model.order} periods after the lags){later}.",
             *self.sample.describe(),
             *self._treatment.describe(self.data),
             f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
@@ -253,5 +266,19 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
                 "are stored as zero. The rest, and the paths over time, have seven digits."
             )
         if self.log_marginal_likelihood is not None:
-            lines.append(f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}.")
-        return lines
+            return [*lines, f"Log marginal likelihood: {self.log_marginal_likelihood:.4f}."]
+        return [*lines, f"There is no marginal likelihood: {self._why_no_evidence}."]
+
+    @property
+    def _why_no_evidence(self) -> str:
+        if not self.model.is_exact:
+            return "only a conjugate prior with constant variances has one in closed form"
+        if self.sample.sampled.any(axis=None):
+            return "missing values were sampled, and the closed form needs complete data"
+        if self.settings.method != "exact":
+            return "only method='exact' works it out"
+        if isinstance(self.model.prior, Flat):
+            return "a flat prior is no proper distribution"
+        if self.model.prior.constant_covariance_only:
+            return "the prior weights its grid by BIC"
+        return "the draws or the data were changed after the fit"

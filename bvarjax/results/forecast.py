@@ -17,6 +17,7 @@ from bvarjax.core.checks import (
     check_quantiles,
     chosen,
     listing,
+    one_series,
 )
 from bvarjax.core.errors import DataError, DataWarning, InputError, SamplingError
 from bvarjax.core.files import PathLike, write_csv
@@ -176,6 +177,9 @@ class Forecast:
         if found.lost:
             message = f"Left out {listing(found.lost)}. {next(iter(found.lost.values()))}"
             warn(message, DataWarning, stacklevel=2)
+        if found.doubts:
+            remedy = "Say what was applied to them with `bvarjax.declare`, and fit those data."
+            warn(" ".join([*found.doubts, remedy]), DataWarning, stacklevel=2)
         return replace(
             Forecast.of(found.values, found.history, found.horizon, base.unreliable),
             source=base.source,
@@ -186,7 +190,7 @@ class Forecast:
             scenario=base.scenario,
             notes=(*base.notes, *found.notes),
             aggregates=base.aggregates,
-            asked=(units, yearly),
+            asked=(units if isinstance(units, str) else asked, yearly),
         )
 
     def aggregated(self, variables: str | Sequence[str] | None = None) -> "Forecast":
@@ -211,7 +215,7 @@ class Forecast:
         if self.asked is None:
             return found
         units, yearly = self.asked
-        own = units if isinstance(units, str) else {x: units.get(x, "fitted") for x in names}
+        own = units if isinstance(units, str) else {x: units[x] for x in names}
         return found.to_units(own, yearly=yearly)
 
     def quarterly(self, variable: str, rule: str | None = None) -> xr.DataArray:
@@ -221,7 +225,7 @@ class Forecast:
         one has `rule`, by default that of its code, and must be in the units that were fitted.
         """
         base = self.fitted or self
-        check_known("series", [variable], base.history.columns)
+        variable = one_series(variable, base.history.columns)
         if variable in self.aggregates:
             own = self.aggregated(variable)._open(variable)
             periods, values = own.dates, own.draws.reshape(*self.paths.shape[:2], -1)
@@ -254,11 +258,12 @@ class Forecast:
 
     def title(self, variable: str) -> str:
         """Return a series' plain name: the file's description, or ours for a FRED code."""
-        return self.source.title(variable)
+        return self.source.title(str(variable))
 
     def unit_label(self, variable: str) -> str:
         """Say in words what a series' numbers are, such as "% change on a year earlier"."""
-        base, unit = self.fitted or self, self.units.get(variable, "fitted")
+        base, variable = self.fitted or self, str(variable)
+        unit = self.units.get(variable, "fitted")
         label = Converter(base.history[variable], self.source).label(unit)
         is_averaged = self.history.index.dtype != base.history.index.dtype and unit not in YEARLY
         return f"{label}, year's average" if is_averaged else label
@@ -315,6 +320,7 @@ class Forecast:
 
     def _open(self, variable: str) -> Open:
         """Return the draws of the values that await release, and of the future."""
+        variable = one_series(variable, [*self.history, *self.aggregates])
         if variable in self.aggregates:
             return self.aggregated(variable)._open(variable)
         rows = stepped(self.history.index, self.paths["horizon"].values).rename("date")
@@ -328,7 +334,6 @@ class Forecast:
     def _inside(
         self, variable: str, below: float | None, above: float | None
     ) -> Bool[np.ndarray, "draw date"]:
-        check_known("series", [variable], [*self.history, *self.aggregates])
         return between(self._open(variable).draws, below, above)
 
     def _given(self, levels: Any, codes: Codes | None) -> "Forecast":
@@ -339,8 +344,13 @@ class Forecast:
             raise DataError("These are not levels. Read the data again with transform=False.")
         names = [name for name in base.history.columns if name in frame]
         check_known("series of the levels", base.history.columns[: not names], frame.columns)
-        known = attrs.get("transform_codes", {}) | as_codes(codes or {}, names)
-        source = replace(base.source, levels=frame, codes={x: known.get(x, 1) for x in names})
+        own, declared = base.source, Source.of(levels).scales
+        known = {x: own.codes[x] for x in own.scales} | attrs.get("transform_codes", {})
+        known |= as_codes(codes or {}, names)
+        # A declared series is no level, so the forecast keeps what it knows of that one.
+        kept = own.cut(base.history[[x for x in names if x in declared]])
+        plain = {x: known.get(x, 1) for x in names if x not in declared}
+        source = replace(own, levels=frame[list(plain)], codes=plain, scales={}).overlaid(kept)
         baseline = base.baseline and base.baseline._given(levels, codes)
         return replace(base.select(names), source=source, baseline=baseline)
 

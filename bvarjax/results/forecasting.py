@@ -15,13 +15,13 @@ from bvarjax.analysis.predictive import Mixture, predictive_mixtures
 from bvarjax.analysis.scenarios import Conditions, Impact, simulate_scenario
 from bvarjax.analysis.shocks.base import Identification
 from bvarjax.core import limits
-from bvarjax.core.checks import check_integer, check_known, listing, refuse
+from bvarjax.core.checks import check_integer, listing, refuse
 from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
 from bvarjax.covariance.base import AnyDraws, Draws
-from bvarjax.data.frames import future_index
-from bvarjax.data.regressors import as_exogenous, check_complete
+from bvarjax.data.regressors import check_complete
 from bvarjax.results.conditions import Imposed, read_conditions
 from bvarjax.results.conversion import Units
+from bvarjax.results.exogenous import future_exogenous
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.identifying import IdentifyingViews, as_identification
 from bvarjax.results.scenario import Scenario
@@ -40,14 +40,11 @@ class ForecastViews(IdentifyingViews):
     def largest_roots(self) -> Float[np.ndarray, " draw"]:
         """The modulus of the largest root of some draws."""
 
-    def _future_regressors(self, steps: int, exogenous: Any) -> pd.DataFrame:
-        known = self.sample.exogenous
-        if exogenous is not None:
-            given = as_exogenous(
-                exogenous, future_index(self.sample.history.index, steps), list(known)
-            )
-            check_known("exogenous series", given.columns, known.columns)
-            known = given.combine_first(known)[known.columns]
+    def _future_regressors(
+        self, horizon: int, exogenous: Any = None, units: Units | None = None
+    ) -> pd.DataFrame:
+        known = future_exogenous(self.sample, horizon, exogenous, units)
+        steps = len(self._released) + horizon
         extra = self.model.extra_regressors(
             dataclasses.replace(self.sample, exogenous=known), steps
         )
@@ -68,6 +65,7 @@ class ForecastViews(IdentifyingViews):
         shocks: Names = None,
         identification: str | Identification = "cholesky",
         exogenous: Any = None,
+        exogenous_units: Units | None = None,
         seed: int | None = None,
         warn: bool = True,
     ) -> Forecast:
@@ -82,7 +80,9 @@ class ForecastViews(IdentifyingViews):
                 they are those that were fitted.
             shocks: The structural shocks that must bring the conditions about. By default all do.
             identification: How those shocks are told apart, as for `irf`.
-            exogenous: Future values of the exogenous series, if the fit was not given them.
+            exogenous: Future values of the exogenous series, if the fit was not given them: a
+                table, or paths by series as for `conditions`.
+            exogenous_units: Their units, like `condition_units`.
             seed: The same seed, by default the fit's, gives the same forecast.
             warn: Whether to check for bands that explosive draws have widened.
         """
@@ -105,7 +105,7 @@ class ForecastViews(IdentifyingViews):
         size *= self.settings.chains * self.settings.draws
         if size > available_bytes():
             raise InputError(f"horizon={horizon} needs {size / GB:.1f} GB. Ask for fewer periods.")
-        origin = self._origin(self._future_regressors(len(released) + horizon, exogenous))
+        origin = self._origin(self._future_regressors(horizon, exogenous, exogenous_units))
         draws, drivers, impact = self._driving(shocks, identification, seed)
         given = (draws, self.model.covariance, origin, released, horizon, recent)
         forecast = self._labelled(simulate_forecast(self._generator(seed), *given), horizon)
@@ -187,7 +187,7 @@ class ForecastViews(IdentifyingViews):
         self, horizons: list[int], series: list[str], simulations: int = 1
     ) -> list[Mixture]:
         """Return each horizon's predictive density, as backtests score it."""
-        origin = self._origin(self._future_regressors(len(self._released) + max(horizons), None))
+        origin = self._origin(self._future_regressors(max(horizons)))
         columns, rng = [self.data.columns.get_loc(name) for name in series], self._generator(None)
         return predictive_mixtures(
             rng,

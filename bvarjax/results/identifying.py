@@ -32,7 +32,7 @@ def as_identification(identification: str | Identification) -> Identification:
 
 def chosen_shocks(given: Names, known: list[str], series: list[str]) -> list[str]:
     if known != series:
-        check_known("shock", as_listed(given), known)
+        check_known("shock", map(str, as_listed(given)), known)
     return chosen(given, known)
 
 

@@ -4,23 +4,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.data.design import Layout
 from bvarjax.data.frames import time_labels
+from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 
 _COUNTED = ("factor", "order", "grid_factors", "iteration")
+_SHARED = "shared_regressor"
 
 
-def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Dataset:
+def label_draws(sampled: Sampled, data: pd.DataFrame, problem: Problem) -> xr.Dataset:
     """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers.
 
     `data` has the sample's labels, and says which of its values are sampled.
     """
     settings, names = sampled.settings, list(data.columns)
-    variables = {
-        name: (("chain", "path_draw" if "time" in dims else "draw", *dims), sampled.draws[name])
-        for name, dims in sampled.dims.items()
-    }
+    layout, shared = problem.layout, problem.terms.shared.labels(names)
+    # A prior sees only the regressors that all equations share, which need not be the VAR's own.
+    apart = {} if shared == layout.labels(names) else problem.prior.dims
+    variables = {}
+    for name, dims in sampled.dims.items():
+        dims = tuple(_SHARED if x == "regressor" and name in apart else x for x in dims)
+        first = ("chain", "path_draw" if "time" in dims else "draw")
+        variables[name] = ((*first, *dims), sampled.draws[name])
     posterior = xr.Dataset(variables | sampled.summaries)
     coords = {
         "chain": np.arange(settings.chains),
@@ -30,6 +35,7 @@ def label_draws(sampled: Sampled, data: pd.DataFrame, layout: Layout) -> xr.Data
         "series": names,
         "other_series": names,
         "regressor": layout.labels(names),
+        _SHARED: shared,
         "time": time_labels(data.index[layout.lags :]),
         **{dim: np.arange(posterior.sizes.get(dim, 0)) + 1 for dim in _COUNTED},
         **sampled.coords,

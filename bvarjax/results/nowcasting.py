@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bvarjax.analysis.units import Converter
-from bvarjax.core.checks import check_choice, check_known, listing
+from bvarjax.core.checks import check_choice, listing, one_series
 from bvarjax.core.errors import ConvergenceWarning, InputError
 from bvarjax.core.warn import warn
 from bvarjax.data.business import stepped
@@ -29,7 +29,6 @@ _LONGEST = 1000
 def _target(sample: Sample, series: str, period: Any) -> Tie:
     """Return the weights on a series' rows that give its figure for a period."""
     history = sample.history
-    check_known("series", [series], history.columns)
     place, aggregate = history.columns.get_loc(series), sample.aggregates.get(series)
     stamp = spellings(str(period)).get("")
     if (
@@ -63,9 +62,8 @@ def _rescaled(table: pd.DataFrame, sample: Sample, series: str, units: str) -> p
     own, rows = as_published(sample, series), stepped(sample.history.index, range(-100, _LONGEST))
     if series not in sample.aggregates and table.attrs["period"] not in rows.astype(str):
         units = "fitted" if units == "published" else ""
-    allowed = {1: ["levels"], 4: ["levels"], 2: ["change"], 5: ["growth", "annualised"]}.get(
-        own.code, []
-    )
+    rates = ["growth", "annualised"]
+    allowed = {1: ["levels"], 4: ["levels"], 2: ["change"], 5: rates, 8: rates}.get(own.code, [])
     unit = (
         (own.usual if own.usual in allowed else next(iter(allowed), "fitted"))
         if units == "published"
@@ -91,7 +89,8 @@ class NowcastViews(PosteriorViews):
     """The part of `Fit` that concerns unpublished values and newer data."""
 
     def _release(self, newer: Any) -> Release:
-        return Release(self.model, self._draws, self.sample, with_release(self.sample, newer))
+        sample = with_release(self.sample, self.model.as_fitted(newer, self.sample))
+        return Release(self.model, self._draws, self.sample, sample)
 
     def news(self, newer: Any, series: str, period: Any, *, units: str = "fitted") -> pd.DataFrame:
         """Return what each new or revised value does to the mean nowcast of a series.
@@ -107,15 +106,18 @@ class NowcastViews(PosteriorViews):
             `surprise`, `weight` and `impact`. The impacts add up to the change in the nowcast,
             from `attrs["before"]` to `attrs["after"]`.
         """
+        return self._news(self._release(newer), series, period, units)
+
+    def _news(self, release: Release, series: str, period: Any, units: str) -> pd.DataFrame:
         check_choice(
             "units", units, ["fitted", "published", "levels", "change", "growth", "annualised"]
         )
-        release = self._release(newer)
+        series = one_series(series, self.data.columns)
         table = release.news(_target(release.new, series, period), self._generator(None))
         table.attrs |= {"series": series, "unit": "as fitted"}
         if marked := [name for name in self._marked if name in {series, *table["series"]}]:
             message = f"Do not rely on these impacts: {listing(marked)} had not converged."
-            warn(f"{message} Resume the run, or leave those series out.", ConvergenceWarning, 2)
+            warn(f"{message} Resume the run, or leave those series out.", ConvergenceWarning, 3)
         return table if units == "fitted" else _rescaled(table, release.new, series, units)
 
     def completed(self, series: str) -> xr.DataArray:
@@ -123,7 +125,7 @@ class NowcastViews(PosteriorViews):
 
         For a quarterly series in a monthly model, those are all its months.
         """
-        check_known("series", [series], self.data.columns)
+        series = one_series(series, self.data.columns)
         shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], 1)
         values, gaps = np.tile(self.data[series].to_numpy(), shape), self.sample.sampled[series]
         if gaps.any():
@@ -137,7 +139,7 @@ class NowcastViews(PosteriorViews):
         """Draw the bands of `completed` over the last `periods`, beside the published figures."""
         from bvarjax.report.nowcast import completed_chart
 
-        paths, rows = self.completed(series), self.data.index
+        series, paths, rows = str(series), self.completed(series), self.data.index
         ties = [
             x
             for x in self.sample.ties

@@ -40,10 +40,11 @@ def read_scale(scale: Any, shocks: list[str], names: list[str]) -> dict[str, Siz
     if not isinstance(scale, Mapping) or not scale:
         refuse("scale", scale, example)
     found: dict[str, Size] = {}
-    for key, value in scale.items():
+    for label, value in scale.items():
+        key = str(label)
         if isinstance(value, Mapping):
             check_known("shock", [key], shocks)
-            targets, pairs = [key], list(value.items())
+            targets, pairs = [key], [(str(name), x) for name, x in value.items()]
         else:
             targets, pairs = [key] if key in shocks else shocks, [(key, value)]
         check_known("series", (name for name, _ in pairs), names)

@@ -98,7 +98,8 @@ def track_nowcast(
     path: list[float] = []
     for label, newer in _named(releases).items():
         with naming(f"At the release {label}"):
-            news, fit = fit.news(newer, series, period, units=units), fit.update(newer)
+            release = fit._release(newer)
+            news, fit = fit._news(release, series, period, units), fit._updated(release)
         before, after = news.attrs["before"], news.attrs["after"]
         path = path or [before]
         impacts = list(news.groupby("series", sort=False)["impact"].sum().items())

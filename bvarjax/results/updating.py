@@ -29,7 +29,7 @@ _SMALL, _MARGINS, _MOST_ROWS = 40, (48, 12), (96, 30)
 # The news is averaged over as many draws as take about this many multiplications, or these.
 _NEWS_WORK, _FEWEST_DRAWS = 3e9, 100
 Ties = Float[np.ndarray, "tie place"]
-OTHER = "earlier or withdrawn values"
+OTHER, CLIPPED = "earlier or withdrawn values", "clipping of outliers"
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,18 @@ class Release:
     @cached_property
     def _treatments(self) -> tuple[Treatment, Treatment]:
         return self.model.treatment(self.old), self.model.treatment(self.new)
+
+    @property
+    def newly_clipped(self) -> bool:
+        """Whether the newer data have values that are clipped where they serve as lags."""
+        later = self._treatments[1].with_later
+        return later is not None and bool((later.shifts - later.excess)[len(self.old.data) :].any())
+
+    @property
+    def new_outliers(self) -> list[str]:
+        """The series that have outliers after the fitted rows, and had none there before."""
+        was, now = (x.later_outliers.sum(axis=0) for x in self._treatments)
+        return list(self.new.data.columns[now > was])
 
     @cached_property
     def first(self) -> int:
@@ -162,11 +174,14 @@ class Release:
             self._origin(rows, 0),
             [],
         )
+        treatment = replace(self._treatments[1], with_later=self._treatments[0].with_later)
+        unclipped = replace(self._origin(rows), treatment=treatment)
         for _, _, batch, window in self._windows(rng, rows, _NEWS_WORK):
             weights = np.zeros((window.reach + len(new.values), new.values.shape[1]))
             weights[target.rows - self.first + window.reach, target.series] = target.weights
             before = replace(window, draws=batch, origin=earlier).before(), window.before()
-            parts.append(explain(window, old, new, before, weights))
+            windows = replace(window, origin=unclipped), window
+            parts.append(explain(windows, old, new, before, weights))
         was, now, expected, weights = (
             np.concatenate(x) for x in list(zip(*parts, strict=True))[1:]
         )
@@ -187,7 +202,7 @@ class Release:
         rest = (now - was).mean() - table["impact"].sum()
         if abs(rest) > 1e-9 * self.new.known.iloc[:, target.series].std():
             table.loc[len(table), ["series", "date", "kind", "impact"]] = [
-                OTHER,
+                CLIPPED if self.newly_clipped else OTHER,
                 "",
                 "revised",
                 rest,

@@ -61,7 +61,16 @@ class PosteriorViews(ABC):
     @property
     def outliers(self) -> pd.DataFrame:
         """Each value that the model set aside, or clipped where it serves as a lag."""
-        return self._treatment.table(self.data)
+        return self._treatment.table(self.sample.history)
+
+    @property
+    def as_lags(self) -> pd.DataFrame:
+        """The data as they serve as lags of `posterior["coefficients"]`, after any clipping.
+
+        A differenced series keeps its newest value, and its earlier ones make way.
+        """
+        history, shifts = self.sample.history, self._treatment.lag_shifts
+        return history + np.pad(shifts, ((0, len(history) - len(shifts)), (0, 0)))
 
     def _origin(self, extra: pd.DataFrame) -> Origin:
         return Origin.of(self._treatment, self.model.order, extra, self.sample.ties)

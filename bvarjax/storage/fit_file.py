@@ -25,7 +25,7 @@ from bvarjax.runtime.memory import available_bytes
 from bvarjax.storage.migrations import migrated
 from bvarjax.storage.netcdf import load_group, new_file, open_group, reading
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BLOCK_BYTES = 64_000_000
 _PARTS, _LEVELS, _FIGURES = "coefficient_parts", "published_levels", "figures"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from bvarjax.analysis.shocks.sampling import first_accepted, sample
 from bvarjax.core.checks import check_choice, check_integer, check_known, listing, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
+from bvarjax.data.frames import as_texts
 from bvarjax.data.source import Source
 from bvarjax.data.transforms import SUMS
 
@@ -88,13 +90,13 @@ class SignRestrictions(Identification):
         for name, kinds, words in [
             ("narrative", ShockSign | Contribution, "ShockSign(...) and Contribution(...)"),
             ("bounds", Bound, "Ranking(...) and Elasticity(...)"),
-            ("cumulative", str, "series"),
+            ("cumulative", str | Real, "series"),
         ]:
             given = getattr(self, name)
             listed = (given,) if isinstance(given, kinds) else as_listed(given)
             if not all(isinstance(x, kinds) for x in listed):
                 refuse(name, given, f"a list of {words}")
-            object.__setattr__(self, name, listed)
+            object.__setattr__(self, name, as_texts(listed) if name == "cumulative" else listed)
         if self.on_factors and self.narrative:
             raise InputError("A narrative is about the errors, so it needs on='errors'.")
         self._rules()
@@ -120,7 +122,8 @@ class SignRestrictions(Identification):
                 'signs by shock and series, like {"policy": {"FEDFUNDS": "+"}}',
             )
         for shock, signs in given.items():
-            for series, rule in signs.items():
+            for label, rule in signs.items():
+                series = str(label)
                 written, *own = rule if isinstance(rule, tuple | list) and rule else [rule]
                 if len(own) > 1:
                     refuse(

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError, DataWarning, naming
 from bvarjax.core.files import PathLike
+from bvarjax.data.declaring import Scale, Texts, aggregated, declare, said, with_codes
 from bvarjax.data.files.options import check_options
 from bvarjax.data.files.selection import require, selected, told_apart
 from bvarjax.data.files.sheets import Found, tables_in
@@ -21,7 +22,7 @@ from bvarjax.data.files.values import Conversion, Levels, levels_of
 from bvarjax.data.frequencies import How, join
 from bvarjax.data.periods import describe_frequency
 from bvarjax.data.prepare import remove_outliers
-from bvarjax.data.transforms import Codes, apply_codes, as_codes
+from bvarjax.data.transforms import Codes, as_codes
 
 
 class Reading(NamedTuple):
@@ -50,6 +51,10 @@ def read(
     how: How | None = None,
     quarterly: bool = False,
     outliers: float | None = None,
+    applied: Codes | None = None,
+    scale: Scale | None = None,
+    titles: Texts | None = None,
+    units: Texts | None = None,
 ) -> pd.DataFrame:
     """Read a file of economic data as it was downloaded, or several, which are joined by date.
 
@@ -73,6 +78,7 @@ def read(
         quarterly: The same as `to="quarterly"`.
         outliers: Makes values missing that lie more than this many interquartile ranges from
             their series' median, after transforming. FRED-MD's rule is 10.
+        applied, scale, titles, units: What the file's series are, as for `declare`.
 
     Returns:
         Float columns, oldest row first, with a `PeriodIndex` named "date", or a `RangeIndex` if
@@ -126,22 +132,39 @@ def reading(path: PathLike | Sequence[PathLike], **options: Any) -> Reading:
             tables += tables_in(one, given["sheet"], decoding, hints)
     with _naming(listing(paths, 3)):
         tables = told_apart(tables, columns) if len(tables) > 1 else tables
+        names = [column.name for found in tables for column in found.table.columns]
         codes = _codes(tables, {} if given["codes"] is None else given["codes"])
         if not isinstance(conversion.how, str):
-            require("how", conversion.how, [x.name for t in tables for x in t.table.columns])
+            require("how", conversion.how, names)
+        told = said(names, *(given[key] for key in ("applied", "scale", "titles", "units")))
         tables = selected(tables, columns, missing)
     parts, notes = [], []
     for found in tables:
         with _naming(found.path):
-            parts.append(levels_of(found, conversion))
+            parts.append(_converted(found, conversion, told["applied"], told["scale"]))
         notes += [f"{found.path}: {note}" for note in parts[-1].notes]
     with _naming(listing(paths, 3)):
         frame, later = _joined(parts, tables)
         frame = _described(frame if columns is None else frame[columns], parts, codes)
+        if any(told.values()):
+            frame = declare(
+                frame, **{k: {x: t[x] for x in frame if x in t} for k, t in told.items()}
+            )
         if given["transform"] and (codes or any(x.table.has_codes for x in tables)):
-            frame = apply_codes(frame, codes)
+            frame = with_codes(frame, codes)
             later += _left_out(frame)
     return Reading(frame, tables, notes + [f"{listing(paths, 3)}: {note}" for note in later])
+
+
+def _converted(
+    found: Found, conversion: Conversion, applied: Mapping[str, int], scales: Mapping[str, float]
+) -> Levels:
+    """Series that the file holds in logs or in changes are aggregated by way of their levels."""
+    if conversion.to is None or all(applied.get(x.name, 1) == 1 for x in found.table.columns):
+        return levels_of(found, conversion)
+    own = levels_of(found, conversion._replace(to=None))
+    frame, notes = aggregated(own.frame, conversion.to, conversion.how, applied, scales)
+    return own._replace(frame=frame, notes=own.notes + notes)
 
 
 def _codes(tables: list[Found], given: Codes) -> dict[str, int]:

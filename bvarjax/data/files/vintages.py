@@ -11,6 +11,7 @@ import pandas as pd
 from bvarjax.core.errors import DataError
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.data.dates import spellings
+from bvarjax.data.declaring import declare, said
 from bvarjax.data.files.reader import read, reading
 from bvarjax.data.files.selection import require
 from bvarjax.data.files.sources import TABLE_SUFFIXES
@@ -24,7 +25,8 @@ _HEADING = re.compile(
     re.IGNORECASE,
 )
 # The options that apply to each vintage's series, and not to the columns of a table of vintages.
-_BY_SERIES = ("transform", "codes", "columns", "outliers")
+_DECLARED = ("applied", "scale", "titles", "units")
+_BY_SERIES = ("transform", "codes", "columns", "outliers", *_DECLARED)
 
 
 def _series_and_vintage(heading: str) -> tuple[str, str] | None:
@@ -83,6 +85,7 @@ def read_vintages(folder: PathLike | Sequence[PathLike], **options: Any) -> dict
     require("columns", names, list(by_series))
     codes = as_codes(later["codes"] or {}, by_series)
     require("codes", codes, list(by_series))
+    told = said(list(by_series), *(later[key] for key in _DECLARED))
     shared = sorted(set.intersection(*(set(by_series[name]) for name in names)))
     if not shared:
         raise DataError(f"{', '.join(names)} have no vintage in common.")
@@ -91,6 +94,7 @@ def read_vintages(folder: PathLike | Sequence[PathLike], **options: Any) -> dict
         frame = join([by_series[name][vintage].to_frame(name) for name in names])
         own = {name: codes.get(name, 1) for name in names if codes}
         frame.attrs = {"transform_codes": own, "transformed": False, "left_out": {}}
+        frame = declare(frame, **{k: {x: t[x] for x in names if x in t} for k, t in told.items()})
         frame = transform(frame) if codes and later["transform"] is not False else frame
         vintages[vintage] = (
             remove_outliers(frame, later["outliers"]) if later["outliers"] else frame

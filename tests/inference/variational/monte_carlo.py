@@ -100,12 +100,26 @@ def volatility_term(factors, state, shocks, prior, fixed_mean=False):
     return found
 
 
+def floor_term(q, noise, precision, rng):
+    """Draw the split of the noise. Return the moving part, and the floor's log p - log q."""
+    if q.floor is None:
+        return noise, 0
+    variance = 1 / (precision + 1 / q.floor)
+    mean = variance * precision * noise
+    part = rng.normal(mean, variance**0.5)
+    ratio = log_normal(part, 0, q.floor**0.5) - log_normal(part, mean, variance**0.5)
+    return noise - part, total(ratio)
+
+
 def factor_term(q, state, errors, rng):
     found = shrunk_term(q.loadings, q.scales, state.loadings, rng) if len(q.root) else 0
     for t in range(errors.shape[1] if len(q.root) else 0):
         law = stats.multivariate_normal(q.factors[t], q.root[..., t].T @ q.root[..., t])
         found -= law.logpdf(state.factors[:, t])
     noise = errors - state.factors @ state.loadings
+    mixing = 1 if q.tails is None else q.tails.precision
+    noise, floor = floor_term(q, noise, np.asarray(q.own.precision * mixing), rng)
+    found += floor
     if q.tails is not None:
         scale, half = np.exp(state.log_mixing), state.df[:, None] / 2
         found += total(stats.invgamma.logpdf(scale, half, scale=half) - state.log_mixing / 2)
@@ -119,7 +133,9 @@ def factor_term(q, state, errors, rng):
 
 
 def cholesky_term(q, state, errors, rng):
-    found = volatility_term(q.volatility, state.volatility, errors + errors @ state.upper, q.prior)
+    shocks = errors + errors @ state.upper
+    shocks, found = floor_term(q, shocks, np.asarray(q.volatility.precision), rng)
+    found += volatility_term(q.volatility, state.volatility, shocks, q.prior)
     return found + shrunk_term(q.upper, q.scales, state.upper, rng)
 
 

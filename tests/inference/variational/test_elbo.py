@@ -35,6 +35,8 @@ CASES = [
     ("fast", bv.DirichletLaplace("learnt"), KNOWN),
     ("fast", bv.Fixed(0.5), bv.FactorSV(1)),
     ("fast", bv.DirichletLaplace(0.1, own_a=0.5, scale=0.1), bv.FactorSV(1)),
+    ("fast", bv.DirichletLaplace(0.5), bv.FactorSV(1, noise_floor=0.5, tails="student", df=6)),
+    ("fast", bv.DirichletLaplace(0.5), bv.CholeskySV(noise_floor=0.5)),
 ]
 
 
