@@ -1,6 +1,6 @@
 """A model's sampler as pure functions, for other people's `jit`, `vmap` and `scan`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,16 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bvarjax.core.errors import InputError
 from bvarjax.inference.chains import ModelSweep
 from bvarjax.inference.problem import Problem
+from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.runtime.sweeps import batchable_step
+
+Whole = Float[Array, "equation regressor"]
+# Coefficients that differ by so many roundings of their equation's size count as the same.
+_ROUNDINGS = 32
 
 
 class State(NamedTuple):
-    """`coefficients` are in the data's units, and are only read. `inner` is the chain's state."""
+    """`coefficients` are in the data's units, and may be set. `inner` is the rest of the chain's
+    state, in the sampler's own form."""
 
     coefficients: Float[Array, "equation regressor"]
     inner: Any
@@ -29,12 +36,67 @@ class _Parts(NamedTuple):
     scale: Float[Array, " series"]
     regressor_centre: Float[Array, " regressor"]
     regressor_scale: Float[Array, " regressor"]
+    # The data in the sampler's units.
+    values: Float[Array, "period series"]
 
     def state(self, inner: Any) -> State:
         design = self.sampler.design
         slopes = design.whole(inner.coefficients) * self.scale[:, None] / self.regressor_scale
         level = self.centre - (slopes * self.regressor_centre).sum(axis=1)
         return State(slopes.at[:, design.whole_layout.slopes].add(level), inner)
+
+    def _change(self, state: State) -> Whole:
+        """Return what setting the coefficients has added to them, in the sampler's units."""
+        own = self.state(state.inner).coefficients
+        if jnp.shape(state.coefficients) != own.shape:
+            raise InputError(
+                f"The state's coefficients have the shape {jnp.shape(state.coefficients)}, and "
+                f"this kernel needs {own.shape}."
+            )
+        change = jnp.asarray(state.coefficients, own.dtype) - own
+        level = (change * self.regressor_centre).sum(axis=1)
+        change = change.at[:, self.sampler.design.whole_layout.slopes].add(level)
+        return change * self.regressor_scale / self.scale[:, None]
+
+    def _regressors(self) -> Float[Array, "time regressor"]:
+        """Return what the VAR's own coefficients multiply."""
+        design, values = self.sampler.design, self.values
+        layout = design.whole_layout
+        if design.terms is not None and design.shifts is not None:
+            totals = design.shifts.cumsum(axis=0)
+            values += jnp.where(design.terms.differenced > 0, totals - totals[-1], design.shifts)
+        lags = [values[layout.lags - lag : len(values) - lag] for lag in range(1, layout.lags + 1)]
+        extra = design.regressors[:, design.layout.slopes + 1 :][:, : len(layout.extra)]
+        return jnp.hstack([*lags, jnp.ones_like(lags[0][:, :1]), extra])
+
+    def misfit(self, state: State) -> Float[Array, ""]:
+        design = self.sampler.design
+        gain = matmul(self._regressors(), self._change(state).T)
+        if design.observed is not None:
+            gain *= design.observed[:, None]
+        if design.counted is not None:
+            gain *= design.counted
+        moved = self.sampler.with_design(replace(design, targets=design.targets - gain))
+        return moved.misfit(state.inner)
+
+    def inner(self, state: State) -> Any:
+        """Return the chain's state with the coefficients that were set, or the nearest that the
+        model can have. Equations that were left alone stay exactly as they are."""
+        design, inner, change = self.sampler.design, state.inner, self._change(state)
+        whole, const = abs(design.whole(inner.coefficients)), design.whole_layout.slopes
+        level = (whole * abs(self.regressor_centre / self.regressor_scale)).sum(axis=1)
+        sizes = jnp.broadcast_to(whole.sum(axis=1, keepdims=True), whole.shape)
+        sizes = sizes.at[:, const].add(level + abs(self.centre / self.scale))
+        is_same = abs(change) <= _ROUNDINGS * jnp.finfo(change.dtype).eps * sizes
+        change = jnp.where(is_same.all(axis=1, keepdims=True), 0, change)
+        if design.terms is not None and not design.terms.is_plain:
+            fold = jax.linearize(design.whole, inner.coefficients)[1]
+            back = jax.linear_transpose(fold, inner.coefficients)
+            exact = 10 * float(jnp.finfo(change.dtype).eps)
+            change = cg(lambda x: back(fold(x))[0], back(change)[0], tol=exact, maxiter=200)[0]
+        shared, own = jnp.split(change.T, [len(inner.beta)])
+        inner = inner._replace(beta=inner.beta + shared)
+        return inner._replace(own=inner.own + own) if len(own) else inner
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +122,14 @@ class Kernel:
             problem.units,
             problem.units.of_regressors(problem.layout, problem.extra_units),
         )
-        parts = _Parts(sampler, units.centre, units.scale, regressors.centre, regressors.scale)  # type: ignore[arg-type]
+        arrays: Any = (
+            units.centre,
+            units.scale,
+            regressors.centre,
+            regressors.scale,
+            problem.filled,
+        )
+        parts = _Parts(sampler, *arrays)
 
         def narrow(x: Any) -> Any:
             kinds = {"f": dtype, "i": "int32"}
@@ -93,9 +162,9 @@ class Kernel:
 
     def record(self, state: State) -> dict[str, Array]:
         """Return one draw of the variables of `Fit.posterior`, with factors not yet identified."""
-        sampler, _, scale, *_ = self._checked()._parts
-        found = sampler.record(state.inner)
-        restored = sampler.covariance.restore(found, scale)
+        parts = self._checked()._parts
+        found = parts.sampler.record(parts.inner(state))
+        restored = parts.sampler.covariance.restore(found, parts.scale)
         return {**found, **restored, "coefficients": state.coefficients}
 
     def with_data(self, values: Float[ArrayLike, "period series"]) -> "Kernel":
@@ -121,13 +190,15 @@ class Kernel:
             raise InputError(
                 f"The data have the shape {values.shape}, and this kernel needs {shape}."
             )
-        design = design.with_values((values - parts.centre) / parts.scale)
-        return self._of(parts._replace(sampler=parts.sampler.with_design(design)))
+        values = (values - parts.centre) / parts.scale
+        sampler = parts.sampler.with_design(design.with_values(values))
+        return self._of(parts._replace(sampler=sampler, values=values))
 
     def log_likelihood(self, state: State) -> Float[Array, ""]:
         """Return the log density of the data given the state and the first lags, up to terms that
-        the data do not enter. It is for updating what the data depend on, through `with_data`."""
-        return -self._checked()._parts.sampler.misfit(state.inner) / 2
+        the data do not enter. It can be differentiated in the coefficients, and in the data through
+        `with_data`."""
+        return -self._checked()._parts.misfit(state) / 2
 
     def to_numpyro(self) -> Any:
         """Return a kernel for `numpyro.infer.MCMC`."""
@@ -149,5 +220,5 @@ def _init(kernel: Kernel, key: PRNGKeyArray) -> State:
 @jax.jit
 def _step(kernel: Kernel, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
     parts = kernel._parts
-    inner, info = batchable_step(parts.sampler, key, state.inner)
+    inner, info = batchable_step(parts.sampler, key, parts.inner(state))
     return parts.state(inner), {name: x for name, x in info._asdict().items() if x is not None}

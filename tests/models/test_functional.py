@@ -70,6 +70,46 @@ def test_other_data_and_their_likelihood(x64, model):
     assert np.isfinite(jax.grad(at)(other)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"own_lags": 3, "differences": ["cpi"], "components": 1, "trend": True}],
+    ids=["plain", "restricted"],
+)
+def test_coefficients_that_are_set_have_their_effect(x64, options):
+    model, data = KNOWN.with_values(options), panel().to_numpy()
+    kernel = model.kernel(panel())
+    state = kernel.init(jax.random.key(1))
+    rng, order = np.random.default_rng(0), model.order
+    inner = jax.tree.map(lambda x: x + 0.1 * rng.normal(size=x.shape), state.inner[:4:3])
+    other = kernel._parts.state(state.inner._replace(beta=inner[0], own=inner[1]))
+    given = state._replace(coefficients=other.coefficients)
+
+    lags = [data[order - lag : -lag] for lag in range(1, order + 1)]
+    extra = model.extra_regressors(model.sample(panel()), 0).to_numpy()[-len(lags[0]) :]
+    regressors = np.column_stack([*lags, np.ones(len(extra)), extra])
+    sds = np.asarray(kernel.record(state)["error_sd"])
+    shocks = (data[order:] - regressors @ np.asarray(other.coefficients).T) / sds
+    value, slope = jax.jit(
+        jax.value_and_grad(lambda x: kernel.log_likelihood(state._replace(coefficients=x)))
+    )(other.coefficients)
+    assert value == pytest.approx(-(shocks**2).sum() / 2)
+    np.testing.assert_allclose(slope, (shocks / sds).T @ regressors, rtol=1e-6)
+
+    found = kernel._parts.state(jax.jit(kernel._parts.inner)(given)).coefficients
+    np.testing.assert_allclose(found, other.coefficients, rtol=1e-8, atol=1e-9)
+    np.testing.assert_array_equal(jax.jit(kernel._parts.inner)(other).beta, other.inner.beta)
+
+
+@pytest.mark.slow
+def test_a_sweep_starts_from_the_coefficients_that_were_set(x64):
+    kernel = bv.VAR(1, bv.Minnesota(), bv.Constant()).kernel(panel(), sampler="block")
+    state = kernel.init(jax.random.key(1))
+    far = state._replace(coefficients=state.coefficients.at[0, -1].add(1000))
+    found = kernel.record(kernel.step(jax.random.key(0), far)[0])
+    assert 700 < found["covariance_root"][0, 0] < 1400
+
+
 @pytest.mark.parametrize("method", ["sequential", "vectorized"])
 def test_numpyro_runs_it(x64, method):
     options = {"num_chains": 2, "chain_method": method, "progress_bar": False}
