@@ -9,6 +9,7 @@ import pandas as pd
 from bvarjax.analysis.diagnostics import MIN_DRAWS, RHAT_LIMIT, mixing_table
 from bvarjax.backtesting.tasks import Prediction
 from bvarjax.core.checks import listing
+from bvarjax.core.errors import ConvergenceWarning
 
 
 def _worst(prediction: Prediction, chains: int, names: list[str]) -> tuple[float, str, float]:
@@ -32,7 +33,7 @@ def mixing_by_origin(
     return table.set_index(["model", "origin"])
 
 
-def mixing_verdict(table: pd.DataFrame) -> tuple[bool, str]:
+def _mixing_verdict(table: pd.DataFrame) -> tuple[bool, str]:
     if table.empty:
         return True, "No model has Markov chains to check."
     if table.rhat.isna().any():
@@ -48,4 +49,26 @@ def mixing_verdict(table: pd.DataFrame) -> tuple[bool, str]:
         f"A forecast mean has an R-hat above {RHAT_LIMIT} in {len(high)} of {len(table)} fits: "
         f"{listing(worst, 3)}. Those scores are less certain, and the table of diagnostics "
         "lists them. Raise `draws`, `thin` or `warm_warmup`."
+    )
+
+
+def verdict(
+    table: pd.DataFrame, predictions: Mapping[str, Mapping[Any, Prediction]]
+) -> tuple[bool, str]:
+    """Judge the chains by their `table`, and other fits by what they warned of."""
+    mixed, text = _mixing_verdict(table)
+    failed = {
+        f"{origin} of {model}" if len(predictions) > 1 else str(origin): warning
+        for model, by_origin in predictions.items()
+        for origin, prediction in by_origin.items()
+        for warning in prediction.warnings
+        if isinstance(warning, ConvergenceWarning)
+    }
+    if not failed:
+        return mixed, text
+    first, warning = next(iter(failed.items()))
+    fits = sum(map(len, predictions.values()))
+    return False, (
+        f"Convergence is lacking in {len(failed)} of {fits} fits: {listing(failed, 3)}. At the "
+        f"origin {first}: {warning}{'' if table.empty else f' {text}'}"
     )

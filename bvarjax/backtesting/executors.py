@@ -4,18 +4,32 @@ Within a chain each origin starts from the last one's state. Chains are independ
 """
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from operator import getitem
 from typing import Any
 
 from bvarjax.backtesting.tasks import Prediction, Task
-from bvarjax.core.errors import InputError
+from bvarjax.core.checks import listing
+from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError
+from bvarjax.core.warn import warn
 from bvarjax.runtime.memory import cores
-from bvarjax.runtime.threads import carried, one_blas_thread
+from bvarjax.runtime.threads import carried, one_blas_thread, wait_for
 
 Finish = Callable[[Task, Prediction], None]
+
+
+def pass_on_warnings(predictions: Mapping[str, Mapping[Any, Prediction]]) -> None:
+    """Give each warning once, with its origins. The backtest's verdict covers convergence."""
+    origins: dict[tuple[str, type[Warning]], dict[Any, None]] = {}
+    for by_origin in predictions.values():
+        for origin, prediction in by_origin.items():
+            for warning in prediction.warnings:
+                origins.setdefault((str(warning), type(warning)), {})[origin] = None
+    for (text, kind), found in origins.items():
+        if kind is not ConvergenceWarning:
+            warn(f"At the origin{'s' * (len(found) > 1)} {listing(found, 3)}: {text}", kind, 3)
 
 
 def run_locally(chains: list[list[Task]], finish: Finish) -> None:
@@ -35,9 +49,7 @@ def run_locally(chains: list[list[Task]], finish: Finish) -> None:
         ThreadPoolExecutor(cores()) as pool,
     ):
         try:
-            for job in wait(
-                [pool.submit(run, chain) for chain in chains], return_when=FIRST_EXCEPTION
-            ).done:
+            for job in wait_for([pool.submit(run, chain) for chain in chains]):
                 job.result()
         finally:
             stop.set()
@@ -46,7 +58,7 @@ def run_locally(chains: list[list[Task]], finish: Finish) -> None:
 def run_on_dask(chains: list[list[Task]], finish: Finish, client: Any) -> None:
     """Submit one job per origin. Dask runs again whatever a lost worker held."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise InputError(
             'A cluster needs Dask. Install bvarjax with the extra "cluster".'
@@ -58,15 +70,22 @@ def run_on_dask(chains: list[list[Task]], finish: Finish, client: Any) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {client}: {error}") from error
     with connection as cluster:
-        tasks = {}
+        tasks, origins = {}, {}
         for chain in chains:
             state = None
             for task in chain:
                 both = cluster.submit(task.run, state, pure=False)
+                origins[both.key] = task.origin
                 tasks[cluster.submit(getitem, both, 0, priority=1)] = task
                 state = cluster.submit(getitem, both, 1)
         try:
             for job in as_completed(list(tasks), loop=cluster.loop):
                 finish(tasks[job], job.result())
+        except KilledWorker as error:
+            raise SamplingError(
+                f"At the origin {origins.get(error.task, tasks[job].origin)}: the fit killed each "
+                "worker that tried it, most likely for lack of memory. Give the workers more, or "
+                "fewer threads each. With a `folder`, the finished origins are kept."
+            ) from error
         finally:
             cluster.cancel(list(tasks))

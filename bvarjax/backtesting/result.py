@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.backtesting import scores
-from bvarjax.backtesting.convergence import mixing_by_origin, mixing_verdict
+from bvarjax.backtesting.convergence import mixing_by_origin, verdict
 from bvarjax.backtesting.pools import Pool, Rule, known_until, learn
 from bvarjax.backtesting.tasks import Prediction
 from bvarjax.backtesting.weights import FLOOR, FORGETTING
@@ -80,13 +80,13 @@ class Backtest:
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat of `diagnostics` is at most 1.05."""
-        return mixing_verdict(self._mixing)[0]
+        """Whether every R-hat of `diagnostics` is at most 1.05, and no variational fit failed."""
+        return verdict(self._mixing, self.predictions)[0]
 
     @property
     def convergence(self) -> str:
         """The diagnostics in plain words."""
-        return mixing_verdict(self._mixing)[1]
+        return verdict(self._mixing, self.predictions)[1]
 
     def pool(
         self,
@@ -278,9 +278,13 @@ class Backtest:
         """Return the predictive probability of a value at or below the outcome."""
         return self._score(scores.pit, self._one(variable), horizon, model)
 
-    def _test(self, differences: pd.Series, horizon: int) -> scores.DieboldMariano:
-        gap = np.ptp(self._calendar.searchsorted(self.origins[:2]))
-        return scores.diebold_mariano(differences.to_numpy(), (horizon - 1) // max(int(gap), 1))
+    def _overlaps(self, dates: pd.Index, variables: Names, horizon: int) -> scores.Pairs:
+        """A forecast truly starts from the last value that was published at its origin."""
+        names, calendar = chosen(variables, self.outcomes.columns), self._calendar
+        origins = {shifted(calendar, origin, horizon): origin for origin in self.origins}
+        known = [known_until(origins[date], names, self.released) for date in dates]
+        rows = [0 if x is None else calendar.searchsorted(x, side="right") for x in known]
+        return scores.overlaps(np.array(rows, int), calendar.searchsorted(dates, side="right"))
 
     def diebold_mariano(
         self,
@@ -297,7 +301,8 @@ class Backtest:
         ours, theirs = (
             self._series(scores.LOSSES[loss], variables, horizon, x) for x in (model, benchmark)
         )
-        return self._test(ours - theirs, horizon)
+        overlaps = self._overlaps(ours.index, variables, horizon)
+        return scores.diebold_mariano((ours - theirs).to_numpy(), overlaps)
 
     def summary(self, variables: Names = None, benchmark: str | None = None) -> pd.DataFrame:
         """Return mean scores and coverage by model, horizon and variable.
@@ -310,10 +315,11 @@ class Backtest:
         for horizon in self.horizons:
             for name in chosen(variables, self.outcomes.columns):
                 losses = {model: self._losses(name, horizon, model) for model in self.models}
+                overlaps = self._overlaps(losses[self.models[0]].index, name, horizon)
                 for model, table in losses.items():
                     if len(table):
                         base = None if benchmark is None else losses[benchmark]
-                        rows[model, horizon, name] = self._row(table, base, horizon)
+                        rows[model, horizon, name] = self._row(table, base, overlaps)
         table = pd.DataFrame(
             rows.values(), pd.MultiIndex.from_tuples(rows, names=["model", "horizon", "variable"])
         )
@@ -328,7 +334,7 @@ class Backtest:
         )
 
     def _row(
-        self, table: pd.DataFrame, base: pd.DataFrame | None, horizon: int
+        self, table: pd.DataFrame, base: pd.DataFrame | None, overlaps: scores.Pairs
     ) -> dict[str, float]:
         row: dict[str, float] = {"forecasts": len(table)}
         for name in ("rmsfe", "log_score", "crps"):
@@ -339,8 +345,9 @@ class Backtest:
             if base is not None:
                 theirs = base[name].mean() ** power
                 row[name] = row[name] - theirs if name == "log_score" else row[name] / theirs
-                if len(table) > horizon + 2:
-                    row[f"{name}_p"] = self._test(table[name] - base[name], horizon).p_value
+                if scores.can_test(overlaps):
+                    differences = (table[name] - base[name]).to_numpy()
+                    row[f"{name}_p"] = scores.diebold_mariano(differences, overlaps).p_value
         inside = {f"coverage_{x}": ((table.pit - 0.5).abs() <= x / 200).mean() for x in _COVERAGES}
         return row | inside
 

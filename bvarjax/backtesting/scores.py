@@ -5,13 +5,16 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from bvarjax.analysis.predictive import RUNS, Mixture, jackknife_error
 from bvarjax.core.errors import InputError
 
 Values = Float[np.ndarray, " variable"]
 Draws = Float[np.ndarray, "draw variable"]
+Pairs = Bool[np.ndarray, "target target"]
+# A test needs as many ordered pairs that do not overlap as three such forecasts have.
+_FEWEST_APART = 6
 
 
 class Part(NamedTuple):
@@ -140,30 +143,46 @@ class DieboldMariano(NamedTuple):
     p_value: float
 
 
-def diebold_mariano(differences: Float[np.ndarray, " target"], overlap: int) -> DieboldMariano:
+def overlaps(known: Int[np.ndarray, " target"], targets: Int[np.ndarray, " target"]) -> Pairs:
+    """Flag the pairs of forecasts that share a surprise. Each spans the periods after the last
+    that was `known`, up to its target."""
+    before = known[:, None] < targets
+    return before & before.T
+
+
+def can_test(overlap: Pairs) -> bool:
+    return bool((~overlap).sum() >= _FEWEST_APART)
+
+
+def diebold_mariano(
+    differences: Float[np.ndarray, " target"], overlap: int | Pairs
+) -> DieboldMariano:
     """Test for equal mean loss, with Harvey, Leybourne and Newbold's small-sample correction.
 
-    `overlap` is the number of neighbours on one side whose forecasts span a common period.
-    Bartlett weights replace the flat ones if those give a variance that is not positive.
+    `overlap` flags the pairs whose forecasts span a common period, or is the number of such
+    neighbours on each side. Bartlett weights replace the flat ones if those give a variance that
+    is not positive.
     """
     from scipy import stats
 
-    count, centred = len(differences), differences - differences.mean()
-    if count < overlap + 3:
+    count = len(differences)
+    apart = abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    pairs = overlap if isinstance(overlap, np.ndarray) else apart <= overlap
+    reach = apart[pairs].max(initial=0) if isinstance(overlap, np.ndarray) else overlap
+    if not can_test(pairs):
         raise InputError(
-            f"A Diebold-Mariano test needs {overlap + 3} forecasts, and there are {count}."
+            f"A Diebold-Mariano test needs {reach + 3} forecasts or more, and there are {count}."
         )
+    centred = differences - differences.mean()
     if not centred.any():
         return (
             DieboldMariano(0.0, 1.0)
             if not differences.any()
             else DieboldMariano(differences[0] * np.inf, 0.0)
         )
-    lags = np.arange(overlap + 1)
-    terms = np.array([centred[lag:] @ centred[: count - lag] for lag in lags]) * np.where(
-        lags, 2, 1
-    )
-    variance = (terms.sum() if terms.sum() > 0 else terms @ (1 - lags / (overlap + 1))) / count**2
-    correction = (count - overlap) * (count - overlap - 1) / count**2
+    total = centred @ pairs @ centred
+    if total <= 0:
+        total = centred @ np.maximum(1 - apart / (reach + 1), 0) @ centred
+    variance, correction = total / count**2, (~pairs).mean()
     statistic = float(differences.mean() * np.sqrt(correction / variance))
     return DieboldMariano(statistic, float(2 * stats.t.sf(abs(statistic), count - 1)))

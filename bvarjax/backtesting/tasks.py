@@ -5,6 +5,7 @@ import hashlib
 import json
 import pickle
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +17,15 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.predictive import Mixture
-from bvarjax.core.errors import ConvergenceWarning, SamplingError, naming
+from bvarjax.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    ExplosiveWarning,
+    SamplingError,
+    naming,
+)
 from bvarjax.core.files import atomic, stored_arrays
-from bvarjax.core.warn import silenced, warn
+from bvarjax.core.warn import held_back, silenced
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample import Sample
 from bvarjax.models.model import Model
@@ -26,6 +33,7 @@ from bvarjax.runtime.settings import Settings
 
 FORMAT_VERSION = 1
 FILE_NAME = re.compile(r".+-[0-9a-f]{20}\.npz")
+_WARNINGS = {x.__name__: x for x in (ConvergenceWarning, DataWarning, ExplosiveWarning)}
 
 
 def _described(model: Any) -> str:
@@ -43,14 +51,24 @@ def _keywords(settings: Settings) -> dict[str, Any]:
     return counts | {name: value for name, value in vars(settings).items() if value != usual[name]}
 
 
-class Prediction(NamedTuple):
-    """One origin's forecast. Only bvarjax's own models have the mixtures, one per horizon."""
-
+class _Forecast(NamedTuple):
     draws: Float[np.ndarray, "draw horizon variable"]
     mixtures: list[Mixture]
 
+
+class Prediction(_Forecast):
+    """One origin's forecast. Only bvarjax's own models have the mixtures, one per horizon."""
+
+    # What its fit warned of. A `ConvergenceWarning` here says that the fit has not converged.
+    warnings: tuple[Warning, ...] = ()
+
+    def warning_of(self, warnings: Iterable[Warning]) -> "Prediction":
+        self.warnings = tuple(warnings)
+        return self
+
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"draws": self.draws, "horizons": len(self.mixtures)}
+        arrays["warnings"] = json.dumps([(type(x).__name__, str(x)) for x in self.warnings])
         for place, (mean, structure) in enumerate(self.mixtures):
             parts = {"mean": mean, **structure._asdict()}
             arrays |= {f"{name}{place}": x for name, x in parts.items() if x is not None}
@@ -66,7 +84,9 @@ class Prediction(NamedTuple):
                 )
                 for i in range(file["horizons"])
             ]
-            return cls(file["draws"], mixtures)
+            said = json.loads(str(file.get("warnings", "[]")))
+            warnings = (_WARNINGS.get(kind, UserWarning)(text) for kind, text in said)
+            return cls(file["draws"], mixtures).warning_of(warnings)
 
 
 @dataclass(frozen=True)
@@ -112,7 +132,7 @@ class Task:
     def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
         """Return the forecast, and the origin and state that the next one can start from."""
         settings, horizon = self.settings, max(self.horizons)
-        with naming(f"At the origin {self.origin}"):
+        with naming(f"At the origin {self.origin}"), held_back() as warnings:
             if not isinstance(self.known, Sample):
                 with silenced(ConvergenceWarning):
                     options = _keywords(settings)
@@ -121,12 +141,11 @@ class Task:
             else:
                 fit, state = self._fit(previous)
                 if fit.elbo is not None and not fit.converged:
-                    message = f"At the origin {self.origin}: {fit.convergence}"
-                    warn(message, ConvergenceWarning, stacklevel=2)
+                    warnings.append(ConvergenceWarning(fit.convergence))
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
                 forecast = fit.forecast(horizon, warn=False)  # The scores show wide bands.
             draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values
-        prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures)
+        prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures).warning_of(warnings)
         return prediction, None if state is None else (self.origin, state)
 
     def seeded(self) -> "Task":

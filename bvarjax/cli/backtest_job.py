@@ -183,5 +183,5 @@ def _write(
     means = joint.groupby("horizon").mean().T.round(3).to_string()
     errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in joint]
     noise = f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}."
-    checked = f"{result.convergence}\n" if result.chains else ""
+    checked = f"{result.convergence}\n" if result.chains or not result.converged else ""
     return f"{described}\nMean joint log scores:\n{means}\n{noise}\n{weights}{checked}"

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bvarjax.backtesting.result import Backtest
 from bvarjax.core.checks import listing
+from bvarjax.core.errors import InputError
 from bvarjax.report import svg
 from bvarjax.report.numbers import decimals_of, rounded
 from bvarjax.report.page import Chart, Entry, Section, Verdict, write_page
@@ -39,7 +41,7 @@ def _ranking(result: Backtest, benchmark: str | None) -> Section:
         best, second = means.index[:2]
         lead = rounded(means[first].iloc[0] - means[first].iloc[1], 2)
         lines.append(f"At horizon {first}, {best} scored best, ahead of {second} by {lead}.")
-        if len(joint[first]) > first + 2:
+        with suppress(InputError):  # There may be too few forecasts for a test.
             is_clear = (
                 result.diebold_mariano(best, second, None, first, "log_score").p_value
                 < _SIGNIFICANT
@@ -56,7 +58,9 @@ def _ranking(result: Backtest, benchmark: str | None) -> Section:
     return Section(
         "Scores",
         lines,
-        Verdict(result.convergence, result.converged) if result.chains else None,
+        Verdict(result.convergence, result.converged)
+        if result.chains or not result.converged
+        else None,
         tables=tables,
         images={"Cumulative log scores": _png(chart)},
         notes=[

@@ -10,11 +10,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+_HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning], stacklevel: int = 1) -> None:
-    """Like `warnings.warn`, unless the category is `silenced`."""
-    if not issubclass(category, _SILENCED.get()):
+    """Like `warnings.warn`, unless the category is `silenced` or warnings are `held_back`."""
+    if issubclass(category, _SILENCED.get()):
+        return
+    if (held := _HELD.get()) is not None:
+        held.append(category(message))
+    else:
         warnings.warn(message, category, stacklevel=stacklevel + 1)
 
 
@@ -25,3 +30,14 @@ def silenced(category: type[Warning]) -> Iterator[None]:
         yield
     finally:
         _SILENCED.reset(token)
+
+
+@contextmanager
+def held_back() -> Iterator[list[Warning]]:
+    """Yield a list that takes this thread's warnings, for work that is done far from the user."""
+    held: list[Warning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)

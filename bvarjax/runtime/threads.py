@@ -3,7 +3,7 @@
 import contextvars
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -12,6 +12,8 @@ import xarray as xr
 
 # Shorter calls would only wait for the helper in `meanwhile`.
 _LONG_WAIT = 0.2
+# On Windows Ctrl-C does not end a wait, and is seen only between two of them.
+_SHORT_WAIT = 0.1
 Result = TypeVar("Result")
 Stopping = Callable[[], bool]
 # JAX's public settings that a `with` block changes for its own thread alone.
@@ -64,6 +66,14 @@ def one_blas_thread() -> Iterator[None]:
                 _BlasLimit.limit.close()
 
 
+def wait_for(futures: Sequence[Future[Result]]) -> set[Future[Result]]:
+    """Return the jobs that are done, once all are or one has failed."""
+    while True:
+        done, left = wait(futures, timeout=_SHORT_WAIT, return_when=FIRST_EXCEPTION)
+        if not left or any(future.exception() for future in done):
+            return done
+
+
 def run_in_threads(
     job: Callable[[Any, Stopping], Any], items: Sequence[Any], workers: int
 ) -> list[Any]:
@@ -78,7 +88,7 @@ def run_in_threads(
     with ThreadPoolExecutor(workers) as pool:
         try:
             futures += [pool.submit(run, item) for item in items]
-            wait(futures, return_when=FIRST_EXCEPTION)
+            wait_for(futures)
         except KeyboardInterrupt:
             pass
         finally:

@@ -1,7 +1,10 @@
 """Backtests: no look-ahead, padding, scores, vintages, resuming and Dask."""
 
+import os
+import pickle
 import threading
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +20,7 @@ from bvarjax.backtesting.run import _as_of
 from bvarjax.backtesting.scores import diebold_mariano
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.cli.commands import app
+from bvarjax.core.warn import warn
 from bvarjax.covariance.structure import Structure
 from bvarjax.runtime.settings import Settings
 from tests.support import ROOT, compilations, panel, quick_fit
@@ -206,6 +210,64 @@ def test_any_object_with_fit():
     assert list(result.summary())[:3] == ["forecasts", "rmsfe", "crps"]
     with pytest.raises(bv.InputError, match="Log scores need"):
         result.log_score()
+
+
+class Deadly:
+    def fit(self, data, **options):
+        if str(data.index[-1]) == "2019Q2":
+            os._exit(1)
+        warn("a series looks odd", bv.DataWarning)
+        return EXACT.fit(data, **options)
+
+
+@pytest.mark.slow
+def test_what_goes_wrong_on_a_worker_reaches_the_user():
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(**options, threads_per_worker=1) as cluster,
+        Client(cluster) as client,
+    ):
+        with pytest.warns(bv.DataWarning, match="At the origins 2018Q4, 2019Q1: a series looks"):
+            bv.backtest(Deadly(), DATA, "2019Q1", end="2019Q2", client=client, progress=False)
+        with pytest.raises(bv.SamplingError, match="At the origin 2019Q2: the fit killed"):
+            bv.backtest(Deadly(), DATA, "2019Q1", client=client, progress=False)
+
+
+@pytest.mark.slow
+def test_an_unconverged_variational_fit_is_in_the_verdict_even_after_resuming(tmp_path):
+    model, method = bv.VAR(1, bv.Minnesota(), bv.Constant()), bv.Variational(max_iterations=1)
+    for _ in range(2):
+        with pytest.warns(bv.ConvergenceWarning, match="1 of 1 fits.* At the origin 2019Q3"):
+            result = bv.backtest(model, DATA, "2019Q4", method=method, folder=tmp_path)
+        assert not pickle.loads(pickle.dumps(result)).converged
+
+
+@pytest.mark.parametrize("case", ["uneven origins", "late publication"])
+def test_diebold_mariano_keeps_its_size(case):
+    """Each difference of losses sums the surprises that its forecast spans."""
+    dates, rng = pd.period_range("2000-01", periods=260, freq="M"), np.random.default_rng(0)
+    uneven = case == "uneven origins"
+    rows, horizon, late = (np.r_[3, 15:250], 6, 0) if uneven else (np.arange(5, 250), 1, 3)
+    released = {dates[row]: {"x": dates[row - late]} for row in rows}
+    outcomes = pd.DataFrame({"x": 0.0}, dates)
+
+    def forecasts(losses):
+        draws = np.sqrt(losses).reshape(-1, 1, 1, 1)
+        return {dates[row]: Prediction(x, []) for row, x in zip(rows, draws, strict=True)}
+
+    def differences():
+        totals = rng.normal(size=len(dates)).cumsum()
+        return totals[rows + horizon] - totals[rows - late]
+
+    first = differences()
+    both = {"a": forecasts(100 + first), "b": forecasts(100 + 0 * first)}
+    result = bv.Backtest(both, outcomes, [horizon], released=released)
+    overlaps = result._overlaps(dates[rows + horizon], "x", horizon)
+    expected = diebold_mariano(first, overlaps)
+    assert result.diebold_mariano("a", "b", "x", horizon) == pytest.approx(expected)
+    size = np.mean([diebold_mariano(differences(), overlaps).p_value < 0.05 for _ in range(1000)])
+    assert 0.03 < size < 0.08
 
 
 @pytest.mark.slow
