@@ -1,6 +1,5 @@
 """Fan charts."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,12 +8,21 @@ from matplotlib.figure import Figure
 from bvarjax.report.marks import mark_panels
 from bvarjax.report.numbers import ticks
 from bvarjax.report.outlook import Outlook
-from bvarjax.report.style import BANDS_NOTE, BLUE, ORANGE, draw_bands, label_periods, legend, panels
+from bvarjax.report.style import (
+    BANDS_NOTE,
+    BLUE,
+    ORANGE,
+    draw_bands,
+    label_periods,
+    label_unit,
+    legend,
+    panels,
+)
 
 
 def fan_charts(outlooks: Sequence[Outlook]) -> Figure:
     """Draw each series' past, and its paths fanning out from the last value."""
-    titles = [textwrap.fill(x.title, 40, max_lines=2, placeholder="…") for x in outlooks]
+    titles = [x.title for x in outlooks]
     origins = [x.dates[x.origin] for x in outlooks]
     # Among several frequencies, the finest says best when the data end.
     origin = max(origins, key=lambda x: getattr(x, "start_time", 0))
@@ -30,7 +38,7 @@ def fan_charts(outlooks: Sequence[Outlook]) -> Figure:
         marks = ticks(*outlook.limits)
         panel.set_yticks(list(marks), list(marks.values()))
         panel.set_ylim(outlook.limits)
-        panel.set_ylabel(textwrap.fill(outlook.unit, 30), fontsize=8, parse_math=False)
+        label_unit(panel, outlook.unit)
         panel.set_xlabel(outlook.scale_note, fontsize=7, color="0.35")
     if outlooks[0].baseline is not None:
         lines = [next(x for x in axes[0].lines if x.get_color() == c) for c in (BLUE, ORANGE)]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RED = "#b3261e"
+_LONG_TITLE = 26
 
 
 def marked_names(names: Iterable[str], unreliable: Sequence[str]) -> list[str]:
@@ -25,8 +26,10 @@ def with_marks(table: pd.DataFrame, unreliable: Sequence[str]) -> pd.DataFrame:
 def mark_panels(figure: "Figure", unreliable: Sequence[str]) -> "Figure":
     """Mark the panels whose titles are those series."""
     for panel in figure.axes:
-        if (name := panel.get_title("right")) in unreliable:
-            title = marked_names([name], unreliable)[0]
+        if panel.get_label() in unreliable:
+            name = panel.get_title("right")
+            space = "\n" if len(name.rpartition("\n")[2]) > _LONG_TITLE else " "
+            title = f"{name}{space}(unreliable)"
             panel.set_title(title, fontsize=10, loc="right", parse_math=False, color=_RED)
     return figure
 

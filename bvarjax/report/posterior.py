@@ -9,6 +9,7 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import PowerNorm, SymLogNorm
 from matplotlib.figure import Figure
 
+from bvarjax.report.labels import fitted
 from bvarjax.report.outlook import BANDS
 from bvarjax.report.style import BANDS_NOTE, BLUE, draw_bands, label_periods, panels
 
@@ -20,7 +21,11 @@ def _name_ticks(axis: Axis, names: np.ndarray, most: int) -> None:
     places = np.arange(0, len(names), math.ceil(len(names) / most))
     angle = 90 if isinstance(axis, XAxis) else 0
     size = 8 if len(places) < 30 else 6
-    axis.set_ticks(places, list(names[places]), rotation=angle, fontsize=size, parse_math=False)
+    labels = [fitted(name, 24) for name in names[places]]
+    if angle and isinstance(figure := axis.figure, Figure):  # Upright names need room.
+        longest = min(24, max(len(str(name)) for name in names))
+        figure.set_figheight(figure.get_figheight() + max(0, longest - 10) / 12)
+    axis.set_ticks(places, labels, rotation=angle, fontsize=size, parse_math=False)
 
 
 def path_charts(paths: xr.DataArray, titles: list[str], heading: str) -> Figure:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from bvarjax.core.checks import check_integer, listing, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
+from bvarjax.report.labels import fitted
 from bvarjax.report.style import legend, panels
 
 Groups = Mapping[str, str | Iterable[str]]
@@ -81,7 +82,7 @@ def releases_chart(
         bars.append(bottom.bar(places[1:], values, 0.6, base, color=colour)[0])
         above, below = above + values.clip(min=0), below + values.clip(max=0)
     step = -(-len(places) // _MOST_TICKS)
-    labels = ["before", *map(str, impacts.index)][::step]
+    labels = ["before", *(fitted(x, 30) for x in impacts.index)][::step]
     is_tight = len(labels) * (max(map(len, labels)) + 2) > _LETTERS_ACROSS
     top.set_xticks(places[::step], [""] * len(labels))
     bottom.set_xticks(

@@ -1,6 +1,5 @@
 """Plots of responses, variance shares and historical decompositions."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from bvarjax.report.marks import mark_panels
 from bvarjax.report.outlook import Outlook
 from bvarjax.report.structural_tables import Effects, paths_of, shock_name
-from bvarjax.report.style import BANDS_NOTE, BLUE, draw_bands, label_periods, legend, panels
+from bvarjax.report.style import (
+    BANDS_NOTE,
+    BLUE,
+    draw_bands,
+    label_periods,
+    label_unit,
+    legend,
+    panels,
+)
 
 _MOST_SHOCKS = 8
 
@@ -39,7 +46,7 @@ def band_charts(paths: list[Outlook], heading: str) -> Figure:
         else:
             draw_bands(panel, 0, path.bands)
             _label_years(panel, list(path.dates), 4)
-        panel.set_ylabel(textwrap.fill(path.unit, 32), fontsize=8, parse_math=False)
+        label_unit(panel, path.unit)
     return mark_panels(figure, [x.title for x in paths if x.unreliable])
 
 
@@ -85,8 +92,7 @@ def contribution_charts(result: Effects, central: xr.DataArray) -> Figure:
         lines += whole.plot(central.values[:, place].sum(axis=1), color=BLUE, linewidth=0.9)
         lines += whole.plot(baseline.values[:, place], "--", color="0.3", linewidth=1)
         unit = result.units.get(names[place], "")
-        unit = textwrap.fill("percentage points" if unit == "%" else unit, 32)
-        stack.set_ylabel(unit, fontsize=8, parse_math=False)
+        label_unit(stack, "percentage points" if unit == "%" else unit)
         _label_years(stack, periods, 8)
         _label_years(whole, periods, 4)
     legend(figure, [*areas, *lines], [*labels, "data less baseline", "data", "baseline"])

@@ -1,5 +1,6 @@
 """Excel workbooks. Dates and numbers are real ones, and text is never a formula or a link."""
 
+import datetime
 import io
 import itertools
 import math
@@ -15,7 +16,8 @@ from bvarjax.report.tables import Cell, Table
 
 _MOST_ROWS = 1_048_576
 _NAME_LENGTH = 31
-_FIRST_YEAR = 1900
+# Excel counts a 29 February 1900 that never was, so programs disagree on the days before it.
+_FIRST_DAY, _LAST_DAY = (1900, 3, 1), (9999, 12, 31)
 
 
 class Value(NamedTuple):
@@ -102,11 +104,19 @@ def _within_limits(sheet: Sheet) -> Iterator[Sheet]:
         yield sheet._replace(rows=[*head, *sheet.rows[first : first + step]])
 
 
+def _day_of(content: Any) -> datetime.datetime | None:
+    """Return a period's first day, if Excel can hold it."""
+    if not isinstance(content, pd.Period):
+        return None
+    first = content.asfreq("D", "start")
+    day = first.year, first.month, first.day
+    return datetime.datetime(*day) if _FIRST_DAY <= day <= _LAST_DAY else None
+
+
 def _write_cell(page: Any, row: int, column: int, value: Value, style: Any) -> int:
     """Write one cell, and return about how many letters wide it is."""
     content, shown, is_heading = value
-    if isinstance(content, pd.Period) and content.year >= _FIRST_YEAR:
-        day = content.asfreq("D", "start").to_timestamp().to_pydatetime()
+    if day := _day_of(content):
         page.write_datetime(row, column, day, style(shown or "yyyy-mm-dd", is_heading))
     elif isinstance(content, bool):
         page.write_boolean(row, column, content)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 OTHER, BASELINE, SHARES = "other shocks", "baseline", "Variance shares"
 _DRAWS = ("chain", "draw")
+_MOST_PANELS, _MOST_STACKS = 30, 6
 
 
 def renamed(shocks: list[str], names: Mapping[str, str]) -> list[str]:
@@ -124,16 +125,23 @@ class Structural:
         write_workbook(path, [table, tables_sheet("Notes", self.describe())], overwrite)
 
     def plot(self, shock: str | None = None, variables: Names = None) -> "Figure":
-        """Draw bands for one shock, by default the first, and the first twelve variables. A
-        historical decomposition instead stacks the `central` contributions, for six variables."""
+        """Draw bands for one shock, by default the first. A historical decomposition instead
+        stacks the `central` contributions.
+
+        By default a plot has up to 30 series, or 6 stacks. Its heading says if there are more.
+        """
         from bvarjax.report.structural import contribution_charts, response_charts
+        from bvarjax.report.style import noting_cut
 
         names = list(map(str, self.draws["variable"].values))
-        if "time" in self.draws.dims and shock is None:
-            own = self.select(chosen(variables, names, 6))
-            return contribution_charts(own, own.median() if own.central is None else own.central)
-        name = chosen(shock, map(str, self.draws["shock"].values), 1)[0]
-        return response_charts(self.select(chosen(variables, names, 12)), name)
+        is_stacked = "time" in self.draws.dims and shock is None
+        shown = chosen(variables, names, _MOST_STACKS if is_stacked else _MOST_PANELS)
+        own = self.select(shown)
+        if is_stacked:
+            figure = contribution_charts(own, own.median() if own.central is None else own.central)
+        else:
+            figure = response_charts(own, chosen(shock, map(str, own.draws["shock"].values), 1)[0])
+        return noting_cut(figure, len(shown), len(names)) if variables is None else figure
 
     def describe(self) -> list[str]:
         """Say what the result is, what it assumes, and how far it can be trusted."""

@@ -2,15 +2,18 @@
 
 import dataclasses
 import datetime
+import io
 
+import matplotlib
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bvarjax as bv
 from bvarjax.data.source import Source
-from bvarjax.report import workbook
+from bvarjax.report import labels, workbook
 from bvarjax.report.numbers import chance, decimals_for, rounded, ticks
 from bvarjax.report.workbook import Sheet, write_workbook
 
@@ -106,3 +109,54 @@ def test_a_long_list_goes_on_in_another_sheet(tmp_path, monkeypatch):
     write_workbook(tmp_path / "f.xlsx", [sheet], False)
     found = pd.read_excel(tmp_path / "f.xlsx", sheet_name=None, engine="openpyxl")
     assert {k: list(x.x) for k, x in found.items()} == {"All": [1, 2], "All 2": [3]}
+
+
+def responses_of(names):
+    draws = np.random.default_rng(0).normal(size=(1, 9, 4, len(names), 1))
+    coords = {"horizon": range(4), "variable": names, "shock": names[:1]}
+    return bv.Structural(xr.DataArray(draws, coords, ("chain", "draw", *coords), "Responses"))
+
+
+def test_a_plot_has_every_series_or_says_that_it_has_not():
+    many = responses_of([f"x{i}" for i in range(31)])
+    figure = many.select([f"x{i}" for i in range(28)]).plot()
+    assert len(figure.axes) == 28 and "first" not in figure.get_suptitle()
+    assert "The first 30 of 31 series" in many.plot().get_suptitle()
+    assert "first" not in many.plot(variables="x3").get_suptitle()
+
+
+@pytest.mark.filterwarnings("error")
+def test_long_names_leave_room_for_the_plots():
+    names = ["Gross product " * 25 + "of the north", "W" * 360, "short"]
+    result = dataclasses.replace(responses_of(names), unreliable=(names[0],))
+    figure = result.plot()
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_title("right").endswith("north\n(unreliable)")
+    boxes = [x.get_tightbbox() for x in figure.axes]
+    assert 0 < boxes[0].x0 < boxes[0].x1 < boxes[1].x0 < boxes[1].x1 < boxes[2].x0
+    assert all(x.get_position().width > 0.25 and x.get_position().height > 0.4 for x in figure.axes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_letters_that_the_usual_font_lacks_come_from_another_or_are_reported(monkeypatch):
+    """Matplotlib warns of each letter that it draws as a box. Its STIX font has this kana."""
+    stix = f"{matplotlib.get_data_path()}/fonts/ttf/STIXGeneral.ttf"
+    monkeypatch.setattr(labels.font_manager, "findSystemFonts", lambda: [stix])
+    for name in ("_system_fonts", "_fonts_for"):
+        monkeypatch.setattr(labels, name, getattr(labels, name).__wrapped__)
+    figure = responses_of(["aの"]).plot()
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_title("right") == "aの"
+    with pytest.warns(bv.DataWarning, match="No font on this system"):
+        figure = responses_of(["GDP 物価"]).plot()
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_title("right") == "GDP ??"
+
+
+def test_dates_that_excel_cannot_hold_are_text(tmp_path):
+    early = [pd.Period(x) for x in ("1899Q4", "1900-01-01", "1900-02", "1900")]
+    early.append(pd.Period("1900Q1", "Q-MAR"))
+    later = [pd.Period(x) for x in ("1900-03", "2300Q1")]
+    write_workbook(tmp_path / "a.xlsx", [Sheet("a", [[*early, *later]])], False)
+    cells = next(openpyxl.load_workbook(tmp_path / "a.xlsx")["a"].values)
+    assert cells == (*map(str, early), datetime.datetime(1900, 3, 1), datetime.datetime(2300, 1, 1))

@@ -197,6 +197,14 @@ def test_the_first_stage_is_that_of_least_squares(fit, count):
         fit.irf(0, bv.Instrument(rng.normal(size=(200, count)), "cpi"))
 
 
+def test_an_instrument_is_weak_up_to_a_robust_f_of_23(fit):
+    errors, rng = sm.tsa.VAR(DATA.to_numpy()).fit(2).resid[:, 1], np.random.default_rng(0)
+    noise = sm.OLS(rng.normal(size=198), sm.add_constant(errors)).fit().resid
+    z = pd.Series(errors / errors.std() + 3.5 * noise / noise.std(), DATA.index[2:])
+    with pytest.warns(bv.DataWarning, match=r"weak: its robust F of 1\d.\d+ is below 23.1\."):
+        assert fit.irf(0, bv.Instrument(z, "cpi")).first_stage["F"] == pytest.approx(196 / 3.5**2)
+
+
 def test_several_instruments_recover_several_shocks():
     rng, index = np.random.default_rng(0), panel(3000).index
     shocks, impact = (

@@ -20,7 +20,8 @@ from bvarjax.data.source import Source
 # For one instrument. Each further one needs a period more.
 _FEWEST_PERIODS = 8
 # Staiger and Stock's rule of thumb.
-_WEAK = 10
+# Staiger and Stock's rule of thumb, and Montiel Olea and Pflueger's 5% test of a bias above 10%.
+_WEAK = {"F": 10, "robust_F": 23.1}
 
 
 class _Aligned(NamedTuple):
@@ -128,11 +129,15 @@ class Instrument(Identification):
             f"First stage: F = {stage['F']:.2f} and robust F = {stage['robust_F']:.2f}, over "
             f"{len(span)} periods from {span[0]} to {span[-1]}."
         )
-        weak = (
-            f"The instrument is weak: its F of {min(stage['F'], stage['robust_F']):.1f} is below "
-            f"{_WEAK}. The responses may be biased, and their bands too narrow."
-        )
-        warnings = (weak,) * (min(stage["F"], stage["robust_F"]) < _WEAK)
+        weak = [
+            f"its {name.replace('_', ' ')} of {stage[name]:.2f} is below {limit}"
+            for name, limit in _WEAK.items()
+            if stage[name] < limit
+        ]
+        warnings = (
+            f"The instrument is weak: {', and '.join(weak)}. The responses may be biased, and "
+            "their bands too narrow.",
+        ) * bool(weak)
         findings = Findings((note,), warnings, DataWarning, first_stage=stage)
         return Identified(self, form, impacts, findings)
 
