@@ -1,9 +1,12 @@
 """All of FRED-MD with quarterly GDP: a sweep's cost, convergence, and an update with its news.
 
 python -m benchmarks.mixed FOLDER [--max-seconds 600]
+
+With `--only length`, and no folder: how the time of a small fit grows from 200 to 2,000 months.
 """
 
 import argparse
+import dataclasses
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -64,13 +67,45 @@ def fit_and_update(months: pd.DataFrame, gdp: pd.DataFrame, max_seconds: float) 
     print(f"fit {fitting:.0f} s, update {updating:.1f} s, news {explaining:.1f} s: {share:.3f}")
 
 
+def simulated(months: int) -> pd.DataFrame:
+    """Return four monthly series, and a fifth that is seen only in its quarters' growth."""
+    data = bv.simulate("intermediate", 5, months, seed=1).data
+    data.index = pd.period_range("1850-01", periods=months, freq="M")
+    growth = data.pop("y5").rolling(3).sum().rolling(3).mean()
+    return bv.mixed(data, growth.iloc[5::3].to_timestamp().to_period("Q").to_frame())
+
+
+def lengths() -> None:
+    """The first fit of each length also compiles, or loads its code from the cache."""
+    models = {"Minnesota": lambda _: bv.VAR(4, bv.Minnesota()), "recommended": bv.recommended}
+    for name, make in models.items():
+        seconds = {}
+        for months in (200, 2000):
+            data = simulated(months)
+            model = dataclasses.replace(make(data), aggregation={"y5": "growth"})
+            options = {"draws": 500, "warmup": 500, "thin": 1, "chains": 1, "progress": False}
+            seconds[months] = [timed(model.fit, data, **options)[0] for _ in range(2)]
+        for which, short, long in zip(("first", "second"), *seconds.values(), strict=True):
+            print(
+                f"{name}, {which} fit: {short:.2f} s for 200 months and {long:.2f} s for 2,000, "
+                f"{long / short:.1f} times as long",
+                flush=True,
+            )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds fred_md_2024.csv and fred_qd_2024.csv")
+    parser.add_argument(
+        "folder", type=Path, nargs="?", help="holds fred_md_2024.csv and fred_qd_2024.csv"
+    )
     parser.add_argument("--max-seconds", type=float, default=600)
-    parser.add_argument("--only", choices=["sweeps", "fit"])
+    parser.add_argument("--only", choices=["sweeps", "fit", "length"])
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    if options.only == "length":
+        return lengths()
+    if options.folder is None:
+        parser.error("the folder is needed, except with --only length")
     months = bv.read(options.folder / "fred_md_2024.csv")
     gdp = bv.read(options.folder / "fred_qd_2024.csv", columns=["GDPC1"]).loc[:"2023Q4"]
     if options.only != "fit":

@@ -1,7 +1,8 @@
 """Ties: published figures that are exact weighted sums of values which are not published."""
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ from jaxtyping import Float, Int
 from bvarjax.core.errors import DataError
 from bvarjax.data.source import Source, matching
 from bvarjax.data.transforms import DIFFERENCES
+
+# The autocorrelations among which a stand-in's is chosen.
+_SLOPES = (0.0, 0.4, 0.7, 0.9, 0.98, 0.999)
 
 
 class Tie(NamedTuple):
@@ -28,6 +32,38 @@ def as_matrix(ties: Sequence[Tie], rows: int) -> Float[np.ndarray, "tie row"]:
     for place, tie in enumerate(ties):
         matrix[place, tie.rows] = tie.weights
     return matrix
+
+
+@functools.lru_cache(64)
+def stand_in(
+    count: int, weights: tuple[float, ...], ends: tuple[int, ...], totals: tuple[float, ...]
+) -> Float[np.ndarray, " row"]:
+    """Return one fixed draw, given the ties, from the autoregression that fits their totals best.
+
+    Its precision is tridiagonal, so the equations with the ties' multipliers are sparse.
+    """
+    from scipy import signal, sparse
+    from scipy.sparse.linalg import splu
+
+    columns = np.add.outer(ends, np.arange(1 - len(weights), 1)).ravel()
+    rows = np.repeat(np.arange(len(ends)), len(weights))
+    matrix = sparse.csr_array((np.tile(weights, len(ends)), (rows, columns)), (len(ends), count))
+    mean = np.mean(totals) / sum(weights)
+    gaps = np.array(totals) - mean * sum(weights)
+
+    def fitted(slope: float) -> tuple[float, float, float, Any]:
+        sds = np.r_[1, np.full(count - 1, np.sqrt(1 - slope**2))]
+        white = sparse.diags_array([1 / sds, -slope / sds[1:]], offsets=[0, -1])
+        system = splu(sparse.block_array([[white.T @ white, matrix.T], [matrix, None]]).tocsc())
+        variance = abs(gaps @ system.solve(np.pad(gaps, (count, 0)))[count:]) / len(gaps)
+        spread = np.log(abs(system.U.diagonal())).sum() / 2 + np.log(sds).sum()
+        return spread + len(gaps) * np.log(variance) / 2, slope, variance, system
+
+    _, slope, variance, system = min(map(fitted, _SLOPES), key=lambda found: found[0])
+    shocks = np.random.default_rng(0).standard_normal(count) * np.sqrt(variance)
+    shocks[1:] *= np.sqrt(1 - slope**2)
+    drawn = signal.lfilter([1], [1, -slope], shocks)
+    return mean + drawn + system.solve(np.pad(gaps - matrix @ drawn, (count, 0)))[:count]
 
 
 def level_ties(history: pd.DataFrame, source: Source, names: Sequence[str]) -> list[Tie]:

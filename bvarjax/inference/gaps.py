@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.covariance.base import CovarianceState
 from bvarjax.data.design import Units, Values
-from bvarjax.data.ties import Tie, as_matrix
+from bvarjax.data.ties import Tie
 from bvarjax.inference.observation import Equations, Observation
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
@@ -21,6 +22,7 @@ from bvarjax.kernels.regression.missing import (
     visit_missing,
     visit_missing_serially,
 )
+from bvarjax.kernels.regression.ties import Ties
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.design import Design
@@ -31,6 +33,26 @@ Mask = Bool[np.ndarray, "period series"]
 _MOST_CROWDED = 12
 # Series with more ties than this are drawn apart from the rest, which need few periods.
 _FEW_TIES = 8
+
+
+def _packed(
+    ties: Sequence[Sequence[Tie]], near: Int[np.ndarray, " near"], lags: int
+) -> tuple[Ties, Float[np.ndarray, "incomplete tie"]]:
+    """Return each series' ties among the `near` rows, and their totals, filled up with zeros."""
+    shape = len(ties), max(map(len, ties)), max(len(x.rows) for own in ties for x in own)
+    rows, weights, totals = np.full(shape, len(near) - 1), np.zeros(shape), np.zeros(shape[:2])
+    width, periods = 1, np.arange(len(near))
+    for place, own in enumerate(ties):
+        for i, tie in enumerate(sorted(own, key=lambda x: x.rows[-1])):
+            found = near.searchsorted(tie.rows)
+            rows[place, i], totals[place, i] = found[-1], tie.total
+            rows[place, i, : len(found)], weights[place, i, : len(found)] = found, tie.weights
+        # `Ties.draw` puts each tie after its last value.
+        starts, ends = rows[place, : len(own), 0], rows[place, : len(own), -1]
+        places = periods + ends.searchsorted(periods)
+        reaches = ends + 1 + np.arange(len(own)) - places[starts]
+        width = max(width, *reaches, *(places - places[np.maximum(periods - lags, 0)]))
+    return Ties(rows, weights, int(width) if shape[1] > max(width, _FEW_TIES) else None), totals
 
 
 class Block(eqx.Module):
@@ -45,8 +67,7 @@ class Block(eqx.Module):
     missing: Bool[Numbers, "near incomplete"]
     mean: Float[Numbers, " incomplete"]
     variance: Float[Numbers, " incomplete"]
-    # The weights and the totals of each series' ties, filled up with zeros.
-    ties: Float[Numbers, "incomplete tie near"] | None
+    ties: Ties | None
     totals: Float[Numbers, "incomplete tie"] | None
 
     @classmethod
@@ -59,12 +80,7 @@ class Block(eqx.Module):
         near = np.union1d(np.arange(lags), rows[:, None] + np.arange(lags + 1))
         near = np.arange(len(values)) if every else near[near < len(values)]
         mean, variance = (moment(values[:, columns], axis=0) for moment in (np.nanmean, np.nanvar))
-        most = max(map(len, ties.values()))
-        weights, totals = np.zeros((len(ties), most, len(near))), np.zeros((len(ties), most))
-        for place, own in enumerate(ties.values()):
-            weights[place, : len(own)] = as_matrix(own, len(values))[:, near]
-            totals[place, : len(own)] = [tie.total for tie in own]
-        tied = (weights, totals) if most else (None, None)
+        tied = _packed(list(ties.values()), near, lags) if any(ties.values()) else (None, None)
         return cls(columns, near, gaps[near][:, columns], mean, variance, *tied)
 
     def draw(
@@ -80,7 +96,7 @@ class Block(eqx.Module):
         # Periods far from every gap say nothing about the missing values, and are passed over.
         rows, misses = self.near[lags:] - lags, None
         if self.ties is not None and self.totals is not None:
-            misses = self.totals - jnp.einsum("ctn,nc->ct", self.ties, values, precision="highest")
+            misses = self.totals - jax.vmap(Ties.sums)(self.ties, values.T)
         start = 1 / self.variance, values[:lags] - self.mean
         unknown = Unknown(self.columns, self.missing, *start, self.ties, misses)
         if over_time is None:

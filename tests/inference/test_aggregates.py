@@ -94,7 +94,7 @@ def test_the_oracle_sees_a_projection_that_ignores_the_precision(monkeypatch):
         "return white + ties**3 @ jnp.linalg.solve(ties.T @ ties**3, misses - white @ ties)",
     )
     with pytest.raises(AssertionError):
-        check_against_dense("constant")
+        check_against_dense("moving average")
 
 
 @pytest.mark.parametrize(

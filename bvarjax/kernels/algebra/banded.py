@@ -52,6 +52,40 @@ def banded_solve(
     return lax.scan(backward if transpose else forward, start, (root, values), reverse=transpose)[1]
 
 
+def banded_product(root: Float[Array, "time band"], values: Paths) -> Paths:
+    """Return L @ values, for a lower triangular banded L."""
+    width = root.shape[1] - 1
+    padded = jnp.pad(values, (width, 0))
+    return sum(
+        (root[:, d] * padded[width - d :][: len(values)] for d in range(width + 1)), 0 * values
+    )
+
+
+def solve_symmetric(bands: Float[Array, "time band"], values: Paths) -> Paths:
+    """Solve A x = values, where A may be indefinite but no leading block of it is singular.
+
+    Elimination slides a window down the band, so the compiled code does not grow with its width.
+    """
+    width = bands.shape[1] - 1
+
+    def eliminate(window: Array, row: Array) -> tuple[Array, Array]:
+        """The window's last column is the right-hand side."""
+        above = jnp.column_stack([window[:, :-1], row[:width], window[:, -1]])
+        whole = jnp.vstack([above, row])
+        first = whole[0, 1:] / whole[0, 0]
+        return whole[1:, 1:] - whole[1:, :1] * first, first
+
+    def substitute(later: Array, first: Array) -> tuple[Array, Array]:
+        x = first[-1] - (first[:-1] * later).sum()
+        return jnp.append(x, later[:-1]), x
+
+    # Equations that say 0 = x fill the window at the start, and empty it at the end.
+    flush = jnp.zeros((width, width + 2), bands.dtype).at[:, width].set(1)
+    rows = jnp.vstack([jnp.column_stack([bands[:, ::-1], values]), flush])
+    solved = lax.scan(eliminate, jnp.eye(width, width + 1, dtype=bands.dtype), rows)[1][width:]
+    return lax.scan(substitute, jnp.zeros(width, bands.dtype), solved, reverse=True)[1]
+
+
 def banded_draw(bands: Bands, shift: Paths, noise: Paths) -> Paths:
     """Turn standard normal `noise` into a draw from N(A^-1 shift, A^-1)."""
     root = banded_cholesky(bands)

@@ -15,6 +15,7 @@ from bvarjax.kernels.algebra.banded import banded_cholesky, banded_solve
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, in_widest, matmul
 from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.regression.ties import Ties
 from bvarjax.kernels.variates.random import Key, normal
 
 Paths = Float[Array, "period incomplete"]
@@ -26,15 +27,14 @@ class Unknown(NamedTuple):
     """The values to draw. `draw_missing` describes the first four.
 
     Attributes:
-        ties, misses: The changes to a series, times each row of its ties, must add up to its miss.
-            A row of zeros is no tie.
+        ties, misses: The changes to a series, summed as each of its ties says, must equal its miss.
     """
 
     columns: Int[Array, " incomplete"]
     missing: Bool[Array, "period incomplete"]
     start_precision: Float[Array, " incomplete"]
     start_gaps: Float[Array, "lag incomplete"]
-    ties: Float[Array, "incomplete tie period"] | None = None
+    ties: Ties | None = None
     misses: Float[Array, "incomplete tie"] | None = None
 
     def effects(self, slopes: Slopes, root: Rotation) -> Float[Array, "incomplete step shock"]:
@@ -105,23 +105,34 @@ def visit_missing(
         if gap == 0:
             band = band.at[:lags].add(unknown.start_precision)
         bands.append(jnp.where(both, band, gap == 0))
-    roots = banded_cholesky(jnp.stack(bands, axis=1).astype(weights.dtype))
+    precisions = jnp.stack(bands, axis=1).astype(weights.dtype)
+    roots = banded_cholesky(precisions)
 
     def rise(scores: Panel, weights: Panel, added: Panel) -> Panel:
         return scores + weights * added
 
     def visit(scores: Panel, column: Any) -> tuple[Panel, Array]:
-        effect, lower, is_open, pull, noise, ties, misses = column
+        effect, precision, lower, is_open, pull, noise, ties, misses = column
         shift = jnp.where(is_open, -pull - _aligned(matmul(effect, scores.T), lags), 0)
-        white = banded_solve(lower, shift) + noise
-        if ties is not None:
-            white = in_widest(_onto_ties, white, banded_solve(lower, ties.T), misses)
-        change = jnp.where(is_open, banded_solve(lower, white, transpose=True), 0)
-        change = change.astype(scores.dtype)
+        if ties is not None and ties.width is not None:
+            change = in_widest(Ties.draw, ties, precision, lower, shift, noise, misses)
+        else:
+            white = banded_solve(lower, shift) + noise
+            if ties is not None:
+                columns = banded_solve(lower, ties.as_columns(len(white)))
+                white = in_widest(_onto_ties, white, columns, misses)
+            change = banded_solve(lower, white, transpose=True)
+        change = jnp.where(is_open, change, 0).astype(scores.dtype)
         return isolated(rise, scores, weights, matmul(_lagged(change, lags), effect)), change
 
     noise = normal(key, missing.T.shape, weights.dtype)
-    columns = (effects, roots.transpose(2, 0, 1), missing.T, unknown.pulls.T, noise)
+    columns = (
+        effects,
+        *(x.transpose(2, 0, 1) for x in (precisions, roots)),
+        missing.T,
+        unknown.pulls.T,
+        noise,
+    )
     scores, changes = lax.scan(visit, scores, (*columns, unknown.ties, unknown.misses))
     return changes.T, scores
 
@@ -148,7 +159,8 @@ def visit_missing_serially(
         shift = jnp.where(is_open, -pull - _aligned(matmul(effect, scores.T), lags), 0)
         white = solve_triangular(lower, shift.astype(scores.dtype), lower=True) + noise
         if ties is not None:
-            white = _onto_ties(white, solve_triangular(lower, ties.T, lower=True), misses)
+            columns = solve_triangular(lower, ties.as_columns(periods), lower=True)
+            white = _onto_ties(white, columns, misses)
         change = jnp.where(is_open, solve_triangular(lower, white, lower=True, trans=1), 0)
         return scores + matmul(matmul(precision, _lagged(change, lags)), effect), change
 
