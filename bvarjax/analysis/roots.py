@@ -1,5 +1,6 @@
 """The roots of a VAR's draws, and whether the explosive ones spoil a forecast's bands."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -16,13 +17,18 @@ EXPLOSIVE = 1 + 1e-9
 _DENSE_SIDE = 400
 # Bands suffer if they end this many times wider than is usual, and the roots explain it.
 _EXCESS = 1.5
+# Trending series give nearly every draw a root just above 1, which does no harm. One above this
+# doubles a shock within 70 periods.
+_HARMFUL = 1.01
+# A fit explodes if, of so many evenly spaced draws, no more than one lacks such a root.
+LOOKS = 20
 
 
 def _largest_root(slopes: Float[np.ndarray, "series slope"]) -> float:
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
     series, side = slopes.shape
     if side > _DENSE_SIDE:
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
         step = LinearOperator((side, side), lambda x: np.r_[slopes @ x, x[:-series]], dtype=float)
         start = np.random.default_rng(0).standard_normal(side)
         with suppress(ArpackError):
@@ -59,6 +65,22 @@ def describe_roots(roots: Roots) -> str:
     pace = f"in {periods:.0f} periods" if periods < 1000 else "in no less than 1,000 periods"
     share = (roots > EXPLOSIVE).mean()
     return f"{text}, where it doubles a shock {pace}. Explosive draws: {share:.0%}."
+
+
+def describe_explosion(roots: Iterable[float]) -> str | None:
+    """Say so if nearly all of these roots are harmful. Most fits are cleared by the first two."""
+    seen: list[float] = []
+    for root in roots:
+        seen.append(root)
+        if sum(x <= _HARMFUL for x in seen) > 1:
+            return None
+    if (middle := np.median(seen)) <= _HARMFUL:
+        return None
+    return (
+        f"Nearly all draws are explosive: the largest root is {middle:.2f} in the median draw, so "
+        "responses and forecasts grow without bound. Model the series' changes, or shrink the "
+        "coefficients more."
+    )
 
 
 def outgrowing(

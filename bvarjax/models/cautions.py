@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bvarjax.core.errors import ConvergenceWarning, DataWarning
+from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarning
 from bvarjax.core.warn import warn
 from bvarjax.data.sample import Sample
 from bvarjax.results.fit import Fit
@@ -25,6 +25,7 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
 
 
 def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
+    """Warn of a run that is unfinished or has not converged, and of draws that explode."""
     if fit.interrupted:
         more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
         wanted = "" if asked.until else f" of {asked.draws}"
@@ -32,3 +33,5 @@ def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
         warn(lead + message, ConvergenceWarning, stacklevel=4)
     elif not fit.converged:
         warn(lead + fit.convergence, ConvergenceWarning, stacklevel=4)
+    if fit._explosion:
+        warn(lead + fit._explosion, ExplosiveWarning, stacklevel=4)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from bvarjax.analysis import effects, responses
+from bvarjax.analysis import effects, responses, roots
 from bvarjax.analysis.batches import multiplier
 from bvarjax.analysis.effects import Unit
 from bvarjax.analysis.responses import Columns, Stack
@@ -18,7 +19,9 @@ from bvarjax.analysis.shocks.reduced import Reduced
 from bvarjax.analysis.units import Converter
 from bvarjax.core import limits
 from bvarjax.core.checks import check_choice, check_integer, chosen
-from bvarjax.core.errors import InputError
+from bvarjax.core.errors import ExplosiveWarning, InputError
+from bvarjax.core.warn import warn
+from bvarjax.data.design import Layout
 from bvarjax.data.frames import time_labels
 from bvarjax.results.computing import ComputingViews, reserved
 from bvarjax.results.conversion import Units
@@ -43,6 +46,17 @@ class StructuralViews(ComputingViews):
         cumulative: The series whose effects are summed over time, or True for all.
         seed: For rotations and instruments, by default the fit's.
     """
+
+    @cached_property
+    def _explosion(self) -> str | None:
+        """What to say if nearly all draws are explosive."""
+        draws = self.posterior["coefficients"].variable
+        layout, count = Layout(self.data.shape[1], self.model.order), np.prod(draws.shape[:2])
+        places = np.linspace(0, count, min(count, roots.LOOKS), endpoint=False).astype(int)
+        picked = (draws[divmod(int(x), draws.shape[1])].values[None] for x in places)
+        differenced = self._treatment.differenced
+        found = (roots.largest_roots(x.astype(float), layout, differenced)[0] for x in picked)
+        return roots.describe_explosion(found) if count else None
 
     def irf(
         self,
@@ -100,6 +114,9 @@ class StructuralViews(ComputingViews):
                 f"{size.impact:g} on impact ({unit.effect}), in "
                 f"{'every' if by_draw else 'the median'} draw."
             )
+        if self._explosion:
+            warn(self._explosion, ExplosiveWarning, stacklevel=2)
+            result = replace(result, warnings=(*result.warnings, self._explosion))
         return replace(result.select(series), notes=(*result.notes, *notes))
 
     def variance_decomposition(
