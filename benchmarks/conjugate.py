@@ -20,7 +20,8 @@ from bvarjax.priors.design import Design
 
 def grid_round() -> dict[str, float]:
     data = bv.simulate("factor", 166, 242, factors=4).data
-    values, prior = ((data - data.mean()) / data.std()).to_numpy(), bv.Subspace("Minn0")
+    values = ((data - data.mean()) / data.std()).to_numpy()
+    prior = bv.Subspace("Minn0", learn_wishart=False)
 
     def ours() -> np.ndarray:
         with jax.enable_x64(True):

@@ -52,7 +52,7 @@ def _next_row(posterior: Posterior, row: Float[Array, " regressor"]) -> tuple[Ar
 
 def _explore(prior: ConjugatePrior, data: ConjugateData, names: Sequence[str]) -> Candidates:
     """A few hyperparameters need only `_solved`, which compiles quickly and is kept on disk."""
-    point = prior.first_guess()
+    point = prior.first_guess(data)
     if point is None or defined_outside(prior, "explore"):
         return prior.explore(data, names)
     if len(point):
@@ -138,13 +138,14 @@ class ConjugateEngine(Engine):
 
     def _data(self, problem: Problem) -> ConjugateData:
         design, covariance = problem.design(), self.covariance.as_arrays()
-        is_plain = self.prior.first_guess() is not None and not defined_outside(
+        data = ConjugateData(design, covariance.wishart_df, covariance.wishart_scale)
+        is_plain = self.prior.first_guess(data) is not None and not defined_outside(
             self.prior, "prepare"
         )
         prepared = (
             _prepared(self.prior.as_arrays(), design) if is_plain else self.prior.prepare(design)
         )
-        return ConjugateData(design, covariance.wishart_df, covariance.wishart_scale, prepared)
+        return dataclasses.replace(data, prepared=prepared)
 
     def exact(self, problem: Problem, settings: Settings) -> Sampled:
         prior, data = self.prior.as_arrays(), self._data(problem)
@@ -168,7 +169,7 @@ class ConjugateEngine(Engine):
         prior = self.prior
         with jax.ensure_compile_time_eval():
             data = self._data(problem)
-            points, _, evidence, _ = prior.explore(data, problem.names)
+            points, _, evidence, _ = _explore(prior.as_arrays(), data, problem.names)
             point = jnp.asarray(points[0])
             learnt = prior.record(point, data) if prior.is_continuous else {}
         check_hyperparameters(prior, values, [*prior.traced, *learnt])

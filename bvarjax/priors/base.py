@@ -74,6 +74,10 @@ class Prior(Spec):
         for value in self.own_mean if isinstance(self.own_mean, tuple) else [self.own_mean]:
             check_number("own_mean", value)
 
+    def revision_for(self, series: int) -> int:
+        """Return `revision`, unless the correction leaves models of this size as they were."""
+        return self.revision
+
     def is_sparse(self, layout: Layout) -> bool:
         """Whether nearly every coefficient of a draw is as good as zero."""
         return False

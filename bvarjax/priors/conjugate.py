@@ -13,7 +13,7 @@ from bvarjax.core.errors import ConvergenceWarning, SamplingError
 from bvarjax.core.warn import warn
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.optimise import Maximum, Point
-from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.arrays import Numbers, Scalar
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Prior
@@ -30,6 +30,11 @@ class ConjugateData(eqx.Module):
     wishart_df: float | None = None
     wishart_scale: float | None = None
     prepared: Any = None
+
+    @property
+    def leaves_wishart(self) -> bool:
+        """Whether the covariance has no choices of its own, so that a prior may learn them."""
+        return self.wishart_df is None and self.wishart_scale is None
 
     def wishart(self, df: float, scale: Float[Array, " series"]) -> tuple[float, Array]:
         """Return a prior's usual degrees of freedom and scales, unless the covariance has some."""
@@ -82,7 +87,7 @@ class ConjugatePrior(Prior):
         point = jnp.zeros(0, data.design.targets.dtype)
         return self.single(point, data)
 
-    def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
+    def first_guess(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
         """Return where to look for the mode of a few hyperparameters, in place of `explore`."""
         return None
 
@@ -120,6 +125,18 @@ def checked(maximum: Maximum) -> Point:
         )
         warn(message, ConvergenceWarning, stacklevel=2)
     return jnp.asarray(maximum.point)
+
+
+def weighted_wishart(
+    series: int, weight: Numbers | float, level: Numbers | float
+) -> tuple[Any, Any]:
+    """Return the degrees of freedom of an inverse-Wishart that is worth `weight` x series more
+    periods than the loosest with a mean, and the multiple of s^2 that puts its mean at level x s^2.
+
+    The loosest one expects the errors of many series to be nearly collinear. The marginal
+    likelihood makes up for that with loose coefficients, which overfit.
+    """
+    return series + 2 + weight * series, level * (1 + weight * series)
 
 
 def lag_sds(

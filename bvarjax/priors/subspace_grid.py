@@ -17,6 +17,9 @@ from bvarjax.priors.design import Design
 MAX_FACTORS = 10
 OMEGA = tuple(round(0.01 + 0.05 * step, 2) for step in range(20))
 THETA = (0.001, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 2.0, 3.0, 4.0, 5.0)
+# Not the paper's: the inverse-Wishart's weight and level, as `weighted_wishart` takes them.
+WEIGHTS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0)
+LEVELS = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5, 3.0)
 
 
 def factor_count(design: Design, most: int) -> int:

@@ -2,24 +2,33 @@
 
 from typing import Any
 
+from bvarjax.priors.hierarchical import PAPERS_SERIES
+
 Details = dict[str, Any]
 
 
-def _pin_subspace(details: Details, series: int) -> Details:
-    """Format 1's Minnesota variants of `Subspace` counted every dummy row as a degree of freedom.
+def _pin_wishart(details: Details, version: int, series: int) -> Details:
+    """Before format 3, `Subspace` and `Hierarchical` never learnt their inverse-Wishart. In format
+    1, the Minnesota variants of `Subspace` counted every dummy row as a degree of freedom.
 
-    Writing that number into the model keeps it true to its draws, and to a run that goes on.
+    Writing the degrees of freedom into the model keeps it true to its draws, and to a run that goes
+    on: a prior learns nothing of an inverse-Wishart that the covariance sets.
     """
     model = details["model"]
     prior, covariance = model["prior"], model["covariance"]
-    affected = prior["name"] == "Subspace" and prior["variant"].startswith("Minn")
-    if not affected or covariance["wishart_df"] is not None:
+    learns = prior["name"] == "Hierarchical" and series > PAPERS_SERIES
+    if not (learns or prior["name"] == "Subspace") or covariance.get("wishart_df", 0) is not None:
         return details
-    covariance = covariance | {"wishart_df": series * model["lags"] + series + 1}
-    return details | {"model": model | {"covariance": covariance}}
+    if version < 2 and prior.get("variant", "").startswith("Minn"):
+        df = series * model["lags"] + series + 1
+    elif prior.get("focus") or covariance["wishart_scale"] is not None:
+        return details
+    else:
+        df = series + 2
+    return details | {"model": model | {"covariance": covariance | {"wishart_df": df}}}
 
 
 def migrated(details: Details, version: int, series: int) -> Details:
     if version < 2:
-        details = _pin_subspace(details, series) | {"parts": False, "joins_late": False}
-    return details
+        details = details | {"parts": False, "joins_late": False}
+    return _pin_wishart(details, version, series) if version < 3 else details

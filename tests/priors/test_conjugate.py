@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import bvarjax as bv
 from tests import oracles
@@ -94,6 +94,57 @@ def test_the_hierarchical_mode():
     )
     found = [fit.posterior[name][0, 0] for name in list(prior.dims)[:3]]
     np.testing.assert_allclose(found, np.exp(best.x), rtol=1e-3)
+
+
+def test_the_hierarchical_mode_with_the_wishart_prior_learnt():
+    data = levels(60, 3)
+    model = bv.VAR(2, bv.Hierarchical(intercept_variance=1e3, learn_wishart=True))
+    scales = regression(data.to_numpy()[2:], 1)[2] * 57 / 55
+    gammas = [(1.6403882, 0.3123106), (1.6403882, 0.7807764), (2.618034, 0.618034)]
+
+    def evidence(tightness, weight, level):
+        *rest, df, scale = natural_prior(data, tightness, df=2, scales=scales, intercept=1e3)
+        return oracles.evidence(*rest, df + 3 * weight, level * (1 + 3 * weight) * scale)
+
+    def misfit(logs):
+        pairs = zip(np.exp(logs), gammas, strict=True)
+        return -evidence(*np.exp(logs)) - sum(stats.gamma.logpdf(x, a, 0, b) for x, (a, b) in pairs)
+
+    best = np.exp(optimize.minimize(misfit, [-1, 0, 0], method="Nelder-Mead", tol=1e-6).x)
+    fit = quick_fit(model, data)
+    found = [
+        float(fit.posterior[x][0, 0]) for x in ("tightness", "wishart_weight", "wishart_level")
+    ]
+    np.testing.assert_allclose(found, best, rtol=1e-3)
+    assert fit.log_marginal_likelihood == pytest.approx(evidence(*found), abs=1e-6)
+
+
+def test_one_search_serves_the_fit_and_the_marginal_likelihood(x64, monkeypatch):
+    monkeypatch.setattr(bv.Hierarchical, "_mode", lambda *_: pytest.fail("a second search"))
+    model = bv.VAR(2, bv.Hierarchical(intercept_variance=1e3, learn_wishart=True))
+    expected = quick_fit(model, levels(60, 3)).log_marginal_likelihood
+    assert model.log_marginal_likelihood(levels(60, 3)) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_many_series_in_levels_do_not_explode_as_they_do_under_the_papers_prior():
+    data = np.log(bv.datasets.us_quarterly(False).loc["1995":"2019Q4"].clip(0).replace(0, np.nan))
+    data = data.dropna(axis=1).iloc[:, :90]
+    assert np.median(quick_fit(bv.VAR(2, bv.Hierarchical()), data, draws=10).largest_roots) < 1.03
+    with pytest.warns(bv.ExplosiveWarning, match="Nearly all draws"):
+        fit = quick_fit(bv.VAR(2, bv.Hierarchical(learn_wishart=False)), data, draws=10)
+    assert np.median(fit.largest_roots) > 1.1
+
+
+def test_fit_and_irf_warn_if_nearly_all_draws_explode(recwarn):
+    shocks, model = np.random.default_rng(0).normal(size=(80, 3)), bv.VAR(2, bv.Flat())
+    quick_fit(model, shocks.cumsum(0)).irf(4)
+    assert not [x for x in recwarn if x.category is bv.ExplosiveWarning]
+    shocks[:, 0] = signal.lfilter([1], [1, -1.08], shocks[:, 0])
+    with pytest.warns(bv.ExplosiveWarning, match="largest root is 1.08"):
+        fit = quick_fit(model, shocks)
+    with pytest.warns(bv.ExplosiveWarning, match="Nearly all draws"):
+        assert "Nearly all draws are explosive" in fit.irf(4).warnings[-1]
 
 
 def test_the_integrated_tightness_matches_quadrature():

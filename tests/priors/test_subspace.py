@@ -8,7 +8,7 @@ from scipy import special, stats
 import bvarjax as bv
 from bvarjax.data.design import Layout
 from bvarjax.priors.design import Design
-from bvarjax.priors.subspace_grid import make_grid
+from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS, make_grid
 from bvarjax.storage.migrations import migrated
 from tests import oracles
 from tests.oracles import regression, stacked
@@ -34,7 +34,9 @@ def precisions(x, s2, lags, factors, thetas=THETA, intercept=1e10):
 @pytest.mark.parametrize("periods", [70, 12])
 def test_the_grid_posterior_and_the_average_over_it(periods, focus):
     data = factor_data(periods)
-    prior = bv.Subspace("Minn1", max_factors=3, omega=OMEGA, theta=THETA, focus=focus)
+    prior = bv.Subspace(
+        "Minn1", max_factors=3, omega=OMEGA, theta=THETA, focus=focus, learn_wishart=bool(focus)
+    )
     fit = quick_fit(bv.VAR(2, prior), data, draws=10_000)
     y, x, s2 = regression(data, 2)
     logs, means = np.empty((3, 3, 2)), np.empty((3, 3, 2, 13, 6))
@@ -63,18 +65,64 @@ def test_the_grid_posterior_and_the_average_over_it(periods, focus):
     np.testing.assert_allclose(shares, weights.sum((1, 2)), atol=0.015)
 
 
-def test_a_fit_in_format_1_keeps_the_degrees_of_freedom_that_made_its_draws():
-    def stored(model):
-        return {"model": model.to_dict()}
+@pytest.mark.parametrize("periods", [70, 7])
+def test_the_posterior_over_the_wishart_priors_weight_and_level(periods):
+    data = factor_data(periods + 5)
+    prior = bv.Subspace("Minn0", max_factors=3, omega=OMEGA, theta=THETA)
+    fit, (y, x, s2) = quick_fit(bv.VAR(2, prior), data, draws=10_000), regression(data, 2)
+    logs = np.empty((3, 3, 2, len(WEIGHTS), len(LEVELS)))
+    sigmas = np.empty((*logs.shape, 6, 6))
+    for place, precision in precisions(x, s2, 2, 3):
+        for i, j in np.ndindex(logs.shape[3:]):
+            df = 8 + 6 * WEIGHTS[i]
+            problem = (y, x, np.zeros((13, 6)), precision, df, LEVELS[j] * (df - 7) * np.diag(s2))
+            *_, df, scale = oracles.update(*problem)
+            logs[*place, i, j], sigmas[*place, i, j] = oracles.evidence(*problem), scale / (df - 7)
+    hyperprior = np.ones_like(logs) * stats.gamma.pdf(THETA, 1.6403882, 0, 0.3123106)[:, None, None]
+    logs += np.log(hyperprior / hyperprior.sum())
+    assert fit.log_marginal_likelihood == pytest.approx(special.logsumexp(logs), abs=1e-5)
+    weights = special.softmax(logs)
+    for name, others in [("grid_probability", (3, 4)), ("wishart_probability", (0, 1, 2))]:
+        np.testing.assert_allclose(fit.posterior[name], weights.sum(others), rtol=1e-5)
 
-    found = migrated(stored(bv.VAR(2, bv.Subspace("Minn1"))), 1, series=6)["model"]
-    assert found == bv.VAR(2, bv.Subspace("Minn1"), bv.Constant(wishart_df=19)).to_dict()
-    for model, version in [
-        (bv.VAR(2, bv.Subspace("Minn1")), 2),
-        (bv.VAR(2, bv.Subspace("Flat1")), 1),
-        (bv.VAR(2, bv.Subspace("Minn1"), bv.Constant(wishart_df=30)), 1),
+    roots = stacked(fit, "covariance_root")
+    for draws, expected in [
+        (roots @ roots.swapaxes(1, 2), np.tensordot(weights, sigmas, 5)),
+        (stacked(fit, "wishart_weight"), weights.sum((0, 1, 2, 4)) @ WEIGHTS),
+        (stacked(fit, "wishart_level"), weights.sum((0, 1, 2, 3)) @ LEVELS),
     ]:
-        assert migrated(stored(model), version, series=6)["model"] == model.to_dict()
+        assert (abs(draws.mean(0) - expected) < 4.5 * draws.std(0) / np.sqrt(len(draws))).all()
+
+
+@pytest.mark.slow
+def test_with_more_regressors_than_periods_the_coefficients_are_shrunk():
+    data = bv.datasets.us_quarterly().loc["1985":"2019Q4"].dropna(axis=1).iloc[:, :80]
+    data, fits = (data - data.mean()) / data.std(), {}
+    for learns in (True, False):
+        prior = bv.Subspace("Minn1", omega=[0.4, 0.5], learn_wishart=learns)
+        fits[learns] = quick_fit(bv.VAR(2, prior), data.iloc[:-12], draws=10)
+    assert fits[True].posterior["theta"].max() <= 0.2 < 2 <= fits[False].posterior["theta"].min()
+    y, x, _ = regression(data.iloc[-14:], 2)
+    errors = {k: (y - x @ stacked(f, "coefficients").mean(0).T).std() for k, f in fits.items()}
+    assert errors[True] < 0.7 * errors[False]
+
+
+@pytest.mark.parametrize(
+    ("prior", "version", "series", "df"),
+    [
+        (bv.Subspace("Minn1"), 1, 6, 19),
+        (bv.Subspace("Minn1"), 2, 6, 8),
+        (bv.Subspace("Minn1"), 3, 6, None),
+        (bv.Subspace("Flat1"), 1, 6, 8),
+        (bv.Hierarchical(), 2, 22, None),
+        (bv.Hierarchical(), 2, 23, 25),
+    ],
+)
+def test_a_stored_fit_keeps_the_degrees_of_freedom_that_made_its_draws(prior, version, series, df):
+    for given, expected in [(None, df), (30, 30)]:
+        stored = {"model": bv.VAR(2, prior, bv.Constant(wishart_df=given)).to_dict()}
+        found = migrated(stored, version, series)["model"]
+        assert found == bv.VAR(2, prior, bv.Constant(wishart_df=expected)).to_dict()
 
 
 def test_the_flat_fit_is_a_convex_combination_as_in_equation_5():

@@ -21,6 +21,12 @@ from bvarjax.kernels.conjugate.posterior import Regressors, Targets, gram_root, 
 ByFactors = Float[Array, " factors"]
 
 
+def _left_out(white: Float[Array, "series factors"]) -> ByFactors:
+    """Return log|I + W W'|, where W holds the columns after the q-th, for q = 1, 2, ..."""
+    gains = 2 * jnp.log(jnp.diag(gram_root(white[:, ::-1], jnp.ones_like(white[0]))))
+    return (jnp.cumsum(gains) - gains)[::-1]
+
+
 class Nested(NamedTuple):
     """The posterior at one omega, for q = 1, 2, ... components."""
 
@@ -34,9 +40,24 @@ class Nested(NamedTuple):
     residuals: Callable[[list[int]], Array]
 
     def log_scale_determinants(self) -> ByFactors:
-        extra = solve_triangular(self.root, self.explained[::-1].T, lower=True)
-        gains = 2 * jnp.log(jnp.diag(gram_root(extra, jnp.ones_like(self.shrinkage))))
-        return log_determinant(self.root) + (jnp.cumsum(gains) - gains)[::-1]
+        white = solve_triangular(self.root, self.explained.T, lower=True)
+        return log_determinant(self.root) + _left_out(white)
+
+    def log_raised_determinants(
+        self, scale: Float[Array, " series"], raises: Float[Array, " wishart"]
+    ) -> Float[Array, "wishart factors"]:
+        """Return them with each of `raises` times diag(scale) added to the prior scale matrix.
+
+        In units of `scale` that only shifts the eigenvalues, so one decomposition serves all.
+        """
+        root, explained = (x * lax.rsqrt(scale) for x in (self.root.T, self.explained))
+        values, vectors = jnp.linalg.eigh(matmul(root.T, root))
+        rotated = matmul(vectors.T, explained.T)
+
+        def at(shifted: Array) -> Array:
+            return jnp.log(shifted * scale).sum() + _left_out(rotated * lax.rsqrt(shifted)[:, None])
+
+        return map_factorisations(at, values + raises[:, None])
 
     def scale_root(self, factors: Array, columns: list[int] | slice = slice(None)) -> Array:
         """Return the Cholesky factor of a block of the scale matrix with `factors` components."""

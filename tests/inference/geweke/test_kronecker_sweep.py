@@ -15,6 +15,7 @@ from bvarjax.kernels.volatility.common import CommonVolatility
 from bvarjax.kernels.volatility.pandemic import DECAY_PRIOR, Pandemic
 from bvarjax.priors.conjugate import ConjugateData
 from bvarjax.priors.design import Design
+from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS
 from tests.inference.geweke.harness import (
     LAYOUT,
     PERIODS,
@@ -85,13 +86,13 @@ def omega_root(spec, omega):
 
 
 def natural(rng, count, x):
-    return np.zeros((count, 0)), np.tile(lag_precision(VARIANCES, 3, 0.5, 4), (count, 1, 1)), 6
+    return np.zeros((count, 0)), np.tile(lag_precision(VARIANCES, 3, 0.5, 4), (count, 1, 1)), 6, 1
 
 
 def hierarchical(rng, count, x):
     tightness = rng.gamma(1.6403882, 0.3123106, count)
     precisions = np.stack([lag_precision(VARIANCES, 3, value, 4) for value in tightness])
-    return np.log(tightness)[:, None], precisions, 5
+    return np.log(tightness)[:, None], precisions, 5, 1
 
 
 def subspace(rng, count, x):
@@ -104,7 +105,9 @@ def subspace(rng, count, x):
         rest, omega = left[:, q + 1 :].T @ x, GRID["omega"][i]
         minnesota = lag_precision(VARIANCES, 3, GRID["theta"][j], 1e10)
         table[q, i, j] = minnesota + omega / (1 - omega) * rest.T @ rest
-    return places * 1.0, table[*places.T], 5
+    i, j = rng.choice(len(WEIGHTS), count), rng.choice(len(LEVELS), count)
+    df = 5 + 3 * np.take(WEIGHTS, i)
+    return np.c_[places, i, j] * 1.0, table[*places.T], df, np.take(LEVELS, j) * (df - 4)
 
 
 PRIORS = {
@@ -124,8 +127,11 @@ def z_scores(law, spec):
     kernel = KroneckerSweep(prior, spec, data, rows, None, 0.8 * jnp.eye(1))
 
     def from_prior(rng, count):
-        points, precisions, df = law(rng, count, np.asarray(x))
-        root = np.linalg.cholesky(stats.invwishart(df, np.diag(VARIANCES)).rvs(count, rng))
+        points, precisions, dfs, multiples = law(rng, count, np.asarray(x))
+        sigmas, dfs = np.empty((count, 3, 3)), np.broadcast_to(dfs, count)
+        for df in np.unique(dfs):
+            sigmas[dfs == df] = stats.invwishart(df, np.diag(VARIANCES)).rvs((dfs == df).sum(), rng)
+        root = np.linalg.cholesky(sigmas * np.reshape(multiples, (-1, 1, 1)))
         noise = rng.normal(size=(count, *LAYOUT.shape)) @ root.swapaxes(1, 2)
         beta = np.linalg.solve(np.linalg.cholesky(precisions).swapaxes(1, 2), noise)
         return KroneckerState(beta, root, points, draw_omega(spec, rng, count))
