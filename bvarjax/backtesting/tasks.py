@@ -111,8 +111,8 @@ class Task:
         model = self.model.to_dict() if own else _described(self.model)
         described = [FORMAT_VERSION, model, self.horizons, self.variables, self.settings.to_dict()]
         described += [self.warm_warmup, str(self.origin), list(table.columns)]
-        if own and self.model.prior.revision:
-            described.append(self.model.prior.revision)
+        if own and (revision := self.model.prior.revision_for(table.shape[1])):
+            described.append(revision)
         if self.simulations > 1:
             described.append({"simulations": self.simulations})
         if isinstance(self.known, Sample) and self.known.exogenous.size:
