@@ -2,20 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-minimum lint docs benchmark
+.PHONY: demo test test-slow test-minimum test-newest lint docs benchmark
 
 demo: $(VENV)/.runtime
 	$(BIN)/bvarjax run configs/demo.toml --out out/demo --overwrite
 
 # Each worker has one core, so more BLAS threads would only wait for each other.
-test test-slow test-minimum: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-minimum test-newest: export OPENBLAS_NUM_THREADS = 1
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
-SLOW ?= slow
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "$(SLOW)"
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # The same tests in an environment of its own, with each dependency at its declared minimum.
 test-minimum:
@@ -23,6 +22,20 @@ test-minimum:
 	sed -n 's/^.*"\([a-z][a-z0-9-]*\)[^">]*>=\([0-9.]*\)".*$$/\1==\2/p' pyproject.toml > $(VENV)-minimum/lowest.txt
 	$(VENV)-minimum/bin/pip install --quiet -c $(VENV)-minimum/lowest.txt -e '.[dev]'
 	$(VENV)-minimum/bin/pytest -n 2 --dist loadfile $(TESTS)
+
+# A short run on a newer Python, with no version pinned: a reader, a sampler's checks and the command.
+NEWEST_PYTHON ?= python3.12
+NEWEST_TESTS = tests/data/test_declare.py tests/data/test_read_formats.py tests/kernels/test_algebra.py \
+	tests/kernels/test_scan.py tests/inference/test_pairs.py tests/cli/test_declared.py tests/promises/test_formats.py
+test-newest: $(VENV)-newest/.installed
+	$(VENV)-newest/bin/python -c 'import sys, jax; print(sys.version.split()[0], "with JAX", jax.__version__)'
+	$(VENV)-newest/bin/pytest -n 2 $(NEWEST_TESTS)
+
+$(VENV)-newest/.installed: pyproject.toml
+	@$(NEWEST_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set NEWEST_PYTHON to Python 3.12 or newer.")'
+	$(NEWEST_PYTHON) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet -e . chex openpyxl pytest pytest-timeout pytest-xdist
+	touch $@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

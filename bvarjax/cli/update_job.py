@@ -69,8 +69,15 @@ def _earlier_path(
         if (before / "fit.nc").is_file() and (after / "fit.nc").is_file():
             later = load(after / "fit.nc")
             found = news_of(load(before / "fit.nc"), as_table(later.sample), news.target, units)
-            rows += _path_rows(found, after, later) if found.unit == news.unit else []
+            is_release = len(found.table) and found.unit == news.unit
+            rows += _path_rows(found, after, later) if is_release else []
     return rows
+
+
+def _before_release(fit: Fit, folders: Sequence[Path]) -> Fit:
+    """Return the newest of the folders' fits that has other data than this one."""
+    earlier = (load(x / "fit.nc") for x in reversed(folders) if (x / "fit.nc").is_file())
+    return next((x for x in earlier if not as_table(x.sample).equals(as_table(fit.sample))), fit)
 
 
 def _chart(path: pd.DataFrame, heading: str) -> bytes:
@@ -105,21 +112,25 @@ def _update(owned: Folder, request: Request, say: Say) -> None:
         fit = load(last / "fit.nc")
     plan = _plan_in(last, fit)
     options = newer_options(plan.data, request.files, request.changes)
-    newer = read_newer(options, fit.sample)
-    if digest(newer) == plan.digest or not has_news(fit.sample, newer):
-        say(f"Nothing is new or revised since the results in {last}, so nothing was written.")
-        return
-    starts_anew = bool(numbered(out)) and not updates
-
-    updated, units = fit.update(newer), plan.report.get("units", {})
+    read = read_newer(options, fit.sample)
+    newer, units = fit.model.as_fitted(read, fit.sample), plan.report.get("units", {})
+    is_new = digest(read) != plan.digest and has_news(fit.sample, newer)
+    updated, starts_anew = fit.update(newer) if is_new else fit, bool(numbered(out)) and not updates
     headline = plan.report.get("headline") or usual_headline(list(fit.data), plan.plotted)
     target = target_of(updated.sample, headline, request.series, request.period)
-    news, title = news_of(fit, newer, target, units), fit.sample.source.title(target.series)
-    rows = [*_earlier_path(out, updates, news, units), *_path_rows(news, folder, updated)]
+    # With no new data, another series or period has the last release explained again.
+    is_asked = (request.series or request.period) and updates
+    if not is_new and not (is_asked and updates[last].subject[:2] != list(target)):
+        say(f"Nothing is new or revised since the results in {last}, so nothing was written.")
+        return
+    news = news_of(fit if is_new else _before_release(fit, [out, *updates]), newer, target, units)
+    title = fit.sample.source.title(target.series)
+    rows = _earlier_path(out, updates, news, units)
+    rows += _path_rows(news, folder, updated) if is_new or not rows else []
     path = pd.DataFrame(rows)
     chart = _chart(path, news_report.heading(news, title))
     plan, overtaken = carried(plan, fit.sample, updated.sample)
-    plan = replace(recorded(plan, options, newer), digest=digest(newer))
+    plan = replace(recorded(plan, options, read), digest=digest(read))
     levels = load_levels(options) if plan.units in FROM_LEVELS else None
 
     with owned.adding(folder) as partial:

@@ -146,7 +146,8 @@ class Model(Specification):
 
     def _method_for(self, sample: Sample, method: str) -> str:
         """Return the method that fits this sample. Missing values take a Markov chain."""
-        if not sample.sampled.any(axis=None):
+        waits = method == Variational.name and sample.before_start.any()
+        if not (waits or sample.sampled.any(axis=None)):
             return method
         if method not in ("auto", Gibbs.name) or not self.can_sample_gaps:
             raise InputError(

@@ -200,7 +200,6 @@ def test_mistakes(call, message):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_the_bands_cover_the_true_months():
     """The samples are long, as 80 quarters say too little about the monthly variance."""
     inside = []

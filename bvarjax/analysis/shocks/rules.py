@@ -52,6 +52,8 @@ def _check_names(rule: Any, *fields: str) -> None:
     for field in fields:
         if not isinstance(getattr(rule, field), Hashable):
             refuse(field, getattr(rule, field), "one name")
+        if "shock" not in field:  # A series' label that is not text stands for its text.
+            object.__setattr__(rule, field, str(getattr(rule, field)))
 
 
 def read_horizons(given: Horizons) -> tuple[Horizon, ...]:

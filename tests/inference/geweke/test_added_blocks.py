@@ -69,7 +69,6 @@ def test_a_floor_with_other_kinds_of_noise(options, sampler):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 @pytest.mark.parametrize(
     ("module", "covariance"),
     [
@@ -84,7 +83,6 @@ def test_planted_a_volatility_that_is_given_the_floors_noise(module, covariance,
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_planted_own_lags_that_forget_their_old_values(monkeypatch):
     draw = gibbs.draw_own
     monkeypatch.setattr(gibbs, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], x[5]))
@@ -94,7 +92,6 @@ def test_planted_own_lags_that_forget_their_old_values(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_planted_a_block_that_forgets_the_factors_prior(monkeypatch):
     draw = clusters.draw_block
 
@@ -107,7 +104,6 @@ def test_planted_a_block_that_forgets_the_factors_prior(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_planted_a_joint_proposal_that_is_taken_too_often(monkeypatch):
     update = scan.update_pair
 

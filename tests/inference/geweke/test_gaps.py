@@ -90,7 +90,6 @@ def test_the_sweep_with_gaps_and_aggregates():
 
 
 @pytest.mark.slow
-@pytest.mark.last
 @pytest.mark.parametrize(
     "error",
     [

@@ -124,7 +124,6 @@ def test_a_move_keeps_the_prior(move, prior, covariance, error):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 @each_move
 def test_an_error_in_it_is_caught_with_room_to_spare(move, prior, covariance, error, monkeypatch):
     plant(monkeypatch, *error)

@@ -18,7 +18,6 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_the_papers_order_of_updates(monkeypatch):
     def mixing_first(self, key, state, log_size, design):
         first, second = split(key)
@@ -32,7 +31,6 @@ def test_the_papers_order_of_updates(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
     shift, propose = factor_update.draw_level_shift, bv.DirichletLaplace.propose
 
@@ -50,7 +48,6 @@ def test_a_wrong_proposal_ratio_and_a_wrong_interweaving_step(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_the_triangular_algorithm_without_its_correction(monkeypatch):
     def own_equation_only(residuals, root, precisions):
         return Regressions(precisions, precisions * (residuals @ root))
@@ -60,7 +57,6 @@ def test_the_triangular_algorithm_without_its_correction(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_a_cluster_that_forgets_the_factors_prior(monkeypatch):
     find = factor_sv.find_cluster
     monkeypatch.setattr(
@@ -70,7 +66,6 @@ def test_a_cluster_that_forgets_the_factors_prior(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 def test_a_focused_scan_that_forgets_how_its_pairs_were_picked(monkeypatch):
     monkeypatch.setattr(focus, "update_pair", lambda *given: scan.update_pair(*given[:-1]))
     assert failures(z_scores(bv.DirichletLaplace(0.1), KNOWN, "focused"))

@@ -72,7 +72,6 @@ def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.last
 @pytest.mark.parametrize(
     ("sampler", "prior", "covariance"),
     [

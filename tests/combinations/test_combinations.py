@@ -1,0 +1,129 @@
+"""Any two parts, options or kinds of data give a sensible result, or are refused before sampling.
+
+Each case is fitted in every way, and then asked all that can follow a fit. The ways share one
+compiled sweep, apart from the kernel, which is only traced.
+"""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import bvarjax as bv
+from tests.combinations.cases import (
+    REFUSED,
+    case_data,
+    case_model,
+    case_options,
+    covering_cases,
+    is_allowed,
+    pairs_of,
+    smallest_case,
+    wanted_pairs,
+)
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
+CASES = covering_cases()
+RUN = {"draws": 40, "warmup": 60, "chains": 1, "progress": False}
+
+
+def test_the_cases_hold_every_pair_that_can_be_had():
+    held = set().union(*map(pairs_of, CASES))
+    assert all(map(is_allowed, CASES))
+    assert not [pair for pair in wanted_pairs() - held if is_allowed(smallest_case(pair))]
+
+
+@pytest.mark.parametrize("way", ["fit", "fit_batch", "backtest"])
+def test_the_rest_are_refused_before_any_sampling(way, monkeypatch):
+    for name in ("model.Model.labelled", "model.shaped", "batch.shaped", "model.Model.fit_padded"):
+        monkeypatch.setattr(f"bvarjax.models.{name}", lambda *_: pytest.fail("it began to sample"))
+    for names in sorted(REFUSED, key=sorted):
+        case = smallest_case(names)
+        known, _, exogenous = case_data(case)
+        options = case_options(case) | RUN | {"exogenous": exogenous}
+        with pytest.raises(bv.InputError, match=r"\w+ \w+ \w+ .*\.$"):
+            model = case_model(case)
+            if way == "backtest":
+                bv.backtest(model, known, known.index[-1], **options)
+            else:
+                model.fit(known, **options) if way == "fit" else bv.fit_batch(
+                    model, known, **options
+                )
+
+
+def assert_sensible(draws, known, case):
+    """The series are stationary, so the next value is near their mean, give or take their SD."""
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    past = known[["gdp", "cpi"]]
+    sd = (past.quantile(0.84) - past.quantile(0.16)).to_numpy() / 2
+    assert np.isfinite(draws).all()
+    assert (abs(middle - past.median()) < 3 * sd).all()
+    assert (abs(np.log((high - low) / 2 / sd)) < 1).all()
+
+
+def next_values(fit):
+    return fit.forecast(1).draws.sel(variable=["gdp", "cpi"]).values.reshape(-1, 2)
+
+
+def ask_everything(fit, case, newer, tmp_path):
+    assert all(np.isfinite(values).all() for values in fit.posterior.values())
+    forecast = fit.forecast(8, conditions={"cpi": [5.0, np.nan], "gdp": bv.Between(None, [2.0])})
+    assert np.allclose(forecast.draws.sel(variable="cpi", horizon=1), 5)
+    assert (forecast.draws.sel(variable="gdp", horizon=1) <= 2 + 1e-9).all()
+    shown = forecast.to_units("published")
+    assert shown.units["gdp"] == ("annualised" if "declared" in case else "levels")
+    assert np.isfinite(forecast.to_units("calendar-year").draws).all()
+    assert np.isfinite(fit.irf(4, units="published").draws).all()
+    np.testing.assert_allclose(fit.variance_decomposition(4).draws.sum("shock"), 1)
+    assert np.isfinite(fit.historical_decomposition(series="gdp").draws).all()
+    assert fit.to_arviz(log_likelihood=False).posterior["coefficients"].size
+    if "SSVS" in case:
+        assert fit.inclusion_probabilities.loc["gdp", "gdp.L1"] >= 0
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = bv.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.posterior, fit.posterior)
+    assert str(loaded) == str(fit)
+    if "Kronecker" in case:
+        with pytest.raises(bv.InputError, match="cannot be updated"):
+            loaded.update(newer)
+        return
+    assert_sensible(next_values(loaded.update(newer)), newer, case)
+    news = loaded.news(newer, "gdp", str(newer.index[-1]))
+    assert news.attrs["after"] == pytest.approx(newer["gdp"].iloc[-1])
+    assert news["impact"].sum() == pytest.approx(news.attrs["after"] - news.attrs["before"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids="-".join)
+def test_a_case_works_in_every_way(case, tmp_path):
+    known, newer, exogenous = case_data(case)
+    model, options = case_model(case), case_options(case) | RUN | {"exogenous": exogenous}
+    fit = model.fit(known, **options, folder=tmp_path / "run")
+    assert_sensible(next_values(fit), known, case)
+    ask_everything(fit, case, newer, tmp_path)
+
+    assert fit.extend(2, progress=False).settings.draws == RUN["draws"] + 2
+    (batched,) = bv.fit_batch(model, known, **options, chain_method="sequential")
+    np.testing.assert_allclose(
+        batched.posterior["coefficients"], fit.posterior["coefficients"], 1e-6, 1e-9
+    )
+    timed = model.fit(known, **options, until="converged", max_seconds=1e-6)
+    assert np.isfinite(next_values(timed)).all()
+
+    # The last origin has as many rows as the fit.
+    whole = known.reindex(newer.index[:-1]).fillna(newer[-2:-1])
+    result = bv.backtest(model, whole, whole.index[-2], variables=["gdp", "cpi"], **options)
+    assert np.isfinite(result.log_score()).all(axis=None)
+    assert_sensible([*result.predictions.popitem()[1].values()][-1].draws[:, 0], known, case)
+
+    complete = replace(model, aggregation=None), newer.interpolate(limit_direction="both")
+    kernel = complete[0].kernel(complete[1], exogenous=exogenous, dtype="float32")
+    key = jax.random.key(0)
+    state = jax.eval_shape(kernel.init, key)
+    assert jax.eval_shape(kernel.step, key, state)[0].coefficients.dtype == "float32"
