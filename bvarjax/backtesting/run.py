@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bvarjax.analysis.predictive import INTEGRATED_SERIES
-from bvarjax.backtesting.executors import run_locally, run_on_dask
+from bvarjax.backtesting.executors import pass_on_warnings, run_locally, run_on_dask
 from bvarjax.backtesting.origins import (
     complete_columns,
     held_after,
@@ -198,6 +198,7 @@ def backtest(
     result = Backtest(
         predictions, actual[names], steps, dict.fromkeys(markov, settings.chains), released=released
     )
+    pass_on_warnings(predictions)
     if not result.converged:
         warn(result.convergence, ConvergenceWarning, stacklevel=2)
     return result

@@ -13,7 +13,7 @@ from bvarjax.core.checks import check_choice, check_known, refuse
 from bvarjax.core.errors import DataError
 from bvarjax.data.frequencies import at_own_frequency, own_frequency
 from bvarjax.data.source import Source
-from bvarjax.data.ties import Tie
+from bvarjax.data.ties import Tie, stand_in
 
 # How many times each rule sums over a period, and whether it then divides by the period's length.
 _RULES = {"average": (1, True), "sum": (1, False), "last": (0, False), "growth": (2, True)}
@@ -21,8 +21,6 @@ _RULES["acceleration"] = (3, True)
 RULES = tuple(_RULES)
 _BY_CODE = {1: "average", 2: "growth", 3: "acceleration", 4: "average", 5: "growth", 8: "growth"}
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
-# The autocorrelations among which a stand-in's is chosen.
-_SLOPES = (0.0, 0.4, 0.7, 0.9, 0.98, 0.999)
 
 
 class Rules(dict[str, str]):
@@ -107,37 +105,7 @@ class Aggregate:
         """
         ties = self.ties(rows, 0)
         ends, totals = tuple(int(x.rows[-1]) for x in ties), tuple(x.total for x in ties)
-        return _stand_in(len(rows), tuple(self.weights(rows)), ends, totals)
-
-
-@functools.lru_cache(64)
-def _stand_in(
-    count: int, weights: tuple[float, ...], ends: tuple[int, ...], totals: tuple[float, ...]
-) -> Float[np.ndarray, " row"]:
-    from scipy import linalg, signal, sparse
-
-    columns = np.add.outer(ends, np.arange(1 - len(weights), 1)).ravel()
-    rows = np.repeat(np.arange(len(ends)), len(weights))
-    matrix = sparse.csr_array((np.tile(weights, len(ends)), (rows, columns)), (len(ends), count))
-    mean = np.mean(totals) / sum(weights)
-    gaps = np.array(totals) - mean * sum(weights)
-
-    distances = abs(np.subtract.outer(ends, ends))
-    lags = abs(np.add.outer(np.arange(count), np.arange(1 - len(weights), len(weights))))
-
-    def fitted(slope: float) -> tuple[float, float, float, Any]:
-        covariances = slope**lags @ np.correlate(weights, weights, "full")
-        root = linalg.cho_factor(covariances[distances])
-        variance = gaps @ linalg.cho_solve(root, gaps) / len(gaps)
-        misfit = np.log(np.diag(root[0])).sum() + len(gaps) * np.log(variance) / 2
-        return misfit, slope, variance, root
-
-    _, slope, variance, root = min(map(fitted, _SLOPES), key=lambda found: found[0])
-    cross = matrix @ linalg.toeplitz(slope ** np.arange(count))
-    shocks = np.random.default_rng(0).standard_normal(count) * np.sqrt(variance)
-    shocks[1:] *= np.sqrt(1 - slope**2)
-    drawn = signal.lfilter([1], [1, -slope], shocks)
-    return mean + drawn + cross.T @ linalg.cho_solve(root, gaps - matrix @ drawn)
+        return stand_in(len(rows), tuple(self.weights(rows)), ends, totals)
 
 
 def take_aggregates(

@@ -383,10 +383,12 @@ class Forecast:
         is drawn with its baseline, and a quarterly series of a monthly model by quarter.
         """
         from bvarjax.report.fan import fan_charts
+        from bvarjax.report.style import noting_cut
 
         check_integer("history", history, 1)
         names = chosen(variables, series_of(self), default=12)
-        return fan_charts(own_outlooks(self, names, history))
+        figure = fan_charts(own_outlooks(self, names, history))
+        return noting_cut(figure, len(names), len(series_of(self))) if variables is None else figure
 
     def to_excel(
         self, path: PathLike, levels: Sequence[float] = QUANTILES, *, overwrite: bool = False

@@ -137,10 +137,12 @@ class PosteriorViews(ABC):
     def plot_volatility(self, series: Names = None) -> "Figure":
         """Draw the errors' standard deviations over time, by default of twelve series."""
         from bvarjax.report.posterior import path_charts
+        from bvarjax.report.style import noting_cut
 
         names = chosen(series, self.data.columns, default=12)
         figure = path_charts(self.volatility(names), names, "Standard deviation of the errors")
-        return mark_panels(figure, self._marked)
+        figure = mark_panels(figure, self._marked)
+        return noting_cut(figure, len(names), self.data.shape[1]) if series is None else figure
 
     def plot_factor_volatility(self) -> "Figure":
         """Draw the factors' standard deviations over time."""
