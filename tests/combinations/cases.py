@@ -48,8 +48,18 @@ OPTIONS = {
     "outliers": {"outliers": "auto"},
     "unstandardised": {"standardize": False},
 }
-# Kinds of data, and the method. A FAVAR takes the place of the VAR.
-OTHERS = ["ragged", "gap", "late", "mixed", "declared", "exogenous", "variational", "FAVAR"]
+# Kinds of data, and ways to fit. A FAVAR takes the place of the VAR.
+OTHERS = [
+    "ragged",
+    "gap",
+    "late",
+    "mixed",
+    "declared",
+    "exogenous",
+    "variational",
+    "FAVAR",
+    "kernel",
+]
 SWITCHES = [*OPTIONS, *OTHERS]
 _ADDITIONS = ["own_lags", "components", "related", "followers", "differences", "outliers"]
 # What is refused together: one from each list of a row.
@@ -67,7 +77,7 @@ REFUSED = {
     ]
     for names in itertools.product(*row)
 }
-PERIODS = 97
+PERIODS = 68
 
 
 def case_data(case):
@@ -79,9 +89,9 @@ def case_data(case):
     dates = pd.period_range("1990Q1", periods=len(values), freq="Q", name="date")
     data = pd.DataFrame(values * [1, 20, 0.1, 1], dates, ["gdp", "cpi", "rate", "debt"])
     if "outliers" in case:
-        data.loc["2001Q1", "cpi"] += 500
+        data.loc["1999Q1", "cpi"] += 500
     if "gap" in case:
-        data.loc["2005Q2", "rate"] = np.nan
+        data.loc["2002Q2", "rate"] = np.nan
     if "late" in case:
         data.loc[:"1991Q4", "cpi"] = np.nan
     if "mixed" in case:

@@ -104,6 +104,9 @@ def ask_everything(fit, case, newer, tmp_path):
 def test_a_case_works_in_every_way(case, tmp_path):
     known, newer, exogenous = case_data(case)
     model, options = case_model(case), case_options(case) | RUN | {"exogenous": exogenous}
+    # With no row to pad, the fit and the backtest have one shape.
+    sample = model.sample(known, missing=options.get("missing", "auto"), exogenous=exogenous)
+    known = known[len(sample.data) - model.order - 64 :]
     fit = model.fit(known, **options, folder=tmp_path / "run")
     assert_sensible(next_values(fit), known, case)
     ask_everything(fit, case, newer, tmp_path)
@@ -116,14 +119,16 @@ def test_a_case_works_in_every_way(case, tmp_path):
     timed = model.fit(known, **options, until="converged", max_seconds=1e-6)
     assert np.isfinite(next_values(timed)).all()
 
-    # The last origin has as many rows as the fit.
-    whole = known.reindex(newer.index[:-1]).fillna(newer[-2:-1])
-    result = bv.backtest(model, whole, whole.index[-2], variables=["gdp", "cpi"], **options)
+    whole = known.reindex(known.index.append(newer.index[-2:-1])).fillna(newer[-2:-1])
+    result = bv.backtest(model, whole, whole.index[-1], variables=["gdp", "cpi"], **options)
     assert np.isfinite(result.log_score()).all(axis=None)
-    assert_sensible([*result.predictions.popitem()[1].values()][-1].draws[:, 0], known, case)
+    assert_sensible(result.predictions.popitem()[1].popitem()[1].draws[:, 0], known, case)
 
-    complete = replace(model, aggregation=None), newer.interpolate(limit_direction="both")
-    kernel = complete[0].kernel(complete[1], exogenous=exogenous, dtype="float32")
-    key = jax.random.key(0)
-    state = jax.eval_shape(kernel.init, key)
-    assert jax.eval_shape(kernel.step, key, state)[0].coefficients.dtype == "float32"
+    if "kernel" in case:
+        complete = newer.interpolate(limit_direction="both")
+        kernel = replace(model, aggregation=None).kernel(
+            complete, exogenous=exogenous, dtype="float32"
+        )
+        key = jax.random.key(0)
+        state = jax.eval_shape(kernel.init, key)
+        assert jax.eval_shape(kernel.step, key, state)[0].coefficients.dtype == "float32"
