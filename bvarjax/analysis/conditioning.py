@@ -25,6 +25,8 @@ Values = Float[np.ndarray, "draw condition"]
 Square = Float[np.ndarray, "draw condition condition"]
 # Conditions hold once they miss by this many of their SDs. Derivatives take steps of so many.
 _EXACT, _CLOSE_ENOUGH, _STEP, _MOST_ROUNDS = 1e-11, 1e-7, 1e-3, 60
+# Conditions that so many draws of a batch can meet are not tried on the others.
+_JUDGES = 5
 
 
 class Measure(NamedTuple):
@@ -69,13 +71,13 @@ class Law(NamedTuple):
         """Return the effect of each period's shocks on some cells of the paths."""
         series, places = np.unique(columns, return_inverse=True)
         rows = responses_of(self.coefficients, self.layout, self.serial, list(series))
-        loads = np.zeros((*self.shocks.shape, len(steps)))
+        loads = np.zeros((len(rows), len(steps), *self.shocks.shape[1:]))
         for cell, (step, place) in enumerate(zip(steps, places, strict=True)):
-            loads[:, : step + 1, :, cell] = rows[:, step::-1, :, place]
-        return loads
+            loads[:, cell, : step + 1] = rows[:, step::-1, :, place]
+        return np.ascontiguousarray(np.moveaxis(loads, 1, 3))
 
     def effect(self, shocks: Float[np.ndarray, "draw step series"]) -> Paths:
-        pushes = iter((self.serial.weights @ shocks).swapaxes(0, 1)[..., None])
+        pushes = iter(self.serial.filtered(shocks).swapaxes(0, 1)[..., None])
         slopes = self.coefficients[..., : self.layout.slopes]
         return np.stack([value[..., 0] for value in recurse(slopes, pushes)], axis=1)
 
@@ -95,11 +97,26 @@ class _System:
             np.concatenate([getattr(x, name) for x in measures])[self.order]
             for name in ("low", "high", "sds")
         )
+        # Each condition is then the cell in the same place.
+        self.is_plain = len(cells) == len(self.order) and all(
+            x.is_plain and np.array_equal(x.rows, x.ends) for x in measures
+        )
+
+    def covariance(
+        self,
+        slopes: Float[np.ndarray, "draw condition cell"],
+        cells: Float[np.ndarray, "draw cell cell"],
+    ) -> Square:
+        """Return the covariance of the conditions, given that of the cells."""
+        found = cells if self.is_plain else slopes @ cells @ slopes.swapaxes(1, 2)
+        return found + np.diag(self.sds**2)
 
     def at(
         self, cells: Float[np.ndarray, "draw cell"], sds: Float[np.ndarray, "draw cell"]
     ) -> tuple[Values, Float[np.ndarray, "draw condition cell"]]:
         """Return the quantities, and their derivatives by central differences."""
+        if self.is_plain:
+            return cells, np.broadcast_to(np.eye(cells.shape[1]), (*cells.shape, cells.shape[1]))
         values, slopes = [], []
         for measure, places in zip(self.measures, self.places, strict=True):
             count, own = len(places), self.paths[..., measure.series].copy()
@@ -139,7 +156,7 @@ def _check_free(system: Square, everything: Square, by_chosen_shocks: bool) -> N
     with np.errstate(invalid="ignore"):
         scale = np.sqrt(np.diagonal(everything, axis1=1, axis2=2))
         scaled = np.nan_to_num(system / scale[..., None] / scale[:, None])
-    if np.median(np.linalg.eigvalsh(scaled)[:, 0]) < 1e-14:
+    if all(np.median(np.linalg.eigvalsh(x)[:, 0]) < 1e-14 for x in (scaled[:_JUDGES], scaled)):
         raise InputError(
             "The chosen `shocks` cannot bring about these conditions. Each period needs as many "
             "shocks as it has conditions, and they must move those series by then."
@@ -164,6 +181,8 @@ def _in_ranges(
 ) -> tuple[Values, Values]:
     """Draw the quantities that have a range, given the other conditions, and return their mean."""
     cut, fixed = system.low < system.high, system.low == system.high
+    if not fixed.any():
+        return within_box(rng, drawn, mean, covariance, system.low, system.high), mean
     cross = _block(covariance, fixed, cut)
     gain = np.linalg.solve(_block(covariance, fixed, fixed), cross).swapaxes(1, 2)
     centre = mean[:, cut] + _times(gain, system.low[fixed] - mean[:, fixed])
@@ -230,10 +249,11 @@ def impose(
         moving = flat @ spread
     first = paths[:, system.rows, system.columns]
     sds = np.sqrt(np.diagonal(whole, axis1=1, axis2=2))
-    noise, cut = np.diag(system.sds**2), system.low < system.high
+    cut = system.low < system.high
 
     values, slopes = system.at(first, sds)
-    everything, own = (slopes @ x @ slopes.swapaxes(1, 2) + noise for x in (whole, moving))
+    everything = system.covariance(slopes, whole)
+    own = everything if moving is whole else system.covariance(slopes, moving)
     _check_free(own, everything, law.movable is not None)
     mean = values - _times(slopes, _times(flat, law.shocks.reshape(len(loads), -1)))
     nearest = np.tile(np.where(cut, 0, system.low), (len(loads), 1))
@@ -250,7 +270,7 @@ def impose(
     cells, size = first, np.sqrt(np.diagonal(everything, axis1=1, axis2=2))
     for _ in range(_MOST_ROUNDS):
         gaps = targets - values - _times(slopes, first - cells)
-        weights = _solved(slopes @ moving @ slopes.swapaxes(1, 2) + noise, gaps)
+        weights = _solved(system.covariance(slopes, moving), gaps)
         pushes = _times(slopes.swapaxes(1, 2), weights)
         cells = first + _times(moving, pushes)
         values, slopes = system.at(cells, sds)

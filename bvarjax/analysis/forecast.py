@@ -146,7 +146,7 @@ def simulate_forecast(
     exact = np.pad(released, ((0, horizon), (0, 0)), constant_values=np.nan)
     paths = np.empty((*draws["coefficients"].shape[:2], recent + steps, series))
     with np.errstate(over="ignore", invalid="ignore"):
-        for chain, rows, batch in batches(draws, max(width, steps * max(steps, series))):
+        for chain, rows, batch in batches(draws, max(width, steps * series)):
             _, serial, shocks = draw_shocks(rng, batch, covariance, origin, released, steps)
             future = origin.run(batch, serial.apply(shocks))
             future = np.where(np.isnan(exact), future, exact)  # They differ only by rounding.

@@ -53,7 +53,7 @@ def condition_shocks(
     effects = errors_per_unit(coefficients, layout, is_open, spare=1)
     effects[..., -1] = np.nan_to_num(released) - fitted - serial.carried[:, :periods]
     flat = effects.reshape(count, periods, -1)
-    effects = np.linalg.solve(serial.weights[:, :periods, :periods], flat).reshape(effects.shape)
+    effects = np.linalg.solve(serial.during(periods).weights, flat).reshape(effects.shape)
 
     first = structure.during(slice(periods))
     white = np.linalg.solve(first.roots(), effects)

@@ -33,12 +33,10 @@ def responses_to(
     keep: list[int] | slice,
 ) -> Stack:
     """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
-    steps = serial.weights.shape[-1]
+    steps = serial.steps
     start = np.broadcast_to(impact, (len(slopes), *impact.shape[-2:]))
     base = np.stack([x[:, keep] for x in recurse(slopes, iter([start, *[0.0] * (steps - 1)]))], 1)
-    if len(serial.weights) == 1 and np.array_equal(serial.weights[0], np.eye(steps)):
-        return base
-    return (serial.weights @ base.reshape(len(base), steps, -1)).reshape(base.shape)
+    return serial.filtered(base)
 
 
 def responses_of(
@@ -74,7 +72,7 @@ def contributions(
     regressors added to the series."""
     parts = impact[:, None] * sizes[:, :, None]
     if serial is not None:
-        parts = (serial.weights @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
+        parts = serial.filtered(parts)
     effects = coefficients[:, None, :, layout.slopes + 1 :][..., : exogenous.shape[1]]
     others = (errors - parts.sum(axis=3))[..., None]
     parts = np.concatenate([parts, others, effects * exogenous[:, None]], axis=3)

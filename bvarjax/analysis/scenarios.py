@@ -16,6 +16,8 @@ from bvarjax.covariance.structure import Structure
 from bvarjax.data.design import Extra
 
 Impact = Callable[[Draws, int, slice], Columns]
+# Ranges take thousands of small steps for each batch, so their batches are this much larger.
+_RANGE_BATCHES = 6
 
 
 class Conditions(NamedTuple):
@@ -89,7 +91,9 @@ def simulate_scenario(
     given = np.vstack([origin.data[len(origin.data) - recent :], released])
     known = given[:0] if chosen else given[recent - back :]
     cells = sum(len(measure.rows) for measure in conditions.measures) + known.size
-    width = (back + steps) * max(series * max(cells, series if chosen else 1), steps)
+    width = (back + steps) * series * max(cells, series if chosen else 1)
+    if any((x.low < x.high).any() for x in conditions.measures):
+        width //= _RANGE_BATCHES
     paths = np.empty((*draws["coefficients"].shape[:2], recent + steps, series))
     chance = np.empty(paths.shape[:2])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

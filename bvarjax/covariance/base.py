@@ -139,7 +139,7 @@ class Covariance(Spec):
 
     def serial_filter(self, draws: Draws, horizon: int) -> Serial:
         """Return how the shocks that `future` describes become the errors."""
-        return Serial(np.eye(horizon)[None], np.zeros((1, horizon, 1)))
+        return Serial(np.zeros((1, horizon, 1)))
 
 
 class GibbsCovariance(Covariance, Generic[CovarianceState]):

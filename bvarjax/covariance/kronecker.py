@@ -294,15 +294,11 @@ class Kronecker(WishartCovariance, SeparableCovariance[Omega]):
         if not self.serial:
             return found
         coefficients, carried = draws["serial"], draws["carried_error"][:, :horizon]
-        gaps = np.subtract.outer(*[np.arange(horizon)] * 2)
         if self._moving_average:
-            responses = np.pad(coefficients, ((0, 0), (1, horizon)))
-            responses[:, 0] = 1
-            carried = np.pad(carried, ((0, 0), (0, horizon - carried.shape[1]), (0, 0)))
-        else:
-            responses = coefficients ** np.arange(horizon)
-            carried = responses[..., None] * carried
-        return Serial(np.where(gaps >= 0, responses[:, np.maximum(gaps, 0)], 0), carried)
+            padding = ((0, 0), (0, horizon - carried.shape[1]), (0, 0))
+            return Serial(np.pad(carried, padding), moving=coefficients)
+        fading = coefficients ** np.arange(horizon)
+        return Serial(fading[..., None] * carried, decay=coefficients[:, 0])
 
 
 def _scaled(root: np.ndarray, variance: Float[np.ndarray, "draw time"]) -> Structure:

@@ -108,12 +108,45 @@ class Structure(NamedTuple):
 
 
 class Serial(NamedTuple):
-    """The errors after the sample are weights @ shocks + what the sample carries over."""
+    """The errors after the sample are the filtered shocks, and what the sample carries over.
 
-    weights: Float[np.ndarray, "#draw horizon horizon"]
+    Attributes:
+        moving: The weights of the shocks of one period before, two before, and so on.
+        decay: The weight of the error of one period before.
+    """
+
     carried: Float[np.ndarray, "#draw horizon #series"]
+    moving: Float[np.ndarray, "draw order"] | None = None
+    decay: Float[np.ndarray, " draw"] | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.carried.shape[1]
+
+    def filtered(
+        self, shocks: Float[np.ndarray, "draw step *rest"]
+    ) -> Float[np.ndarray, "draw step *rest"]:
+        """Return the errors that these shocks alone cause."""
+        if self.moving is None and self.decay is None:
+            return shocks
+        flat = shocks.reshape(*shocks.shape[:2], -1)
+        errors = flat.copy()
+        for lag, weight in enumerate(() if self.moving is None else self.moving.T, 1):
+            errors[:, lag:] += weight[:, None, None] * flat[:, :-lag]
+        if self.decay is not None:
+            for step in range(1, errors.shape[1]):
+                errors[:, step] += self.decay[:, None] * errors[:, step - 1]
+        return errors.reshape(shocks.shape)
+
+    def during(self, periods: int) -> "Serial":
+        return self._replace(carried=self.carried[:, :periods])
+
+    @property
+    def weights(self) -> Float[np.ndarray, "#draw horizon horizon"]:
+        """The filter as a matrix, which is large at long horizons."""
+        return self.filtered(np.tile(np.eye(self.steps), (len(self.carried), 1, 1)))
 
     def apply(
         self, shocks: Float[np.ndarray, "draw horizon series"]
     ) -> Float[np.ndarray, "draw horizon series"]:
-        return self.weights @ shocks + self.carried
+        return self.filtered(shocks) + self.carried
