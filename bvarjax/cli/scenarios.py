@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.cli.config import Table
-from bvarjax.core.checks import check_choice, check_known, chosen, is_number, refuse
+from bvarjax.cli.structural_config import keys_of, kind_of, scheme_of
+from bvarjax.core.checks import check_choice, check_known, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.scenarios import as_path, by_series
 from bvarjax.data.source import Source
@@ -18,9 +19,12 @@ from bvarjax.results.conditions import Imposed, read_conditions
 from bvarjax.results.conversion import requested
 from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
+from bvarjax.results.identifying import chosen_shocks
 
 CONDITIONING = ("conditions", "condition_sd", "condition_units")
-_STRUCTURAL = ("shocks", "identification")
+_KINDS = ("cholesky", "long-run", "signs")
+_IDENTIFYING = ("identification", "order", *keys_of("signs"))
+_STRUCTURAL = ("shocks", *_IDENTIFYING)
 _TILTING = ("means", "quantiles")
 
 
@@ -50,11 +54,11 @@ def parse_scenarios(texts: Sequence[str]) -> dict[str, Table]:
 
 
 def _arguments(table: Table) -> Table:
-    """Return those of `Fit.forecast`. A series whose unit is not named is as it is published."""
+    """Return the conditions for `Fit.forecast`. A series with no unit named is as published."""
     units = table.get("condition_units", table.get("units", "published"))
     if isinstance(units, dict) and isinstance(table["conditions"], dict):
         units = dict.fromkeys(table["conditions"], "published") | units
-    given = {k: x for k, x in table.items() if k in (*CONDITIONING, *_STRUCTURAL)}
+    given = {k: x for k, x in table.items() if k in CONDITIONING}
     return given | {"condition_units": units}
 
 
@@ -100,16 +104,22 @@ def _to_tilt(table: Table, forecast: Forecast) -> Forecast:
     return replace(converted, fitted=forecast)
 
 
-def _check_shocks(table: Table, names: list[str], imposed: Sequence[Imposed]) -> None:
-    check_choice(
-        "identification", table.get("identification", "cholesky"), ["cholesky", "long-run"]
-    )
-    if "shocks" in table:
-        chosen(table["shocks"], names)
-        if any(one.ends[0] < 1 for one in imposed):
-            raise InputError("`shocks` strike from horizon 1, so they cannot move earlier values.")
-    elif "identification" in table:
-        raise InputError("`identification` needs `shocks`: those that bring the conditions about.")
+def _check_shocks(table: Table, flat: Forecast, imposed: Sequence[Imposed]) -> None:
+    check_choice("identification", table.get("identification", _KINDS[0]), _KINDS)
+    given = [key for key in _IDENTIFYING if key in table]
+    if "shocks" not in table:
+        if given:
+            raise InputError(f"`{given[0]}` needs `shocks`: those that bring the conditions about.")
+        return
+    kind, names = kind_of(table), list(flat.history)
+    check_known(f"key for the identification {kind!r}:", given, ("identification", *keys_of(kind)))
+    scheme = scheme_of(table, flat.history.index)
+    # The model may have factors for the signs to be on. Their number is checked with the draws.
+    chosen_shocks(table["shocks"], scheme.shocks(names, len(names)), names)
+    scheme.describe(names, flat.source)
+    scheme.check(names, flat.history.index)
+    if any(one.ends[0] < 1 for one in imposed):
+        raise InputError("`shocks` strike from horizon 1, so they cannot move earlier values.")
 
 
 def check_scenario(table: Table, flat: Forecast) -> None:
@@ -120,14 +130,14 @@ def check_scenario(table: Table, flat: Forecast) -> None:
         raise InputError("`units` and `condition_units` mean the same here. Give one.")
     imposes = False
     if "conditions" in table:
-        given = {k: x for k, x in _arguments(table).items() if k in CONDITIONING}
+        given = _arguments(table)
         first = int(flat.paths["horizon"][0])
         horizon = len(flat.dates)
         imposed = read_conditions(
             flat.history, flat.source, horizon, first=first, aggregates=flat.aggregates, **given
         )
         imposes = bool(imposed)
-        _check_shocks(table, names, imposed)
+        _check_shocks(table, flat, imposed)
     elif unused := [key for key in (*CONDITIONING, *_STRUCTURAL) if key in table]:
         raise InputError(f"`{unused[0]}` needs `conditions`.")
     for name, values in _targets(table, names):
@@ -156,7 +166,8 @@ def forecast_scenario(table: Table, fit: Fit, baseline: Forecast) -> Forecast:
     """Return the scenario as it was fitted, with its baseline."""
     found = baseline
     if "conditions" in table:
-        found = fit.forecast(len(baseline.dates), warn=False, **_arguments(table))
+        means = {"shocks": table.get("shocks"), "identification": scheme_of(table, fit.data.index)}
+        found = fit.forecast(len(baseline.dates), warn=False, **_arguments(table), **means)
     if _targets(table, list(found.history)):
         found = _to_tilt(table, found).tilt(table.get("means"), _quantiles(table))
     return found.fitted or found

@@ -55,6 +55,10 @@ def kind_of(table: Table) -> str:
     return kind
 
 
+def keys_of(kind: str) -> tuple[str, ...]:
+    return _KINDS[kind]
+
+
 def _rules(table: Table, key: str, marked: type, other: type) -> list[Any]:
     """Build each entry of a list as the `marked` class if it has a key that `other` lacks."""
     own = inspect.signature(marked).parameters.keys() - inspect.signature(other).parameters
