@@ -18,6 +18,7 @@ from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
 from bvarjax.runtime.compilation import compiled
+from bvarjax.runtime.progress import tell
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.sweeps import advance, start_chain
 
@@ -26,6 +27,8 @@ from bvarjax.runtime.sweeps import advance, start_chain
 _LONGEST = 100
 # Its fit is averaged over this many states, in the second half of that.
 _LOOKS = 10
+# Progress is reported so often.
+_SWEEPS_A_WORD = 25
 State = GibbsState[Any, Any]
 
 
@@ -54,10 +57,15 @@ def best_start(
 
     def attempt(number: int) -> tuple[float, State]:
         (own, state), total = start_chain(sweep, seed, np.asarray(number)), 0.0
-        for done, end in itertools.pairwise([0, *ends]):
+        for done, end in itertools.pairwise(
+            np.union1d(np.arange(0, ends[0], _SWEEPS_A_WORD), ends)
+        ):
+            share = (number + done / ends[-1]) / settings.starts
+            tell(f"Trying start {number + 1} of {settings.starts} ({share:.0%})")
             counts = (np.asarray(x, np.int64) for x in (done, 1, end - done))
             state = advance(sweep, own, state, *counts, room)[0]
-            total += float(_fit(sweep, state))
+            total += float(_fit(sweep, state)) if end in ends else 0
+            jax.block_until_ready(state)
         return total if np.isfinite(total) else -np.inf, state
 
     return max(map(attempt, range(settings.starts)), key=lambda found: found[0])[1]

@@ -200,6 +200,8 @@ class _Group:
 def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[Store, list[Chain]]:
     """Return a job's store, and the chains that this process has still to run, or `every` one."""
     settings, build = job.settings, functools.cache(job.build)
+    if not settings.read_only:
+        settings.check_length()
     # Padding is for small runs. A large one must pass the check of memory before it is built.
     builds = settings.padding and not settings.read_only
     like, shapes = kept_shapes(build()) if builds else shapes_of(job.build)

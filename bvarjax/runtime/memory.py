@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import math
 import os
 import platform
 
@@ -15,7 +16,9 @@ _OVERHEAD = 0.5 * GB
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the cores that this process may use, within a container's or job's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(count or 1, cgroups.quota())))
 
 
 def available_bytes() -> float:

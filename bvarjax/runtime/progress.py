@@ -4,9 +4,17 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 
-_LOG_SECONDS = 15
+_FIRST_LINE_SECONDS, _LOG_SECONDS = 2, 15
+_TELL: ContextVar[Callable[[str], None] | None] = ContextVar("tell", default=None)
+
+
+def tell(activity: str) -> None:
+    """Say on the bar that is showing, if one is, what goes on before its steps are counted."""
+    if show := _TELL.get():
+        show(activity)
 
 
 @contextmanager
@@ -34,19 +42,32 @@ def progress_bar(
         task = bar.add_task("Compiling", total=total)
         next_line, doing = math.inf, activity or ("Sampling" if total else "Fitting")
 
-        def advance(steps: int) -> None:
+        def is_line_due() -> bool:
+            """A log file cannot redraw a bar, so it gets a line now and then."""
             nonlocal next_line
-            bar.update(task, advance=steps, description=doing)
-            state, now = bar.tasks[0], time.monotonic()
+            now = time.monotonic()
             if next_line == math.inf:
-                next_line = now + 2
-            # A log file cannot redraw a bar, so it gets a line now and then.
-            if not live and not total and now > next_line:
+                next_line = now + _FIRST_LINE_SECONDS
+            if is_due := not live and now >= next_line:
                 next_line = now + _LOG_SECONDS
+            return is_due
+
+        def describe(text: str) -> None:
+            bar.update(task, description=text)
+            if is_line_due():
+                console.print(text)
+
+        def advance(steps: int) -> None:
+            bar.update(task, advance=steps, description=doing)
+            state = bar.tasks[0]
+            if not total and is_line_due():
                 console.print(f"{doing}: {state.completed:.0f} {unit} so far")
-            elif not live and state.time_remaining and now > next_line:
-                next_line = now + _LOG_SECONDS
+            elif state.time_remaining and is_line_due():
                 left = timedelta(seconds=state.time_remaining)
                 console.print(f"Sampling {state.completed:.0f}/{total} {unit}, {left} left")
 
-        yield advance
+        token = _TELL.set(describe)
+        try:
+            yield advance
+        finally:
+            _TELL.reset(token)

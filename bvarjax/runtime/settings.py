@@ -100,6 +100,11 @@ class Settings:
                 )
                 refuse("superchains", self.superchains, requirement)
 
+    def check_length(self) -> None:
+        """Refuse chains that would never end. The number of draws is limited by their room."""
+        check_integer("warmup", self.warmup, 0, limits.WARMUP)
+        check_integer("thin", self.thin, 1, limits.THIN)
+
     def check_until(self) -> None:
         """Refuse a request that cannot run until convergence."""
         if self.until is None:

@@ -7,6 +7,7 @@ from scipy import stats
 import bvarjax as bv
 from bvarjax.inference import search
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
+from bvarjax.runtime import progress
 from tests.support import awkward_panel, compilations, panel, quick_fit
 
 MODEL = bv.VAR(1, bv.DirichletLaplace(0.5), bv.FactorSV(1, noise_floor=0.3))
@@ -47,6 +48,15 @@ def test_each_chain_goes_on_from_its_own_best_start(monkeypatch, tmp_path):
         40, progress=False
     )
     assert extended.posterior["coefficients"].equals(whole.posterior["coefficients"])
+
+
+@pytest.mark.slow
+def test_the_search_shows_its_progress(monkeypatch, capsys):
+    for name in ("_FIRST_LINE_SECONDS", "_LOG_SECONDS"):
+        monkeypatch.setattr(progress, name, 0)
+    quick_fit(MODEL, panel(), starts=3, progress=True)
+    shown = capsys.readouterr().err
+    assert "Trying start 1 of 3 (0%)" in shown and "Trying start 3 of 3 (67%)" in shown
 
 
 def test_only_a_large_run_until_convergence_searches_by_default(monkeypatch):

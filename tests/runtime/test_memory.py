@@ -8,7 +8,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.inference import variational
 from bvarjax.runtime import cgroups, devices, driver
-from bvarjax.runtime.memory import available_bytes
+from bvarjax.runtime.memory import available_bytes, cores
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(1, bv.Minnesota(), bv.Constant())
@@ -52,6 +52,30 @@ def test_the_tightest_group_of_the_process_sets_the_limit(system, tmp_path, monk
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
     assert cgroups.room(resident=100) == room
     assert 0 <= available_bytes() <= room
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("4:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": "500", "cpu/cpu.cfs_period_us": "1000"}, 1),
+        ("4:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}, 64),
+    ],
+)
+def test_a_quota_limits_the_cores(membership, files, expected, tmp_path, monkeypatch):
+    for name, text in (files | {"cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert cores() == expected
+
+
+@pytest.mark.parametrize("name", ["warmup", "thin"])
+def test_a_run_that_would_never_end_is_refused(name):
+    with pytest.raises(bv.InputError, match=f"{name}=1000000000"):
+        MODEL.fit(panel(), draws=1, **{name: 10**9})
 
 
 def test_a_variational_fit_is_refused_before_its_ascent(monkeypatch):

@@ -12,7 +12,7 @@ import bvarjax as bv
 from bvarjax.backtesting.executors import run_locally
 from bvarjax.backtesting.tasks import Task
 from bvarjax.core.warn import warn
-from bvarjax.runtime import devices, placement
+from bvarjax.runtime import devices, placement, threads
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.threads import one_blas_thread, run_in_threads
 from tests.support import panel
@@ -87,3 +87,21 @@ def test_fits_that_overlap_give_blas_its_threads_back():
         assert counts() <= {1}
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+def test_no_wait_for_chains_or_origins_is_endless(monkeypatch):
+    """On Windows, Ctrl-C is seen only once a wait has ended."""
+    timeouts, real, waited = [], threads.wait, threading.Event()
+
+    def wait(futures, timeout=None, **options):
+        timeouts.append(timeout)
+        if timeout is None or len(timeouts) > 1:
+            waited.set()
+        return real(futures, timeout, **options)
+
+    monkeypatch.setattr(threads, "wait", wait)
+    assert run_in_threads(lambda *_: waited.wait(), [0], 1) == [True]
+    assert len(timeouts) > 1 and all(x is not None and x < 1 for x in timeouts)
+    timeouts.clear()
+    run_locally([[SimpleNamespace(run=lambda _: (None, None))]], lambda *_: None)
+    assert timeouts and None not in timeouts
