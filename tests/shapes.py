@@ -55,7 +55,7 @@ def main():
     from bvarjax.analysis.likelihood import pointwise_log_likelihood
     from tests.mixed import monthly, published
     from tests.promises.stored import FITS
-    from tests.runtime.test_accelerators import INDEPENDENT, KRONECKER
+    from tests.runtime.test_accelerators import SWEEPS, VARIATIONAL
     from tests.support import FIXTURES, awkward_panel, engine_and_problem, panel, sweep_of
 
     try:
@@ -67,9 +67,9 @@ def main():
         mixed = published(monthly(60))
         for pair in [(bv.Minnesota(), bv.FactorSV(1)), (bv.NaturalConjugate(), bv.Kronecker())]:
             trace_sweep(sweep_of(bv.VAR(2, *pair, aggregation={"gdp": "growth"}), mixed))
-        for sampler, prior, covariance in INDEPENDENT + KRONECKER:
+        for sampler, prior, covariance in SWEEPS.values():
             trace_sweep(sweep_of(bv.VAR(2, prior, covariance), panel(), sampler=sampler))
-        for _, prior, covariance in (INDEPENDENT[i] for i in (0, 1, 2, 3, 4, 7, 9)):
+        for _, prior, covariance in map(SWEEPS.get, VARIATIONAL):
             engine, problem = engine_and_problem(bv.VAR(2, prior, covariance), panel())
             trace_cavi(engine.cavi(problem, "auto", "float64"))
     for prior in (bv.Subspace(), bv.AsymmetricConjugate(subspace=True), bv.Minnesota()):

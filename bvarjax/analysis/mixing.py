@@ -1,6 +1,7 @@
 """Rank-normalised split R-hat and ESS (Vehtari and others, 2021), for many quantities at once.
 
-They equal ArviZ's, which takes one quantity at a time and is slow to import.
+They equal ArviZ's `rhat` and `ess`, with the tail ESS at the paper's 5% and 95% quantiles. Its
+`summary` may take other quantiles. ArviZ takes one quantity at a time, and is slow to import.
 """
 
 import functools

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
+from bvarjax.analysis.forecast import Origin
 from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
 from bvarjax.inference.recording import Sampled
@@ -117,3 +118,17 @@ def test_overflow_and_bad_arguments_are_named():
         fit.forecast(1).quantiles([5, 95])
     with pytest.raises(bv.InputError, match="Unknown series 'aa'"):
         fit.forecast(1).plot(["aa"])
+
+
+def test_a_forecast_starts_from_the_clipped_lags():
+    data = panel(80)
+    data.iloc[-1, 0] += 60
+    model = bv.VAR(1, bv.Minnesota(), bv.Constant(), outliers="auto")
+    sample = model.sample(data)
+    treatment = model.treatment(sample)
+    (lag,) = treatment.table(data)["as_a_lag"]
+    assert lag < data.iloc[-1, 0] - 40
+    origin = Origin.of(treatment, 1, pd.DataFrame(index=range(2)))
+    halving = {"coefficients": np.c_[np.eye(3) / 2, np.zeros(3)][None]}
+    paths = origin.run(halving, np.zeros((1, 2, 3)))[0]
+    np.testing.assert_allclose(paths, np.outer([0.5, 0.25], [lag, *data.iloc[-1, 1:]]))

@@ -15,19 +15,36 @@ AWKWARD = {
     "sum": (DATA.assign(total=200 * DATA["gdp"] - DATA["cpi"]), "gdp, cpi, total are exact"),
     "stuck": (STUCK, "policy from 2010Q1 to 2019Q4"),
 }
-VOLATILE = [bv.VAR(1, covariance=bv.FactorSV(1)), bv.VAR(1, covariance=bv.CholeskySV())]
+FACTOR, CHOLESKY = (bv.VAR(1, covariance=x) for x in (bv.FactorSV(1), bv.CholeskySV()))
 
 
-@pytest.mark.parametrize("model", VOLATILE, ids=lambda model: type(model.covariance).__name__)
+@pytest.mark.filterwarnings("error::bvarjax.DataWarning")
+@pytest.mark.parametrize("model", [FACTOR, CHOLESKY], ids=["factor", "cholesky"])
 @pytest.mark.parametrize("case", AWKWARD)
-@pytest.mark.slow
-def test_models_whose_variances_can_collapse_name_the_series(case, model):
+def test_models_whose_variances_can_collapse_name_the_series_before_sampling(case, model):
     data, message = AWKWARD[case]
-    with pytest.warns(bv.DataWarning, match=message):
-        try:
-            assert np.isfinite(quick_fit(model, data, warmup=1000).forecast(2).draws).all()
-        except bv.SamplingError as error:
-            assert message in str(error)
+    with pytest.raises(bv.DataWarning, match=f"(?s)(?=.*{message}).*noise_floor"):
+        quick_fit(model, data)
+
+
+@pytest.mark.slow
+def test_a_collapse_names_its_cause():
+    data, message = AWKWARD["copy"]
+    with pytest.warns(bv.DataWarning), pytest.raises(bv.SamplingError, match=message):
+        quick_fit(FACTOR, data, warmup=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvarjax.DataWarning")
+@pytest.mark.parametrize(
+    ("model", "case"), [(FACTOR, "sum"), (FACTOR, "stuck"), (CHOLESKY, "stuck")]
+)
+def test_where_nothing_overflows_the_other_series_keep_their_forecasts(model, case):
+    found, plain = (
+        quick_fit(*x, warmup=1000, draws=500).forecast(1).quantiles([0.16, 0.5, 0.84])[:, 0, :3]
+        for x in [(model, AWKWARD[case][0]), (bv.VAR(1, bv.NaturalConjugate(1.0)), DATA)]
+    )
+    assert (abs(found - plain) < 0.35 * (plain.values[2] - plain.values[0])).all()
 
 
 @pytest.mark.parametrize("case", AWKWARD)

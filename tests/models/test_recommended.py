@@ -162,7 +162,9 @@ def test_a_floor_holds_flat_series_and_identities(covariance):
     data.iloc[:100, 2] = 0
     fit = quick_fit(bv.VAR(1, covariance=covariance(noise_floor=0.3)), data, draws=500, warmup=2000)
     widths = fit.forecast(4).quantiles([0.05, 0.95]).diff("quantile")[0, -1]
-    assert (widths < 12 * data.iloc[100:].std()).all() and (widths > 0).all()
+    # A normal's 90% band is 3.29 SDs wide, and these series have nearly forgotten their past.
+    ratios = widths.values / (3.29 * data.iloc[100:].std().to_numpy())
+    assert (ratios > 0.7).all() and (ratios < 1.5).all()
 
 
 @pytest.mark.slow

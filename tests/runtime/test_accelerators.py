@@ -1,5 +1,6 @@
 """What can be shown without a GPU: single precision, export for CUDA, and the GPU's code paths."""
 
+import inspect
 import re
 
 import chex
@@ -10,41 +11,60 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
+from bvarjax.covariance.base import Covariance
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
-from tests.support import FIXTURES, arrays_of, engine_and_problem, panel, quick_fit, sweep_of
+from bvarjax.priors.base import Prior
+from tests.support import (
+    FIXTURES,
+    arrays_of,
+    awkward_panel,
+    engine_and_problem,
+    panel,
+    quick_fit,
+    sweep_of,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 LEARNT = ("learnt",) * 3
-INDEPENDENT = [
-    ("fast", bv.DirichletLaplace("learnt"), bv.FactorSV(2, tails="student")),
-    (
+# By name, the sampler, the prior and the covariance.
+INDEPENDENT = {
+    "learnt": ("fast", bv.DirichletLaplace("learnt"), bv.FactorSV(2, tails="student")),
+    "steady factors": (
         "block",
         bv.DirichletLaplace(),
         bv.FactorSV(1, factor_volatility=False, series_volatility=False),
     ),
-    ("focused", bv.DirichletLaplace(0.05), bv.FactorSV(1)),
-    ("fast", bv.NormalGamma("learnt", groups="lag"), bv.Constant()),
-    ("block", bv.NormalGamma(), bv.FactorSV(1, loadings="normal-gamma")),
-    ("fast", bv.Horseshoe(intercept_variance=9), bv.CholeskySV(shrinkage="horseshoe")),
-    ("block", bv.Horseshoe(), bv.Constant(fixed=True)),
-    ("block", bv.R2D2(), bv.Constant(wishart_df=9, wishart_scale=1)),
-    ("fast", bv.SSVS("minnesota"), bv.Constant(fixed=True)),
-    ("block", bv.SSVS(), bv.Constant(fixed=True)),
-    ("block", bv.Minnesota(*LEARNT), bv.CholeskySV()),
-]
-KRONECKER = [
-    (
+    "focused": ("focused", bv.DirichletLaplace(0.05), bv.FactorSV(1)),
+    "groups": ("fast", bv.NormalGamma("learnt", groups="lag"), bv.Constant()),
+    "shrunk loadings": ("block", bv.NormalGamma(), bv.FactorSV(1, loadings="normal-gamma")),
+    "shrunk triangle": (
+        "fast",
+        bv.Horseshoe(intercept_variance=9),
+        bv.CholeskySV(shrinkage="horseshoe"),
+    ),
+    "horseshoe": ("block", bv.Horseshoe(), bv.Constant(fixed=True)),
+    "r2d2": ("block", bv.R2D2(), bv.Constant(wishart_df=9, wishart_scale=1)),
+    "ssvs scan": ("fast", bv.SSVS("minnesota"), bv.Constant(fixed=True)),
+    "ssvs block": ("block", bv.SSVS(), bv.Constant(fixed=True)),
+    "minnesota": ("block", bv.Minnesota(*LEARNT), bv.CholeskySV()),
+    "fixed": ("block", bv.Fixed(), bv.Constant()),
+}
+KRONECKER = {
+    "moving average": (
         "auto",
         bv.NaturalConjugate(),
         bv.Kronecker(tails="student", serial="ma(2)", pandemic="1999Q1"),
     ),
-    ("auto", bv.Subspace(), bv.Kronecker(False, "laplace", "ar")),
-    ("auto", bv.Hierarchical(integrate=True), bv.Constant()),
-]
+    "subspace": ("auto", bv.Subspace(), bv.Kronecker(False, "laplace", "ar")),
+    "hierarchical": ("auto", bv.Hierarchical(integrate=True), bv.Constant()),
+}
+SWEEPS = INDEPENDENT | KRONECKER
+# The two that are left out differ from another case only in their sampler.
+VARIATIONAL = [x for x in INDEPENDENT if x not in ("focused", "ssvs block")]
 
 
-def name(value):
-    return value if isinstance(value, str) else type(value).__name__
+def parts_of(cases):
+    return {type(part).__name__ for _, *parts in cases.values() for part in parts}
 
 
 def exported(function, *arguments):
@@ -66,28 +86,45 @@ def assert_runs_on_the_device_in_float32(function, *arguments):
     assert "float64" not in types
 
 
-@pytest.mark.parametrize(("sampler", "prior", "covariance"), INDEPENDENT + KRONECKER, ids=name)
-@pytest.mark.slow
-def test_every_sweep_exports_for_cuda(sampler, prior, covariance):
-    model, data = bv.VAR(2, prior, covariance), panel()
+def test_the_cases_have_every_prior_and_covariance():
+    kinds = [x for x in vars(bv).values() if isinstance(x, type) and not inspect.isabstract(x)]
+    every = {x.__name__ for x in kinds if issubclass(x, Prior | Covariance)}
+    assert every - parts_of(SWEEPS) == {"AsymmetricConjugate", "Flat"}
+
+
+def sweep_named(case):
+    if case.startswith("recommended"):
+        data = awkward_panel()
+        if case.endswith("mixed"):
+            series = ["INDPRO", "UNRATE", "CPIAUCSL"]
+            monthly = bv.datasets.us_monthly().loc["2010":"2019", series]
+            data = bv.mixed(monthly, bv.datasets.us_quarterly().loc["2010":"2019", ["GDPC1"]])
+        return sweep_of(bv.recommended(data), data, sampler="focused", dtype="float32")
+    (sampler, prior, covariance), data = SWEEPS[case], panel()
     if covariance.samples_missing and sampler == "fast":
         data.iloc[20, 1] = np.nan
-    kernel = sweep_of(model, data, sampler=sampler, dtype="float32")
+    return sweep_of(bv.VAR(2, prior, covariance), data, sampler=sampler, dtype="float32")
 
+
+@pytest.mark.parametrize("case", [*SWEEPS, "recommended", "recommended, mixed"])
+@pytest.mark.slow
+def test_every_sweep_exports_for_cuda(case):
     def sweep(kernel, key):
         state = kernel.step(key, kernel.init(key))[0]
         return state, kernel.record(state)
 
-    assert_runs_on_the_device_in_float32(sweep, kernel, jax.random.key(0))
+    assert_runs_on_the_device_in_float32(sweep, sweep_named(case), jax.random.key(0))
 
 
-@pytest.mark.parametrize(
-    ("prior", "covariance"), [INDEPENDENT[i][1:] for i in (0, 1, 2, 3, 4, 7, 9)], ids=name
-)
+@pytest.mark.parametrize("case", [*VARIATIONAL, "recommended"])
 @pytest.mark.slow
-def test_every_cavi_step_exports_for_cuda(prior, covariance):
-    model, key = bv.VAR(2, prior, covariance), jax.random.key(0)
-    engine, problem = engine_and_problem(model, panel())
+def test_every_cavi_step_exports_for_cuda(case):
+    data, key = awkward_panel().iloc[:-1].dropna(axis=1), jax.random.key(0)
+    if case == "recommended":
+        model = bv.recommended(data, method="variational")
+    else:
+        model, data = bv.VAR(2, *INDEPENDENT[case][1:]), panel()
+    engine, problem = engine_and_problem(model, data)
     kernel = engine.cavi(problem, "auto", "float32")
     start = jax.tree.map(
         lambda x: jnp.ones(x.shape, x.dtype), eqx.filter_eval_shape(kernel.gibbs.init, key)
@@ -148,7 +185,7 @@ def test_the_accelerators_paths_give_the_cpus_draws(request, model, options):
             ]
         ),
     ],
-    ids=name,
+    ids=lambda x: x if isinstance(x, str) else type(x).__name__,
 )
 def test_float32_has_float64s_posterior(prior, covariance, method):
     """`test_reference.py` also holds the float32 scan to an independent posterior."""

@@ -89,9 +89,16 @@ def test_padding_changes_nothing(fit):
 
 
 @pytest.mark.slow
-def test_backtest():
-    result = bv.backtest(MODEL, panel(70), "2006Q1", **OPTIONS)
-    assert np.isfinite(result.log_score()).all()
+def test_a_backtest_scores_what_a_fit_at_each_origin_would():
+    data = panel(64)
+    result = bv.backtest(MODEL, data, "2005Q1", draws=2000, **OPTIONS)
+    scores = result.log_score()
+    assert result.converged and len(scores) == 4
+    for date in scores.index[[0, -1]]:
+        alone = MODEL.fit(data[: date - 1], draws=1000, **OPTIONS)
+        (law,) = alone.predictive_mixtures([1], list(data), 1)
+        expected = law.log_density(data.loc[date].to_numpy(), [0, 1, 2])
+        assert scores[date] == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.slow
