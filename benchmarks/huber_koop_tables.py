@@ -9,7 +9,7 @@ import itertools
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
@@ -21,10 +21,9 @@ def estimates(data: pd.DataFrame) -> dict[tuple[str, str], float]:
     """Return each variant's posterior median of q and mean of omega."""
     design, found = Design.of(data.to_numpy(), Layout(data.shape[1], 1)), {}
     for family in ("Minn", "Flat"):
-        priors = [bv.Subspace(family + digit) for digit in "01"]
+        priors = [bv.Subspace(family + digit, learn_wishart=False) for digit in "01"]
         grids = [prior.prepare(design) for prior in priors]
         scores = priors[0].grid_scores(ConjugateData(design, prepared=grids[0]), [])
-        scores = logsumexp(scores, axis=(3, 4))  # The inverse-Wishart's weight and level.
         for prior, grid in zip(priors, grids, strict=True):
             weights = softmax(np.asarray(scores + grid.log_prior))
             found["q", prior.variant] = 1 + (weights.sum((1, 2)).cumsum() < 0.5).sum()

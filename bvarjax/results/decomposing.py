@@ -51,7 +51,7 @@ class StructuralViews(ComputingViews):
     def _explosion(self) -> str | None:
         """What to say if nearly all draws are explosive."""
         draws = self.posterior["coefficients"].variable
-        layout, count = Layout(self.data.shape[1], self.model.order), np.prod(draws.shape[:2])
+        layout, count = Layout(self.data.shape[1], self.model.order), len(draws) * draws.shape[1]
         places = np.linspace(0, count, min(count, roots.LOOKS), endpoint=False).astype(int)
         picked = (draws[divmod(int(x), draws.shape[1])].values[None] for x in places)
         differenced = self._treatment.differenced

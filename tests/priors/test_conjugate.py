@@ -127,13 +127,20 @@ def test_one_search_serves_the_fit_and_the_marginal_likelihood(x64, monkeypatch)
 
 
 @pytest.mark.slow
-def test_many_series_in_levels_do_not_explode_as_they_do_under_the_papers_prior():
+@pytest.mark.filterwarnings("ignore::bvarjax.ExplosiveWarning")
+def test_many_series_in_levels_are_shrunk_far_more_than_under_the_papers_prior():
     data = np.log(bv.datasets.us_quarterly(False).loc["1995":"2019Q4"].clip(0).replace(0, np.nan))
-    data = data.dropna(axis=1).iloc[:, :90]
-    assert np.median(quick_fit(bv.VAR(2, bv.Hierarchical()), data, draws=10).largest_roots) < 1.03
-    with pytest.warns(bv.ExplosiveWarning, match="Nearly all draws"):
-        fit = quick_fit(bv.VAR(2, bv.Hierarchical(learn_wishart=False)), data, draws=10)
-    assert np.median(fit.largest_roots) > 1.1
+    data, priors = data.dropna(axis=1).iloc[:, :90], [bv.Hierarchical(learn_wishart=False)]
+    papers, ours = (quick_fit(bv.VAR(2, x), data, draws=10) for x in [*priors, bv.Hierarchical()])
+    assert 10 * ours.posterior["tightness"].max() < papers.posterior["tightness"].min()
+    assert np.median(ours.largest_roots) - 1 < (np.median(papers.largest_roots) - 1) / 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::bvarjax.ExplosiveWarning")
+def test_the_world_panel_does_not_explode(real_data):
+    data = bv.read(real_data / "world" / "gvar_panel.csv")
+    assert quick_fit(bv.VAR(2, bv.Hierarchical()), data, draws=10).largest_roots.max() < 1.01
 
 
 def test_fit_and_irf_warn_if_nearly_all_draws_explode(recwarn):

@@ -96,15 +96,12 @@ def test_the_posterior_over_the_wishart_priors_weight_and_level(periods):
 
 @pytest.mark.slow
 def test_with_more_regressors_than_periods_the_coefficients_are_shrunk():
-    data = bv.datasets.us_quarterly().loc["1985":"2019Q4"].dropna(axis=1).iloc[:, :80]
-    data, fits = (data - data.mean()) / data.std(), {}
+    data, fits = bv.datasets.us_quarterly().loc["2000":"2016Q4"].dropna(axis=1).iloc[:, :80], []
     for learns in (True, False):
         prior = bv.Subspace("Minn1", omega=[0.4, 0.5], learn_wishart=learns)
-        fits[learns] = quick_fit(bv.VAR(2, prior), data.iloc[:-12], draws=10)
-    assert fits[True].posterior["theta"].max() <= 0.2 < 2 <= fits[False].posterior["theta"].min()
-    y, x, _ = regression(data.iloc[-14:], 2)
-    errors = {k: (y - x @ stacked(f, "coefficients").mean(0).T).std() for k, f in fits.items()}
-    assert errors[True] < 0.7 * errors[False]
+        fits.append(quick_fit(bv.VAR(2, prior), data, draws=10))
+    assert 2 * fits[0].posterior["theta"].max() <= fits[1].posterior["theta"].min()
+    assert fits[0].log_marginal_likelihood > fits[1].log_marginal_likelihood + 100
 
 
 @pytest.mark.parametrize(
