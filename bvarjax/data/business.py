@@ -58,9 +58,19 @@ def shifted(index: pd.Index, label: Any, steps: int) -> Any:
     return stepped(index, [index.searchsorted(label) + steps - len(index) + 1])[0]
 
 
+def without_weekends(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the days of the weekend from daily rows, if no series ever has a value on them."""
+    if getattr(frame.index, "freqstr", None) != "D" or not isinstance(frame.index, pd.PeriodIndex):
+        return frame
+    weekdays = frame.index.day_of_week
+    is_open = np.bincount(weekdays[frame.notna().any(axis=1)], minlength=7) > 0
+    kept = frame[is_open[weekdays]]
+    return kept if is_open[:_FRIDAY].all() and are_business_days(kept.index) else frame
+
+
 def without_holidays(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the business days on which no series has a value, apart from those at either end."""
-    if not are_business_days(frame.index):
+    if not are_business_days((frame := without_weekends(frame)).index):
         return frame
     has_value = frame.notna().any(axis=1).to_numpy()
     inside = np.logical_or.accumulate(has_value) & np.logical_or.accumulate(has_value[::-1])[::-1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bvarjax.data.dates import SERIALS, Stamp, spellings
-from bvarjax.data.periods import as_periods
+from bvarjax.data.periods import as_periods, steps_of
 
 # The empty format stands for the usual spellings. Of two that fit equally, the earlier wins.
 _FORMATS = (
@@ -19,6 +19,7 @@ _FORMATS = (
 _PLAUSIBLE = re.compile(r"(1[6-9]|2[01])\d\d[.,]\d+|\d\d?\.[12]\d{3}|-?\d{4,13}([.,]0*)?")
 # A calendar shows in this many of its first values, of which this share must follow each other.
 _SAMPLE, _SHARE = 40, 0.7
+_FEW = 5
 
 
 def may_be_date(cell: str) -> bool:
@@ -39,7 +40,9 @@ def regularity(stamps: Sequence[Stamp]) -> float:
     if len(stamps) < 2:
         return 0.0
     index = as_periods(stamps, None)
-    steps = np.diff(index.asi8)
+    # A few years, such as a column of base years, may be evenly spaced by chance.
+    is_sure = len(stamps) > _FEW or stamps[0].unit in "HB"
+    steps = steps_of(index) if is_sure else np.diff(index.asi8)
     longest = 4 if index.freqstr == "D" and (np.abs(steps) == 1).any() else 1
     return max(float(((way * steps >= 1) & (way * steps <= longest)).mean()) for way in (1, -1))
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bvarjax.core.errors import DataError
-from bvarjax.data.seasons import counted, folded, month_named, season_named
+from bvarjax.data.eras import gregorian
+from bvarjax.data.seasons import MONTHS_IN, counted, folded, month_named, season_named
 
 MONTH_FIRST, DAY_FIRST, YEAR_FIRST = "month first", "day first", "year first"
 QUARTERS, MONTHS = "quarters", "months"
@@ -36,16 +37,16 @@ _FORMS = [
     (re.compile(pattern), convention)
     for pattern, convention in (
         (rf"(?:\d{{4}}-\d\d-\d\d/)?{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}", ""),
-        (rf"{_YEAR}(?:jj00|[年년])?", ""),
+        (rf"{_YEAR}(?:jj00|-a1| ?年度?| ?년도?)?", ""),
         (rf"{_YEAR}:0?(?P<quarter>[1-4])", QUARTERS),
         (rf"{_YEAR}:{_MONTH}", MONTHS),
-        (rf"{_YEAR}[-/]{_MONTH}", ""),
+        (rf"{_YEAR}(?:[-/]|[./] ){_MONTH}\.?", ""),
         (rf"{_YEAR}(?P<month>[0-9]{{2}})(?P<day>[0-9]{{2}})?", ""),
         (rf"{_MONTH}[-/]{_YEAR}", ""),
         (rf"{_YEAR}{_GAP}(?P<quarter>i{{1,3}}|iv)", ""),
         (rf"(?P<quarter>i{{1,3}}|iv){_GAP}{_YEAR}", ""),
         (rf"{_YEAR}-?w(?P<week>[0-9]{{2}})", ""),
-        (rf"{_YEAR}[年년] ?{_MONTH}[月월] ?{_DAY}[日일]", ""),
+        (rf"{_YEAR} ?[年년] ?{_MONTH} ?[月월] ?{_DAY} ?[日일]", ""),
         (rf"{_DAY}\. ?{_MONTH}\. ?{_EITHER}", ""),
         (rf"{_MONTH}[-/]{_DAY}[-/]{_EITHER}", MONTH_FIRST),
         (rf"{_DAY}[-/]{_MONTH}[-/]{_EITHER}", DAY_FIRST),
@@ -53,7 +54,7 @@ _FORMS = [
         (rf"{_DAY}{_GAP}{_NAME}{_GAP}{_EITHER}", ""),
         (rf"{_NAME}[- ]{_DAY}(?:,? |-){_EITHER}", ""),
         (rf"{_YEAR}[- ]{_NAME}[- ]{_DAY}", ""),
-        (rf"{_YEAR}[年년]?{_GAP}{_SEASON}", ""),
+        (rf"{_YEAR}(?: ?[年년])?(?:{_GAP}|/ ){_SEASON}", ""),
         (rf"{_SEASON}{_GAP}{_YEAR}", ""),
         (rf"{_SHORT}{_GAP}(?=\D){_SEASON}", ""),
         (rf"{_SEASON}(?:[-/ ]|(?<=\D)){_SHORT}", ""),
@@ -62,14 +63,14 @@ _FORMS = [
 
 
 class Stamp(NamedTuple):
-    """A date as written: its first day, and its unit, one of Y, Q, M and D."""
+    """A date as written: its first day, and its unit, which is D or one of `MONTHS_IN`."""
 
     day: date
     unit: str
     lacks_century: bool = False
 
     def period(self, freq: Any) -> pd.Period:
-        day = self.day
+        day, freq = self.day, {"H": "6M", "B": "2M"}.get(freq, freq)
         return pd.Period(year=day.year, month=day.month, day=day.day, freq="D").asfreq(freq)
 
 
@@ -81,9 +82,11 @@ def spellings(text: str, date_format: str | None = None) -> Mapping[str, Stamp]:
         return {"": stamp} if stamp else {}
     if whole := re.fullmatch(r"(\d{4,8})[.,]0+", text):
         text = whole[1]
-    if len(text) > 60 or not re.search(r"\d\d", text) or re.fullmatch(r"-?\d*[.,]\d+", text):
+    if len(text) > 60 or re.fullmatch(r"-?\d*[.,]\d+", text):
         return {}
-    text = _ORNAMENTS.sub("", _TIME.sub("", folded(text)))
+    if not re.search(r"\d\d", text := gregorian(folded(text))):
+        return {}
+    text = _ORNAMENTS.sub("", _TIME.sub("", text))
     found = {}
     for pattern, convention in _FORMS:
         if (match := pattern.fullmatch(text)) and (stamp := _stamp(match.groupdict())):
@@ -102,14 +105,18 @@ def seconds_of_day(text: str) -> int:
     return 3600 * int(hour) + 60 * int(time["minute"]) + int(time["second"] or 0)
 
 
+def is_utc(text: str) -> bool:
+    return bool(re.search(r"(z|utc|gmt|\+00(:?00)?)$", text, re.IGNORECASE))
+
+
 def _stamp(parts: dict[str, Any]) -> Stamp | None:
     year, month, unit = int(parts["year"]), 1, "Y"
     if short := len(parts["year"]) == 2:
         year = PIVOT + (year - PIVOT) % 100
     if "season" in parts:
-        if not (season := season_named(parts["season"])):
+        if not (season := season_named(parts["season"])) or not season.is_calendar:
             return None
-        unit, month = season.unit, season.number if season.unit == "M" else 3 * season.number - 2
+        unit, month = season.unit, season.last - MONTHS_IN[season.unit] + 1
     elif "quarter" in parts:
         month, unit = 3 * (counted(parts["quarter"]) or 0) - 2, "Q"
     elif "name" in parts:
@@ -202,7 +209,13 @@ def parse_period(text: str | int | date | pd.Period, freq: Any) -> pd.Period:
         example = pd.Period("1990-07-01", freq="D").asfreq(freq)
     except (ValueError, TypeError):
         raise DataError(f'{freq!r} is not a frequency. Use "Y", "Q", "M", "W" or "D".') from None
-    unit = example.freqstr[0].replace("W", "D")
+    unit, count = example.freq.rule_code[0].replace("W", "D"), example.freq.n
+    if count > 1:  # Half-years and the like are labelled by their first month or year.
+        stamp = spellings(str(text)).get("")
+        is_part = stamp and unit == "M" and MONTHS_IN.get(stamp.unit, 1) <= count
+        start = stamp.period(unit) if stamp and is_part else parse_period(text, unit)
+        ordinal = start.ordinal - (start.ordinal % count if unit == "M" else 0)
+        return pd.Period(ordinal=ordinal, freq=freq)
     remedy = f"Write it like {'1990-07-01' if unit == 'D' else str(example)!r}."
     found = {k: x for k, x in spellings(str(text)).items() if k != YEAR_FIRST}
     if not found:
@@ -212,7 +225,7 @@ def parse_period(text: str | int | date | pd.Period, freq: Any) -> pd.Period:
     elif MONTHS in found and unit == "Q":
         raise DataError(f"{text!r} is not a quarter. {remedy}")
     stamp = next(iter(found.values()))
-    if "YQMD".find(stamp.unit) < "YQMD".find(unit):
+    if "YHQBMD".find(stamp.unit) < "YHQBMD".find(unit):
         raise DataError(f"{text!r} spans several periods of the data. {remedy}")
     if stamp.unit == unit != "D":
         # A label such as 1990Q1 is taken in the data's own calendar, which may be a fiscal one.

@@ -8,29 +8,24 @@ import pandas as pd
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import are_business_days
-from bvarjax.data.periods import FREQUENCIES, WORDS
+from bvarjax.data.periods import FREQUENCIES, describe_frequency, months_in
 
 HOWS = ("mean", "last", "sum")
 How = str | Mapping[str, str]
-# From the coarsest to the finest.
-_UNITS = "YQMWD"
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
 # A month of business days may start or end with a weekend and two holidays.
 _DAYS_CLOSED = 4
 
 
-def _rank(index: pd.PeriodIndex) -> int:
-    return _UNITS.index(index.freqstr[0])
-
-
 def own_frequency(series: pd.Series) -> str | None:
     """Return Y, Q or M for a series with one value in each such period, among finer rows."""
     index, known = series.index, series.notna().to_numpy()
-    if not isinstance(index, pd.PeriodIndex) or index.freqstr[0] not in _UNITS:
+    if not isinstance(index, pd.PeriodIndex) or index.freqstr[0] not in "QMWD":
         return None
-    if known.sum() < 2 or (known[1:] & known[:-1]).any():
+    # Daily rows may skip any number of days.
+    if known.sum() < 2 or (index.freqstr != "D" and (known[1:] & known[:-1]).any()):
         return None
-    for unit in _UNITS[: min(_rank(index), 3)]:
+    for unit in (unit for unit, months in _MONTHS.items() if months > months_in(index)):
         steps = np.diff(index[known].asfreq(unit).asi8)
         evenly = index.freqstr[0] in "WD" or len(set(index[known].month % _MONTHS[unit])) == 1
         if steps.min() == 1 and (steps == 1).mean() >= 0.5 and evenly:
@@ -78,16 +73,19 @@ def _from_days(series: pd.Series, unit: str, how: str) -> pd.Series:
 def _aggregated(series: pd.Series, unit: str, how: str) -> pd.Series:
     """Return the periods in which the series has a value, with NaN for the incomplete ones."""
     series = at_own_frequency(series)
-    own, known = series.index.freqstr[0], series.dropna()
-    if _UNITS.index(own) <= _UNITS.index(unit[0]) or known.empty:
+    own, known = months_in(series.index), series.dropna()
+    wanted = months_in(series.index[:0].asfreq(unit))
+    if own >= wanted or known.empty:
         return known.set_axis(known.index.asfreq(unit))
-    if own in "WD":
+    if own < 1:
         return _from_days(series, unit, how)
+    if wanted % own:
+        raise DataError(f"{describe_frequency(series.index)} periods do not add up to quarters.")
     groups = known.groupby(known.index.asfreq(unit))
     values = groups.agg(how)
     if how == "last":
-        return values.where(values.index.asfreq(series.index.freq).isin(known.index))
-    return values.where(groups.count() == _MONTHS[unit] // _MONTHS[own])
+        return values.where(values.index.asfreq("M").isin(known.index.asfreq("M")))
+    return values.where(groups.count() == wanted // own)
 
 
 def rules(how: How, names: Sequence[str]) -> dict[str, str]:
@@ -104,7 +102,7 @@ def aggregate(levels: pd.DataFrame, to: str, how: How) -> tuple[pd.DataFrame, li
 
     A series that is coarser still keeps each value in the last period that it covers.
     """
-    if not isinstance(levels.index, pd.PeriodIndex) or levels.index.freqstr[0] not in _UNITS:
+    if not isinstance(levels.index, pd.PeriodIndex) or not months_in(levels.index):
         raise DataError(f'to="{to}" needs dates, and these data have none.')
     unit = FREQUENCIES[to]
     if unit == levels.index.freqstr[0]:
@@ -130,13 +128,16 @@ def join(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
     A coarser period's value stands in the last row that the period covers.
     """
-    finest = max((frame.index for frame in frames), key=_rank)
-    words = {WORDS[frame.index.freqstr[0]] for frame in frames}
-    if len(words) > 1 and finest.freqstr[0] in "WD":
-        coarsest = WORDS[min((frame.index for frame in frames), key=_rank).freqstr[0]]
+    finest, *_, longest = sorted([frame.index for frame in frames] * 2, key=months_in)
+    words = {describe_frequency(frame.index[:1]) for frame in frames}
+    if len(words) > 1 and (months_in(finest) < 1 or finest.freq.n > 1):
+        coarsest = describe_frequency(longest[:1]) if longest.freq.n == 1 else "annual"
         raise DataError(
             f"the series are {' and '.join(sorted(words))}. Bring them to one frequency, such as "
             f'with to="{coarsest}".'
         )
-    placed = [frame.set_axis(frame.index.asfreq(finest.freq)) for frame in frames]
+    placed = [
+        x if x.index.freq == finest.freq else x.set_axis(x.index.asfreq(finest.freq))
+        for x in frames
+    ]
     return without_skips(pd.concat(placed, axis=1).sort_index().rename_axis(finest.name))

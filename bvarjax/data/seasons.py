@@ -25,25 +25,72 @@ _WORD = (
     r"|kvartalet|kwartaal|kwartal|ctvrtleti|negyedev|neljannes|ceyrek|кв|квартал|τριμηνο)\.?"
 )
 _COUNT = r"(?P<count>0?[1-4]|i{1,3}|iv)"
-_QUARTERS = [
-    re.compile(pattern)
-    for pattern in (
-        rf"{_WORD}[-_ ]?{_COUNT}",
-        rf"{_COUNT}(?:st|nd|rd|th|er|e|eme|o|°)?\.?o? ?{_WORD}",
-        rf"第?{_COUNT}(?:季度|四半期|분기)",
+_HALF = (
+    r"(?:h|hy|half(?:[- ]?year)?|s|sem|semest(?:er|re|r)|hj|halbjahr|halvar|halfjaar|polrocze"
+    r"|pololeti|полугодие)\.?"
+)
+_NTH = r"(?:st|nd|rd|th|er|re|e|eme|o|°)?\.?o? ?"
+_NUMBERED = [
+    (re.compile(pattern), unit)
+    for word, count, unit in (
+        (_WORD, _COUNT, "Q"),
+        (_HALF, r"(?P<count>0?[12]|ii?)", "H"),
+        (r"(?:b|bim|bimestre|bimester)\.?", r"(?P<count>0?[1-6]|i{1,3}|iv|vi?)", "B"),
     )
+    for pattern in (rf"{word}[-_ ]?{count}", rf"{count}{_NTH}{word}")
+] + [
+    (re.compile(rf"[第제]? ?{_COUNT}(?:/4)? ?(?:季度?|四半期|분기)"), "Q"),
+    (re.compile(r"(?P<count>[1-4])/4"), "Q"),
+    (re.compile(r"(?P<count>[12])(?:半年|半?期|반기)"), "H"),
+    (re.compile(r"mm?(?P<count>0?[1-9]|1[0-2])"), "M"),
+    (re.compile(r"(?P<count>0?[1-9]|1[0-2]) ?(?:月份?|월)"), "M"),
 ]
-_MONTH = re.compile(r"mm?([0-9]{1,2})|([0-9]{1,2})[月월]")
+_IN_WORDS = {"十一": 11, "十二": 12} | {x: n for n, x in enumerate("一二三四五六七八九十", 1)}
+_IN_WORDS |= {"上": 1, "下": 2, "상": 1, "하": 2, "first": 1, "second": 2, "third": 3, "fourth": 4}
+_COUNT_IN_WORDS = re.compile(rf"({'|'.join(_IN_WORDS)})(?=[季月半期반 ]|四半)(?<!四(?=半))")
+_TO = r" ?(?:[-~/\u2013\u301c]|\b(?:to|a|bis)\b) ?"
+_NAMED_SPAN = re.compile(rf"([^\W\d]{{3,}}\.?)(?:{_TO}[^\W\d]{{3,}}\.?)??{_TO}([^\W\d]{{3,}}\.?)")
+_NUMBERED_SPAN = re.compile(rf"([0-9]{{1,2}})[月월]?{_TO}([0-9]{{1,2}})(?:\.|月期?|월)")
+# The calendar's parts of a year, from the coarsest: halves, quarters, two months and one.
+MONTHS_IN = {"Y": 12, "H": 6, "Q": 3, "B": 2, "M": 1}
 
 
 class Season(NamedTuple):
-    """A part of a year: its unit, Q or M, and its number from 1."""
+    """A part of a year: its unit in `MONTHS_IN`, and its number from 1.
+
+    The unit R is a span that is not the calendar's, like Feb-Apr. Its number is its last month.
+    """
 
     unit: str
     number: int
+    is_span: bool = False
+
+    @property
+    def is_calendar(self) -> bool:
+        return self.unit != "R"
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it says which months it has, even as a part of a fiscal year."""
+        return self.is_span or self.unit == "M"
+
+    @property
+    def last(self) -> int:
+        return self.number * MONTHS_IN.get(self.unit, 1)
 
     def of(self, year: int | str) -> str:
         return f"{year}{self.unit}{self.number}"
+
+
+def span_of(first: int | None, last: int | None) -> Season | None:
+    """Return the season that runs from one month to another."""
+    if not (first and last and first <= 12 and last <= 12):
+        return None
+    length = (last - first) % 12 + 1
+    unit = next((k for k, x in MONTHS_IN.items() if x == length and 1 < x < 12), None)
+    if unit is None:
+        return None
+    return Season("R", last, True) if last % length else Season(unit, last // length, True)
 
 
 def folded(text: str) -> str:
@@ -100,18 +147,15 @@ def month_named(name: str) -> int | None:
 
 @functools.lru_cache(4096)
 def season_named(text: str) -> Season | None:
-    """Read a name such as "Q1", "1. Quartal", "Jan-Mar", "M07" or "juillet"."""
-    text = folded(text)
-    for pattern in _QUARTERS:
+    """Read a name such as "Q1", "1. Quartal", "第一季度", "H2", "Jan-Mar", "M07" or "juillet"."""
+    text = _COUNT_IN_WORDS.sub(lambda x: str(_IN_WORDS[x[1]]), folded(text))
+    for pattern, unit in _NUMBERED:
         if match := pattern.fullmatch(text):
-            return Season("Q", counted(match["count"]) or 0)
-    if match := _MONTH.fullmatch(text):
-        number = int(match[1] or match[2])
-        return Season("M", number) if 1 <= number <= 12 else None
-    if span := re.fullmatch(r"(\w{3,}\.?) ?[-\u2013] ?(\w{3,}\.?)", text):
-        first, last = month_named(span[1]), month_named(span[2])
-        is_quarter = first and last and last % 3 == 0 and last - first == 2
-        return Season("Q", (last or 0) // 3) if is_quarter else None
+            return Season(unit, counted(match["count"]) or 0)
+    if span := _NAMED_SPAN.fullmatch(text):
+        return span_of(month_named(span[1]), month_named(span[2]))
+    if span := _NUMBERED_SPAN.fullmatch(text):
+        return span_of(int(span[1]), int(span[2]))
     month = month_named(text)
     return Season("M", month) if month else None
 

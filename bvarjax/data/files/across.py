@@ -39,7 +39,11 @@ def across_table(filled: list[Row], dating: Dating, hints: Hints) -> Table | Non
     form, top = dating.date_format, [filled[i] for i in dating.columns]
     dates = {x.line: x.cell(dating.columns[0]) for x in dating.rows}
     places = [i for i, text in dates.items() if spellings(text, form)]
-    body, units, notes = _body(filled[max(dating.columns) + 1 :], top, places)
+    below = [
+        x for i, x in enumerate(filled) if i > max(dating.columns) and i not in dating.releases
+    ]
+    body, units, notes = _body(below, top, places)
+    notes += dating.notes
     if not body:
         return None
     if hints.columns is None:
@@ -80,8 +84,15 @@ def _body(
 ) -> tuple[list[Row], list[str], list[str]]:
     """Return the rows of numbers, the unit that stands above each, and notes."""
     body, units, unit = list[Row](), list[str](), ""
+    labels = [
+        tuple(x.cells[: places[0]]) for x in rows if any(is_number(x.cell(i)) for i in places)
+    ]
     for row in rows:
         cells = [row.cell(i) for i in places]
+        if any(row.cells == x.cells for x in top):  # The heading again, above further series.
+            own = [x for x in labels if x != tuple(row.cells[: places[0]])]
+            if len(set(own)) == len(own):
+                continue
         dated = sum(is_text(cell) and bool(spellings(cell)) for cell in cells[:_FIRST_COLUMNS])
         if dated > 1 or cells == [top[0].cell(i) for i in places]:
             note = (

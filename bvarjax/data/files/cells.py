@@ -11,11 +11,20 @@ from jaxtyping import Float
 from bvarjax.core.errors import DataError
 from bvarjax.data.dates import spellings
 
-DASHES = frozenset({"-", "--", "\u2013", "\u2014"})
+DASHES = frozenset({"-", "--", "\u2013", "\u2014", "\u2212", "\uff0d"})
 _MISSING = DASHES | {
     *("", ".", "..", "...", "\u2026", ":", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nd"),
     *("null", "none", "\\n", "#n/a", "#na", "#nv", "#n/a n/a", "n.d.", "n.e.", "k.a.", ".a"),
+    *("n.a", "n.d", "n/d", "n.v.", "n.b.", "n.c.", "s.o.", "s/d", "s.d.", "n.i.", "н/д", "/"),
+    *("not available", "missing", "no data", "nat", "#n/d", "#n/b", "#н/д", "#i/t", "#saknas!"),
+    *("#puuttuu!", "#brak", "#yok", "#hianyzik", "#hiányzik", "#n/a field not applicable"),
 }
+# Rows of dots, dashes or stars, and the reasons in brackets that the BEA and the ONS give.
+_MARK = re.compile(
+    r"[.\u2026\u00b7\u30fb\u22ef ]+|[-\u2010-\u2015\u2212\uff0d_]+|\*+"
+    r"|\((?:n\.?/?[am]\.?|[a-z]|[-.*]+)\)|\[(?:[a-z]|low|n/?a)\]",
+    re.IGNORECASE,
+)
 _SENTINELS = (123456789.0, *(sign * (10.0**n - 1) for n in range(2, 10) for sign in (-1, 1)))
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 
@@ -64,7 +73,10 @@ def bare(cell: str) -> Bare:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING or (cell[:2] == ": " and len(cell) <= 5)
+    if cell[-1:].isdigit():
+        return False
+    is_flagged = cell[:2] == ": " and len(cell) <= 5
+    return cell.lower() in _MISSING or is_flagged or bool(_MARK.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:

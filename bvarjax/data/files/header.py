@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
-from itertools import accumulate
+from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
 from bvarjax.core.errors import DataError
@@ -13,6 +13,12 @@ from bvarjax.data.files.cells import is_number, is_text
 from bvarjax.data.files.text import Row
 
 _CODE = re.compile(r"[^\W\d][\w.$@/-]*")
+
+
+def is_metadata(label: str) -> bool:
+    """Haver's labels start with a point, as in .GEO1."""
+    kinds = (words.TECHNICAL, words.IDENTIFIER, words.UNIT, words.FREQUENCY)
+    return bool(re.match(r"\.[A-Za-z]", label)) or any(label in kind for kind in kinds)
 
 
 class Heading(NamedTuple):
@@ -26,7 +32,9 @@ class Heading(NamedTuple):
     widest: int
 
     def label(self, row: Row) -> str:
-        return row.cell(min(self.used, default=0))
+        own, first = row.cell(min(self.used, default=0)), row.cell(0)
+        # The labels may stand above a second column of dates, to the left.
+        return first if not own and is_metadata(first) else own
 
     def cells(self, row: Row) -> list[str]:
         return [x for i, x in enumerate(row.cells[: self.widest]) if x and i not in self.used]
@@ -43,9 +51,21 @@ class Heading(NamedTuple):
         return 2 * sum(is_text(x) and not spellings(x) for x in cells) > len(cells)
 
 
+def _repeats(row: Row, earlier: Row) -> bool:
+    """Whether a row is a heading again, whatever its case and with few names changed."""
+    pairs = [
+        (a.casefold(), b.casefold()) for a, b in zip_longest(row.cells, earlier.cells, fillvalue="")
+    ]
+    same = sum(a == b for a, b in pairs if a)
+    return same > 1 and same >= 0.8 * sum(map(any, pairs))
+
+
 def _rivals(heading: Heading) -> list[Row]:
     """Return the rows that name the most columns. Titles and notes fill fewer."""
     filled = [row for row in heading.rows if heading.cells(row)]
+    filled = [
+        x for n, x in enumerate(filled) if not (n < 50 and any(_repeats(x, y) for y in filled[:n]))
+    ]
     rivals = [row for row in filled if not row.is_comment()]
     rivals = rivals or [row for row in filled if len(row.cells) == heading.width]
     over_dates = heading.used[0] if heading.used else 0
@@ -62,6 +82,7 @@ def _rivals(heading: Heading) -> list[Row]:
 def _best(heading: Heading, rivals: list[Row], notes: list[str]) -> Row:
     """Of stacked rows, prefer distinct cells to repeated ones, and codes to titles."""
     worded = [row for row in rivals if heading.may_name(row)] or rivals
+    worded = [x for x in worded if any(map(str.isalpha, "".join(heading.cells(x))))] or worded
     distinct = [x for x in worded if len(set(heading.cells(x))) == len(heading.cells(x))]
     for kind in (words.IDENTIFIER, words.TITLE):
         for row in distinct:
@@ -72,7 +93,9 @@ def _best(heading: Heading, rivals: list[Row], notes: list[str]) -> Row:
     codes = [row for row in distinct if all(map(_CODE.fullmatch, heading.cells(row)))]
     shouted = [row for row in codes if not any(map(str.istitle, heading.cells(row)))]
     best = (shouted or codes or distinct[:1])[-1]
-    if others := [f"header={row.line}" for row in distinct if row is not best]:
+    plain = [row for row in distinct if not heading.label(row).startswith(".")]
+    best = best if best in plain or not plain else plain[0]
+    if others := [f"header={row.line}" for row in plain if row is not best]:
         notes.append(
             f"the names were taken from line {best.line}. For others, set {' or '.join(others)}."
         )
@@ -112,7 +135,7 @@ def find_names(heading: Heading, notes: list[str]) -> Row | None:
     for row in below:
         label = heading.label(row).lower()
         may_be_data = not label or re.search(r"\d", label) or not in_metadata
-        if any(map(is_number, row.cells)) and label not in words.TECHNICAL:  # noqa: SIM102
+        if any(map(is_number, row.cells)) and not is_metadata(label):  # noqa: SIM102
             if may_be_data or get_close_matches(label, ["transform"]):
                 raise DataError(
                     f"line {row.line} ({row.excerpt()}) has numbers but is not a row of data "
@@ -148,7 +171,22 @@ def lacks_corner(named: Row, body: list[Row], column: int | None) -> bool:
     """Whether the header has no cell above the row labels, as R writes tables."""
     labelled = column == 0 or counts_rows(body, 0)
     has_last = any(row.cells[-1] for row in body)
+    if column and has_last and named.cells[0] not in words.COUNTER and numbers_rows(body, ""):
+        return True
     return labelled and has_last and named.cells[0] not in words.DATE
+
+
+def numbers_rows(rows: Sequence[Row], name: str) -> bool:
+    """Whether the first column holds the rows' numbers, as R and pandas write them.
+
+    A table that was cut or sorted keeps its old numbers, under an empty or a made-up name.
+    """
+    cells = [row.cell(0) for row in rows]
+    if not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    if re.fullmatch(r"|Unnamed: 0|\.\.\.1|V1|rownames?", name):
+        return len(set(cells)) == len(cells)
+    return name in words.COUNTER and {int(b) - int(a) for a, b in pairwise(cells)} in ({1}, {-1})
 
 
 def counts_rows(rows: Sequence[Row], column: int) -> bool:

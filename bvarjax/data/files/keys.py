@@ -54,13 +54,25 @@ def titles_of(
         return [i for i, heading in enumerate(headings) if heading in kind and any(keys[i])]
 
     worded = [i for i, cells in enumerate(keys) if any(map(is_text, cells))]
+    flags = [i for i in columns(words.FLAG) if i not in columns(words.IDENTIFIER)]
     units, technical = columns(words.UNIT), columns(words.TECHNICAL) + columns(words.FREQUENCY)
-    order = sorted(range(len(keys)), key=lambda i: (i not in worded, i in technical, i in units))
+    technical += flags
+    # Codes like 4 or 1.2.1 name a series only if no words do.
+    lettered = [i for i in worded if any(x.isalpha() for cell in keys[i] for x in cell)]
+    order = sorted(
+        range(len(keys)),
+        key=lambda i: (i not in worded, i in technical, i in units, i not in lettered),
+    )
     order = [i for i in order if i in worded or not worded or headings[i] not in words.TECHNICAL]
     chosen = fewest_keys(np.zeros(len(lines), int), [grouped(keys[i]) for i in order])
-    naming = sorted(order[i] for i in chosen) or columns(words.IDENTIFIER)[:1]
-    if not naming and not unnamed:
-        naming = [i for i in order if i in worded][:1]
+    codes = columns(words.IDENTIFIER)
+    naming = sorted(order[i] for i in chosen) or [i for i in codes if i in lettered][:1]
+    if not naming and (codes or not unnamed):
+        naming = [
+            *(i for i in order if i in lettered and not (codes and i in units + technical)),
+            *codes,
+            *worded,
+        ][:1]
     titled = columns(words.TITLE) + columns(words.DESCRIPTION)
     rest = [i for i in worded if i not in (*naming, *units, *technical)]
     describing = [i for i in titled if i not in naming][:1] or rest

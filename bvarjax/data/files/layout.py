@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 from bvarjax.core.errors import DataError
+from bvarjax.data.files import blocks, sdmx
 from bvarjax.data.files.across import across_table, dates_across
 from bvarjax.data.files.cells import is_number
 from bvarjax.data.files.dating import REGULAR, Dating, find_dates, titled_dates
 from bvarjax.data.files.header import counts_rows
 from bvarjax.data.files.long import long_tables
+from bvarjax.data.files.releases import newest_releases
 from bvarjax.data.files.table import LAYOUTS, Hints, Table
 from bvarjax.data.files.text import Row
 from bvarjax.data.files.wide import wide_table
@@ -16,8 +18,9 @@ from bvarjax.data.periods import rows_of_frequency
 
 
 def find_tables(rows: list[Row], hints: Hints) -> list[Table]:
-    """Return the file's table. Long format gives one for each frequency."""
-    named, header = None, hints.header
+    """Return the file's table. Long format gives one for each frequency, and so many columns of
+    dates give so many."""
+    named, header, rows = None, hints.header, sdmx.plain_rows(rows)
     if header:
         named = next((row for row in rows if row.line == header and any(row.cells)), None)
         if named is None:
@@ -30,7 +33,11 @@ def find_tables(rows: list[Row], hints: Hints) -> list[Table]:
         )
     down = None if hints.layout == "across" else find_dates(filled, named, hints.date_format)
     table = _across([named, *filled] if named else filled, down, hints)
-    table = table or wide_table(rows, filled, named, down or _promised(filled, named, hints), hints)
+    if table is None and down and (apart := blocks.side_by_side(filled, down, named)):
+        return blocks.tables_of(rows, apart, lambda own: find_tables(own, hints))
+    if table is None:
+        table = wide_table(rows, filled, named, down or _promised(filled, named, hints), hints)
+        table = newest_releases(table, down.releases if down else {})
     if table.layout == "wide" and hints.layout in (None, "years"):
         table = unfolded(table, rows, hints.name) or table
     tables = None

@@ -1,6 +1,7 @@
 """Turn long format, with a row per series and period, into a column per series."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from bvarjax.data.files.cells import is_number, is_text
 from bvarjax.data.files.keys import Groups, crossed, fewest_keys, grouped, titles_of
 from bvarjax.data.files.size import check_cells, check_series
 from bvarjax.data.files.table import Column, Hints, Table, Title
-from bvarjax.data.periods import FREQUENCIES, WORDS, Label, unit_of
+from bvarjax.data.periods import FREQUENCIES, UNITS, WORDS, Label, read_periods, unit_of
 
 
 def _is_numeric(column: Column) -> bool:
@@ -54,6 +55,11 @@ def long_tables(table: Table, hints: Hints) -> list[Table] | None:
     if table.labels is None:
         return None
     dates = grouped([text for _, text in table.labels])
+    if hints.aggregates and dates.max() + 1 == len(dates):
+        # A weekly and a slower series may share no date, and still share weeks.
+        with suppress(DataError):
+            periods = read_periods(table.labels, table.date_format, None, False)
+            dates = dates if periods.freqstr == "D" else grouped(periods.asi8.tolist())
     columns = [x for x in table.columns if not x.restates_dates]
     repeats = len(dates) - dates.max() - 1
     named = [x for x in columns if x.name in words.VALUE and _is_numeric(x)]
@@ -138,7 +144,7 @@ def _pivoted(
 
 
 def _preference(unit: str, wanted: str | None) -> tuple[bool, int]:
-    return unit == wanted, "YQMD".index(unit)
+    return unit == wanted, UNITS.index(unit)
 
 
 def _titled(title: Title, value: Column, values: int, keys: int) -> Title:

@@ -9,14 +9,23 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.core.errors import DataError
+from bvarjax.data.business import without_weekends
 from bvarjax.data.calendars import counts_like_a_calendar
-from bvarjax.data.dates import seconds_of_day, spellings
+from bvarjax.data.dates import is_utc, seconds_of_day, spellings
 from bvarjax.data.files import size, words
-from bvarjax.data.files.cells import DASHES, are_remarks, find_decimal, read_column, suspect_value
+from bvarjax.data.files.cells import (
+    DASHES,
+    are_remarks,
+    find_decimal,
+    is_missing,
+    read_column,
+    suspect_value,
+)
 from bvarjax.data.files.sheets import Found
 from bvarjax.data.files.table import Column, Table, Title
-from bvarjax.data.frequencies import How, aggregate, rules, without_skips
-from bvarjax.data.periods import Label, check_steps, read_periods
+from bvarjax.data.frequencies import How, aggregate, own_frequency, rules, without_skips
+from bvarjax.data.midnights import may_be_evenings_before
+from bvarjax.data.periods import Label, check_steps, months_in, read_periods, unit_of
 
 
 class Conversion(NamedTuple):
@@ -100,6 +109,8 @@ def _index(table: Table, options: Conversion, notes: list[str]) -> pd.Index:
             )
         return pd.RangeIndex(rows)
     index = read_periods(labels, table.date_format, options.frequency, table.has_codes)
+    if options.to is not None and options.frequency is None:
+        index = _days_if_mixed(index, table)
     if options.to is None or not _has_times(index, labels):
         check_steps(
             index, labels, may_skip=options.to is not None or table.layout in ("long", "years")
@@ -107,6 +118,17 @@ def _index(table: Table, options: Conversion, notes: list[str]) -> pd.Index:
     size.check_cells("the table, with every period,", int(np.ptp(index.asi8)) * len(table.columns))
     notes += _doubts(index, labels, table.date_format)
     return index
+
+
+def _days_if_mixed(index: pd.PeriodIndex, table: Table) -> pd.PeriodIndex:
+    """Series of different frequencies, such as weekly and monthly, share no periods but days."""
+    labels, form = table.labels or [], table.date_format
+    is_settled = index.freqstr == "D" or (index.is_unique and months_in(index) >= 1)
+    if is_settled or any(unit_of(text, form) != "D" for _, text in labels):
+        return index
+    days = read_periods(labels, form, "daily", table.has_codes)
+    known = (days[[not is_missing(cell) for cell in x.cells]].sort_values() for x in table.columns)
+    return days if len({own_frequency(pd.Series(1, x)) for x in known}) > 1 else index
 
 
 def _has_times(index: pd.PeriodIndex, labels: Sequence[Label]) -> bool:
@@ -121,10 +143,9 @@ def _doubts(index: pd.PeriodIndex, labels: Sequence[Label], date_format: str | N
     """Point out two ways of writing dates that may mean the period before or after."""
     line, text = labels[index.argmin()]
     taken = f"{text!r} on line {line} was read as {index.min()}"
-    if index.freqstr[0] in "YQM" and date_format is None:
-        ends = spellings(text).get("")
-        is_last = ends and ends.day == index.min().end_time.date()
-        if is_last and seconds_of_day(text) in range(20 * 3600, 24 * 3600, 3600):
+    if months_in(index) >= 1 and date_format is None and seconds_of_day(text):
+        days = [next(iter(spellings(x).values())).day for _, x in labels]
+        if may_be_evenings_before(days, [seconds_of_day(x) for _, x in labels], is_utc(text)):
             return [f"{taken}. If it is midnight in a time zone further east, it means the next."]
     if (date_format or "").startswith("decimal"):
         parts = 4 if index.freqstr[0] == "Q" else 12
@@ -146,7 +167,7 @@ def _in_order(frame: pd.DataFrame, table: Table, options: Conversion) -> pd.Data
     frame, dates = frame.sort_index(), frame.index[written]
     if len(dates) and (table.layout != "wide" or table.dates_twice):
         frame = frame.loc[dates.min() : dates.max()]
-    return without_skips(frame) if options.to is None else frame
+    return without_weekends(without_skips(frame)) if options.to is None else frame
 
 
 def _suspects(

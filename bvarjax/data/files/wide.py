@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from statistics import mode
 
@@ -12,17 +13,33 @@ from bvarjax.data.dates import spellings
 from bvarjax.data.files import words
 from bvarjax.data.files.cells import are_remarks, is_number, is_text, to_number
 from bvarjax.data.files.dating import Dating, restates
-from bvarjax.data.files.header import Heading, counts_rows, find_names, find_titles, lacks_corner
+from bvarjax.data.files.header import (
+    Heading,
+    counts_rows,
+    find_names,
+    find_titles,
+    is_metadata,
+    lacks_corner,
+    numbers_rows,
+)
 from bvarjax.data.files.table import Column, Hints, Table, Title
 from bvarjax.data.files.text import Row
 from bvarjax.data.periods import unit_of
+
+# FRED-QD deflates these, and FRED-MD has them in current dollars under the same names.
+_DEFLATED = {
+    "OILPRICEx": ("Real oil price (WTI)", "real dollars a barrel"),
+    "AMDMNOx": ("Real new orders for durables", "millions of real dollars"),
+    "AMDMUOx": ("Real unfilled orders for durables", "millions of real dollars"),
+    "ANDENOx": ("Real new orders for civilian capital goods", "millions of real dollars"),
+}
 
 
 def wide_table(
     rows: list[Row], filled: list[Row], named: Row | None, dating: Dating | None, hints: Hints
 ) -> Table:
     """`filled` are the rows below `named` that are neither empty nor comments."""
-    notes: list[str] = []
+    notes = list(dating.notes if dating else ())
     used = dating.columns if dating else ()
     if dating:
         body = _dated_body(dating, notes)
@@ -47,6 +64,11 @@ def wide_table(
     columns = [
         x.titled(description=hints.descriptions.get(x.name) or x.title.description) for x in columns
     ]
+    if any(_labelled(heading, row, words.FACTORS) for row in above):  # Only FRED-QD has that row.
+        columns = [
+            replace(x, title=Title(x.name, *_DEFLATED[x.name])) if x.name in _DEFLATED else x
+            for x in columns
+        ]
     _check_short_rows(body, columns[-1].place, dating is not None, notes)
     if not dating:
         return Table("wide", None, columns, has_codes=bool(codes), notes=notes)
@@ -90,7 +112,7 @@ def _dated_body(dating: Dating, notes: list[str]) -> list[Row]:
         if spellings(label, form):
             return has_numbers or (is_full and any(others))
         # A row of numbers with a misspelled date stays in, so that the date is reported.
-        has_digit = bool(re.search(r"\d", label))
+        has_digit = bool(re.search(r"\d", label)) and not is_metadata(label)
         return has_digit and has_numbers and is_full and not any(map(is_text, others))
 
     body = _span(rows, is_data) or _span(
@@ -102,7 +124,10 @@ def _dated_body(dating: Dating, notes: list[str]) -> list[Row]:
             'number. Add the series, or describe the dates with an option like date_format="%b-%y".'
         )
     last = body[-1].line
-    above = [row.cells for row in rows if row.line < body[0].line]
+    above = [row for row in rows if row.line < body[0].line]
+    # A heading that comes again may bring its rows of codes along.
+    coded = [row.cells for row in above if any(map(is_number, row.cells))]
+    body = [row for row in body if row.cells not in coded] if coded else body
     body, is_whole = _first_table(body, above, dating, notes)
     for row in rows if is_whole else []:
         if row.line <= last or not any(values(row)):
@@ -114,17 +139,29 @@ def _dated_body(dating: Dating, notes: list[str]) -> list[Row]:
     return body
 
 
+def _is_again(row: Row, earlier: Row) -> bool:
+    """Below a table, a heading with any other name starts another."""
+    return [x.casefold() for x in row.cells] == [x.casefold() for x in earlier.cells]
+
+
 def _first_table(
-    body: list[Row], above: list[list[str]], dating: Dating, notes: list[str]
+    body: list[Row], above: list[Row], dating: Dating, notes: list[str]
 ) -> tuple[list[Row], bool]:
     """End the body where another table begins, and say whether none does.
 
-    The same heading again, above new dates of the same kind, is only a new page.
+    The same heading again, above new dates or series of the same kind, is only a new page.
     """
     column, form = dating.columns[0], dating.date_format
     kept: list[Row] = []
     between: list[Row] = []
     seen: set[str] = set()
+
+    def is_new(row: Row) -> bool:
+        """In long format, the words beside a date tell the series."""
+        label, texts = row.cell(column), list(filter(is_text, row.cells))
+        others = (x for x in kept if x.cell(column) == label)
+        return label not in seen or all(list(filter(is_text, x.cells)) != texts for x in others)
+
     for row in body:
         label = row.cell(column)
         if kept and not spellings(label, form) and not any(map(is_number, row.cells)):
@@ -133,7 +170,7 @@ def _first_table(
         names = [x for x in between if any(x.cells[:column] + x.cells[column + 1 :])]
         if names:
             goes_on = unit_of(label, form) == unit_of(kept[-1].cell(column), form)
-            if not (goes_on and label not in seen and names[-1].cells in above):
+            if not (goes_on and is_new(row) and any(_is_again(names[-1], x) for x in above)):
                 notes.append(
                     f"another table begins on line {between[0].line} ({between[0].excerpt()}), and "
                     f"was left out. To read it, set header={names[-1].line}."
@@ -228,6 +265,7 @@ def _columns(
     for i, own in enumerate(cells):
         name = named.cell(i)
         counts = i == 0 and (name in words.COUNTER or name in words.DATE) and counts_rows(body, 0)
+        counts = counts or (i == 0 and dating is not None and numbers_rows(body, name))
         if i in heading.used or (not name and (counts or not any(own))):
             continue
         again = counts or bool(

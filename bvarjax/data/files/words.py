@@ -17,12 +17,26 @@ class Words:
         return bool(self.pattern.fullmatch(words))
 
 
-_MONTH = r"months?|mon|monat|mois|mes|mese|maand|manad|maned|miesiac|месяц"
+_MONTH = r"months?|mon|monat|mois|mes|mese|maand|manad|maned|miesiac|месяц|月份?|월"
 MONTH = Words(_MONTH)
+QUARTER = Words(r"q|quarter|qtr|quartal|trimestre|kwartaal|kvartal|季度|四半期|분기")
+HALF_YEAR = Words(r"half( year)?|semest(er|re)|halbjahr|半期|半年|반기")
+TWO_MONTHS = Words(r"bimest(er|re)")
 DATE = Words(
     r"(sas|observation ?|ref |obs )?dates?|datum|fecha|dato|time( ?period|stamp)?|period[eo]?|obs"
     r"|zeit(raum)?|tid|years?|jahr|annee|ano|anno|jaar|rok|quarter|qtr|quartal|trimestre|kwartaal"
     rf"|kvartal|day|tag|jour|dia|giorno|yyyy ?(mm|q)( ?dd)?|дата|год|{_MONTH}"
+    r"|half( year)?|semest(er|re)|halbjahr|bimestre|(fiscal|financial) year|fy"
+    r"|日期|日付|时间|時間|時点|期間|年[份度月次]?|年月日"
+    r"|季度|四半期|日|날짜|일자|연도|년도?|분기|시점|기간"
+)
+RELEASE_END = Words(r"real ?time end|valid (to|until)")
+RELEASE = Words(
+    r"real ?time (start|end)|valid ?(from|to|until)|as ?of( date)?|(last )?update[ds]?( on| at)?"
+    r"|(\w+ )*(release[ds]?|publi(shed|cation|cacion|cacao|e)|pubblicazione|vintage|revis(ion|ed)"
+    r"|announce(d|ment)|veroffentlich\w+|divulgacao|diffusion)( (date|day|time|on|at|le|am))?"
+    r"|estimate|edition|version|pub date|stand|datenstand|mise a jour|дата публикации"
+    r"|公表日|発表日|发布(日期|时间)|발표일|공표일"
 )
 COUNTER = Words(r"|unnamed 0|index|x|id|no|nr|n|t|row|1")
 CODES = Words(r"transform|tcodes?")
@@ -37,17 +51,18 @@ TITLE = Words(
     r"|bezeichnung|intitule|nom|omschrijving"
 )
 DESCRIPTION = Words(
-    r"(series |data item )?description|beschreibung|descripcion|descrizione|descricao"
+    r"(series |data item )?description|desc|beschreibung|descripcion|descrizione|descricao"
 )
 UNIT = Words(
     r"units?( of measure| measure| name)?|uom|(mass)?einheit|unites?|unidad(es?)?|unita"
     r"|eenheid|enhet"
 )
-FREQUENCY = Words(r"freq(uency)?( of observation)?|frequenz|frequence|frecuencia|periodicite")
+FREQUENCY = Words(r"frq|freq(uency)?( of observation)?|frequenz|frequence|frecuencia|periodicite")
 # Rows of metadata and columns of keys that are no name of a series.
 TECHNICAL = Words(
     r"(data )?source.*|quelle|fuente|fonte|(series |data )?type|notes?|important notes|preunit"
     r"|seasonal adjustment|dataflow|structure.*|action|last update.*|decimals|scal(e|ar).*"
+    r"|weights?|gewicht\w*|(no of |number of )?observations"
     r"|unit mult.*|time format|collection.*|title compl|line"
 )
 VALUE = Words(

@@ -1,5 +1,6 @@
 """Unfold a table with a row per year and a column per month or quarter."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -22,10 +23,12 @@ def seasons_of(names: Sequence[str]) -> dict[int, Season]:
     found = {i: season for i, name in enumerate(names) if (season := season_named(name))}
     if len(set(found.values())) < 12 <= len(names) <= 18 and (months := twelve_months(names)):
         return {i: Season("M", number) for i, number in months.items()}
-    for unit, whole in (("M", 12), ("Q", 4)):
+    # S1 and S2 are more often two series.
+    found = {i: x for i, x in found.items() if not re.fullmatch(r"[SsBb]\d", names[i])}
+    for unit, whole in (("M", 12), ("Q", 4), ("B", 6), ("H", 2)):
         own = {i: season for i, season in found.items() if season.unit == unit}
         in_words = all(names[i].rstrip(".").isalpha() for i in own)
-        if len(set(own.values())) == len(own) >= (3 if in_words else whole):
+        if len(set(own.values())) == len(own) >= (min(3, whole) if in_words else whole):
             return own
     return {}
 
