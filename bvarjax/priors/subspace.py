@@ -60,7 +60,8 @@ class Subspace(ConjugatePrior):
         omega, theta: The grid, by default the paper's. omega=0 is its Minnesota benchmark.
         own_mean: The prior mean of each series' own first lag.
         learn_wishart: False gives the paper's inverse-Wishart, which overfits with many series.
-            Nor is it learnt with a `focus`, on a grid of one point, or if the covariance sets it.
+            The flat variants always have it, as do a `focus` and a grid of one point. A
+            covariance's own choices prevail.
     """
 
     variant: str = "Minn1"
@@ -97,6 +98,13 @@ class Subspace(ConjugatePrior):
         return self.variant.startswith("Flat")
 
     @property
+    def _may_learn(self) -> bool:
+        return self.learn_wishart and not self._flat and not self.focus
+
+    def revision_for(self, series: int) -> int:
+        return self.revision if self._may_learn else 1
+
+    @property
     def _thetas(self) -> tuple[float, ...]:
         return self.theta or (_FLAT_THETA if self._flat else THETA)
 
@@ -112,8 +120,7 @@ class Subspace(ConjugatePrior):
 
     def _wishart_shape(self, data: ConjugateData) -> tuple[int, ...]:
         """Return the sizes of the inverse-Wishart's axes of the grid, if it has any."""
-        is_grid = data.prepared.log_prior.size > 1
-        learns = self.learn_wishart and data.leaves_wishart and is_grid and not self.focus
+        learns = self._may_learn and data.leaves_wishart and data.prepared.log_prior.size > 1
         return (len(WEIGHTS), len(LEVELS)) if learns else ()
 
     def _papers_wishart(self, data: ConjugateData) -> tuple[float, Float[Array, " series"]]:

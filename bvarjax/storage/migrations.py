@@ -16,10 +16,11 @@ def _pin_wishart(details: Details, version: int, series: int) -> Details:
     """
     model = details["model"]
     prior, covariance = model["prior"], model["covariance"]
-    learns = prior["name"] == "Hierarchical" and series > PAPERS_SERIES
-    if not (learns or prior["name"] == "Subspace") or covariance.get("wishart_df", 0) is not None:
+    is_large = prior["name"] == "Hierarchical" and series > PAPERS_SERIES
+    is_minnesota = prior["name"] == "Subspace" and prior["variant"].startswith("Minn")
+    if not (is_large or is_minnesota) or covariance["wishart_df"] is not None:
         return details
-    if version < 2 and prior.get("variant", "").startswith("Minn"):
+    if version < 2 and is_minnesota:
         df = series * model["lags"] + series + 1
     elif prior.get("focus") or covariance["wishart_scale"] is not None:
         return details

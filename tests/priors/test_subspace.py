@@ -110,7 +110,7 @@ def test_with_more_regressors_than_periods_the_coefficients_are_shrunk():
         (bv.Subspace("Minn1"), 1, 6, 19),
         (bv.Subspace("Minn1"), 2, 6, 8),
         (bv.Subspace("Minn1"), 3, 6, None),
-        (bv.Subspace("Flat1"), 1, 6, 8),
+        (bv.Subspace("Flat1"), 1, 6, None),
         (bv.Hierarchical(), 2, 22, None),
         (bv.Hierarchical(), 2, 23, 25),
     ],
