@@ -166,8 +166,9 @@ def forecast_scenario(table: Table, fit: Fit, baseline: Forecast) -> Forecast:
     """Return the scenario as it was fitted, with its baseline."""
     found = baseline
     if "conditions" in table:
-        means = {"shocks": table.get("shocks"), "identification": scheme_of(table, fit.data.index)}
-        found = fit.forecast(len(baseline.dates), warn=False, **_arguments(table), **means)
+        shocks, scheme = table.get("shocks"), scheme_of(table, fit.data.index)
+        arguments = _arguments(table) | {"shocks": shocks, "identification": scheme}
+        found = fit.forecast(len(baseline.dates), warn=False, **arguments)
     if _targets(table, list(found.history)):
         found = _to_tilt(table, found).tilt(table.get("means"), _quantiles(table))
     return found.fitted or found

@@ -5,10 +5,15 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import pytest
 import xarray as xr
 
 import bvarjax as bv
+from bvarjax.models.model import engine_of
+from bvarjax.runtime.disk import DiskStore
+from bvarjax.runtime.sweeps import shapes_of
+from bvarjax.storage.run_folder import opened_run, read_run
 from tests.support import FIXTURES, panel
 
 EXACT = bv.VAR(1, bv.NaturalConjugate())
@@ -95,3 +100,21 @@ def test_runs_and_files_work_where_no_library_can_lock(tmp_path):
     command = [sys.executable, "-c", code, run, tmp_path / "fit.nc"]
     without = os.environ | {"LD_PRELOAD": str(tmp_path / "flock.so")}
     assert subprocess.check_output(command, env=without, text=True) == "8\n"
+
+
+@pytest.mark.slow
+def test_thinned_files_that_a_run_with_no_record_left_aside_are_moved_up(tmp_path):
+    run = shutil.copytree(FIXTURES / "format_2" / "run", tmp_path / "run")
+    (run / "stage.thinned").mkdir()
+    for name in ("chain.1.npz", "loadings.0.bin", "stage.json"):
+        (run / name).rename(run / "stage.thinned" / name)
+        (run / name).write_text("not yet thinned")
+    with pytest.raises(bv.InputError, match="being thinned"):
+        bv.load(run)
+    model, sample, settings = read_run(run)
+    with jax.enable_x64(True), opened_run(model, sample, settings, resume=True) as settings:
+        problem = model.problem(sample)
+        job = engine_of(problem).chains()(problem, settings).job
+        DiskStore(job.ledger(shapes_of(job.build)[1]), settings)
+    assert not list(run.glob("*.kept.*")) and not (run / "stage.thinned").exists()
+    assert bv.load(run).posterior.equals(bv.load(FIXTURES / "format_2" / "run").posterior)
