@@ -30,12 +30,13 @@ _TIME = re.compile(
 _ORNAMENTS = re.compile(
     r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?,? "
     r"|^(?:x|y|yr|[cf]y ?)(?=[12]\d{3})"
-    r"|(?<=\d)(?: ?\*+| ?\([pre]\)| [pre]| \[yr\w+\])$"
+    r"|(?<=[\d기월期月])(?: ?\*+| ?\(?[pre]\)| [pre]| \[yr\w+\])$"
 )
 # Each form is a pattern and the convention that it assumes, if it has a rival.
 _FORMS = [
     (re.compile(pattern), convention)
     for pattern, convention in (
+        (rf"{_YEAR}\.(?P<quarter>[1-4])/4", ""),
         (rf"(?:\d{{4}}-\d\d-\d\d/)?{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}", ""),
         (rf"{_YEAR}(?:jj00|-a1| ?年度?| ?년도?)?", ""),
         (rf"{_YEAR}:0?(?P<quarter>[1-4])", QUARTERS),

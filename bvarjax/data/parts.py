@@ -5,7 +5,7 @@ import functools
 import re
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Int
@@ -17,7 +17,7 @@ from bvarjax.data.seasons import MONTHS_IN, Season, counted, folded, season_name
 
 _YEAR = r"(?P<year>(?:fy ?)?[12][0-9]{3}(?: ?[-/\u2013] ?(?:[12][0-9])?[0-9]{2})?(?:年度?|년)?)"
 _PLAIN_YEAR = r"(?P<year>[12][0-9]{3})"
-_GAP, _PART = r"[-/.,:_ ]*", r"(?P<part>.+?)"
+_GAP, _PART = r"(?: de |[-/.,:_ ]*)", r"(?P<part>.+?)"
 _LABELS = [
     re.compile(x) for x in (_YEAR + _GAP + _PART, _PLAIN_YEAR + _GAP + _PART, _PART + _GAP + _YEAR)
 ]
@@ -73,10 +73,24 @@ def parts_of(text: str) -> Parts:
         if found and (year := year_named(found["year"])) and (part := part_named(found["part"])):
             return year, part
     if stamp is None:
-        return None, None
+        return _span_and_year(folded(text))
+    if stamp.lacks_century and (span := _span_and_year(folded(text)))[1]:
+        return span
     months = MONTHS_IN.get(stamp.unit, 1)
     season = Season(stamp.unit.replace("D", "M"), (stamp.day.month - 1) // months + 1)
     return Year(stamp.day.year), season
+
+
+def _span_and_year(text: str) -> Parts:
+    """Read "nov-jan 18" and "nov 2017-jan 2018"."""
+    found = re.fullmatch(
+        r"(\D+?)(?: ?[0-9]{2,4})?( ?[-\u2013] ?\D+?)[ -]?([0-9]{2}|[0-9]{4})", text
+    )
+    season, year = (
+        found and season_named(found[1] + found[2]),
+        found and spellings(f"jan {found[3]}"),
+    )
+    return (Year(year[""].day.year), season) if season and year else (None, None)
 
 
 def needs_neighbours(text: str) -> bool:
@@ -84,7 +98,7 @@ def needs_neighbours(text: str) -> bool:
     year, part = parts_of(text)
     if not isinstance(part, Season):
         return False
-    return year is None or year.is_fiscal or not part.is_calendar
+    return year is None or year.is_fiscal or not part.is_calendar or not spellings(text)
 
 
 def years_in(cells: Sequence[str]) -> list[Year | None]:
@@ -96,6 +110,14 @@ def years_in(cells: Sequence[str]) -> list[Year | None]:
         if years[-1] and not count:
             era = era_of(folded(cell)) or era
     return years
+
+
+def refuse_fiscal(first: int) -> NoReturn:
+    raise DataError(
+        f"the rows divide fiscal years such as {first}-{(first + 1) % 100:02}, and do not show in "
+        "which month those start. Write calendar dates such as 2019Q2, or list each year's months "
+        "in order and by name, as in Apr-Jun."
+    )
 
 
 def _smoothness(months: Months, step: int) -> float:
@@ -136,6 +158,8 @@ def completed(rows: Sequence[Parts], notes: list[str], unit: str | None = None) 
     if not any(written):
         return dates
     rolls = not all(season.is_calendar for season in seasons)
+    if rolls and not all(year.is_fiscal for year in years):  # As in "Nov-Jan 2017/18".
+        years = [Year(year.number + year.is_fiscal) for year in years]
     numbers = _calendar_years(years, seasons, written, rolls, notes)
     for place, number, season in zip(places, numbers, seasons, strict=True):
         dates[place] = (Season("M", season.last) if rolls and season.is_named else season).of(
@@ -160,12 +184,7 @@ def _calendar_years(
     turn = max(rivals, key=lambda x: _smoothness(rivals[x], step), default=0)
     if not turn or _smoothness(rivals[turn], step) < _SMOOTH:
         if is_fiscal:
-            first = next(year.number for year in years if year.is_fiscal)
-            raise DataError(
-                f"the rows divide fiscal years such as {first}-{(first + 1) % 100:02}, and do not "
-                "show in which month those start. Write calendar dates such as 2019Q2, or list "
-                "each year's months in order and by name, as in Apr-Jun."
-            )
+            refuse_fiscal(next(year.number for year in years if year.is_fiscal))
         return labels.tolist()
     found = rivals[turn] // 12
     if turn > 1 and not is_fiscal and not rolls:

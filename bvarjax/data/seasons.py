@@ -152,6 +152,9 @@ def season_named(text: str) -> Season | None:
     for pattern, unit in _NUMBERED:
         if match := pattern.fullmatch(text):
             return Season(unit, counted(match["count"]) or 0)
+    if (both := re.fullmatch(r"(.+?) ?[(:] ?(.+?)\)?", text)) and not re.search(r"[(:]", both[2]):
+        one, other = season_named(both[1]), season_named(both[2])  # As in "Q1 (Apr-Jun)".
+        return (one if one.is_span else other) if one and other else None
     if span := _NAMED_SPAN.fullmatch(text):
         return span_of(month_named(span[1]), month_named(span[2]))
     if span := _NUMBERED_SPAN.fullmatch(text):

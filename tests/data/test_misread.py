@@ -61,6 +61,16 @@ FILES = {
         "2020-01",
         {"Arvo": [1.5, 2, 3]},
     ),
+    "release dates that a spreadsheet made numbers": (
+        "realtime_start,date,value|42487,42370,1.5|42579,42461,2|42672,42552,3",
+        "2016Q1",
+        {"value": [1.5, 2, 3]},
+    ),
+    "wide digits, and accents apart from their letters": (
+        "date,Lo\u0308hne|2019,\uff11\uff0e\uff15|2020,2",
+        "2019",
+        {"L\u00f6hne": [1.5, 2]},
+    ),
     "FRED's API, with every release": (
         "realtime_start,realtime_end,date,value|2020-03-06,9999-12-31,2020-01-01,1.5"
         "|2020-02-07,2020-03-05,2020-01-01,9|2020-03-06,9999-12-31,2020-02-01,2"
@@ -222,6 +232,36 @@ FILES = {
         "|2019;out-nov-dez;1,5",
         "2019-12",
         {"Taxa": [1.5, 2, 3, 4]},
+    ),
+    "three-month averages with both years, under a heading like a Roman number": (
+        "X,Rate|Oct 2019-Dec 2019,1.5|Nov 2019-Jan 2020,2|Dec 2019-Feb 2020,3",
+        "2019-12",
+        {"Rate": [1.5, 2, 3]},
+    ),
+    "fiscal quarters with their months in brackets": (
+        "Year,Quarter,a|2018-19,Q3 (Oct-Dec),1.5|2018-19,Q4 (Jan-Mar),2|2019-20,Q1 (Apr-Jun),3",
+        "2018Q4",
+        {"a": [1.5, 2, 3]},
+    ),
+    "eras by their initials, under the heading for years": (
+        "年度,a|H29,1.5|H30,2|R1,3|R2,4",
+        "2017",
+        {"a": [1.5, 2, 3, 4]},
+    ),
+    "provisional Korean quarters": (
+        "항목,2019.3/4,2019.4/4,2020.1/4 p)|a,1.5,2,3",
+        "2019Q3",
+        {"a": [1.5, 2, 3]},
+    ),
+    "metadata that are all numbers": (
+        "Series,a|Magnitude,6|Start,199001|2019Q3,1.5|2019Q4,2",
+        "2019Q3",
+        {"a": [1.5, 2]},
+    ),
+    "one series in long format, with a number as its code": (
+        "codigo,data,valor|4,2019Q3,1.5|4,2019Q4,2|4,2020Q1,3",
+        "2019Q3",
+        {"valor": [1.5, 2, 3]},
     ),
     "SDMX with multipliers that change, and labels": (
         "STRUCTURE;STRUCTURE_ID;ACTION;GEO: Area;TIME_PERIOD: Time;OBS_VALUE;UNIT_MULT: Multiplier"

@@ -1,6 +1,7 @@
 """Find the dates among a table's columns: as text, as numbers, or as a year and its part."""
 
 import heapq
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from statistics import mode
 from typing import NamedTuple
@@ -69,6 +70,11 @@ def _with_neighbours(rows: list[Row], column: int) -> Dating:
     """Complete dates like "2019 Jan", "Feb", "Mar". A year may have a row of its own."""
     parts, notes, kept = [parts_of(row.cell(column)) for row in rows], list[str](), []
     has_values = [any(map(is_number, x.cells[:column] + x.cells[column + 1 :])) for x in rows]
+    # A heading such as X or I is no Roman number.
+    parts = [
+        (None, None) if row is rows[0] and not is_data and not own[0] else own
+        for row, own, is_data in zip(rows, parts, has_values, strict=True)
+    ]
     for row, (year, part), date, is_data in zip(
         rows, parts, completed(parts, notes), has_values, strict=True
     ):
@@ -241,6 +247,15 @@ def find_dates(rows: list[Row], named: Row | None, date_format: str | None) -> D
     above = [named] if named else [x for x in rows[:200] if x.line <= numeric[0].line][-20:]
     width = max(mode(len(row.cells) for row in sample), len(sample[-1].cells))
     titles = [_title([row.cell(i) for row in above]) for i in range(width)]
+    for column in (i for i, title in enumerate(titles) if title in ("年", "年度", "年次", "和暦")):
+        # Under this heading, H30 can only be a year of an era.
+        rows = [
+            _replaced(x, column, f"{x.cell(column)}年")
+            if era_of(f"{x.cell(column).lower()}年") and x.cell(column).isascii()
+            else x
+            for x in rows
+        ]
+        sample = [row for row in rows if any(map(is_number, row.cells))][:: len(numeric) // 20 + 1]
     found = [x for x in _candidates(rows, sample, titles, date_format) if x.dates]
     releases = _releases(found, titles)
     found = [x for x in found if x.columns[0] not in releases]
@@ -266,6 +281,16 @@ def _releases(found: list[Dating], titles: list[str]) -> dict[int, str | None]:
     if not any(x.dates > 1 for x in rest):
         return {}
     formats = {x.columns[0]: x.date_format for x in found}
+    # Dates of release need not be regular, so numbers under such a heading may not have shown.
+    for i in set(titled) - set(formats):
+        cells = [row.cell(i) for row in rest[0].rows if is_number(row.cell(i))]
+        for form, pattern in [(None, r"[12]\d{7}"), ("excel", r"[2-5]\d{4}")]:
+            if (
+                titles[i] in words.RELEASE_DAY
+                and cells
+                and all(re.fullmatch(pattern, x) and spellings(x, form) for x in cells)
+            ):
+                formats[i] = form
     later = [x.columns[0] for x in rest[:6] if any(follows(x, other) for other in rest[:6])]
     is_left = any(x.columns[0] not in later for x in rest)
     titled = [i for i in titled if i in formats or titles[i] in words.RELEASE_END]

@@ -132,6 +132,8 @@ def find_names(heading: Heading, notes: list[str]) -> Row | None:
     named = _best(heading, rivals, notes) if len(rivals) > 1 else _combined(heading, rivals[0])
     below = [row for row in above if row.line > named.line and not row.is_comment()]
     in_metadata = sum(bool(heading.label(x)) and not any(map(is_number, x.cells)) for x in below)
+    # Several labelled rows are metadata even if all hold numbers.
+    in_metadata += sum(heading.label(x).replace(" ", "").isalpha() for x in below) > 1
     for row in below:
         label = heading.label(row).lower()
         may_be_data = not label or re.search(r"\d", label) or not in_metadata

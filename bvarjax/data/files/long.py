@@ -70,6 +70,9 @@ def long_tables(table: Table, hints: Hints) -> list[Table] | None:
     is_sdmx = any(column.name in words.OBSERVATION for column in named)
     is_plain = table.layout == "wide" and hints.layout != "long"
     is_keyed = not is_plain or is_sdmx or bool(named and len(columns) > len(numeric) + 1)
+    is_keyed |= bool(named) and any(
+        x.name in words.IDENTIFIER and len(set(x.cells)) == 1 for x in numeric
+    )
     keys = _keys(columns, numeric, dates, bool(named)) if repeats else []
     units = [unit_of(text, table.date_format) for _, text in table.labels]
     series = crossed(grouped(units), *(grouped(column.cells) for column in keys))

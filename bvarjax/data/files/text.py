@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from bvarjax.core.errors import DataError
 from bvarjax.data.dates import spellings
 from bvarjax.data.files.cells import is_number
 from bvarjax.data.files.codepages import guess_code_page
+from bvarjax.data.parts import parts_of
+from bvarjax.data.seasons import Season
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -20,6 +23,10 @@ _MARKS = {
 }
 _SEPARATORS = ",\t;| "
 _DECLARED = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*(?=[\r\n])')
+# A whole cell that is a number in the wide digits of East Asian keyboards.
+_FULL_WIDTH = re.compile(
+    r'(?<![^,;|"\s])[-\uff0d]?[\uff10-\uff19][\uff10-\uff19\uff0e.]*(?![^,;|"\s])'
+)
 # The encoding shows in so many bytes.
 _HEAD_BYTES = 1_000_000
 
@@ -65,6 +72,10 @@ def _not_in(encoding: str, error: ValueError) -> DataError:
     )
 
 
+def _narrow(number: re.Match[str]) -> str:
+    return unicodedata.normalize("NFKC", number[0])
+
+
 def decode_text(raw: bytes, is_utf8: bool) -> tuple[str, str | None]:
     """Return the text of `narrowed` bytes, and the code page if it had to be guessed."""
     try:
@@ -75,6 +86,8 @@ def decode_text(raw: bytes, is_utf8: bool) -> tuple[str, str | None]:
         guess = guess_code_page(raw)
         text = raw.decode(guess, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")
+    if not text.isascii():  # macOS stores accents apart from their letters.
+        text = _FULL_WIDTH.sub(_narrow, unicodedata.normalize("NFC", text))
     if re.search(r"[\x00-\x08]", text):
         raise DataError("this is a binary file. Save the table as CSV, Excel, Stata or Parquet.")
     if not text or text.isspace():
@@ -128,11 +141,17 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
 
 
+def _is_span(cell: str) -> bool:
+    """Whether a cell is a date like "Nov-Jan 2020", which its neighbours complete."""
+    year, part = parts_of(cell)
+    return bool(year and isinstance(part, Season) and part.is_span)
+
+
 def _values_found(lines: list[str], separator: str, decimal: str | None) -> tuple[int, int]:
     """Count the characters of the numbers and dates that a separator gives, then the cells."""
     try:
         cells = [cell.strip() for row in _reader(lines, separator) for cell in row]
     except csv.Error:
         return 0, 0
-    values = [cell for cell in cells if is_number(cell) or spellings(cell)]
+    values = [cell for cell in cells if is_number(cell) or spellings(cell) or _is_span(cell)]
     return sum(len(cell) + 1 for cell in values), 0 if separator == decimal else len(values)

@@ -31,6 +31,9 @@ DATE = Words(
     r"|季度|四半期|日|날짜|일자|연도|년도?|분기|시점|기간"
 )
 RELEASE_END = Words(r"real ?time end|valid (to|until)")
+RELEASE_DAY = Words(
+    r"real ?time .*|.*(date|datum|fecha|day|日).*|vintage|as ?of|released|published"
+)
 RELEASE = Words(
     r"real ?time (start|end)|valid ?(from|to|until)|as ?of( date)?|(last )?update[ds]?( on| at)?"
     r"|(\w+ )*(release[ds]?|publi(shed|cation|cacion|cacao|e)|pubblicazione|vintage|revis(ion|ed)"

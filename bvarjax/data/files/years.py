@@ -11,6 +11,7 @@ from bvarjax.data.files import words
 from bvarjax.data.files.cells import is_number
 from bvarjax.data.files.table import Column, Table, Title
 from bvarjax.data.files.text import Row
+from bvarjax.data.parts import refuse_fiscal
 from bvarjax.data.periods import unit_of
 from bvarjax.data.seasons import Season, counted, season_named, twelve_months
 
@@ -52,6 +53,8 @@ def unfolded(table: Table, rows: list[Row], unnamed: str) -> Table | None:
     seasons = seasons_of([column.name for column in table.columns])
     if not seasons or not all("" in spellings(text, form) for _, text in labels):
         return None
+    if form == "fiscal-years" and not all(season.is_named for season in seasons.values()):
+        refuse_fiscal(spellings(labels[0][1], form)[""].day.year)
     rest = [x for i, x in enumerate(table.columns) if i not in seasons and not x.restates_dates]
     keys = [x for x in rest if x.name in words.MEMBER or not any(map(is_number, x.cells))]
     others = [x.name for x in rest if x not in keys]
