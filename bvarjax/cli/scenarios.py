@@ -167,7 +167,7 @@ def forecast_scenario(table: Table, fit: Fit, baseline: Forecast) -> Forecast:
     found = baseline
     if "conditions" in table:
         shocks, scheme = table.get("shocks"), scheme_of(table, fit.data.index)
-        arguments = _arguments(table) | {"shocks": shocks, "identification": scheme}
+        arguments: Table = _arguments(table) | {"shocks": shocks, "identification": scheme}
         found = fit.forecast(len(baseline.dates), warn=False, **arguments)
     if _targets(table, list(found.history)):
         found = _to_tilt(table, found).tilt(table.get("means"), _quantiles(table))

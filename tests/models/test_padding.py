@@ -48,8 +48,8 @@ def test_padding_leaves_the_posterior_as_it_is(added):
         axes = plain[name].dims[:2]
         gaps = (padded[name].mean(axes) - plain[name].mean(axes)) / plain[name].std(axes)
         assert float(abs(gaps).max()) < 0.2, name
-        ratios = padded[name].std(axes) / plain[name].std(axes)
-        np.testing.assert_allclose(ratios, 1, atol=0.15, err_msg=name)
+        sds = padded[name].std(axes), plain[name].std(axes)
+        np.testing.assert_allclose(*sds, rtol=0.15, err_msg=name)
 
 
 def test_padding_is_refused_where_it_cannot_work():
