@@ -12,6 +12,7 @@ from bvarjax.analysis.levels import Levels, Paths
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import are_business_days, stepped
 from bvarjax.data.looks import has_trend, looks_like
+from bvarjax.data.periods import months_in
 from bvarjax.data.source import Source
 from bvarjax.data.transforms import DIFFERENCES, LOGGED, transformed
 
@@ -35,6 +36,8 @@ _WITHOUT_LEVELS = {2: ("change", "fitted"), 3: ("fitted",), 6: ("fitted",), 7: (
 def periods_a_year(index: pd.Index) -> int | None:
     if are_business_days(index):
         return 261
+    if isinstance(index, pd.PeriodIndex) and index.freq.n > 1:
+        return int(12 // months_in(index)) or None
     return {"Y": 1, "Q": 4, "M": 12, "W": 52, "D": 365}.get(getattr(index, "freqstr", " ")[0])
 
 

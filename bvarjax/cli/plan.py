@@ -67,7 +67,11 @@ class Plan:
         """Return the forecast in the units of `forecast.csv`."""
         if self.units == "fitted":
             return forecast
-        if self.units not in FROM_LEVELS:
+        codes = forecast.source.codes  # Only a fit of format 1 has codes that it does not know.
+        growing = [name for name in forecast.history if codes.get(name, 1) >= 4]
+        if self.units == "annualised" and growing:
+            return forecast.select(growing).to_units(self.units)
+        if self.units not in FROM_LEVELS or (codes and self.units == "levels"):
             return forecast.to_units(self.units)
         method = forecast.in_levels if self.units == "levels" else forecast.annualised
         return method(levels, {k: x for k, x in self.codes.items() if k in forecast.history})

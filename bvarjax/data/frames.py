@@ -14,7 +14,8 @@ from bvarjax.core.warn import warn
 from bvarjax.data.business import are_business_days, stepped
 from bvarjax.data.dates import parse_period
 from bvarjax.data.frequencies import join
-from bvarjax.data.indexes import as_index
+from bvarjax.data.indexes import as_index, local_days
+from bvarjax.data.periods import steps_of
 
 
 def _unmixed(data: pd.DataFrame) -> pd.DataFrame:
@@ -114,10 +115,7 @@ def _days(index: pd.Index) -> pd.DatetimeIndex | None:
     is_text = index.inferred_type == "string" and index.str.fullmatch(r"\d{4}-\d\d-\d\d").all()
     if not is_text and index.inferred_type not in ("date", "datetime", "datetime64"):
         return None
-    stamps = pd.DatetimeIndex(pd.to_datetime(index, errors="coerce"))
-    days = stamps.tz_localize(None)
-    # Local midnights that were stored in another time zone lie in the evening before.
-    return days.round("D") if stamps.tz and (days.round("D").day == 1).all() else days
+    return local_days(pd.DatetimeIndex(pd.to_datetime(index, errors="coerce")))
 
 
 def on_calendar(data: Any, index: pd.Index, may_skip: bool = False) -> pd.DataFrame:
@@ -127,8 +125,10 @@ def on_calendar(data: Any, index: pd.Index, may_skip: bool = False) -> pd.DataFr
     """
     is_table = isinstance(data, pd.DataFrame | pd.Series) and isinstance(index, pd.PeriodIndex)
     if is_table and (days := _days(data.index)) is not None and not days.hasnans:
-        periods = days.to_period(index.freq)
-        steps = np.diff(np.sort(periods.asi8))
+        own = days.to_period(index.freq.base).asi8  # A half-year is six of its base, the month.
+        own = own - (own - index.asi8[0]) % index.freq.n
+        periods = pd.PeriodIndex.from_ordinals(own, freq=index.freq)
+        steps = steps_of(periods.sort_values())
         is_coarser = len(steps) > 2 and steps.min() == steps.max() > 1
         if periods.is_unique and not is_coarser:
             data = data.set_axis(periods)

@@ -15,7 +15,7 @@ from bvarjax.core.errors import DataError
 from bvarjax.data.aggregates import Aggregate, take_aggregates
 from bvarjax.data.frames import locate
 from bvarjax.data.hazards import MIN_PERIODS, check_fittable, check_size, warn_of_calendars
-from bvarjax.data.periods import describe_frequency
+from bvarjax.data.periods import describe_frequency, months_in
 from bvarjax.data.regressors import split_exogenous
 from bvarjax.data.seasonality import strongly_seasonal
 from bvarjax.data.source import Source
@@ -149,6 +149,8 @@ def spans(index: pd.Index, chosen: Bool[np.ndarray, " period"]) -> list[str]:
 
 
 def rows_a_year(index: pd.Index) -> int:
+    if isinstance(index, pd.PeriodIndex) and index.freq.n > 1:
+        return int(12 // months_in(index)) or 1
     return {"Y": 1, "M": 12, "W": 26, "D": 31}.get(getattr(index, "freqstr", "Q")[0], 4)
 
 

@@ -46,11 +46,14 @@ def _without_excess(
     removed = np.where(
         flags, (modelled - np.clip(modelled, middle - reach, middle + reach))[:, 0], 0
     )
-    matrix = as_matrix(ties, len(rows))
+    # Only the extreme figures and their neighbours share any rows.
+    places = np.flatnonzero(np.convolve(flags, np.ones(7), "same"))
+    matrix = as_matrix([ties[x] for x in places], len(rows))
     if differenced:  # A figure's change is a sum of the rows' changes.
-        matrix = np.diff(matrix[:, ::-1].cumsum(axis=1)[:, ::-1], axis=0, prepend=0)
-    support = (np.abs(matrix[flags]) > 1e-12).any(axis=0)
-    excess[support] = np.linalg.lstsq(matrix[:, support], removed)[0]
+        matrix -= as_matrix([ties[x - 1] for x in places], len(rows)) * (places[:, None] > 0)
+        matrix = matrix[:, ::-1].cumsum(axis=1)[:, ::-1]
+    support = (np.abs(matrix[flags[places]]) > 1e-12).any(axis=0)
+    excess[support] = np.linalg.lstsq(matrix[:, support], removed[places])[0]
     lost = pd.Series(removed.cumsum() if differenced else removed, [tie.date for tie in ties])
     figures = aggregate.figures - lost.reindex(aggregate.figures.index.astype(str)).to_numpy()
     return Aggregate(figures, aggregate.rule), excess

@@ -12,9 +12,9 @@ from tests.support import flat_fit, panel, quick_fit
 
 @pytest.mark.parametrize(("slope", "converged"), [(0.0, True), (0.8, False)])
 def test_one_rule_judges_a_run_with_and_without_until(slope, converged):
-    """Four chains that agree, of which the slow ones have under 100 effective draws."""
-    fit = quick_fit(bv.VAR(1, bv.Flat()), panel(), draws=200, chains=4)
-    posterior, noise = fit.posterior.copy(deep=True), np.random.default_rng(3).normal(size=(4, 200))
+    """Chains that agree, of which the slow ones have under 100 effective draws."""
+    fit = quick_fit(bv.VAR(1, bv.Flat()), panel(), draws=400, chains=2)
+    posterior, noise = fit.posterior.copy(deep=True), np.random.default_rng(3).normal(size=(2, 400))
     posterior["coefficients"][..., 0, -1] += 100 * signal.lfilter([1], [1, -slope], noise)
     for until in (None, "converged"):
         settings = dataclasses.replace(fit.settings, method="gibbs", until=until)

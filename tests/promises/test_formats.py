@@ -75,6 +75,15 @@ def test_a_stored_fit_with_levels_and_aggregates_opens_whole():
     assert list(levels.quarterly("GDPC1")["quarter"].values) == ["2019Q4"]
 
 
+def test_a_stored_fit_with_declared_series_opens_whole():
+    fit = bv.load(FIXTURES / "format_3" / "declared.nc")
+    shown = fit.forecast(2).to_units("published")
+    growth = 100 * ((gdp := bv.datasets.us_quarterly(False)["GDPC1"]) / gdp.shift()) ** 4 - 100
+    assert shown.history["y"].iloc[-1] == pytest.approx(growth["2019Q4"])
+    assert (shown.title("y"), shown.units["p"]) == ("Output", "annualised")
+    assert fit.sample.source.scales == {"y": 1, "p": 100}
+
+
 def invoke(*words):
     result = CliRunner().invoke(app, [*map(str, words)], catch_exceptions=False)
     assert result.exit_code == 0, result.output

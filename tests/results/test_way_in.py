@@ -132,3 +132,12 @@ def test_no_two_regressors_share_a_label():
     data, oil = driven("Q")
     with pytest.raises(bv.DataError, match=r"'gdp\.L1' is there twice"):
         flat_fit(data, exogenous=oil.rename(columns={"oil": "gdp.L1"}))
+
+
+def test_half_years_have_yearly_growth_and_take_an_update_of_one_time_stamp():
+    stamps = pd.date_range("1990-01-01", periods=61, freq="6MS")
+    steps = np.random.default_rng(0).normal(0.02, 0.01, (61, 2))
+    data = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), stamps, ["gdp", "prices"])
+    forecast = flat_fit(data[:-1]).update(data.tail(1)).forecast(2).to_units("year-on-year")
+    np.testing.assert_allclose(forecast.history[2:], 100 * data.pct_change(2)[2:])
+    assert str(forecast.dates[0]) == "2020-07"
