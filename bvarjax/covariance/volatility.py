@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
+from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, as_tuple
 from bvarjax.covariance.base import AnyDraws, CovarianceState, Draws, Facts, GibbsCovariance
 from bvarjax.kernels.arrays import Numbers
@@ -56,6 +57,14 @@ class VolatilityCovariance(GibbsCovariance[CovarianceState]):
         if not self.noise_floor or facts.spreads is None:
             return None
         return (float(self.noise_floor) * facts.spreads) ** 2
+
+    def refuse_variational_floor(self) -> None:
+        """Refuse a floor, for a subclass whose own variational form has none."""
+        if self.noise_floor:
+            raise InputError(
+                "This covariance's `noise_floor` has no variational form. Use method='gibbs', or "
+                "noise_floor=0."
+            )
 
     @property
     def volatility_prior(self) -> SVPrior:

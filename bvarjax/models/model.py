@@ -211,7 +211,7 @@ class Model(Specification):
         folder = sampled.settings.folder
         return Fit(
             dataclasses.replace(self, covariance=problem.covariance),
-            label_draws(sampled, sample.sampled, problem),
+            label_draws(sampled, sample.sampled, problem.layout, problem.terms.shared),
             sample,
             sampled.settings,
             sampled.log_marginal_likelihood,

@@ -4,26 +4,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.data.design import Layout
 from bvarjax.data.frames import time_labels
-from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 
 _COUNTED = ("factor", "order", "grid_factors", "iteration")
 _SHARED = "shared_regressor"
 
 
-def label_draws(sampled: Sampled, data: pd.DataFrame, problem: Problem) -> xr.Dataset:
+def label_draws(
+    sampled: Sampled, data: pd.DataFrame, layout: Layout, seen: Layout | None = None
+) -> xr.Dataset:
     """Name the axes. Paths over time lie on `path_draw`, whose labels are draw numbers.
 
-    `data` has the sample's labels, and says which of its values are sampled.
+    `data` has the sample's labels, and says which of its values are sampled. `seen` has the
+    regressors that all equations share, which are those that a prior records anything for.
     """
     settings, names = sampled.settings, list(data.columns)
-    layout, shared = problem.layout, problem.terms.shared.labels(names)
-    # A prior sees only the regressors that all equations share, which need not be the VAR's own.
-    apart = {} if shared == layout.labels(names) else problem.prior.dims
+    shared = (seen or layout).labels(names)
+    is_apart = shared != layout.labels(names)
     variables = {}
     for name, dims in sampled.dims.items():
-        dims = tuple(_SHARED if x == "regressor" and name in apart else x for x in dims)
+        if is_apart and name != "coefficients":
+            dims = tuple(_SHARED if dim == "regressor" else dim for dim in dims)
         first = ("chain", "path_draw" if "time" in dims else "draw")
         variables[name] = ((*first, *dims), sampled.draws[name])
     posterior = xr.Dataset(variables | sampled.summaries)

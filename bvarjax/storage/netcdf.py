@@ -16,22 +16,42 @@ from bvarjax.core.files import PathLike, atomic, checksum
 _MARK, _SEAL = b"bvarjax crc32", struct.Struct("<13sQI")
 # By the version of HDF5's superblock, where it says how long the file is.
 _LENGTH_AT = {0: 40, 1: 44, 2: 28, 3: 28}
+_LARGE_BLOCK = 2**24
 
 
 class _Sink(io.FileIO):
     """HDF5 takes no lock on an open file. It cannot close one after a failed write, and may crash
-    the process later, so it is not told of the failure."""
+    the process later, so it is not told of the failure. It may then read its own tables back, so
+    what could not be written is kept in memory, apart from large blocks of draws."""
 
-    failure: OSError | None = None
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.failure: OSError | None = None
+        self.unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
+        start = self.tell()
         try:
             while rest and not self.failure:
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
+        if self.failure and len(whole) < _LARGE_BLOCK:
+            self.unwritten.append((start, bytes(whole)))
         return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        if not self.failure:
+            return count
+        view[count:] = bytes(len(view) - count)
+        for first, data in self.unwritten:
+            low, high = max(first, start), min(first + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - first : high - first]
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:

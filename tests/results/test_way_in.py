@@ -79,13 +79,20 @@ def test_a_dated_path_outside_the_forecast_is_refused(frequency, rows):
     [
         pd.to_datetime(["2006-12-01", "2007-01-01"]),
         pd.Index(["2006-12-31", "2007-01-31"]),
-        pd.to_datetime(["2006-12-01", "2007-01-01"]).tz_localize("Asia/Tokyo").tz_convert("UTC"),
+        pd.to_datetime(["2006-12-01", "2007-01-01"]).tz_localize("Europe/Berlin").tz_convert("UTC"),
     ],
 )
 def test_a_few_time_stamps_take_the_frequency_of_the_data(index):
     data, oil = driven("M", 83)
     forecast = flat_fit(data, exogenous=oil).forecast(2, exogenous=pd.Series([1.0, 2.0], index))
     np.testing.assert_allclose(forecast.mean()["prices"], [10, 20], atol=1)
+
+
+def test_time_stamps_that_may_be_a_close_or_a_midnight_get_the_warning_of_a_file():
+    data, oil = driven("M", 83)
+    closes = pd.to_datetime(["2006-12-31 15:00", "2007-01-31 15:00"], utc=True)
+    with pytest.warns(bv.DataWarning, match="midnight in a time zone further east"):
+        flat_fit(data, exogenous=oil).forecast(2, exogenous=pd.Series([1.0, 2.0], closes))
 
 
 @pytest.mark.parametrize(("code", "unit"), [("diff", "levels"), ("log-diff", "year-on-year")])

@@ -65,7 +65,7 @@ def test_zeroed_bytes_in_a_run_are_noticed(name, tmp_path):
         bv.load(tmp_path)
 
 
-@pytest.mark.parametrize("room", [0, 0.1, 0.5, 0.9, 0.9999])
+@pytest.mark.parametrize("room", [*(x / 16 for x in range(16)), 0.9999])
 def test_a_full_disk_is_a_message_and_leaves_the_earlier_file(fit, room, tmp_path):
     resource = pytest.importorskip("resource")
     fit.save(path := tmp_path / "fit.nc")
