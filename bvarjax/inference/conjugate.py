@@ -52,7 +52,7 @@ def _next_row(posterior: Posterior, row: Float[Array, " regressor"]) -> tuple[Ar
 
 def _explore(prior: ConjugatePrior, data: ConjugateData, names: Sequence[str]) -> Candidates:
     """A few hyperparameters need only `_solved`, which compiles quickly and is kept on disk."""
-    point = prior.first_guess(data)
+    point = prior._start(data)
     if point is None or defined_outside(prior, "explore"):
         return prior.explore(data, names)
     if len(point):
@@ -139,7 +139,7 @@ class ConjugateEngine(Engine):
     def _data(self, problem: Problem) -> ConjugateData:
         design, covariance = problem.design(), self.covariance.as_arrays()
         data = ConjugateData(design, covariance.wishart_df, covariance.wishart_scale)
-        is_plain = self.prior.first_guess(data) is not None and not defined_outside(
+        is_plain = self.prior.first_guess() is not None and not defined_outside(
             self.prior, "prepare"
         )
         prepared = (

@@ -87,9 +87,13 @@ class ConjugatePrior(Prior):
         point = jnp.zeros(0, data.design.targets.dtype)
         return self.single(point, data)
 
-    def first_guess(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
+    def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
         """Return where to look for the mode of a few hyperparameters, in place of `explore`."""
         return None
+
+    def _start(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
+        """`first_guess`, with any hyperparameters that only these data call for."""
+        return self.first_guess()
 
     def single(self, point: Point, data: ConjugateData) -> Candidates:
         evidence = float(self.posterior(point, data).log_marginal_likelihood)

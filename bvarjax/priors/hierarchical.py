@@ -148,8 +148,13 @@ class Hierarchical(ConjugatePrior):
     def _prior_modes(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"]:
         return np.log([mode for mode, _ in self._gammas(data).values()])
 
-    def first_guess(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
-        return None if self.learn_scales else self._prior_modes(data)
+    def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
+        dummies = [1.0 for name in _DUMMIES if getattr(self, name)]
+        return None if self.learn_scales else np.log([self.tightness_prior[0], *dummies])
+
+    def _start(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
+        guess = self.first_guess()
+        return None if guess is None else np.r_[guess, self._prior_modes(data)[len(guess) :]]
 
     def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
         return self.single(checked(self._mode(data)), data)

@@ -61,7 +61,7 @@ class NaturalConjugate(ConjugatePrior):
         check_positive("initial_observation", self.initial_observation, None)
         check_choice("dummy_levels", self.dummy_levels, ["initial", "sample"])
 
-    def first_guess(self, data: ConjugateData) -> np.ndarray:
+    def first_guess(self) -> np.ndarray:
         return np.zeros(0)
 
     def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:

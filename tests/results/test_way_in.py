@@ -79,7 +79,7 @@ def test_a_dated_path_outside_the_forecast_is_refused(frequency, rows):
     [
         pd.to_datetime(["2006-12-01", "2007-01-01"]),
         pd.Index(["2006-12-31", "2007-01-31"]),
-        pd.to_datetime(["2006-12-01", "2007-01-01"]).tz_localize("Europe/Berlin").tz_convert("UTC"),
+        pd.to_datetime(["2006-12-01", "2007-01-01"]).tz_localize("Asia/Tokyo"),
     ],
 )
 def test_a_few_time_stamps_take_the_frequency_of_the_data(index):
