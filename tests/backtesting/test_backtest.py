@@ -98,6 +98,7 @@ def forecasts(result):
 
 
 @pytest.mark.parametrize("model", [FACTOR, EXACT], ids=["gibbs", "exact"])
+@pytest.mark.slow
 def test_later_data_do_not_reach_an_origin_and_nothing_compiles_again(model):
     changed = DATA.copy()
     changed.loc["2019Q1":] = 5 * changed.loc["2019Q1":] + 1

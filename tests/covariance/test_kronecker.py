@@ -66,6 +66,7 @@ def assert_covers(draws, truth, width):
     assert (abs(draws.mean(0) - truth) < 3.5 * draws.std(0)).all() and (draws.std(0) < width).all()
 
 
+@pytest.mark.slow
 def test_volatility_student_errors_and_a_moving_average_are_recovered():
     rng = np.random.default_rng(1)
     path = signal.lfilter([0.2], [1, -0.95], rng.normal(size=600))

@@ -19,12 +19,9 @@ PRIORS = [
 COVARIANCES = [bv.FactorSV(1), bv.CholeskySV(), bv.Constant(), bv.Constant(fixed=True)]
 CONJUGATE = [bv.NaturalConjugate(), bv.Hierarchical(own_mean=0), bv.Subspace("Minn0")]
 KRONECKER = bv.Kronecker(True, "student", "ma", pandemic=["2001Q1", "2001Q2", "2030Q1"])
-# `make test` takes every prior and covariance at least once, and the long checks the other pairs.
+# Every prior and covariance is here at least once. `tests/combinations` fits the other pairs.
 PAIRS = [
-    pytest.param(prior, covariance, marks=[pytest.mark.slow] * (i % len(COVARIANCES) != j))
-    for i, prior in enumerate(PRIORS)
-    for j, covariance in enumerate(COVARIANCES)
-] + [
+    *zip(PRIORS, 2 * COVARIANCES, strict=False),
     *((prior, bv.Constant()) for prior in CONJUGATE),
     (CONJUGATE[0], KRONECKER),
     *(

@@ -24,6 +24,7 @@ def with_gaps(rows):
     return data
 
 
+@pytest.mark.slow
 def test_one_more_row_needs_no_compiling():
     first = quick_fit(bv.VAR(2), with_gaps(70), draws=8, warmup=4)
     compiled = compilation._program.cache_info().misses

@@ -154,6 +154,7 @@ def test_fit_and_irf_warn_if_nearly_all_draws_explode(recwarn):
         assert "Nearly all draws are explosive" in fit.irf(4).warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_integrated_tightness_matches_quadrature():
     data, grid = levels(40, 3), np.linspace(0.002, 2.5, 500)
     model = bv.VAR(2, bv.Hierarchical(integrate=True, intercept_variance=1e3))

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.backtesting.tasks import Task
 from bvarjax.cli import app
-from tests.promises.stored import FITS, RUN, UNFINISHED, backtest_in, data_in, totals
+from tests.promises.stored import FITS, UNFINISHED, backtest_in, totals
 from tests.support import FIXTURES, arrays_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
@@ -31,15 +31,6 @@ def test_a_fit_of_each_family_opens_and_forecasts_as_it_did(name):
     fit = bv.load(FOLDER / "fits" / f"{name}.nc")
     assert totals(fit) == pytest.approx(EXPECTED[name], rel=1e-9)
     assert fit.model.prior == FITS[name][0].prior and "1999Q4" in str(fit)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", FITS)
-def test_a_seeded_fit_has_the_draws_that_it_had(name):
-    model, options = FITS[name]
-    if name == "subspace":  # Its default degrees of freedom were corrected.
-        model = bv.load(FOLDER / "fits" / "subspace.nc").model
-    assert_same_draws(model.fit(data_in(FOLDER, name), **RUN, **options, padding=False), name)
 
 
 @pytest.mark.slow

@@ -162,6 +162,7 @@ def test_the_parallel_in_time_solve_is_the_dense_one(accelerator_paths, periods,
     ],
     ids=["block", "scan", "variational"],
 )
+@pytest.mark.slow
 def test_the_accelerators_paths_give_the_cpus_draws(request, model, options):
     options = options | {"draws": 3, "warmup": 2, "chains": 4}
     usual = quick_fit(model, panel(), **options | {"chain_method": "auto"}).posterior

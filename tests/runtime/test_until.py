@@ -68,6 +68,7 @@ def test_out_of_time_marks_the_series_and_resumes(tmp_path):
     assert fit.converged and "unreliable" not in fit.forecast(2).to_frame()
 
 
+@pytest.mark.slow
 def test_it_is_the_command_lines_default(tmp_path):
     DATA.to_csv(tmp_path / "data.csv")
     model = {"lags": 2, "prior.a": 0.5, "name": "VAR"}

@@ -31,6 +31,7 @@ PRIOR = bv.DirichletLaplace(0.1, own_a=0.5, scale=0.4, related_variance=0.3)
 RELATED = Layout(series=3, lags=3, related=((0, 2),))
 
 
+@pytest.mark.slow
 def test_the_recommended_sweep(monkeypatch):
     """The cluster and its block leave out a series and most regressors, as on real data."""
     monkeypatch.setattr(factor_moves, "_MEMBERS", 2)

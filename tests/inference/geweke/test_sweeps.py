@@ -32,7 +32,7 @@ CASES = [
     ("focused", bv.DirichletLaplace(0.1), bv.FactorSV(2, **TAME)),
     ("focused", bv.Horseshoe(groups="own_cross", intercept_variance=2), bv.CholeskySV(**TAME)),
 ]
-# `make test` takes the block sampler here, and the fast one in the recommended sweep.
+# `make test` takes the block sampler here, and the fast one against its reference posterior.
 QUICK = (4,)
 PRIORS = [
     bv.DirichletLaplace(0.2),
