@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import xarray as xr
 from jaxtyping import Float
 
 from bvarjax.analysis.units import RATES, UNITS, YEARLY, Converter
-from bvarjax.core.checks import by_name, check_choice, listing
+from bvarjax.core.checks import by_name, check_choice, check_known, listing
 from bvarjax.core.errors import DataError
+from bvarjax.data.frames import as_frame
 from bvarjax.data.source import Source
+from bvarjax.data.transforms import Codes, as_codes
 
 Units = str | Mapping[str, str]
 
@@ -37,6 +40,23 @@ def requested(units: Units, names: list[str], argument: str = "units") -> dict[s
     for unit in given.values():
         check_choice(argument, unit, UNITS)
     return {name: given.get(name, "fitted") for name in names}
+
+
+def with_levels(
+    history: pd.DataFrame, own: Source, levels: Any, codes: Codes | None
+) -> tuple[list[str], Source]:
+    """Return the series that a user's table of `levels` holds, and the source with those."""
+    frame, attrs = as_frame(levels), getattr(levels, "attrs", {})
+    if attrs.get("transformed"):
+        raise DataError("These are not levels. Read the data again with transform=False.")
+    names, declared = [name for name in history if name in frame], Source.of(levels).scales
+    check_known("series of the levels", history.columns[: not names], frame.columns)
+    known = {x: own.codes[x] for x in own.scales} | attrs.get("transform_codes", {})
+    known |= as_codes(codes or {}, names)
+    # A declared series is no level, so what was known of that one stays.
+    kept = own.cut(history[[x for x in names if x in declared]])
+    plain = {x: known.get(x, 1) for x in names if x not in declared}
+    return names, replace(own, levels=frame[list(plain)], codes=plain, scales={}).overlaid(kept)
 
 
 def convert(

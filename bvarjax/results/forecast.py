@@ -13,7 +13,6 @@ from bvarjax.analysis.units import YEARLY, Converter
 from bvarjax.core.checks import (
     check_choice,
     check_integer,
-    check_known,
     check_quantiles,
     chosen,
     listing,
@@ -24,15 +23,15 @@ from bvarjax.core.files import PathLike, write_csv
 from bvarjax.core.warn import warn
 from bvarjax.data.aggregates import RULES, Aggregate
 from bvarjax.data.business import stepped
-from bvarjax.data.frames import as_frame, future_index, time_labels
+from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.source import Source
-from bvarjax.data.transforms import Codes, as_codes
+from bvarjax.data.transforms import Codes
 from bvarjax.report.frequencies import own_outlooks, series_of
 from bvarjax.report.marks import marks_note, with_marks
 from bvarjax.report.sheets import forecast_sheets
 from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import write_workbook
-from bvarjax.results.conversion import Units, convert, requested
+from bvarjax.results.conversion import Units, convert, requested, with_levels
 from bvarjax.results.events import between, ever
 from bvarjax.results.quarters import aggregated_paths, as_quarters, coarse, coarse_source
 from bvarjax.results.scenario import Scenario
@@ -338,19 +337,8 @@ class Forecast:
 
     def _given(self, levels: Any, codes: Codes | None) -> "Forecast":
         """Return the fitted forecast of the series that `levels` holds, with those levels."""
-        base, frame = self.fitted or self, as_frame(levels)
-        attrs = getattr(levels, "attrs", {})
-        if attrs.get("transformed"):
-            raise DataError("These are not levels. Read the data again with transform=False.")
-        names = [name for name in base.history.columns if name in frame]
-        check_known("series of the levels", base.history.columns[: not names], frame.columns)
-        own, declared = base.source, Source.of(levels).scales
-        known = {x: own.codes[x] for x in own.scales} | attrs.get("transform_codes", {})
-        known |= as_codes(codes or {}, names)
-        # A declared series is no level, so the forecast keeps what it knows of that one.
-        kept = own.cut(base.history[[x for x in names if x in declared]])
-        plain = {x: known.get(x, 1) for x in names if x not in declared}
-        source = replace(own, levels=frame[list(plain)], codes=plain, scales={}).overlaid(kept)
+        base = self.fitted or self
+        names, source = with_levels(base.history, base.source, levels, codes)
         baseline = base.baseline and base.baseline._given(levels, codes)
         return replace(base.select(names), source=source, baseline=baseline)
 
