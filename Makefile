@@ -25,8 +25,8 @@ test-minimum:
 
 # A short run on a newer Python, with no version pinned: a reader, a sampler's checks and the command.
 NEWEST_PYTHON ?= python3.12
-NEWEST_TESTS = tests/data/test_declare.py tests/data/test_read_formats.py tests/kernels/test_algebra.py \
-	tests/kernels/test_scan.py tests/inference/test_pairs.py tests/cli/test_declared.py tests/promises/test_formats.py
+NEWEST_TESTS = tests/data/test_declare.py tests/data/test_misread.py tests/kernels/test_algebra.py \
+	tests/kernels/test_scan.py tests/inference/test_reference.py tests/cli/test_declared.py tests/promises/test_formats.py
 test-newest: $(VENV)-newest/.installed
 	$(VENV)-newest/bin/python -c 'import sys, jax; print(sys.version.split()[0], "with JAX", jax.__version__)'
 	$(VENV)-newest/bin/pytest -n 2 $(NEWEST_TESTS)

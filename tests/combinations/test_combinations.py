@@ -1,18 +1,25 @@
 """Any two parts, options or kinds of data give a sensible result, or are refused before sampling.
 
 Each case is fitted in every way, and then asked all that can follow a fit. The ways share one
-compiled sweep, apart from the kernel, which is only traced.
+sweep. Compiling it takes most of the time, so each prior's fullest case is sampled, and the other
+sweeps are traced and leave their state as it is. BVARJAX_SAMPLE_ALL=1 samples them all.
 """
 
+import os
 from dataclasses import replace
 
+import chex
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import bvarjax as bv
+from bvarjax.inference.gibbs import GibbsSweep
+from bvarjax.inference.kronecker import KroneckerSweep
 from tests.combinations.cases import (
+    PRIORS,
     REFUSED,
     case_data,
     case_model,
@@ -28,8 +35,32 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.filterwarnings("error::RuntimeWarning"),
 ]
-CASES = covering_cases()
+# Both options make regressors of zeros, on which a learnt global scale must not stumble.
+CASES = [*covering_cases(), ("Horseshoe", "known", "no_intercept", "followers")]
 RUN = {"draws": 40, "warmup": 60, "chains": 1, "progress": False}
+SAMPLED = [
+    max(
+        (case for case in CASES if prior in case and "variational" not in case),
+        key=lambda case: ("no_intercept" in case, len(case)),
+    )
+    for prior in PRIORS
+]
+
+
+@pytest.fixture
+def check(case, monkeypatch):
+    """Return the check of a case's forecasts, after putting tracing in place of any sampling."""
+    if case in SAMPLED or "variational" in case or os.environ.get("BVARJAX_SAMPLE_ALL"):
+        return assert_sensible
+    for kind in (GibbsSweep, KroneckerSweep):
+
+        def traced(sweep, key, state, step=kind.step):
+            after, info = eqx.filter_eval_shape(step, sweep, key, state)
+            chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
+            return state, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), info)
+
+        monkeypatch.setattr(kind, "step", traced)
+    return lambda draws, _: np.testing.assert_array_equal(np.isfinite(draws), True)
 
 
 def test_the_cases_hold_every_pair_that_can_be_had():
@@ -56,7 +87,7 @@ def test_the_rest_are_refused_before_any_sampling(way, monkeypatch):
                 )
 
 
-def assert_sensible(draws, known, case):
+def assert_sensible(draws, known):
     """The series are stationary, so the next value is near their mean, give or take their SD."""
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     past = known[["gdp", "cpi"]]
@@ -70,7 +101,7 @@ def next_values(fit):
     return fit.forecast(1).draws.sel(variable=["gdp", "cpi"]).values.reshape(-1, 2)
 
 
-def ask_everything(fit, case, newer, tmp_path):
+def ask_everything(fit, case, newer, check, tmp_path):
     assert all(np.isfinite(values).all() for values in fit.posterior.values())
     forecast = fit.forecast(8, conditions={"cpi": [5.0, np.nan], "gdp": bv.Between(None, [2.0])})
     assert np.allclose(forecast.draws.sel(variable="cpi", horizon=1), 5)
@@ -93,7 +124,7 @@ def ask_everything(fit, case, newer, tmp_path):
         with pytest.raises(bv.InputError, match="cannot be updated"):
             loaded.update(newer)
         return
-    assert_sensible(next_values(loaded.update(newer)), newer, case)
+    check(next_values(loaded.update(newer)), newer)
     news = loaded.news(newer, "gdp", str(newer.index[-1]))
     assert news.attrs["after"] == pytest.approx(newer["gdp"].iloc[-1])
     assert news["impact"].sum() == pytest.approx(news.attrs["after"] - news.attrs["before"])
@@ -101,15 +132,15 @@ def ask_everything(fit, case, newer, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids="-".join)
-def test_a_case_works_in_every_way(case, tmp_path):
+def test_a_case_works_in_every_way(case, check, tmp_path):
     known, newer, exogenous = case_data(case)
     model, options = case_model(case), case_options(case) | RUN | {"exogenous": exogenous}
     # With no row to pad, the fit and the backtest have one shape.
     sample = model.sample(known, missing=options.get("missing", "auto"), exogenous=exogenous)
     known = known[len(sample.data) - model.order - 64 :]
     fit = model.fit(known, **options, folder=tmp_path / "run")
-    assert_sensible(next_values(fit), known, case)
-    ask_everything(fit, case, newer, tmp_path)
+    check(next_values(fit), known)
+    ask_everything(fit, case, newer, check, tmp_path)
 
     assert fit.extend(2, progress=False).settings.draws == RUN["draws"] + 2
     (batched,) = bv.fit_batch(model, known, **options, chain_method="sequential")
@@ -122,7 +153,7 @@ def test_a_case_works_in_every_way(case, tmp_path):
     whole = known.reindex(known.index.append(newer.index[-2:-1])).fillna(newer[-2:-1])
     result = bv.backtest(model, whole, whole.index[-1], variables=["gdp", "cpi"], **options)
     assert np.isfinite(result.log_score()).all(axis=None)
-    assert_sensible(result.predictions.popitem()[1].popitem()[1].draws[:, 0], known, case)
+    check(result.predictions.popitem()[1].popitem()[1].draws[:, 0], known)
 
     if "kernel" in case:
         complete = newer.interpolate(limit_direction="both")

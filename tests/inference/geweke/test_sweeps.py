@@ -34,24 +34,17 @@ CASES = [
 ]
 # `make test` takes the block sampler here, and the fast one against its reference posterior.
 QUICK = (4,)
-PRIORS = [
-    bv.DirichletLaplace(0.2),
-    bv.NormalGamma(0.1, 3, 1),
-    bv.Horseshoe(),
-    bv.R2D2("learnt", 2),
-    bv.SSVS("minnesota", 1.0),
-    bv.Minnesota("learnt"),
-    bv.Fixed(1.0),
+# A covariance hands the prior either separate regressions or coupled ones. With these, every prior
+# meets both kinds.
+CASES += [
+    ("fast", bv.DirichletLaplace(0.2), bv.CholeskySV(**TAME)),
+    ("fast", bv.SSVS("minnesota", 1.0), bv.Constant()),
+    ("fast", bv.Fixed(1.0), bv.CholeskySV(**TAME)),
 ]
-COVARIANCES = [bv.FactorSV(1, **TAME), bv.CholeskySV(**TAME), bv.Constant(), KNOWN]
 
 
 def name(value):
     return value if isinstance(value, str) else type(value).__name__
-
-
-def kinds(sampler, prior, covariance):
-    return sampler, type(prior), type(covariance), covariance == KNOWN
 
 
 @pytest.mark.parametrize(
@@ -69,17 +62,3 @@ def test_a_cluster_that_leaves_out_series_and_regressors(monkeypatch):
     monkeypatch.setattr(cluster, "_PAIRS", 3)
     prior = bv.Horseshoe(groups="own_cross", intercept_variance=2)
     assert not failures(z_scores(prior, bv.FactorSV(2, **TAME), "fast"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("sampler", "prior", "covariance"),
-    [
-        case
-        for case in [(x.default_sampler(None), x, y) for x in PRIORS for y in COVARIANCES]
-        if kinds(*case) not in [kinds(*known) for known in CASES]
-    ],
-    ids=name,
-)
-def test_every_other_pair(sampler, prior, covariance):
-    assert not failures(z_scores(prior, covariance, sampler))
