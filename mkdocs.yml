@@ -39,45 +39,51 @@ exclude_docs: |
   __pycache__/
 
 nav:
-  - Start here:
-      - Home: index.md
-      - tutorial.md
-      - terms.md
-  - Everyday use:
-      - data.md
-      - layouts.md
-      - recommended.md
-      - fits.md
-      - units.md
-      - scenarios.md
-      - mixed-frequency.md
-      - command-line.md
-      - report.md
-      - missing-and-exogenous.md
-      - structural.md
-      - restrictions.md
-      - structural-reports.md
-      - backtests.md
-      - nowcast-backtests.md
-      - pools.md
-  - Other models:
-      - models.md
-      - conjugate.md
-      - variational.md
-  - Large jobs:
-      - long-runs.md
-      - devices.md
-  - Extending:
-      - jax.md
-      - new-prior.md
-      - new-covariance.md
-  - Evidence:
-      - checks.md
-      - replications.md
-      - performance.md
-      - sampler.md
+  - Home: index.md
+  - Tutorial:
+      - tutorial/tutorial.md
+      - tutorial/terms.md
+  - How to:
+      - Prepare data:
+          - how-to/data.md
+          - how-to/missing-and-exogenous.md
+      - Fit a model:
+          - how-to/fits.md
+          - how-to/models.md
+      - Forecast and brief:
+          - how-to/units.md
+          - how-to/scenarios.md
+          - how-to/mixed-frequency.md
+          - how-to/report.md
+      - Trace shocks:
+          - how-to/structural.md
+          - how-to/restrictions.md
+          - how-to/structural-reports.md
+      - Compare models:
+          - how-to/backtests.md
+          - how-to/nowcast-backtests.md
+          - how-to/pools.md
+      - Run large jobs:
+          - how-to/long-runs.md
+          - how-to/devices.md
+      - Extend bvarjax:
+          - how-to/jax.md
+          - how-to/new-prior.md
+          - how-to/new-covariance.md
+          - how-to/contributing.md
   - Reference:
-      - reference.md
-      - citing.md
-      - architecture.md
-      - contributing.md
+      - reference/reference.md
+      - reference/command-line.md
+      - reference/layouts.md
+      - reference/citing.md
+  - Methods:
+      - Models and algorithms:
+          - methods/recommended.md
+          - methods/sampler.md
+          - methods/conjugate.md
+          - methods/variational.md
+          - methods/architecture.md
+      - Evidence:
+          - methods/checks.md
+          - methods/replications.md
+          - methods/performance.md

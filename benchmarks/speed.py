@@ -1,6 +1,6 @@
 """Sweep times and effective draws a second on FRED-QD, beside bayesianVARs and SciPy.
 
-Usage: python -m benchmarks.speed FRED_QD.csv. docs/performance.md explains the method.
+Usage: python -m benchmarks.speed FRED_QD.csv. docs/methods/performance.md explains the method.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Where a sweep's time goes, and how its time and memory grow with the model.
 
-Usage: python -m benchmarks.sweep FRED_QD.csv [--plot docs/scaling.png] [--only shares scaling].
+Usage: python -m benchmarks.sweep FRED_QD.csv [--plot scaling.png] [--only shares scaling].
 """
 
 import argparse

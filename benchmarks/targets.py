@@ -1,4 +1,4 @@
-"""Every headline figure of docs/performance.md, beside its target.
+"""Every headline figure of docs/methods/performance.md, beside its target.
 
 Usage: python -m benchmarks.targets FOLDER [--release CHECKOUT] [--only PART ...]
 

@@ -1,7 +1,7 @@
 """Variational Bayes beside the Gibbs sampler: time, forecasts, size and coverage.
 
 Usage: python -m benchmarks.variational FRED_QD.csv [--only speed size coverage].
-docs/variational.md explains the method.
+docs/methods/variational.md explains the method.
 """
 
 import argparse

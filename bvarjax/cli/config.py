@@ -1,4 +1,4 @@
-"""A run's settings, from a TOML file and from the command line. See docs/command-line.md."""
+"""A run's settings, from a TOML file and from flags. See docs/reference/command-line.md."""
 
 import inspect
 import os

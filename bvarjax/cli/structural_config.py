@@ -1,4 +1,4 @@
-"""Read a config's [structural.NAME] sections. See docs/structural-reports.md."""
+"""Read a config's [structural.NAME] sections. See docs/how-to/structural-reports.md."""
 
 import inspect
 from dataclasses import replace

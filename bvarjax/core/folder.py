@@ -1,4 +1,4 @@
-"""The one owner of the files that we write to a folder. See docs/long-runs.md.
+"""The one owner of the files that we write to a folder. See docs/how-to/long-runs.md.
 
 A record in the folder lists them, and nothing else is ever deleted or replaced. A change of many
 files is noted in the record before it begins, so whoever holds the folder next can finish it.

@@ -268,7 +268,7 @@ class Model(Specification):
     def kernel(
         self, data: Any, *, sampler: str = "auto", dtype: Any = None, exogenous: Any = None
     ) -> Kernel:
-        """Return the Gibbs sampler as pure functions `init` and `step`. See docs/jax.md.
+        """Return the Gibbs sampler as pure functions `init` and `step`. See docs/how-to/jax.md.
 
         Args:
             data: A DataFrame or a 2-D array, with no missing values. It cannot be traced.

@@ -1,4 +1,4 @@
-"""A model that suits the data's size and frequency. docs/recommended.md gives the reasons."""
+"""A model that suits the data's size and frequency. See docs/methods/recommended.md."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""A store that streams draws to a folder, with atomic checkpoints. See docs/long-runs.md."""
+"""A store that streams draws to a folder, with atomic checkpoints. See docs/how-to/long-runs.md."""
 
 import dataclasses
 import json

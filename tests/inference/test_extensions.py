@@ -18,7 +18,7 @@ def forget_classes(monkeypatch):
 def from_manual(page, name):
     """Return the class that a page defines, without running its fit."""
     names = {}
-    exec(blocks(ROOT / "docs" / page, "python")[0].partition("\ndata = ")[0], names)
+    exec(blocks(ROOT / "docs" / "how-to" / page, "python")[0].partition("\ndata = ")[0], names)
     return names[name]
 
 

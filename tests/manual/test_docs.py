@@ -15,7 +15,7 @@ from bvarjax.core import spec
 from tests.support import FIXTURES, ROOT, blocks
 
 FULL_FIT = bv.VAR.fit
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The examples of each earlier release's manual, which must run unchanged.
 RELEASED = FIXTURES / "manuals"
 COMMAND_PAGES = ["command-line.md", "data.md", "report.md", "structural-reports.md", "tutorial.md"]
@@ -97,7 +97,7 @@ def test_the_cluster_script(monkeypatch):
     few = bv.datasets.us_quarterly().iloc[:, :4]
     monkeypatch.setattr(bv.datasets, "us_quarterly", lambda: few)
     monkeypatch.setattr("jax.distributed.initialize", lambda: None)
-    exec(blocks(ROOT / "docs" / "devices.md", "py")[0], {})
+    exec(blocks(ROOT / "docs" / "how-to" / "devices.md", "py")[0], {})
     assert bv.load("us.nc").settings.chains == 16
 
 
