@@ -15,7 +15,7 @@ from benchmarks import baselines
 from benchmarks.common import hardware, log_levels, show, sweep_ms, timed, worker
 from bvarjax.data.design import Layout
 from bvarjax.priors.conjugate import ConjugateData
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 def grid_round() -> dict[str, float]:

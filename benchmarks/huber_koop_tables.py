@@ -14,7 +14,7 @@ from scipy.special import softmax
 import bvarjax as bv
 from bvarjax.data.design import Layout
 from bvarjax.priors.conjugate import ConjugateData
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 def estimates(data: pd.DataFrame) -> dict[tuple[str, str], float]:

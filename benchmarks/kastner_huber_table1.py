@@ -19,7 +19,7 @@ import bvarjax as bv
 from bvarjax.data.design import Layout
 from bvarjax.inference.gibbs import GibbsSweep, with_orders
 from bvarjax.priors.base import IndependentPrior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.memory import cores
 

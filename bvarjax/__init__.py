@@ -41,7 +41,6 @@ from bvarjax.models.runs import extend, load, resume
 from bvarjax.models.selection import select_lags
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.base import IndependentPrior
-from bvarjax.priors.design import Design
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.fixed import Fixed
 from bvarjax.priors.flat import Flat
@@ -53,6 +52,7 @@ from bvarjax.priors.normal_gamma import NormalGamma
 from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
+from bvarjax.regression.design import Design
 from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.pooling import pool

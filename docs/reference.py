@@ -9,7 +9,7 @@ from bvarjax.priors.base import Prior
 SECTIONS = {
     "Data": ("data.", "datasets"),
     "Models": ("models.model", "models.favar", "models.recommend", "models.selection"),
-    "Priors": ("priors.",),
+    "Priors": ("priors.", "regression."),
     "Covariances": ("covariance.",),
     "Methods and runs": ("inference.", "models.batch", "models.runs"),
     "Results": ("results.",),

@@ -14,7 +14,7 @@ import numpy as np
 from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
-PACKAGES = ["kernels", "priors", "covariance", "inference", "analysis"]
+PACKAGES = ["kernels", "regression", "priors", "covariance", "inference", "analysis"]
 
 
 def checker(function):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bvarjax.covariance.base import Draws
-from bvarjax.inference.sparse import SparseCoefficients, as_parts
-from bvarjax.inference.sparse_product import SparseProduct
+from bvarjax.regression.sparse import SparseCoefficients, as_parts
+from bvarjax.regression.sparse_product import SparseProduct
 
 _BATCH_NUMBERS = 1_000_000
 # What can multiply each draw's regressors.

@@ -28,7 +28,7 @@ from bvarjax.kernels.variates.gamma import gamma
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.conjugate import ConjugateData
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.settings import Settings
 
 

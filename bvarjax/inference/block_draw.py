@@ -11,7 +11,7 @@ from bvarjax.kernels.regression.gaussian import Departures, draw_patterned, draw
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Pattern
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 # From so many regressors per period, a shared pattern needs fewer operations than the precision.
 _PATTERNED_FROM = 0.7

@@ -13,7 +13,7 @@ from bvarjax.covariance.base import (
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
 from bvarjax.kernels.arrays import Scalar
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.driver import Job, Starter, run_jobs
 from bvarjax.runtime.ledger import Kept
 from bvarjax.runtime.settings import Settings

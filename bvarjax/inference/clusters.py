@@ -19,7 +19,7 @@ from bvarjax.kernels.regression.focus import Promise, hand_count, promising_firs
 from bvarjax.kernels.regression.own_lags import Own
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import Columns, IndependentPrior, PriorState
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 # The block draw takes each member's own lags and this many of its other regressors.
 _PICKED = 11

@@ -28,7 +28,7 @@ from bvarjax.kernels.algebra.optimise import Point, maximise_by_values
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import Posterior
 from bvarjax.priors.conjugate import Candidates, ConjugateData, ConjugatePrior, Summaries, checked
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.settings import Settings
 

@@ -25,7 +25,7 @@ from bvarjax.kernels.regression.missing import (
 from bvarjax.kernels.regression.ties import Ties
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 # The complete panel, first lags included.
 Filled = Float[Array, "period series"]

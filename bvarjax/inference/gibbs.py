@@ -30,7 +30,7 @@ from bvarjax.kernels.regression.pairing import correlated_orders
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.base import IndependentPrior, PriorState
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
 
 _HEAT = 5.0

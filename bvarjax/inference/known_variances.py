@@ -18,7 +18,7 @@ from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
 from bvarjax.kernels.regression.ridge import Ridge, ridge
 from bvarjax.kernels.variates.random import normal
 from bvarjax.priors.base import IndependentPrior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from bvarjax.runtime.settings import Settings
 
 

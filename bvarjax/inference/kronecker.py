@@ -20,7 +20,7 @@ from bvarjax.kernels.conjugate.posterior import Posterior
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, accepts, split
 from bvarjax.priors.conjugate import ConjugateData, ConjugatePrior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 class KroneckerInfo(NamedTuple):

@@ -18,7 +18,7 @@ from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Columns, IndependentPrior, PriorState
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 Finish = Callable[[ScanResult], PriorState]
 

@@ -16,7 +16,7 @@ from bvarjax.data.design import Units
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 ObservationState = TypeVar("ObservationState")
 

@@ -15,11 +15,11 @@ from bvarjax.data.design import Extra, Layout, Units, Values
 from bvarjax.data.ties import Tie
 from bvarjax.inference.gaps import Gaps
 from bvarjax.inference.observation import Observation
-from bvarjax.inference.regression import Regression
-from bvarjax.inference.sparse import NEGLIGIBLE, Folding
-from bvarjax.kernels.regression.terms import Terms
 from bvarjax.priors.base import Prior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
+from bvarjax.regression.kinds import Regression
+from bvarjax.regression.sparse import NEGLIGIBLE, Folding
+from bvarjax.regression.terms import Terms
 from bvarjax.runtime.driver import Earlier
 
 # Takes the draws so far and the sweep that made each. Returns whether they are enough.

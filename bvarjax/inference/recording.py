@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bvarjax.core.entries import ENTRY, Entries
 from bvarjax.core.errors import InputError
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.sparse import SparseCoefficients, as_entries
-from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Kept, Shapes
+from bvarjax.regression.sparse import SparseCoefficients, as_entries
+from bvarjax.runtime.ledger import Chunk, Kept, Shapes
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.store import size_in_bytes
 

@@ -12,7 +12,7 @@ from bvarjax.kernels.regression.scan import ScanResult, collapsed_scan, partners
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.base import IndependentPrior, PriorState
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 Order = Int[Array, " regressor"]
 

@@ -33,9 +33,9 @@ from bvarjax.data.treatment import Treatment
 from bvarjax.inference.observation import Complete
 from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.regression import PlainLags, Regression, TreatedLags, units_of
-from bvarjax.kernels.regression.terms import Terms
 from bvarjax.priors.base import Prior
+from bvarjax.regression.kinds import PlainLags, Regression, TreatedLags, units_of
+from bvarjax.regression.terms import Terms
 
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:

@@ -20,8 +20,8 @@ from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior,
 from bvarjax.kernels.conjugate.subspace import Nested, over_grid
 from bvarjax.priors.base import Prior
 from bvarjax.priors.conjugate import Summaries, checked, lag_sds
-from bvarjax.priors.design import Design
 from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA, SubspaceGrid, make_grid
+from bvarjax.regression.design import Design
 
 _START = {"own": 0.04, "cross": 0.0016}
 

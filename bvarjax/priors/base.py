@@ -20,7 +20,7 @@ from bvarjax.kernels.regression.focus import Picked, Picks
 from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 Columns = Int[Array, " member"]
 Pattern = tuple[Float[Array, " slope"], Float[Array, " series"]]

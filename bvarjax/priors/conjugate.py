@@ -17,7 +17,7 @@ from bvarjax.kernels.arrays import Numbers, Scalar
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart, Posterior
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import Prior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 # Labelled results that have no draw axis: name -> (axes, values).
 Summaries = dict[str, tuple[tuple[str, ...], np.ndarray]]

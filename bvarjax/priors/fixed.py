@@ -9,7 +9,7 @@ from bvarjax.core.spec import as_tuple
 from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import IndependentPrior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 class FixedState(NamedTuple):

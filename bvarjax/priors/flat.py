@@ -16,7 +16,7 @@ from bvarjax.kernels.conjugate.posterior import (
     Targets,
 )
 from bvarjax.priors.conjugate import Candidates, ConjugateData, ConjugatePrior
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 class _Diffuse(NormalInverseWishart):

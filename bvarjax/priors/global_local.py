@@ -26,8 +26,8 @@ from bvarjax.kernels.regression.scan import Offer, ScanResult
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, accepts, split, uniform
 from bvarjax.priors.base import Columns, IndependentPrior
-from bvarjax.priors.design import Design
 from bvarjax.priors.groups import GROUPINGS, Groups
+from bvarjax.regression.design import Design
 
 PerGroup = Float[Array, " group"]
 # A first value, for every group or for each.

@@ -28,7 +28,7 @@ from bvarjax.priors.conjugate import (
     level_dummies,
     weighted_wishart,
 )
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 _DUMMIES = ("sum_of_coefficients", "initial_observation")
 # The shape and the scale of the inverse gamma prior on each learnt residual variance.

@@ -14,9 +14,9 @@ from bvarjax.kernels.regression.scales import (
     propose_cauchy,
 )
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.priors.design import Design
 from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
 from bvarjax.priors.groups import Groups
+from bvarjax.regression.design import Design
 
 
 class Horseshoe(GlobalLocal):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.kernels.arrays import Grid
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 # The variances of the first own lag, the first cross lags and the intercept in Chan's chapter.
 OWN, CROSS, INTERCEPT = 0.04, 0.01, 100.0

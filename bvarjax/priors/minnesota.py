@@ -23,8 +23,8 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 from bvarjax.priors.base import LEARNT, IndependentPrior, Pattern, is_learnt, learnable
-from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.regression.design import Design
 
 _DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
 _MEANS = np.array(list(_DEFAULTS.values()))

@@ -22,7 +22,7 @@ from bvarjax.priors.conjugate import (
     lag_sds,
     level_dummies,
 )
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 
 class NaturalConjugate(ConjugatePrior):

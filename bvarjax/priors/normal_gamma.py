@@ -10,9 +10,9 @@ from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key
 from bvarjax.priors.base import learnable
-from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
+from bvarjax.regression.design import Design
 
 
 class NormalGamma(GammaLocal):

@@ -12,9 +12,9 @@ from bvarjax.kernels.variates.gamma import inverse_gaussian
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.base import learnable
-from bvarjax.priors.design import Design
 from bvarjax.priors.gamma_local import GammaLocal
 from bvarjax.priors.global_local import PerGroup, Scales
+from bvarjax.regression.design import Design
 
 
 class R2D2(GammaLocal):

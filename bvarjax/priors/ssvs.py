@@ -18,8 +18,8 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, uniform
 from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
-from bvarjax.priors.design import Design
 from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.regression.design import Design
 
 # Always proposing a flip would make indicators that the data ignore alternate.
 _FLIP = 0.8

@@ -28,7 +28,6 @@ from bvarjax.priors.conjugate import (
     Summaries,
     weighted_wishart,
 )
-from bvarjax.priors.design import Design
 from bvarjax.priors.subspace_grid import (
     LEVELS,
     MAX_FACTORS,
@@ -38,6 +37,7 @@ from bvarjax.priors.subspace_grid import (
     SubspaceGrid,
     make_grid,
 )
+from bvarjax.regression.design import Design
 
 # From the authors' code. The flat prior's own precision is singular, so a loose Minnesota stays.
 _FLAT_THETA = (100.0,)

@@ -12,7 +12,7 @@ from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import Regressors
 from bvarjax.priors.conjugate import gamma_by_mode, lag_sds
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 
 MAX_FACTORS = 10
 OMEGA = tuple(round(0.01 + 0.05 * step, 2) for step in range(20))

@@ -19,9 +19,9 @@ from bvarjax.core.files import PathLike
 from bvarjax.core.warn import warn
 from bvarjax.data.design import Layout
 from bvarjax.data.sample import Sample
-from bvarjax.inference.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.inference.specification import Specification
 from bvarjax.priors.flat import Flat
+from bvarjax.regression.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.report.text import wrapped
 from bvarjax.results.decomposing import StructuralViews
 from bvarjax.results.forecasting import ForecastViews

@@ -16,8 +16,8 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate, time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.data.treatment import Treatment
-from bvarjax.inference.sparse import SparseCoefficients
 from bvarjax.inference.specification import Specification
+from bvarjax.regression.sparse import SparseCoefficients
 from bvarjax.report.marks import mark_panels, marked_names
 from bvarjax.runtime.settings import Settings
 

@@ -14,11 +14,12 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from bvarjax.core.entries import ENTRY, Entries
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic, checksum, stored_arrays, writing
 from bvarjax.core.folder import Folder, is_changing
 from bvarjax.core.lease import check_held
-from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Ledger
+from bvarjax.runtime.ledger import Chunk, Ledger
 from bvarjax.runtime.memory import GB
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.store import MemoryStore, Saved, Store

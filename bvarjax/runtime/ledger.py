@@ -6,20 +6,13 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
+from bvarjax.core.entries import Entries
 from bvarjax.runtime.settings import Settings
 
 Shapes = Mapping[str, jax.ShapeDtypeStruct]
 # What a sweep records, by name, for several draws in a row.
 Chunk = Mapping[str, np.ndarray]
-# One draw of an array that is nearly all zero: the places and the values of the rest.
-ENTRY = np.dtype([("place", "<u4"), ("value", "<f4")])
-Entries = np.ndarray
-
-
-def split_entries(entries: Entries, counts: Int[np.ndarray, " draw"]) -> list[Entries]:
-    return np.split(entries, np.cumsum(counts))[:-1]
 
 
 class Ledger(Protocol):

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bvarjax.core.entries import ENTRY, Entries, split_entries
 from bvarjax.core.errors import InputError
 from bvarjax.runtime import hosts
-from bvarjax.runtime.ledger import ENTRY, Chunk, Entries, Kept, Ledger, split_entries
+from bvarjax.runtime.ledger import Chunk, Kept, Ledger
 from bvarjax.runtime.memory import check_memory
 from bvarjax.runtime.placement import Placement
 from bvarjax.runtime.settings import Settings

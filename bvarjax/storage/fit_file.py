@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.core.entries import ENTRY, split_entries
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.folder import is_changing
@@ -18,9 +19,8 @@ from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import time_labels
 from bvarjax.data.sample import Sample
 from bvarjax.data.source import Source
-from bvarjax.inference.sparse import Folding, SparseCoefficients
-from bvarjax.kernels.regression.terms import Terms
-from bvarjax.runtime.ledger import ENTRY, split_entries
+from bvarjax.regression.sparse import Folding, SparseCoefficients
+from bvarjax.regression.terms import Terms
 from bvarjax.runtime.memory import available_bytes
 from bvarjax.storage.migrations import migrated
 from bvarjax.storage.netcdf import load_group, new_file, open_group, reading

@@ -5,7 +5,7 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.analysis.batches import batches, multiplier
-from bvarjax.inference.sparse import SparseCoefficients, as_entries
+from bvarjax.regression.sparse import SparseCoefficients, as_entries
 from tests.support import awkward_panel
 
 MODELS = {

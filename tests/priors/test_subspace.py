@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.priors.design import Design
 from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS, make_grid
+from bvarjax.regression.design import Design
 from bvarjax.storage.migrations import migrated
 from tests import oracles
 from tests.oracles import regression, stacked

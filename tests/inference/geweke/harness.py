@@ -16,7 +16,7 @@ import numpy as np
 from bvarjax import compiler_options
 from bvarjax.data.design import Layout
 from bvarjax.inference.gibbs import GibbsState, GibbsSweep, with_orders
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
 from tests.inference.geweke.covariance_laws import PERIODS, covariance_law
 from tests.inference.geweke.prior_laws import draw_prior, prior_statistics
 

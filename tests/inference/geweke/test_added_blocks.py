@@ -9,7 +9,7 @@ from bvarjax.data.design import Layout
 from bvarjax.inference import clusters, gibbs
 from bvarjax.kernels.factors import moves as factor_moves
 from bvarjax.kernels.regression import scan
-from bvarjax.kernels.regression.terms import Terms
+from bvarjax.regression.terms import Terms
 from tests.inference.geweke.covariance_laws import PERIODS
 from tests.inference.geweke.harness import LAYOUT, failures, regressors, z_scores
 from tests.inference.geweke.test_sweeps import KNOWN, TAME

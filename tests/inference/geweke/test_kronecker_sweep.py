@@ -14,8 +14,8 @@ from bvarjax.kernels.volatility import common as common_volatility
 from bvarjax.kernels.volatility.common import CommonVolatility
 from bvarjax.kernels.volatility.pandemic import DECAY_PRIOR, Pandemic
 from bvarjax.priors.conjugate import ConjugateData
-from bvarjax.priors.design import Design
 from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS
+from bvarjax.regression.design import Design
 from tests.inference.geweke.harness import (
     LAYOUT,
     PERIODS,

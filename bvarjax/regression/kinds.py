@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 
 from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
 from bvarjax.data.treatment import Treatment
-from bvarjax.kernels.regression.terms import Terms, principal_weights
-from bvarjax.priors.design import Design
+from bvarjax.regression.design import Design
+from bvarjax.regression.terms import Terms, principal_weights
 
 
 def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:

@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from bvarjax.core.entries import ENTRY, Entries
 from bvarjax.data.design import Units
-from bvarjax.kernels.regression.terms import Terms
-from bvarjax.runtime.ledger import ENTRY, Entries
+from bvarjax.regression.terms import Terms
 
 # A coefficient is rounded to zero if a typical value of its regressor moves the fitted value by
 # less than this many SDs of the series' own autoregressive residuals.

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from bvarjax.inference.sparse import Folding, as_parts
-from bvarjax.runtime.ledger import Entries
+from bvarjax.core.entries import Entries
+from bvarjax.regression.sparse import Folding, as_parts
 
 Regressors = Float[np.ndarray, "draw regressor column"]
 Rows = Float[np.ndarray, "draw series column"]

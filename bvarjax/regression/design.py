@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
 from bvarjax.kernels.arrays import Grid, Row
-from bvarjax.kernels.regression.terms import LaidOut, Terms
 from bvarjax.kernels.regression.weighted import Observed
+from bvarjax.regression.terms import LaidOut, Terms
 
 
 class Design(eqx.Module):

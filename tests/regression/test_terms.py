@@ -7,9 +7,9 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.analysis.forecast import Origin
+from bvarjax.core.entries import ENTRY
 from bvarjax.inference.gibbs import GibbsSweep
-from bvarjax.inference.sparse_product import SparseProduct
-from bvarjax.runtime.ledger import ENTRY
+from bvarjax.regression.sparse_product import SparseProduct
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit, sweep_of
 

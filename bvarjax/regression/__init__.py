@@ -1,0 +1,1 @@
+"""From the user's data to the regressors, and back."""
