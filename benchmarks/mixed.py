@@ -18,7 +18,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import timed
-from bvarjax.models.choices import engine_of
+from bvarjax.inference.pairs import engine_of
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.sweeps import advance, start_chain
 from bvarjax.runtime.threads import one_blas_thread

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
-from bvarjax.models.model import engine_of
+from bvarjax.inference.pairs import engine_of
 from bvarjax.runtime.settings import Settings
 
 ROOT = Path(__file__).parent.parent

@@ -24,13 +24,13 @@ from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import warn
 from bvarjax.data.business import shifted
 from bvarjax.data.frames import as_frame, as_label
-from bvarjax.data.hazards import find_hazards
 from bvarjax.data.regressors import check_complete
 from bvarjax.data.sample import Sample
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.models.cautions import warn_of_hazards
-from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model, missing_for
+from bvarjax.models.keywords import defaults_of, merged
+from bvarjax.models.model import Model
+from bvarjax.models.plan import FitPlan, method_for, missing_for
 from bvarjax.runtime.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
@@ -112,7 +112,7 @@ def backtest(
     if window is not None:
         check_integer("window", window, 2)
     counts = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
-    options = merged(method, counts, backtest)
+    options = merged(method, counts, defaults_of(backtest))
     settings = Settings(**options, path_thin=options["draws"], dtype=dtype)
     if settings.until:
         refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
@@ -166,9 +166,8 @@ def backtest(
     for name, by_origin in samples.items():
         first = next(iter(by_origin.values()))
         if isinstance(first, Sample):
-            _as_of(models[name], first, every).check(first, **options)
-            if models[name].covariance.can_collapse:
-                warn_of_hazards(find_hazards(first.data))
+            plan = FitPlan.settled(_as_of(models[name], first, every), first, settings)
+            warn_of_hazards(plan.problem.hazards)
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
         tasks[name] = [
             Task(
@@ -249,7 +248,7 @@ def _sample(
 def _settings_for(model: Any, sample: Sample | pd.DataFrame, settings: Settings) -> Settings:
     if not isinstance(sample, Sample):
         return settings
-    return dataclasses.replace(settings, method=model._method_for(sample, settings.method))
+    return dataclasses.replace(settings, method=method_for(model, sample, settings.method))
 
 
 def _warn_of_left_out(samples: dict[str, dict[Any, Any]]) -> None:

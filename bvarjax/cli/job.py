@@ -18,7 +18,7 @@ from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError
 from bvarjax.core.files import going_on
 from bvarjax.core.folder import held
 from bvarjax.data.regressors import check_complete
-from bvarjax.models.model import missing_for
+from bvarjax.models.plan import missing_for
 from bvarjax.models.recommend import recommended
 from bvarjax.results.fit import Fit
 from bvarjax.storage.fit_file import write_table

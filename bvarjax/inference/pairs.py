@@ -5,15 +5,14 @@ from typing import Any
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import concrete_classes, is_built_in
-from bvarjax.covariance.base import (
-    Covariance,
-)
+from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.inference.asymmetric import AsymmetricEngine
 from bvarjax.inference.conjugate import ConjugateEngine
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.independent import IndependentEngine
+from bvarjax.inference.problem import Problem
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.base import IndependentPrior, Prior
 from bvarjax.priors.conjugate import ConjugatePrior
@@ -62,3 +61,7 @@ def engine_for(prior: Prior, covariance: Covariance) -> Engine:
         f"{prior!r} cannot be paired with {covariance!r}. That prior works with "
         f"{for_prior or 'no covariance'}, and that covariance with {for_covariance or 'no prior'}."
     )
+
+
+def engine_of(problem: Problem) -> Engine:
+    return engine_for(problem.prior, problem.covariance)

@@ -108,6 +108,10 @@ class Problem:
         return len(self.values) - self.layout.lags
 
     @property
+    def padding(self) -> int | None:
+        return self.observation.padding
+
+    @property
     def log_jacobian(self) -> float:
         """What a log density of the data loses from the sampler's units to their own."""
         return float(self.periods * np.log(self.units.scale).sum())

@@ -159,6 +159,15 @@ class Specification(Spec):
         """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
         return engine_for(self.prior, self.covariance).is_exact and not self.additions
 
+    @property
+    def can_sample_gaps(self) -> bool:
+        """Whether the model has a Gibbs sampler, which can draw missing values."""
+        try:
+            engine_for(self.prior, self.covariance).chains()
+        except InputError:
+            return False
+        return not self.prior.constant_covariance_only
+
     @abstractmethod
     def sample(
         self,

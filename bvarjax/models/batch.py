@@ -1,26 +1,19 @@
 """Many data sets or hyperparameter values, fitted in one compiled call."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import pandas as pd
 
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError, naming
-from bvarjax.inference.chains import run_together
-from bvarjax.inference.methods import Method, method_named
-from bvarjax.inference.problem import Problem
-from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards, warn_of_left_out
-from bvarjax.models.choices import engine_of, shaped, suited
-from bvarjax.models.keywords import merged
-from bvarjax.models.model import Model, missing_for, warn_of_seasons
+from bvarjax.inference.methods import Method
+from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards
+from bvarjax.models.keywords import defaults_of, merged
+from bvarjax.models.model import Model
+from bvarjax.models.plan import SAMPLE_OPTIONS, FitPlan, fit_together
 from bvarjax.results.fit import Fit
-from bvarjax.runtime.settings import Settings
-from bvarjax.storage.run_folder import check_same_everywhere
 
-_SAMPLE_OPTIONS = ("start", "end", "missing", "exogenous")
 _RUN_OPTIONS = ("sampler", "path_thin", "memory_gb", "init", "superchains", "dtype")
 
 
@@ -37,11 +30,6 @@ def _pairs(model: Any, data: Any) -> list[tuple[Model, Any]]:
             "as many of each."
         )
     return list(zip(models * (count // len(models)), tables * (count // len(tables)), strict=True))
-
-
-def _settled(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
-    settings = suited(settings, problem, ["rounding", "padding"])
-    return shaped(problem, settings), settings
 
 
 def fit_batch(
@@ -71,35 +59,17 @@ def fit_batch(
         **options: `start`, `end`, `missing`, `exogenous`, `sampler`, `path_thin`, `memory_gb`,
             `init`, `superchains` and `dtype`, as for `fit`.
     """
-    check_known("argument of fit_batch", options, _SAMPLE_OPTIONS + _RUN_OPTIONS)
-    window = {name: options.pop(name) for name in _SAMPLE_OPTIONS if name in options}
+    check_known("argument of fit_batch", options, SAMPLE_OPTIONS + _RUN_OPTIONS)
     options |= {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
-    options = merged(method, options | {"chain_method": chain_method}, fit_batch)
-    settings = Settings(**options, progress=progress)
-    if settings.until:
-        refuse("until", settings.until, "left out of a batch, whose fits all take the same sweeps")
-    window["missing"] = missing_for(settings.method, window.get("missing", "auto"))
-    prepared = []
+    options = merged(method, options | {"chain_method": chain_method}, defaults_of(fit_batch))
+    if until := options.get("until"):
+        refuse("until", until, "left out of a batch, whose fits all take the same sweeps")
+    plans = []
     for place, (each, table) in enumerate(_pairs(model, data)):
         with naming(f"In fit {place} of the batch"):
-            sample = each.sample(table, **window)
-            own = replace(settings, method=each._method_for(sample, settings.method))
-            prepared.append((each, sample, each.problem(sample), each.engine(own), own))
-        warn_of_left_out(sample)
-        warn_of_seasons(each, sample)
-        warn_of_hazards(prepared[-1][2].hazards)
-    check_same_everywhere([row[:2] for row in prepared], settings)
-    with jax.enable_x64(True):
-        chains_of = {
-            place: engine_of(problem).chains()(*_settled(problem, own))
-            for place, (each, _, problem, _, own) in enumerate(prepared)
-            if method_named(own.method, each.is_exact).is_chain
-        }
-        sampled = dict(zip(chains_of, run_together(list(chains_of.values())), strict=True))
-        fits = [
-            each.labelled(sampled.get(place) or run(*_settled(problem, own)), sample, problem)
-            for place, (each, sample, problem, run, own) in enumerate(prepared)
-        ]
-    for place, fit in enumerate(fits):
-        warn_of_convergence(fit, settings, f"In fit {place} of the batch: ")
+            plans.append(FitPlan.of(each, table, progress=progress, **options))
+        warn_of_hazards(plans[-1].problem.hazards)
+    fits = fit_together(plans)
+    for place, (plan, fit) in enumerate(zip(plans, fits, strict=True)):
+        warn_of_convergence(fit, plan.settings, f"In fit {place} of the batch: ")
     return fits

@@ -2,16 +2,29 @@
 
 from collections.abc import Sequence
 
+from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarning
 from bvarjax.core.warn import warn
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample import Sample, rows_a_year
+from bvarjax.inference.specification import Specification
 from bvarjax.results.fit import Fit
 from bvarjax.runtime.settings import Settings
 
 
 def warn_of_left_out(sample: Sample) -> None:
     if sample.dropped_series:
-        warn(" ".join(sample.describe()), DataWarning, stacklevel=3)
+        warn(" ".join(sample.describe()), DataWarning, stacklevel=4)
+
+
+def warn_of_seasons(model: Specification, sample: Sample) -> None:
+    # A year of lags can carry the seasons too, and so can exogenous series.
+    has_room = model.seasonal or model.order >= rows_a_year(sample.data.index)
+    if not (has_room or sample.exogenous.size) and (names := sample.seasonal_series):
+        message = (
+            "These series have strong seasons, which the model cannot follow: "
+            f"{listing(names, 4)}. Give it seasonal=True, or use seasonally adjusted data."
+        )
+        warn(message, DataWarning, stacklevel=4)
 
 
 def warn_of_hazards(hazards: Sequence[str]) -> None:

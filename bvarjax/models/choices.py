@@ -3,45 +3,51 @@
 They are stored with the run, so it goes on as it began even if these rules change.
 """
 
-import dataclasses
 from collections.abc import Collection
+from dataclasses import replace
 
 from bvarjax.core.checks import refuse
 from bvarjax.core.spec import is_built_in
-from bvarjax.inference.engine import Engine
-from bvarjax.inference.methods import method_named
-from bvarjax.inference.pairs import engine_for
+from bvarjax.inference.methods import Method
+from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.runtime.settings import Settings
 
-# A padded sample has a multiple of so many periods.
-_PADDED_STEP = 32
+OPEN = ("draws", "max_seconds", "rounding", "padding", "starts")
+# The paths that a large model's chain keeps by default, in a run until convergence.
+_FEW_PATHS = 100
+# The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
+# and in larger or longer ones the starts would take too much of the time.
+_STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
 
 
-def engine_of(problem: Problem) -> Engine:
-    return engine_for(problem.prior, problem.covariance)
-
-
-def suited(settings: Settings, problem: Problem, unset: Collection[str]) -> Settings:
-    """Choose the sampler, and whichever of `rounding` and `padding` are `unset`."""
-    engine = engine_of(problem)
-    is_chain = method_named(settings.method, engine.is_exact).is_chain
+def suited(
+    settings: Settings, method: Method, problem: Problem, unset: Collection[str]
+) -> Settings:
+    """Choose the sampler, and whichever of the `OPEN` settings are `unset`."""
+    engine, covariance, layout = engine_of(problem), problem.covariance, problem.layout
+    settings = replace(settings, until=settings.until if method.is_chain else None)
     # A variational start has no padded rows to hand over.
-    can_pad = is_chain and settings.init == "default" and problem.covariance.skips_periods
+    can_pad = method.is_chain and settings.init == "default" and covariance.skips_periods
     if settings.padding and not can_pad:
         requirement = "left out, except for Markov chains with their usual start"
         refuse("padding", True, f"{requirement} and a covariance that can skip periods")
-    # A user's own part may take every row of its `Design` for a period.
-    is_ours = is_built_in(type(problem.prior)) and is_built_in(type(problem.covariance))
-    pads = can_pad and is_ours and problem.is_small
-    usual = {"rounding": problem.is_worth_rounding, "padding": pads}
-    settings = dataclasses.replace(settings, **{k: usual[k] for k in usual if k in unset})  # type: ignore[arg-type]
-    if is_chain and settings.sampler == "auto":
-        return dataclasses.replace(settings, sampler=engine.usual_sampler(problem))
+    if "padding" in unset:  # A user's own part may take every row of its `Design` for a period.
+        is_ours = is_built_in(type(problem.prior)) and is_built_in(type(covariance))
+        settings = replace(settings, padding=can_pad and is_ours and problem.is_small)
+    if "rounding" in unset:
+        settings = replace(settings, rounding=problem.is_worth_rounding)
+    if method.is_chain and settings.sampler == "auto":
+        settings = replace(settings, sampler=engine.usual_sampler(problem))
+    if "draws" in unset:
+        settings = replace(
+            settings, draws=method.usual_draws(layout.slopes * layout.series, settings)
+        )
+    settings.check_until()
+    searches = settings.until and settings.init == "default" and "starts" in unset
+    suits = layout.series in _SEARCHED_SERIES and len(problem.values) <= _SEARCHED_PERIODS
+    if searches and suits and covariance.has_factors and covariance.needs_spreads:
+        settings = replace(settings, starts=_STARTS)
+    if settings.rounding and settings.until and settings.path_thin is None:
+        settings = replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))
     return settings
-
-
-def shaped(problem: Problem, settings: Settings) -> Problem:
-    """Pad the problem if the settings say so."""
-    periods = -(-problem.periods // _PADDED_STEP) * _PADDED_STEP
-    return problem.padded(periods) if settings.padding else problem

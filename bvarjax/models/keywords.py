@@ -7,6 +7,9 @@ from typing import Any, TypedDict
 from bvarjax.core.errors import InputError
 from bvarjax.inference.methods import Method
 
+# The counts that `fit` takes by default.
+COUNTS: dict[str, Any] = {"draws": None, "warmup": 1000, "chains": 2, "thin": 1, "seed": 0}
+
 
 class RunOptions(TypedDict, total=False):
     """The further keywords of `fit`. It describes the first six, and the methods the rest."""
@@ -28,16 +31,19 @@ class RunOptions(TypedDict, total=False):
     max_iterations: int
 
 
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    return {name: x.default for name, x in inspect.signature(function).parameters.items()}
+
+
 def merged(
-    method: str | Method, keywords: Mapping[str, Any], function: Callable[..., Any]
+    method: str | Method, keywords: Mapping[str, Any], usual: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return `function`'s keywords, with the method's name and options among them."""
+    """Add the method's name and options to keywords, which give way where they are `usual`."""
     if not isinstance(method, Method):
         return {**keywords, "method": method}
-    options, parameters = method.options(), inspect.signature(function).parameters
+    options = method.options()
     for name in options.keys() & keywords.keys():
-        usual = parameters[name].default if name in parameters else None
-        if keywords[name] not in (usual, options[name]):
+        if keywords[name] not in (usual.get(name), options[name]):
             raise InputError(
                 f"{name}={keywords[name]!r} contradicts {method!r}. Give it only once."
             )

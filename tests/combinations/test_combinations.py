@@ -71,7 +71,7 @@ def test_the_cases_hold_every_pair_that_can_be_had():
 
 @pytest.mark.parametrize("way", ["fit", "fit_batch", "backtest"])
 def test_the_rest_are_refused_before_any_sampling(way, monkeypatch):
-    for name in ("model.Model.labelled", "model.shaped", "batch.shaped", "model.Model.fit_padded"):
+    for name in ("plan.FitPlan._shaped", "model.Model.fit_padded"):
         monkeypatch.setattr(f"bvarjax.models.{name}", lambda *_: pytest.fail("it began to sample"))
     for names in sorted(REFUSED, key=sorted):
         case = smallest_case(names)

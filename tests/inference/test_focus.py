@@ -1,7 +1,5 @@
 """The focused scan: how it picks, when it is chosen, and that its warm-up ends."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.inference.gibbs import gibbs_sweep
 from bvarjax.kernels.regression import focus
-from bvarjax.models.choices import suited
+from bvarjax.models.plan import FitPlan
 from bvarjax.runtime.settings import Settings
 from tests.support import quick_fit
 
@@ -74,10 +72,8 @@ def test_the_promise_finds_a_true_lag_and_is_fixed_after_the_warm_up():
     ],
 )
 def test_only_wide_sparse_models_take_it_by_default(model, sampler):
-    problem, settings = model.problem(model.sample(noise(45))), Settings(1, 0, 1, 1, 0)
-    assert suited(settings, problem, []).sampler == sampler
-    variational = dataclasses.replace(settings, method="variational")
-    assert suited(variational, problem, []).sampler == "auto"
+    assert FitPlan.of(model, noise(45)).settings.sampler == sampler
+    assert FitPlan.of(model, noise(45), "variational").settings.sampler == "auto"
 
 
 def test_a_prior_with_a_law_of_its_own_is_refused():

@@ -7,6 +7,7 @@ from scipy import stats
 import bvarjax as bv
 from bvarjax.inference import search
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
+from bvarjax.models.plan import FitPlan
 from bvarjax.runtime import progress
 from tests.support import awkward_panel, compilations, panel, quick_fit
 
@@ -60,9 +61,7 @@ def test_the_search_shows_its_progress(monkeypatch, capsys):
 
 
 def test_only_a_large_run_until_convergence_searches_by_default(monkeypatch):
-    monkeypatch.setattr(
-        bv.VAR, "fit_sample", lambda self, sample, settings, resume: settings.starts
-    )
+    monkeypatch.setattr(FitPlan, "fit", lambda plan, resume: plan.settings.starts)
     large, until = awkward_panel(series=45), {"until": "converged"}
     assert MODEL.fit(large, **until) == 3
     assert MODEL.fit(large) == MODEL.fit(panel(), **until) == bv.VAR().fit(large, **until) == 1

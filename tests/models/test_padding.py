@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.models.choices import engine_of
+from bvarjax.inference.pairs import engine_of
 from bvarjax.runtime import compilation
 from bvarjax.runtime.settings import Settings
 from tests.support import quick_fit

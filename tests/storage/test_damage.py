@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.models.model import engine_of
+from bvarjax.inference.pairs import engine_of
 from bvarjax.runtime.disk import DiskStore
 from bvarjax.runtime.sweeps import shapes_of
 from bvarjax.storage.run_folder import opened_run, read_run

@@ -1,0 +1,198 @@
+"""The plan of a fit. One fit, a batch and a backtest's origins are all made from plans."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+
+from bvarjax.analysis.forecast import Origin
+from bvarjax.analysis.monitor import Monitor
+from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.errors import InputError
+from bvarjax.data.sample import Sample
+from bvarjax.inference.chains import run_together
+from bvarjax.inference.methods import Gibbs, Method, Run, Variational, method_named
+from bvarjax.inference.pairs import engine_for, engine_of
+from bvarjax.inference.problem import Problem
+from bvarjax.inference.recording import Sampled
+from bvarjax.inference.specification import Specification
+from bvarjax.models.cautions import (
+    warn_of_convergence,
+    warn_of_hazards,
+    warn_of_left_out,
+    warn_of_seasons,
+)
+from bvarjax.models.choices import OPEN, suited
+from bvarjax.models.keywords import COUNTS, RunOptions, merged
+from bvarjax.models.runs import extend
+from bvarjax.results.fit import Fit
+from bvarjax.results.labels import label_draws
+from bvarjax.runtime import hosts
+from bvarjax.runtime.driver import Earlier
+from bvarjax.runtime.settings import Settings
+from bvarjax.storage.run_folder import check_same_everywhere, shared_run
+
+# A padded sample has a multiple of so many periods.
+_PADDED_STEP = 32
+SAMPLE_OPTIONS = ("start", "end", "missing", "exogenous")
+
+
+def missing_for(method: str, missing: str) -> str:
+    """Only a Markov chain samples missing values."""
+    return "nowcast" if method == Variational.name and missing == "auto" else missing
+
+
+def method_for(model: Specification, sample: Sample, method: str) -> str:
+    """Return the method that fits this sample. Missing values take a Markov chain."""
+    waits = method == Variational.name and sample.before_start.any()
+    if not (waits or sample.sampled.any(axis=None)):
+        return method
+    if method not in ("auto", Gibbs.name) or not model.can_sample_gaps:
+        raise InputError(
+            "Missing values and aggregates are sampled by a Markov chain, and "
+            f"{model.prior!r} with method={method!r} has none. Choose another, "
+            "or missing='nowcast'."
+        )
+    return Gibbs.name if model.is_exact else method
+
+
+def run_for(model: Specification, settings: Settings) -> Run:
+    """Return the function that fits this model's problems, or refuse the settings."""
+    lacking = [x for x in model.additions if x in ("own_lags", "followers", "outliers")]
+    if lacking and Variational.name in (settings.method, settings.init):
+        raise InputError(
+            f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
+            "or take the model from recommended(data, method='variational')."
+        )
+    if settings.starts > 1 and not model.covariance.has_factors:
+        refuse("starts", settings.starts, "left out unless the covariance has factors")
+    if settings.until and hosts.are_used(settings):
+        raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
+    method = method_named(settings.method, model.is_exact)
+    method.run_with(engine_for(model.prior, model.covariance), settings)
+    return lambda problem, settings: method.run_with(engine_of(problem), settings)(
+        problem, settings
+    )
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """All that a fit needs. Making one refuses whatever can be refused before sampling."""
+
+    model: Specification
+    sample: Sample
+    problem: Problem
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        run_for(self.model, self.settings)
+        self.model.prior.mean(self.problem.layout)
+
+    @classmethod
+    def of(
+        cls, model: Specification, data: Any, method: str | Method = "auto", **keywords: Any
+    ) -> "FitPlan":
+        """Take the arguments of `Model.fit`, except for `resume`."""
+        window = {name: keywords.pop(name) for name in SAMPLE_OPTIONS if name in keywords}
+        if not isinstance(folder := keywords.pop("folder", None), str | os.PathLike | None):
+            refuse("folder", folder, "the path of a folder")
+        check_known("argument of fit", keywords, [*COUNTS, "progress", *RunOptions.__annotations__])
+        asked = merged(method, COUNTS | {"progress": True} | keywords, COUNTS)
+        unset = [name for name in OPEN if asked.get(name) is None]
+        if "max_seconds" not in unset and asked.get("until") is None:
+            refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
+        window["missing"] = missing_for(asked["method"], window.get("missing", "auto"))
+        sample = model.sample(data, **window)
+        given: dict[str, Any] = {"draws": 1} | {k: x for k, x in asked.items() if k not in unset}
+        settings = Settings(**given, folder=None if folder is None else os.fspath(folder))
+        plan = cls.settled(model, sample, settings, unset)
+        warn_of_left_out(sample)
+        warn_of_seasons(model, sample)
+        return plan
+
+    @classmethod
+    def settled(
+        cls, model: Specification, sample: Sample, settings: Settings, unset: Collection[str] = ()
+    ) -> "FitPlan":
+        """Choose the method, the sampler and the `unset` settings."""
+        settings = replace(settings, method=method_for(model, sample, settings.method))
+        method, problem = method_named(settings.method, model.is_exact), model.problem(sample)
+        return cls(model, sample, problem, suited(settings, method, problem, unset))
+
+    @property
+    def is_chain(self) -> bool:
+        return method_named(self.settings.method, self.model.is_exact).is_chain
+
+    def _shaped(self) -> Problem:
+        """Return the problem with its padding and, for a run until convergence, its judge."""
+        model, problem = self.model, self.problem
+        if self.settings.until:
+            extra = model.extra_regressors(self.sample, 0).iloc[-1:]
+            origin = Origin.of(model.treatment(self.sample), model.order, extra)
+            problem = replace(problem, judge=Monitor(problem.covariance, origin))
+        periods = -(-problem.periods // _PADDED_STEP) * _PADDED_STEP
+        return problem.padded(periods) if self.settings.padding else problem
+
+    def _sampled(self) -> Sampled:
+        with jax.enable_x64(True):
+            return run_for(self.model, self.settings)(self._shaped(), self.settings)
+
+    def labelled(self, sampled: Sampled) -> Fit:
+        folder, problem = sampled.settings.folder, self.problem
+        return Fit(
+            replace(self.model, covariance=problem.covariance),
+            label_draws(sampled, self.sample.sampled, problem.layout, problem.terms.shared),
+            self.sample,
+            sampled.settings,
+            sampled.log_marginal_likelihood,
+            sampled.interrupted,
+            sampled.sparse,
+            None if folder is None else partial(extend, folder),
+        )
+
+    def fit(self, resume: bool = False) -> Fit:
+        settings = self.settings
+        warn_of_hazards(self.problem.hazards)
+        if not self.is_chain:
+            if hosts.are_used(settings) and settings.folder is not None:
+                raise InputError(
+                    "This fit has no chains to share among the processes, so they cannot share a "
+                    "`folder`. Leave it out, or fit in one process."
+                )
+            settings = replace(settings, chain_method="auto")
+        with shared_run(self.model, self.sample, settings, resume) as settings:
+            sampled = replace(self, settings=settings)._sampled()
+        fit = self.labelled(sampled)
+        warn_of_convergence(fit, settings)
+        return fit
+
+    def fit_origin(self, rows: int, warm: tuple[Any, int, int] | None) -> tuple[Fit, Any]:
+        """See `Model.fit_padded`."""
+        problem, settings = self.problem, self.settings
+        if problem.covariance.skips_periods:
+            problem = problem.padded(rows - problem.layout.lags)
+        length = problem.periods + (problem.padding or 0)
+        shape = (list(problem.names), problem.layout, len(problem.named_rows), length)
+        if warm is not None and warm[0][0] == shape:
+            problem = replace(problem, earlier=Earlier(warm[0][1], warm[1]))
+            settings = replace(settings, warmup=warm[2])
+        sampled = replace(self, problem=problem, settings=settings)._sampled()
+        dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
+        fit = self.labelled(replace(sampled, dims=dims))
+        return fit, (shape, sampled.states) if sampled.states else None
+
+
+def fit_together(plans: Sequence[FitPlan]) -> list[Fit]:
+    """Fit plans that have the same counts. Markov chains of one shape share a batch."""
+    check_same_everywhere([(x.model, x.sample) for x in plans], plans[0].settings)
+    with jax.enable_x64(True):
+        chains = {
+            place: engine_of(plan.problem).chains()(plan._shaped(), plan.settings)
+            for place, plan in enumerate(plans)
+            if plan.is_chain
+        }
+        sampled = dict(zip(chains, run_together(list(chains.values())), strict=True))
+    return [x.labelled(sampled.get(place) or x._sampled()) for place, x in enumerate(plans)]
