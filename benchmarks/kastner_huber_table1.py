@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.inference.gibbs import GibbsSweep, with_orders
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.priors.base import IndependentPrior
 from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
@@ -47,6 +48,7 @@ def posterior_means(
 ) -> Float[Array, "set regressor series"]:
     def one(design: Design, key: Array) -> Array:
         kernel = GibbsSweep(prior, bv.FactorSV(1), design)
+        kernel = kernel.with_moves(*recipe(kernel, "fast"))
         state = kernel.init(key)
         if hasattr(state.prior, "a"):
             scales = state.prior._replace(a=jnp.full(1, value))

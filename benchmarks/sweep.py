@@ -16,10 +16,9 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import hardware, load_panel, show, timed, worker
 from benchmarks.simulated import sparse_var
-from bvarjax.covariance import factor_update
-from bvarjax.inference.clusters import Moving, move_cluster
-from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
-from bvarjax.inference.scans import Drawing, scan_all
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.pairs import engine_of
+from bvarjax.runtime.settings import Settings
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
 SWEEPS = 8
@@ -47,64 +46,36 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
     return 1000 * pd.DataFrame(rows).median()
 
 
-def started(data: pd.DataFrame, lags: int = 1) -> tuple[GibbsSweep, Any]:
-    model = bv.VAR(lags, MODEL.prior, MODEL.covariance)
-    kernel = gibbs_sweep(model.prior, model.covariance, model.problem(model.sample(data)), "fast")
-    return kernel, eqx.filter_jit(GibbsSweep.init)(kernel, jax.random.key(0))
+def started(data: pd.DataFrame, model: Any = MODEL) -> tuple[GibbsSweep, Any]:
+    problem, settings = model.problem(model.sample(data)), Settings(1, 0, 1, 1, 0, sampler="fast")
+    sweep: Any = engine_of(problem).chains()(problem, settings).build()
+    return sweep, eqx.filter_jit(GibbsSweep.init)(sweep, jax.random.key(0))
 
 
-def block_ms(data: pd.DataFrame, lags: int) -> pd.Series:
-    """Time each block of the sweep as a compiled call of its own."""
-    (kernel, (beta, prior, state, *_)), key = started(data, lags), jax.random.key(1)
-    covariance, order, errors = kernel.covariance, kernel.design.orders[0], kernel.residuals(beta)
-    regressions = covariance.regressions(state, errors)
-    log_precision = kernel.design.log_precision(regressions.weights.mean(0))
-    blocks = {
-        "residuals": (kernel.residuals, beta),
-        "volatilities": (
-            lambda *x: factor_update._update_volatility(covariance._law, *x),
-            key,
-            state,
-            errors,
-            None,
-            None,
-        ),
-        "loadings and factors": (
-            lambda *x: factor_update._update_factors(covariance._law, *x),
-            key,
-            state,
-            errors,
-            None,
-        ),
-        "cluster scan": (
-            move_cluster,
-            key,
-            kernel.prior,
-            covariance,
-            kernel.design,
-            order,
-            Moving(beta, None, prior, state, errors),
-        ),
-        "proposals": (kernel.prior.offer, key, prior, kernel.design, log_precision),
-        "scan": (
-            scan_all,
-            key,
-            kernel.prior,
-            kernel.design,
-            order,
-            Drawing(prior, beta, regressions),
-            log_precision,
-        ),
-    }
-    calls = {name: compile_call(lambda f, *x: f(*x), *call)[0] for name, call in blocks.items()}
-    times = median_ms(calls, 60)
-    times["scan"] -= times["proposals"]
-    return times
+def move_ms(data: pd.DataFrame, model: Any) -> pd.Series:
+    """Time each move as a compiled call of its own, from a position that is worked out already."""
+    (sweep, state), key = started(data, model), jax.random.key(1)
+    position, calls = sweep.at(state, jax.random.key(2)), {}
+    for move in sweep.moves:
+        calls[move.name] = compile_call(several_moves, move, key, position)[0]
+    return median_ms(calls, 20) / SWEEPS
+
+
+def several_moves(move: bv.Move, key: Any, position: bv.Position) -> Any:
+    """Some moves act only now and then, so each call has several keys."""
+
+    def once(key: Any) -> Any:
+        return move.step(key, position._replace(luck=jax.random.fold_in(key, 0)))[0].state
+
+    return jax.lax.map(once, jax.random.split(key, SWEEPS))
 
 
 def shares(options: argparse.Namespace) -> None:
+    data = load_panel(options.data)
+    models = {f"lags={n}": bv.VAR(n, MODEL.prior, MODEL.covariance) for n in (1, 5)}
+    models["recommended"] = bv.recommended(data)
     with jax.enable_x64(True):
-        table = pd.DataFrame({f"lags={n}": block_ms(load_panel(options.data), n) for n in (1, 5)})
+        table = pd.DataFrame({name: move_ms(data, model) for name, model in models.items()})
     show("Per cent of a sweep", 100 * table / table.sum(), 0)
 
 

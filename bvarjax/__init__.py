@@ -31,6 +31,8 @@ from bvarjax.data.files.vintages import read_vintages
 from bvarjax.data.prepare import mixed, remove_outliers, to_frequency, to_quarterly, transform
 from bvarjax.data.scenarios import Between
 from bvarjax.data.simulation import Simulation, simulate
+from bvarjax.inference.gibbs.moves.move import Move, TunedMove
+from bvarjax.inference.gibbs.position import Position
 from bvarjax.inference.methods import Exact, Gibbs, Variational
 from bvarjax.models.batch import fit_batch
 from bvarjax.models.favar import FAVAR
@@ -100,10 +102,12 @@ __all__ = [
     "Kronecker",
     "LongRun",
     "Minnesota",
+    "Move",
     "NaturalConjugate",
     "NormalGamma",
     "NowcastBacktest",
     "NowcastTrack",
+    "Position",
     "Ranking",
     "SamplingError",
     "ShockSign",
@@ -113,6 +117,7 @@ __all__ = [
     "Structural",
     "Structure",
     "Subspace",
+    "TunedMove",
     "Variational",
     "as_known",
     "backtest",

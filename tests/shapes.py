@@ -14,7 +14,7 @@ import numpy as np
 from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
-PACKAGES = ["kernels", "regression", "priors", "covariance", "inference", "analysis"]
+PACKAGES = ["kernels", "regression", "priors", "covariance", "observation", "inference", "analysis"]
 
 
 def checker(function):
@@ -35,7 +35,7 @@ def trace_sweep(sweep):
     def run(sweep, key):
         state = sweep.prepared(jax.numpy.array(0), sweep.init(key))
         state = sweep.moved_on(sweep.step(key, state)[0], jax.numpy.array(1))
-        return sweep.record(state), sweep.misfit(state)
+        return sweep.record(state), sweep.misfit(sweep.at(state))
 
     eqx.filter_eval_shape(run, sweep, jax.random.key(0))
 

@@ -139,5 +139,7 @@ def from_dict(settings: Mapping[str, Any], base: Any = Spec) -> Any:
         if isinstance(value, Mapping) and key not in tables:
             arguments[key] = from_dict(value)
         elif isinstance(value, list):
-            arguments[key] = as_tuple(value)
+            arguments[key] = as_tuple(
+                [from_dict(x) if isinstance(x, Mapping) else x for x in value]
+            )
     return classes[name](**arguments)

@@ -6,7 +6,7 @@ from typing import Any
 
 from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
-from bvarjax.inference.chains import Chains
+from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.arrays import Scalar

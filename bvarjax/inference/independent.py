@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from bvarjax.core.checks import refuse
@@ -14,19 +15,21 @@ from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import (
     GibbsCovariance,
 )
-from bvarjax.inference.cavi import BlockCavi, Cavi, ScanCavi
-from bvarjax.inference.chains import Chains
+from bvarjax.inference.conjugate.known_variances import run_known_variances, solve_equations
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
-from bvarjax.inference.gibbs import GibbsSweep, gibbs_sweep
-from bvarjax.inference.known_variances import run_known_variances, solve_equations
-from bvarjax.inference.local_variances import can_focus
-from bvarjax.inference.observation import Complete
+from bvarjax.inference.gibbs.chains import Chains
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
+from bvarjax.inference.gibbs.local_variances import can_focus
+from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
+from bvarjax.inference.gibbs.recipe import recipe
+from bvarjax.inference.gibbs.search import best_start
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
-from bvarjax.inference.search import best_start
-from bvarjax.inference.variational import ascend, run_variational
+from bvarjax.inference.variational.ascent import ascend, run_variational
+from bvarjax.inference.variational.cavi import BlockCavi, Cavi, ScanCavi
 from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.arrays import Scalar
+from bvarjax.observation.stages import Observation
 from bvarjax.priors.base import IndependentPrior
 from bvarjax.runtime.driver import Starter
 from bvarjax.runtime.settings import Settings
@@ -69,24 +72,30 @@ class IndependentEngine(Engine):
     def chains(self) -> Callable[[Problem, Settings], Chains]:
         return self._chains
 
+    def _target(self, problem: Problem, cooling: int = 0) -> GibbsSweep:
+        # A chain that starts from an earlier origin's state has settled already.
+        sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
+        parts = self.prior.as_arrays(), self.covariance.as_arrays(), problem.design()
+        return GibbsSweep(*parts, sweeps, observation=problem.observation)
+
     def _chains(self, problem: Problem, settings: Settings) -> Chains:
         sampler = self._sampler(problem, settings.sampler)
         if sampler == "focused" and not can_focus(self.prior):
             refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")
 
-        def build() -> GibbsSweep[Any, Any]:
-            first = settings.cooling, settings.tuning
-            sweep = gibbs_sweep(self.prior, self.covariance, problem, sampler, *first)
+        def build() -> GibbsSweep:
+            sweep = self._target(problem, settings.cooling)
+            sweep = sweep.with_moves(*recipe(sweep, sampler, settings.tuning), *problem.moves)
+            if any(isinstance(move, Scan | FocusedScan) for move in sweep.moves):
+                sweep = sweep.with_design(with_orders(sweep.design))
             return in_precision(sweep, settings.dtype)
 
-        def from_approximation(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
-            whole = dataclasses.replace(
-                problem, values=problem.filled, observation=Complete(), gaps=None
-            )
+        def from_approximation(sweep: GibbsSweep) -> Callable[[PRNGKeyArray, int], Any]:
+            whole = dataclasses.replace(problem, values=problem.filled, observation=Observation())
             ascent = ascend(self.cavi(whole, "auto", settings.dtype), whole, settings)
-            return lambda key, room: sweep.started_at(ascent.state(key))
+            return lambda key, room: sweep.started_at(key, ascent.state(key))
 
-        def from_search(sweep: GibbsSweep[Any, Any]) -> Callable[[PRNGKeyArray, int], Any]:
+        def from_search(sweep: GibbsSweep) -> Callable[[PRNGKeyArray, int], Any]:
             return partial(best_start, sweep, settings)
 
         starter: Starter | None = from_approximation if settings.init == "variational" else None
@@ -100,7 +109,7 @@ class IndependentEngine(Engine):
         sampler = self._sampler(problem, sampler)
         if sampler == "focused" or (sampler == "block" and not self.prior.is_normal_given_shared):
             refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {self.prior!r}")
-        sweep = in_precision(gibbs_sweep(self.prior, self.covariance, problem, "block"), dtype)
+        sweep = in_precision(self._target(problem), dtype)
         return BlockCavi(sweep) if sampler == "block" else ScanCavi(sweep)
 
     def variational(self) -> Callable[[Problem, Settings], Sampled]:

@@ -10,7 +10,7 @@ from bvarjax.core.checks import check_choice, refuse
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
-from bvarjax.inference.variational import usual_draws
+from bvarjax.inference.variational.ascent import usual_draws
 from bvarjax.runtime.settings import UNTIL_DRAWS, Settings
 
 Run = Callable[[Problem, Settings], Sampled]

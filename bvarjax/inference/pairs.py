@@ -8,8 +8,8 @@ from bvarjax.core.spec import concrete_classes, is_built_in
 from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
 from bvarjax.covariance.factor_sv import FactorSV
-from bvarjax.inference.asymmetric import AsymmetricEngine
-from bvarjax.inference.conjugate import ConjugateEngine
+from bvarjax.inference.conjugate.asymmetric_engine import AsymmetricEngine
+from bvarjax.inference.conjugate.conjugate_engine import ConjugateEngine
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.independent import IndependentEngine
 from bvarjax.inference.problem import Problem

@@ -6,15 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError, SamplingError
 from bvarjax.covariance.base import Covariance
 from bvarjax.data.design import Extra, Layout, Units, Values
-from bvarjax.data.ties import Tie
-from bvarjax.inference.gaps import Gaps
-from bvarjax.inference.observation import Observation
+from bvarjax.inference.gibbs.moves.move import Move
+from bvarjax.observation.stages import Observation
 from bvarjax.priors.base import Prior
 from bvarjax.regression.design import Design
 from bvarjax.regression.kinds import Regression
@@ -35,7 +34,7 @@ class Problem:
     regression: Regression
     prior: Prior
     covariance: Covariance
-    observation: Observation[Any]
+    observation: Observation
     # In the sampler's units, first lags included, with NaN for the values to be sampled. An
     # aggregated series has its stand-in.
     values: Values
@@ -53,18 +52,10 @@ class Problem:
     # Where a backtest's chains start, and what ends a run until convergence.
     earlier: Earlier | None = None
     judge: Judge | None = None
-    # The values to be sampled, their ties in the sampler's units, and what their draws then gain.
-    gaps: Bool[np.ndarray, "period series"] | None = None
-    ties: Sequence[Tie] = ()
-    lifts: Float[np.ndarray, " missing"] | None = None
-
-    def observed(self, plain: bool) -> "Problem":
-        """Return the problem with the kind of observation that its gaps need."""
-        if self.gaps is None or not self.gaps.any():
-            return self
-        plain = (plain and not self.ties) or self.covariance.is_serial
-        gaps = Gaps.of(self.values, self.filled, self.layout.lags, plain, self.gaps, self.ties)
-        return replace(self, observation=gaps)
+    # The user's own moves, which end each sweep.
+    moves: Sequence[Move] = ()
+    # The rows that stand before the sample for no period, if there can be any.
+    padding: int | None = None
 
     @property
     def terms(self) -> Terms:
@@ -108,21 +99,17 @@ class Problem:
         return len(self.values) - self.layout.lags
 
     @property
-    def padding(self) -> int | None:
-        return self.observation.padding
-
-    @property
     def log_jacobian(self) -> float:
         """What a log density of the data loses from the sampler's units to their own."""
         return float(self.periods * np.log(self.units.scale).sum())
 
     def padded(self, periods: int) -> "Problem":
         """Return the same problem in the shape of one with so many periods."""
-        observation = self.observed(plain=False).observation
-        return replace(self, observation=observation.padded(periods - self.periods))
+        rows = periods - self.periods
+        return replace(self, observation=self.observation.padded(rows), padding=rows)
 
     def design(self) -> Design:
-        design = self.regression.design(self.values, self.extra, self.observation.padding)
+        design = self.regression.design(self.values, self.extra, self.padding)
         return (
             design if self.spreads is None else replace(design, spreads=jnp.asarray(self.spreads))
         )
@@ -145,8 +132,7 @@ class Problem:
         found = {**draws, **self.covariance.restore(draws, self.units.scale)}
         if "coefficients" in draws:
             found["coefficients"] = self.folding.whole(draws["coefficients"])
-        found |= self.observation.restore(draws, self.units)
-        return found if self.lifts is None else found | {"imputed": found["imputed"] + self.lifts}
+        return found | self.observation.restore(draws, self.units)
 
     def check_finite(self, name: str, values: np.ndarray) -> None:
         if np.isfinite(values).all():

@@ -16,6 +16,15 @@ from bvarjax.runtime.store import size_in_bytes
 
 # Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
 _SPARSE_ENTRIES = 48
+# Fields of a `ChainState`, and what the checkpoints of formats 1 and 2 call them.
+_FORMER = [
+    (".stages['gaps']", ".observation"),
+    (".stages['gaps']", ".values"),
+    (".tuning['focused_scan']", ".promise"),
+    (".prior", ".point"),
+    (".covariance.root", ".root"),
+    (".covariance.omega", ".omega"),
+]
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Recording:
         self.shapes: Shapes = shapes
 
     def arrays(self, chunk: Chunk) -> Chunk:
-        periods = slice(self.problem.observation.padding, None)
+        periods = slice(self.problem.padding, None)
         paths = {
             name: chunk[name][:, *(periods if dim == "time" else slice(None) for dim in dims)]
             for name, dims in self.dims.items()
@@ -86,7 +95,8 @@ class Recording:
 
     def former_names(self, name: str) -> list[str]:
         """Format 1 kept the state of a run with gaps as `model` and `values`."""
-        return [".values" if name == ".observation" else f".model{name}"]
+        names = [name, *(old + name[len(new) :] for new, old in _FORMER if name.startswith(new))]
+        return [*names, *(f".model{each}" for each in names)]
 
 
 def whole_draws(problem: Problem, kept: Kept) -> tuple[dict[str, Any], SparseCoefficients | None]:

@@ -30,9 +30,11 @@ from bvarjax.data.hazards import find_hazards
 from bvarjax.data.outliers import robust_sds
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.data.treatment import Treatment
-from bvarjax.inference.observation import Complete
+from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
+from bvarjax.observation.gaps import Gaps
+from bvarjax.observation.stages import Observation, Stage
 from bvarjax.priors.base import Prior
 from bvarjax.regression.kinds import PlainLags, Regression, TreatedLags, units_of
 from bvarjax.regression.terms import Terms
@@ -72,6 +74,7 @@ class Specification(Spec):
             values as missing ones.
         aggregation: For each series that is published less often than the rows, how its figure
             follows from the unobserved rows: "growth", "average", "sum", "last" or "acceleration".
+        moves: Your own `Move`s, which end each sweep of a Markov chain.
     """
 
     lags: eqx.AbstractVar[int]
@@ -99,6 +102,9 @@ class Specification(Spec):
     aggregation: Rules | None = eqx.field(
         default=None, kw_only=True, converter=as_rules, metadata=OPTIONAL | TABLE
     )
+    moves: tuple[Move, ...] = eqx.field(
+        default=(), kw_only=True, converter=as_listed, metadata=OPTIONAL
+    )
 
     def __post_init__(self) -> None:
         if self.covariance is None and isinstance(self.prior, Prior):
@@ -115,6 +121,8 @@ class Specification(Spec):
             if not isinstance(getattr(self, name), base):
                 kinds = ", ".join(f"{kind}(...)" for kind in concrete_classes(base))
                 refuse(name, getattr(self, name), f"one of {kinds}")
+        if not all(isinstance(move, Move) for move in self.moves):
+            refuse("moves", self.moves, "a list of instances of `Move`")
         engine_for(self.prior, self.covariance)
         if self.own_lags is not None:
             check_integer("own_lags", self.own_lags, 1, limits.LAGS)
@@ -292,11 +300,15 @@ class Specification(Spec):
             )
             for x in treatment.ties
         ]
+        stages: list[Stage] = []
+        if gaps.any():
+            lifts = treatment.lifts[gaps] if treatment.excess.any() else None
+            stages.append(Gaps.of(values, gaps, self.order, ties, lifts, covariance.is_serial))
         return Problem(
             regression,
             self.prior,
             covariance,
-            Complete(),
+            Observation(regression.guess(values), tuple(stages)) if stages else Observation(),
             values,
             units,
             extra_units.apply(extra.to_numpy(float)),
@@ -307,7 +319,5 @@ class Specification(Spec):
             spreads=robust_sds(treatment.ordinary) / units.scale
             if covariance.needs_spreads
             else None,
-            gaps=gaps,
-            ties=ties,
-            lifts=treatment.lifts[gaps] if treatment.excess.any() else None,
-        ).observed(plain=regression.terms.is_plain)
+            moves=self.moves,
+        )

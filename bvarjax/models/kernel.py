@@ -11,8 +11,10 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
-from bvarjax.inference.chains import ModelSweep
+from bvarjax.inference.gibbs.move_sweep import MoveSweep
+from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.problem import Problem
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.runtime.sweeps import batchable_step
@@ -31,7 +33,7 @@ class State(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    sampler: ModelSweep[Any]
+    sampler: MoveSweep
     centre: Float[Array, " series"]
     scale: Float[Array, " series"]
     regressor_centre: Float[Array, " regressor"]
@@ -41,7 +43,11 @@ class _Parts(NamedTuple):
 
     def state(self, inner: Any) -> State:
         design = self.sampler.design
-        slopes = design.whole(inner.coefficients) * self.scale[:, None] / self.regressor_scale
+        slopes = (
+            design.whole(self.sampler.coefficients(inner))
+            * self.scale[:, None]
+            / self.regressor_scale
+        )
         level = self.centre - (slopes * self.regressor_centre).sum(axis=1)
         return State(slopes.at[:, design.whole_layout.slopes].add(level), inner)
 
@@ -76,8 +82,8 @@ class _Parts(NamedTuple):
             gain *= design.observed[:, None]
         if design.counted is not None:
             gain *= design.counted
-        moved = self.sampler.with_design(replace(design, targets=design.targets - gain))
-        return moved.misfit(state.inner)
+        position = self.sampler.at(state.inner)
+        return self.sampler.misfit(position.moved(residuals=position.residuals - gain))
 
     def inner(self, state: State) -> Any:
         """Return the chain's state with the coefficients that were set, or the nearest that the
@@ -116,7 +122,7 @@ class Kernel:
         return cls(arrays, (structure, tuple(rest)))
 
     @classmethod
-    def of(cls, sampler: ModelSweep[Any], problem: Problem, dtype: str) -> "Kernel":
+    def of(cls, sampler: MoveSweep, problem: Problem, dtype: str) -> "Kernel":
         """Wrap an engine's sweep. In float32 it holds nothing of 64 bits."""
         units, regressors = (
             problem.units,
@@ -160,11 +166,29 @@ class Kernel:
         """Run one sweep. The second result says what was accepted, if anything was proposed."""
         return _step(self._checked(), key, state)
 
+    @property
+    def moves(self) -> dict[str, Move]:
+        """The moves of a sweep by name, in their order."""
+        return {move.name: move for move in self._parts.sampler.moves}
+
+    def with_moves(self, *moves: Move) -> "Kernel":
+        """Return the kernel whose sweep has these moves, for instance one to time or test alone."""
+        if not all(isinstance(move, Move) for move in moves):
+            refuse("moves", moves, "instances of `Move`, such as the values of `kernel.moves`")
+        parts = self._parts
+        return self._of(parts._replace(sampler=parts.sampler.with_moves(*moves)))
+
+    def sweep(self, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Any]]:
+        """Like `step`, but the second result has each move's own report, by its name."""
+        return _sweep(self._checked(), key, state)
+
     def record(self, state: State) -> dict[str, Array]:
         """Return one draw of the variables of `Fit.posterior`, with factors not yet identified."""
         parts = self._checked()._parts
         found = parts.sampler.record(parts.inner(state))
         restored = parts.sampler.covariance.restore(found, parts.scale)
+        units: Any = parts  # It has a centre and a scale.
+        restored = {**restored, **parts.sampler.observation.restore(found, units)}
         return {**found, **restored, "coefficients": state.coefficients}
 
     def with_data(self, values: Float[ArrayLike, "period series"]) -> "Kernel":
@@ -192,6 +216,7 @@ class Kernel:
             )
         values = (values - parts.centre) / parts.scale
         sampler = parts.sampler.with_design(design.with_values(values))
+        sampler = replace(sampler, observation=sampler.observation.with_values(values))
         return self._of(parts._replace(sampler=sampler, values=values))
 
     def log_likelihood(self, state: State) -> Float[Array, ""]:
@@ -218,7 +243,14 @@ def _init(kernel: Kernel, key: PRNGKeyArray) -> State:
 
 
 @jax.jit
-def _step(kernel: Kernel, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+def _sweep(kernel: Kernel, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Any]]:
     parts = kernel._parts
-    inner, info = batchable_step(parts.sampler, key, parts.inner(state))
-    return parts.state(inner), {name: x for name, x in info._asdict().items() if x is not None}
+    inner, infos = batchable_step(parts.sampler, key, parts.inner(state))
+    return parts.state(inner), infos
+
+
+@jax.jit
+def _step(kernel: Kernel, key: PRNGKeyArray, state: State) -> tuple[State, dict[str, Array]]:
+    state, infos = _sweep(kernel, key, state)
+    told = (infos[name] for name in ("scan", "focused_scan", "draw_conjugate") if name in infos)
+    return state, {name: x for info in told for name, x in info._asdict().items() if x is not None}

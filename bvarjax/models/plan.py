@@ -13,7 +13,7 @@ from bvarjax.analysis.monitor import Monitor
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.sample import Sample
-from bvarjax.inference.chains import run_together
+from bvarjax.inference.gibbs.chains import run_together
 from bvarjax.inference.methods import Gibbs, Method, Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of
 from bvarjax.inference.problem import Problem

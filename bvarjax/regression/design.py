@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.data.design import Extra, Layout, Values, ar_variances
+from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Row
+from bvarjax.kernels.regression.own_lags import Own, own_fit
 from bvarjax.kernels.regression.weighted import Observed
 from bvarjax.regression.terms import LaidOut, Terms
 
@@ -75,6 +77,11 @@ class Design(eqx.Module):
     def whole(self, parts: Float[Array, "series part"]) -> Float[Array, "series regressor"]:
         """Fold what the sampler draws into the VAR's own coefficients."""
         return self.layout.pinned(parts) if self.terms is None else self.terms.whole(parts)
+
+    def residuals(self, beta: Grid, own: Own | None = None) -> Float[Array, "time series"]:
+        """Return what the coefficients, and those of any further own lags, leave of the targets."""
+        residuals = self.targets - matmul(self.regressors, beta)
+        return residuals if own is None or self.own is None else residuals - own_fit(self.own, own)
 
     def with_values(self, values: Float[Array, "period series"]) -> "Design":
         """Lay out other data of the same shape, with the same extra regressors and variances."""

@@ -1,7 +1,7 @@
 """The compiled calls that start and advance chains."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ class Sweep(Protocol[State]):
     def prepared(self, number: Int[Array, ""], state: State) -> State:
         """Prepare a state for the sweep with this number. Only a warm-up's first may differ."""
 
-    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, NamedTuple]:
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Any]:
         """Return the next state, and what there is to tell of the step."""
 
     def record(self, state: State) -> dict[str, Array]:
@@ -79,9 +79,7 @@ def moved_on(sweep: Sweep[State], state: State, steps: Array) -> State:
     return sweep.moved_on(state, steps)
 
 
-def batchable_step(
-    sweep: Sweep[State], key: PRNGKeyArray, state: State
-) -> tuple[State, NamedTuple]:
+def batchable_step(sweep: Sweep[State], key: PRNGKeyArray, state: State) -> tuple[State, Any]:
     """`sweep.step`, in a form that is safe under `vmap`."""
     if not sweep.factorises:
         return sweep.step(key, state)

@@ -16,8 +16,8 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.inference.gibbs import GibbsSweep
-from bvarjax.inference.kronecker import KroneckerSweep
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
 from tests.combinations.cases import (
     PRIORS,
     REFUSED,

@@ -1,5 +1,7 @@
 """Series that are known only in aggregates, and gaps that later levels close."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,8 +12,8 @@ from scipy import linalg
 import bvarjax as bv
 from bvarjax.data.aggregates import weights_of
 from bvarjax.data.ties import as_matrix
-from bvarjax.inference.observation import Equations
 from bvarjax.kernels.regression import missing
+from bvarjax.observation.stages import Equations
 from tests.inference.test_missing import lag_operator
 from tests.mixed import GROWTH, given_sums, monthly, published
 from tests.oracles import assert_white
@@ -43,12 +45,10 @@ def check_against_dense(kind):
 
     state = state._replace(beta=0.25 * rng.normal(size=state.beta.shape))
     if isinstance(model.covariance, bv.Kronecker):
-        state = state._replace(
-            omega=jax.tree.map(moved, state.omega), root=np.tril(moved(state.root))
-        )
-        white = sweep.covariance.whiten(state.omega, sweep.rows, jax.numpy.eye(periods))
-        errors = np.kron(np.linalg.inv(white.T @ white), state.root @ state.root.T)
-        equations = sweep._equations(sweep.design, state)
+        own = jax.tree.map(moved, state.covariance)
+        own = own._replace(root=np.tril(own.root))
+        white = sweep.covariance.whiten(own.omega, sweep.rows, jax.numpy.eye(periods))
+        errors = np.kron(np.linalg.inv(white.T @ white), own.root @ own.root.T)
     else:
         own = jax.tree.map(moved, state.covariance)
         own = own._replace(root=np.tril(own.root)) if kind == "constant" else own
@@ -56,11 +56,11 @@ def check_against_dense(kind):
         draws = {k: np.asarray(x)[None] for k, x in sweep.covariance.record(own).items()}
         matrices = sweep.covariance.structure(draws).matrices()[0]
         errors = linalg.block_diag(*np.broadcast_to(matrices, (periods, 3, 3)))
-        found = sweep.covariance.regressions(own, sweep.residuals(state.beta))
-        equations = Equations(sweep.design, state.coefficients, found, None)
+    found = sweep.regressions(own, sweep.design.residuals(state.beta))
+    equations = Equations(sweep.design, state.coefficients, found, None, sweep.over_time(own))
 
     def draw(key):
-        return sweep.observation.draw(key, state.observation, equations)[0][:, 2]
+        return sweep.observation["gaps"].draw(key, state.stages["gaps"], equations)[0][:, 2]
 
     months = np.asarray(jax.lax.map(draw, jax.random.split(jax.random.key(1), 3000)))
     beta, values = np.asarray(state.beta), problem.values
@@ -72,7 +72,9 @@ def check_against_dense(kind):
     first = np.r_[1, 1, np.zeros(periods)] / values[:, 2].var()
     covariance = np.linalg.inv(effects.T @ np.linalg.solve(errors, effects) + np.diag(first))
     mean = covariance @ (first * values[:, 2].mean() - effects.T @ np.linalg.solve(errors, rest))
-    rows, totals = as_matrix(problem.ties, periods + 2), [tie.total for tie in problem.ties]
+    ties, (centre, scale) = model.sample(data).ties, dataclasses.astuple(problem.units)
+    rows = as_matrix(ties, periods + 2)
+    totals = ([tie.total for tie in ties] - rows.sum(axis=1) * centre[2]) / scale[2]
     mean, covariance = given_sums(mean, covariance, rows, totals)
     assert np.abs(months @ rows.T - totals).max() < 1e-10
     free = linalg.null_space(rows)

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bvarjax.inference.block_draw import draw_blocks
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
-from bvarjax.inference.block_draw import draw_blocks
 from bvarjax.kernels.regression.weighted import Regressions
 
 

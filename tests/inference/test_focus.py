@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.inference.gibbs import gibbs_sweep
+from bvarjax.inference.gibbs.moves.scans import FocusedScan
 from bvarjax.kernels.regression import focus
 from bvarjax.models.plan import FitPlan
 from bvarjax.runtime.settings import Settings
-from tests.support import quick_fit
+from tests.support import quick_fit, sweep_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 
@@ -50,14 +50,13 @@ def test_the_promise_finds_a_true_lag_and_is_fixed_after_the_warm_up():
     data = noise(4, 200)
     data[1:, 0] += 0.8 * data[:-1, 2]
     model = bv.VAR(1, bv.DirichletLaplace(0.01), bv.Constant(fixed=True))
-    problem = model.problem(model.sample(data))
-    sweep = gibbs_sweep(problem.prior, problem.covariance, problem, "focused", tuning=100)
+    sweep = sweep_of(model, data, sampler="focused").with_moves(FocusedScan(sweeps=100))
     prepared, state = jax.jit(lambda *x: sweep.prepared(*x)), sweep.init(jax.random.key(0))
-    assert np.array_equal(prepared(100, state).promise, state.promise)
+    assert np.array_equal(*(x.tuning["focused_scan"] for x in (prepared(100, state), state)))
     for number in range(100):
         state = prepared(number, state)
-    others = np.delete(state.promise, 2 * 4)
-    assert state.promise[2, 0] > 0.5 and np.median(others) < 0.03
+    promise = state.tuning["focused_scan"]
+    assert promise[2, 0] > 0.5 and np.median(np.delete(promise, 2 * 4)) < 0.03
     assert Settings(1, 100, 1, 1, 0, sampler="focused").tuning < 100
 
 

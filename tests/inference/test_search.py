@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bvarjax as bv
-from bvarjax.inference import search
+from bvarjax.inference.gibbs import search
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
 from bvarjax.models.plan import FitPlan
 from bvarjax.runtime import progress

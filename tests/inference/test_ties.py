@@ -9,8 +9,8 @@ from jax.extend.core import Jaxpr
 import bvarjax as bv
 from bvarjax.data.aggregates import weights_of
 from bvarjax.data.ties import Tie, as_matrix, stand_in
-from bvarjax.inference.gaps import _packed
 from bvarjax.kernels.algebra.banded import banded_cholesky
+from bvarjax.observation.gaps import _packed
 from tests.mixed import given_sums, monthly, published
 from tests.support import sweep_of
 

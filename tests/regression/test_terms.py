@@ -8,7 +8,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.analysis.forecast import Origin
 from bvarjax.core.entries import ENTRY
-from bvarjax.inference.gibbs import GibbsSweep
+from bvarjax.inference.gibbs.moves.parts import DrawStage
 from bvarjax.regression.sparse_product import SparseProduct
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit, sweep_of
@@ -69,30 +69,28 @@ def test_own_lags_components_and_followers_have_the_dense_posterior():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_gaps_and_their_factors_have_the_dense_conditional(monkeypatch):
+def test_gaps_and_their_factors_have_the_dense_conditional():
     """The parameters are held still, and the law comes from differentiating the log density."""
     data = awkward_panel(series=6)
     data.iloc[[60, 61, -2], 0] = data.iloc[-2, 4] = data.iloc[1, 5] = np.nan
     model = bv.VAR(1, covariance=bv.FactorSV(2), late_starts="join", **ADDED)
-    kernel = sweep_of(model, data)
+    kernel = sweep_of(model, data).with_moves(DrawStage("gaps"))
     kernel = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, kernel)
-    gaps = kernel.observation
+    gaps = kernel.observation["gaps"]
     (block,) = gaps.blocks
-    monkeypatch.setattr(GibbsSweep, "_update_parameters", lambda self, key, state: (state, {}))
     state, rng = jax.jit(lambda key: kernel.init(key))(jax.random.key(0)), np.random.default_rng(0)
-    beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in state[::3])
+    beta, own = (jnp.asarray(0.2 * rng.normal(size=x.shape)) for x in (state.beta, state.own))
     state = state._replace(beta=beta, own=own)
     errors, rows, count = state.covariance, gaps.crowded - model.order, len(gaps.cells[0])
     assert len(rows) == 2
 
     def unknowns(state):
-        return jnp.r_[state.observation[gaps.cells], state.covariance.factors[rows].ravel()]
+        return jnp.r_[state.stages["gaps"][gaps.cells], state.covariance.factors[rows].ravel()]
 
     def deviance(x):
-        values = state.observation.at[gaps.cells].set(x[:count])
+        values = state.stages["gaps"].at[gaps.cells].set(x[:count])
         factors = errors.factors.at[rows].set(x[count:].reshape(-1, 2))
-        inner = kernel.with_design(kernel.design.with_values(values))
-        noise = inner.residuals(beta, own) - factors @ errors.loadings
+        noise = kernel.design.with_values(values).residuals(beta, own) - factors @ errors.loadings
         first = (values[: model.order, block.columns] - block.mean) ** 2 / block.variance
         common = factors**2 * jnp.exp(-errors.common.log_variance)
         return ((errors.weights * noise**2).sum() + common.sum() + first.sum()) / 2

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import bvarjax as bv
-from bvarjax.inference import variational
+from bvarjax.inference.variational import ascent as variational
 from bvarjax.runtime import cgroups, devices, driver
 from bvarjax.runtime.memory import available_bytes, cores
 from tests.support import panel, quick_fit

@@ -15,7 +15,9 @@ import numpy as np
 
 from bvarjax import compiler_options
 from bvarjax.data.design import Layout
-from bvarjax.inference.gibbs import GibbsState, GibbsSweep, with_orders
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
+from bvarjax.inference.gibbs.position import ChainState
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.regression.design import Design
 from tests.inference.geweke.covariance_laws import PERIODS, covariance_law
 from tests.inference.geweke.prior_laws import draw_prior, prior_statistics
@@ -71,17 +73,18 @@ def run_chains(start, step, statistics, steps):
     )(keys, start)
 
 
-def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, move=None, **added):
+def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, moves=None, **added):
     """`added` are further fields of the `Design`, such as own lags or values with no likelihood.
 
-    `move(sweep, key, state)` takes the place of the whole sweep.
+    `moves` take the place of those that the recipe picks.
     """
     x, law = jnp.asarray(regressors()), covariance_law(covariance)
     added = {name: jax.tree.map(jnp.asarray, value) for name, value in added.items()}
     if "kept" in added:
         x *= added["kept"][:, None]
     design = Design(x[:, : LAYOUT.series], x, jnp.asarray(VARIANCES), layout, **added)
-    kernel = GibbsSweep(prior, covariance, with_orders(design), sampler)
+    kernel = GibbsSweep(prior, covariance, with_orders(design))
+    kernel = kernel.with_moves(*moves or recipe(kernel, sampler))
     mean = np.eye(*LAYOUT.shape) * prior.own_mean
     seen = design.counted if design.kept is None else design.kept[:, None]
 
@@ -97,13 +100,13 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
     def from_prior(rng, count):
         state = draw_prior(prior, rng, layout, VARIANCES, count)
         beta = rng.normal(mean, np.exp(state.log_variance / 2))
-        state = GibbsState(beta, state, law.draw(rng, PERIODS, VARIANCES, count))
+        state = ChainState(beta, state, law.draw(rng, PERIODS, VARIANCES, count))
         if design.own is not None:
             own = rng.normal(0, design.own_sds[:, None], (count, len(design.own), LAYOUT.series))
             state = state._replace(own=own)
         if sampler == "focused":  # Uneven, so that a pick that ignored it would show.
             promise = np.random.default_rng(3).random(LAYOUT.shape, np.float32) ** 4
-            state = state._replace(promise=np.broadcast_to(promise, beta.shape))
+            state = state._replace(tuning={"focused_scan": np.broadcast_to(promise, beta.shape)})
         facts = {"counted": design.counted}
         if design.spreads is not None:
             facts["floor"] = (covariance.noise_floor * design.spreads) ** 2
@@ -134,7 +137,7 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
         data_key, key = jax.random.split(key)
         targets = simulate(data_key, pair[0])
         current = eqx.tree_at(lambda k: k.design.targets, kernel, targets)
-        return move(current, key, pair[0]) if move else current.step(key, pair[0])[0], targets
+        return current.step(key, pair[0])[0], targets
 
     rng = np.random.default_rng(2)
     reference = jax.jit(jax.vmap(statistics))(from_prior(rng, max(40_000, 16 * chains)))

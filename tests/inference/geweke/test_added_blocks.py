@@ -6,7 +6,9 @@ import pytest
 import bvarjax as bv
 from bvarjax.covariance import cholesky_sv, factor_update
 from bvarjax.data.design import Layout
-from bvarjax.inference import clusters, gibbs
+from bvarjax.inference.gibbs import recipe
+from bvarjax.inference.gibbs.moves import clusters, equations
+from bvarjax.inference.gibbs.moves.scans import Scan
 from bvarjax.kernels.factors import moves as factor_moves
 from bvarjax.kernels.regression import scan
 from bvarjax.regression.terms import Terms
@@ -35,8 +37,8 @@ RELATED = Layout(series=3, lags=3, related=((0, 2),))
 def test_the_recommended_sweep(monkeypatch):
     """The cluster and its block leave out a series and most regressors, as on real data."""
     monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
-    monkeypatch.setattr(clusters, "_PICKED", 3)
-    monkeypatch.setattr(clusters, "_RELATED_CHANCE", 0.4)
+    block = clusters.DrawClusterBlock(picked=3, related_chance=0.4)
+    monkeypatch.setattr(recipe, "DrawClusterBlock", lambda: block)
     covariance, added = bv.FactorSV(2, noise_floor=0.6, **TAME), OWN | TERMS | FLOOR
     assert not failures(
         z_scores(PRIOR, covariance, "fast", layout=RELATED, counted=COUNTED, **added)
@@ -65,7 +67,7 @@ def test_a_floor_and_own_lags_under_cholesky_sv():
 )
 def test_a_floor_with_other_kinds_of_noise(options, sampler):
     covariance = bv.FactorSV(1, noise_floor=0.6, **options, **TAME)
-    added = TERMS | FLOOR | {"counted": COUNTED}
+    added = TERMS | FLOOR | {"counted": COUNTED, "layout": RELATED}
     assert not failures(z_scores(bv.Horseshoe(), covariance, sampler, **added))
 
 
@@ -85,11 +87,10 @@ def test_planted_a_volatility_that_is_given_the_floors_noise(module, covariance,
 
 @pytest.mark.slow
 def test_planted_own_lags_that_forget_their_old_values(monkeypatch):
-    draw = gibbs.draw_own
-    monkeypatch.setattr(gibbs, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], x[5]))
-    assert any(
-        name.startswith("own lag") for name in failures(z_scores(PRIOR, KNOWN, "fast", **OWN))
-    )
+    draw = equations.draw_own
+    monkeypatch.setattr(equations, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], x[5]))
+    found = failures(z_scores(PRIOR, KNOWN, "fast", **OWN))
+    assert any(name.startswith("own lag") for name in found)
 
 
 @pytest.mark.slow
@@ -101,7 +102,9 @@ def test_planted_a_block_that_forgets_the_factors_prior(monkeypatch):
         return draw(*arguments[:-1], (factors, loadings, precisions / 2))
 
     monkeypatch.setattr(clusters, "draw_block", wrong)
-    assert failures(z_scores(PRIOR, bv.FactorSV(1, **TAME), "fast", **TERMS))
+    assert failures(
+        z_scores(PRIOR, bv.FactorSV(1, **TAME), "fast", moves=[clusters.DrawClusterBlock()])
+    )
 
 
 @pytest.mark.slow
@@ -112,4 +115,4 @@ def test_planted_a_joint_proposal_that_is_taken_too_often(monkeypatch):
         return update(pair, old, offer, luck.at[3].multiply(0.3), noise)
 
     monkeypatch.setattr(scan, "update_pair", wrong)
-    assert failures(z_scores(PRIOR, KNOWN, "fast", **TERMS))
+    assert failures(z_scores(PRIOR, KNOWN, "fast", moves=[Scan(both=True)]))

@@ -10,9 +10,13 @@ import bvarjax as bv
 from bvarjax.data.aggregates import weights_of
 from bvarjax.data.design import Layout
 from bvarjax.data.ties import Tie
-from bvarjax.inference.gaps import Gaps
-from bvarjax.inference.gibbs import GibbsState, GibbsSweep
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.gibbs.moves.parts import DrawStage
+from bvarjax.inference.gibbs.position import ChainState
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.kernels.regression import missing
+from bvarjax.observation.gaps import Gaps
+from bvarjax.observation.stages import Observation
 from tests.inference.geweke.covariance_laws import PERIODS, covariance_law
 from tests.inference.geweke.harness import LIMIT, VARIANCES, compare, failures, run_chains
 from tests.inference.geweke.prior_laws import draw_prior
@@ -23,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 LAYOUT, PRIOR, COVARIANCE = Layout(3, 2), bv.Minnesota(0.1, 0.05, 0.5), bv.FactorSV(1, **TAME)
 
 
-def z_scores(chains=2500):
+def z_scores(alone, chains=2500):
     rng, law = np.random.default_rng(2), covariance_law(COVARIANCE)
     values = rng.normal(size=(PERIODS + 2, 3))
     # A late start, a gap of two periods, and ragged rows that lack two series.
@@ -33,7 +37,7 @@ def z_scores(chains=2500):
     lost[:8, 2] = True
     ties = [Tie(2, np.arange(first, first + 5), growth, 0.0, "") for first in (0, 3)]
     guess = np.nan_to_num(values)
-    gaps = jax.tree.map(jnp.asarray, Gaps.of(values, guess, 2, gaps=lost, ties=ties))
+    gaps = jax.tree.map(jnp.asarray, Gaps.of(values, lost, 2, ties))
     mean, variance = np.nanmean(values, axis=0), np.nanvar(values, axis=0)
     design = bv.Design(
         jnp.zeros((PERIODS, 3)),
@@ -41,7 +45,8 @@ def z_scores(chains=2500):
         jnp.asarray(VARIANCES),
         LAYOUT,
     )
-    sweep = GibbsSweep(PRIOR, COVARIANCE, design, "block", observation=gaps)
+    sweep = GibbsSweep(PRIOR, COVARIANCE, design, observation=Observation(guess, (gaps,)))
+    sweep = sweep.with_moves(*[DrawStage("gaps")] if alone else recipe(sweep, "block"))
 
     def simulated(key, state):
         shocks = jax.random.normal(key, values.shape)
@@ -52,18 +57,18 @@ def z_scores(chains=2500):
             return jnp.stack([lags[1], row]), row
 
         rest = jax.lax.scan(period, first, law.errors(state.covariance, shocks[2:]))[1]
-        return state._replace(observation=jnp.vstack([first, rest]))
+        return state._replace(stages={"gaps": jnp.vstack([first, rest])})
 
     def from_prior(count):
         prior = draw_prior(PRIOR, rng, LAYOUT, VARIANCES, count)
         beta = rng.normal(0, np.exp(prior.log_variance / 2))
-        state = GibbsState(beta, prior, law.draw(rng, PERIODS, VARIANCES, count))
+        state = ChainState(beta, prior, law.draw(rng, PERIODS, VARIANCES, count))
         return jax.jit(jax.vmap(simulated))(jax.random.split(jax.random.key(count), count), state)
 
     def statistics(state):
-        residuals = sweep.with_design(design.with_values(state.observation)).residuals(state.beta)
+        residuals = sweep.at(state).residuals
         return {
-            "imputed": state.observation[gaps.cells],
+            "imputed": state.stages["gaps"][gaps.cells],
             "shock": law.shocks(state.covariance, residuals),
             "last factors": (
                 state.covariance.factors * jnp.exp(-state.covariance.common.log_variance / 2)
@@ -76,8 +81,8 @@ def z_scores(chains=2500):
         """Two sweeps, so that the parameters also meet the values that a sweep has drawn."""
         keys = jax.random.split(key, 3)
         state = simulated(keys[0], state)
-        totals = jnp.array([[state.observation[tie.rows, 2] @ growth for tie in ties]])
-        seen = eqx.tree_at(lambda x: x.observation.blocks[1].totals, sweep, totals)
+        totals = jnp.array([[state.stages["gaps"][tie.rows, 2] @ growth for tie in ties]])
+        seen = eqx.tree_at(lambda x: x.observation.stages[0].blocks[1].totals, sweep, totals)
         return jax.lax.scan(lambda x, key: (seen.step(key, x)[0], None), state, keys[1:])[0]
 
     reference = jax.jit(jax.vmap(statistics))(from_prior(40_000))
@@ -85,8 +90,9 @@ def z_scores(chains=2500):
 
 
 @pytest.mark.slow
-def test_the_sweep_with_gaps_and_aggregates():
-    assert not failures(z_scores())
+@pytest.mark.parametrize("alone", [False, True], ids=["the sweep", "their move alone"])
+def test_gaps_and_aggregates(alone):
+    assert not failures(z_scores(alone))
 
 
 @pytest.mark.slow
@@ -100,4 +106,4 @@ def test_the_sweep_with_gaps_and_aggregates():
 )
 def test_planted_a_quarter_of_the_variance(error, monkeypatch):
     plant(monkeypatch, *error)
-    assert max(map(abs, z_scores().values())) > 2 * LIMIT
+    assert max(map(abs, z_scores(alone=True).values())) > 2 * LIMIT

@@ -9,11 +9,13 @@ from scipy import stats
 
 import bvarjax as bv
 from bvarjax.covariance import kronecker
-from bvarjax.inference.kronecker import KroneckerState, KroneckerSweep
+from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
+from bvarjax.inference.gibbs.moves.conjugate_draws import DrawConjugate, DrawOmega, SeparableState
+from bvarjax.inference.gibbs.position import ChainState
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.kernels.volatility import common as common_volatility
 from bvarjax.kernels.volatility.common import CommonVolatility
 from bvarjax.kernels.volatility.pandemic import DECAY_PRIOR, Pandemic
-from bvarjax.priors.conjugate import ConjugateData
 from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS
 from bvarjax.regression.design import Design
 from tests.inference.geweke.harness import (
@@ -26,6 +28,7 @@ from tests.inference.geweke.harness import (
     run_chains,
 )
 from tests.oracles import lag_precision
+from tests.support import plant
 
 pytestmark = pytest.mark.usefixtures("x64")
 ROWS = [3, 5]
@@ -117,14 +120,13 @@ PRIORS = {
 }
 
 
-def z_scores(law, spec):
+def z_scores(law, spec, *moves):
     x, prior = jnp.asarray(regressors()), PRIORS[law]
     design = Design(x[:, :3], x, jnp.asarray(VARIANCES), LAYOUT)
-    data = ConjugateData(
-        design, prepared=design.variances if law is hierarchical else prior.prepare(design)
-    )
+    digest = design.variances if law is hierarchical else prior.prepare(design)
     rows = jnp.array(ROWS if spec.pandemic else [], int)
-    kernel = KroneckerSweep(prior, spec, data, rows, None, 0.8 * jnp.eye(1))
+    kernel = KroneckerSweep(prior, spec, design, digest, rows, None)
+    kernel = kernel.with_moves(*moves or recipe(kernel, "block", 0.8 * jnp.eye(1)))
 
     def from_prior(rng, count):
         points, precisions, dfs, multiples = law(rng, count, np.asarray(x))
@@ -134,21 +136,23 @@ def z_scores(law, spec):
         root = np.linalg.cholesky(sigmas * np.reshape(multiples, (-1, 1, 1)))
         noise = rng.normal(size=(count, *LAYOUT.shape)) @ root.swapaxes(1, 2)
         beta = np.linalg.solve(np.linalg.cholesky(precisions).swapaxes(1, 2), noise)
-        return KroneckerState(beta, root, points, draw_omega(spec, rng, count))
+        return ChainState(beta, points, SeparableState(root, draw_omega(spec, rng, count)))
 
     def statistics(state):
         found = {jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(state) if x.size}
         if spec.volatility:
-            path, rho, variance = state.omega.volatility
+            path, rho, variance = state.covariance.omega.volatility
             found["innovations"] = ((path[1:] - rho * path[:-1]) ** 2).sum() / variance
-        return found | {"standardised": state.beta[:, 0] / state.root[0, 0]}
+        return found | {"standardised": state.beta[:, 0] / state.covariance.root[0, 0]}
 
     def step(key, state):
         data_key, key = jax.random.split(key)
         errors = (
-            omega_root(spec, state.omega) @ jax.random.normal(data_key, (PERIODS, 3)) @ state.root.T
+            omega_root(spec, state.covariance.omega)
+            @ jax.random.normal(data_key, (PERIODS, 3))
+            @ state.covariance.root.T
         )
-        current = eqx.tree_at(lambda k: k.data.design.targets, kernel, x @ state.beta + errors)
+        current = eqx.tree_at(lambda k: k.design.targets, kernel, x @ state.beta + errors)
         return current.step(key, state)[0]
 
     rng = np.random.default_rng(0)
@@ -180,7 +184,15 @@ def test_sweep(law, spec):
 @pytest.mark.slow
 def test_the_whole_path_move_is_right_without_the_single_site_moves(monkeypatch):
     monkeypatch.setattr(common_volatility, "_update_sites", lambda key, state, *_: state.path)
-    assert not failures(z_scores(natural, bv.Kronecker(**LOOSE)))
+    assert not failures(z_scores(natural, bv.Kronecker(**LOOSE), DrawOmega()))
+
+
+@pytest.mark.slow
+def test_the_conjugate_draw_alone(monkeypatch):
+    case = hierarchical, bv.Kronecker(False, "student"), DrawConjugate(0.8 * jnp.eye(1))
+    assert not failures(z_scores(*case))
+    plant(monkeypatch, DrawConjugate.step, "+ hyperprior", "")
+    assert failures(z_scores(*case))
 
 
 @pytest.mark.slow

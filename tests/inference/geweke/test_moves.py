@@ -1,120 +1,117 @@
-"""Single moves, which the rest of a sweep would partly correct. Each also gets a planted error."""
+"""Each move alone, since the rest of a sweep would partly correct it, and with a planted error."""
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.inference import clusters
+from bvarjax.core.spec import concrete_classes, is_built_in
+from bvarjax.inference.gibbs.moves import clusters
+from bvarjax.inference.gibbs.moves.clusters import DrawClusterBlock, DrawCommon, ScanCluster
+from bvarjax.inference.gibbs.moves.equations import DrawEquations, DrawOwnLags
+from bvarjax.inference.gibbs.moves.parts import DrawCovariance, DrawShrinkage
+from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
 from bvarjax.kernels.factors import moves
 from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.factors.updates import draw_factors
+from bvarjax.kernels.regression.own_lags import draw_own
 from bvarjax.kernels.variates.random import split
 from bvarjax.priors.global_local import GlobalLocal
 from tests.inference.geweke.harness import LIMIT, failures, z_scores
+from tests.inference.geweke.test_added_blocks import OWN
 from tests.inference.geweke.test_sweeps import KNOWN, TAME
 from tests.support import plant
 
 pytestmark = pytest.mark.usefixtures("x64")
-FACTORS = bv.FactorSV(2, **TAME)
+FACTORS, SPARSE = bv.FactorSV(2, **TAME), bv.DirichletLaplace(0.3)
 
 
-def level(sweep, key, state):
-    errors, residuals, (first, second) = state.covariance, sweep.residuals(state.beta), split(key)
-    given = (residuals, errors.weights, errors.loadings, jnp.exp(-errors.common.log_variance))
-    law = (sweep.covariance.volatility_prior, True, jnp.ones_like(residuals))
-    errors = errors._replace(own=moves.update_tight_level(first, errors.own, *given, *law))
-    factors = draw_factors(
-        second, residuals, errors.weights, errors.loadings, errors.common.log_variance
-    )
-    return state._replace(covariance=errors._replace(factors=factors))
+class Level(bv.Move):
+    """A part of `DrawCovariance`, like the next."""
 
-
-def shears(sweep, key, state):
-    errors = state.covariance
-    precisions = jnp.exp(-errors.common.log_variance)
-    factors, loadings = moves.shear(key, errors.factors, errors.loadings, precisions, 1.0)
-    return state._replace(covariance=errors._replace(factors=factors, loadings=loadings))
-
-
-def within_sweep(move):
-    def run(sweep, key, state):
-        old = clusters.Moving(
-            state.beta, None, state.prior, state.covariance, sweep.residuals(state.beta)
+    def step(self, key, position):
+        errors, residuals, (first, second) = position.covariance, position.residuals, split(key)
+        given = (residuals, errors.weights, errors.loadings, jnp.exp(-errors.common.log_variance))
+        law = (position.target.covariance.volatility_prior, True, jnp.ones_like(residuals))
+        errors = errors._replace(own=moves.update_tight_level(first, errors.own, *given, *law))
+        factors = draw_factors(
+            second, residuals, errors.weights, errors.loadings, errors.common.log_variance
         )
-        new = move(sweep, key, old)
-        return state._replace(beta=new.deviations, prior=new.prior, covariance=new.covariance)
-
-    return run
+        return position.moved(covariance=errors._replace(factors=factors)), ()
 
 
-@within_sweep
-def cluster_scan(sweep, key, state):
-    parts = (sweep.prior, sweep.covariance, sweep.design)
-    return clusters.move_cluster(key, *parts, sweep.design.orders[0], state)
-
-
-@within_sweep
-def cluster_block(sweep, key, state):
-    return clusters.move_block(key, sweep.covariance, sweep.design, jnp.array([2, 0]), 4, state)
-
-
-@within_sweep
-def shared_regressors(sweep, key, state):
-    return clusters.move_shared(key, sweep.covariance, sweep.design, np.array([9, 0, 4]), state)
-
-
-def interweaving(sweep, key, state):
-    found = sweep.covariance.regressions(state.covariance, sweep.residuals(state.beta))
-    given = (sweep.design, found, sweep.design.log_precision(found.weights.mean(0)))
-    prior, beta = sweep.prior._interweave(key, state.prior, state.beta, *given)
-    return state._replace(beta=beta, prior=prior)
+class Shears(bv.Move):
+    def step(self, key, position):
+        errors = position.covariance
+        precisions = jnp.exp(-errors.common.log_variance)
+        factors, loadings = moves.shear(key, errors.factors, errors.loadings, precisions, 1.0)
+        return position.moved(covariance=errors._replace(factors=factors, loadings=loadings)), ()
 
 
 # The move, the model, and an error in it: (function, right source, wrong source).
 CASES = [
+    (DrawCommon((9, 0, 4)), SPARSE, FACTORS, (draw_shared, "precisions * factors", "0 * factors")),
+    (Level(), bv.Fixed(), FACTORS, (moves.update_tight_level, "move[1] - deviance", "-deviance")),
     (
-        shared_regressors,
-        bv.DirichletLaplace(0.3),
-        FACTORS,
-        (draw_shared, "precisions * factors", "0 * factors"),
-    ),
-    (level, bv.Fixed(), FACTORS, (moves.update_tight_level, "move[1] - deviance", "-deviance")),
-    (
-        shears,
+        Shears(),
         bv.Fixed(),
         FACTORS,
         (moves.shear, "lax.rsqrt(precision)", "lax.rsqrt(2 * precision)"),
     ),
+    (ScanCluster(), SPARSE, FACTORS, (moves.find_cluster, "precisions * factors", "0 * factors")),
     (
-        cluster_scan,
-        bv.DirichletLaplace(0.3),
+        DrawClusterBlock(picked=4, chance=0.8),
+        SPARSE,
         FACTORS,
-        (moves.find_cluster, "precisions * factors", "0 * factors"),
+        (clusters._draw_block, "[at] / 2", "[at] / 2 - 0.35"),
     ),
     (
-        cluster_block,
-        bv.DirichletLaplace(0.3),
-        FACTORS,
-        (clusters.move_block, "[at] / 2", "[at] / 2 - 0.35"),
-    ),
-    (
-        interweaving,
+        DrawShrinkage(),
         bv.NormalGamma("learnt", 3, 1),
         KNOWN,
         (GlobalLocal._interweave, "+ jacobian", ""),
     ),
+    (
+        DrawCovariance(),
+        bv.Fixed(),
+        bv.Constant(),
+        (bv.Constant.update, "+ periods", "+ periods + 2"),
+    ),
+    (DrawOwnLags(), SPARSE, KNOWN, (draw_own, "(gram * old)", "(0.5 * gram * old)")),
+    (DrawEquations(), SPARSE, KNOWN, (DrawEquations.step, "/ 2 + jnp.log", "/ 2 + 0.5 + jnp.log")),
+    (
+        Scan(both=True),
+        SPARSE,
+        KNOWN,
+        (Scan.step, "old, offer = inputs", "old, offer = 0.5 * inputs[0], inputs[1]"),
+    ),
+    (
+        FocusedScan(),
+        SPARSE,
+        KNOWN,
+        (
+            FocusedScan.step,
+            "(picks.of(position.deviations)",
+            "(0.5 * picks.of(position.deviations)",
+        ),
+    ),
 ]
 each_move = pytest.mark.parametrize(
-    ("move", "prior", "covariance", "error"),
-    CASES,
-    ids=["shared regressors", "level", "shears", "cluster scan", "cluster block", "interweaving"],
+    ("move", "prior", "covariance", "error"), CASES, ids=[case[0].name for case in CASES]
 )
 
 
 def scores_of(move, prior, covariance):
-    chains = 4000 if move is shears else 2500
-    return z_scores(prior, covariance, "fast", chains, steps=40, move=move)
+    sampler = "focused" if isinstance(move, FocusedScan) else "fast"
+    chains, added = 4000 if isinstance(move, Shears) else 2500, {}
+    if isinstance(move, DrawOwnLags):
+        added = OWN
+    return z_scores(prior, covariance, sampler, chains, steps=40, moves=[move], **added)
+
+
+def test_every_move_has_a_test_of_its_own():
+    elsewhere = {"DrawStage", "DrawConjugate", "DrawOmega"}  # With gaps, and Kronecker errors.
+    ours = {name for name, kind in concrete_classes(bv.Move).items() if is_built_in(kind)}
+    assert ours - elsewhere <= {type(case[0]).__name__ for case in CASES}
 
 
 @pytest.mark.slow

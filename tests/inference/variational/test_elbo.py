@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from scipy.special import logsumexp
 
 import bvarjax as bv
-from bvarjax.inference.variational import ascend
+from bvarjax.inference.variational.ascent import ascend
 from bvarjax.runtime.settings import Settings
 from tests.inference.geweke.prior_laws import draw_prior
 from tests.inference.variational.monte_carlo import log_ratios

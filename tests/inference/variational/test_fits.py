@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli.commands import app
-from bvarjax.inference import variational
 from bvarjax.inference.pairs import engine_of
-from bvarjax.inference.variational import usual_draws
+from bvarjax.inference.variational import ascent as variational
+from bvarjax.inference.variational.ascent import usual_draws
 from bvarjax.kernels.cavi import scan
 from bvarjax.kernels.cavi.scales import variance_grid
 from bvarjax.runtime.settings import Settings

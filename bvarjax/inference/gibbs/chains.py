@@ -3,48 +3,23 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import xarray as xr
 
-from bvarjax.covariance.base import (
-    Covariance,
-)
+from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
-from bvarjax.kernels.arrays import Scalar
-from bvarjax.regression.design import Design
 from bvarjax.runtime.driver import Job, Starter, run_jobs
 from bvarjax.runtime.ledger import Kept
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.sweeps import State, Sweep
 from bvarjax.runtime.until import run_until
-
-
-class ModelSweep(Sweep[State], Protocol[State]):
-    """What a VAR's sweep offers beyond running. Its states have `coefficients`."""
-
-    @property
-    def design(self) -> Design: ...
-
-    @property
-    def covariance(self) -> Covariance: ...
-
-    @property
-    def prior_reads_data(self) -> bool:
-        """Whether the prior is made from the data, so that other data would change it."""
-
-    def with_design(self, design: Design) -> Self:
-        """Return the sweep for other data of the same shape."""
-
-    def misfit(self, state: State) -> Scalar:
-        """Return the sum of the squared standardised shocks."""
 
 
 class Chains(NamedTuple):
     """One fit's Markov chains, ready to run."""
 
-    build: Callable[[], ModelSweep[Any]]
+    build: Callable[[], MoveSweep]
     problem: Problem
     settings: Settings
     # Takes the place of the sweep's `init`.

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.approximation import Approximation, Errors
-from bvarjax.inference.gibbs import GibbsState, GibbsSweep
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Scalar
 from bvarjax.kernels.cavi.block import Joint, cavi_block, draw_joint
@@ -41,7 +42,7 @@ class CaviInfo(NamedTuple):
 class Cavi(eqx.Module, Generic[Coefficients]):
     """It takes its model and data from a Gibbs sweep, and draws that sweep's states."""
 
-    gibbs: GibbsSweep[Any, Any]
+    gibbs: GibbsSweep
     # Whether an equation's coefficients are one Gaussian factor, which needs a normal prior.
     joint: eqx.AbstractClassVar[bool]
 
@@ -61,7 +62,7 @@ class Cavi(eqx.Module, Generic[Coefficients]):
     def _draw(self, key: Key, coefficients: Coefficients, nodes: Nodes, count: int) -> Drawn:
         """Draw the coefficients, and the components of the prior that they come from."""
 
-    def init(self, state: GibbsState[Any, Any]) -> CaviState[Coefficients]:
+    def init(self, state: ChainState) -> CaviState[Coefficients]:
         """Start at a state. The data must be concrete, because they place the priors' nodes."""
         design = self.gibbs.design
         scales = self.gibbs.prior.approximate(design)
@@ -69,7 +70,7 @@ class Cavi(eqx.Module, Generic[Coefficients]):
         return CaviState(self._at(state.beta - self.gibbs.prior_mean()), scales, covariance)
 
     def errors(self, coefficients: Coefficients) -> Errors:
-        mean = self.gibbs.residuals(coefficients.mean + self.gibbs.prior_mean())
+        mean = self.gibbs.design.residuals(coefficients.mean + self.gibbs.prior_mean())
         observed = self.gibbs.design.observed
         observed = jnp.ones(len(mean)) if observed is None else observed
         return Errors(
@@ -96,15 +97,15 @@ class Cavi(eqx.Module, Generic[Coefficients]):
         return CaviState(new, scales, covariance), CaviInfo(elbo)
 
     def draw(
-        self, key: Key, state: CaviState[Coefficients], like: GibbsState[Any, Any], count: int
-    ) -> GibbsState[Any, Any]:
+        self, key: Key, state: CaviState[Coefficients], like: ChainState, count: int
+    ) -> ChainState:
         """Draw `count` states of the Gibbs sweep, on a new first axis."""
         (coefficient_key, key), design = split(key), self.gibbs.design
         coefficients, scales, covariance = state
         beta, nodes = self._draw(coefficient_key, coefficients, scales.nodes(), count)
         prior_keys, covariance_keys = (split_array(part, count) for part in split(key))
         draw_prior = partial(self.gibbs.prior.draw_state, scales=scales, design=design)
-        return GibbsState(
+        return ChainState(
             beta + self.gibbs.prior_mean(),
             jax.vmap(draw_prior)(prior_keys, nodes),
             lax.map(lambda key: covariance.draw(key, like.covariance), covariance_keys),

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from bvarjax.covariance.base import (
     GibbsCovariance,
 )
-from bvarjax.inference.exact import sample_exactly
+from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.algebra.linalg import map_factorisations, matmul

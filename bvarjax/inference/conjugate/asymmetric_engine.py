@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.kronecker import Kronecker
-from bvarjax.inference.chains import Chains
+from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
-from bvarjax.inference.exact import sample_exactly
-from bvarjax.inference.kronecker import KroneckerSweep
+from bvarjax.inference.gibbs.chains import Chains
+from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.algebra.linalg import in_precision, map_factorisations
@@ -140,7 +141,10 @@ class AsymmetricEngine(Engine):
         design = problem.design()
         logs = jnp.log(jnp.array([x for _, x in self.prior.solve(design)[1].values()]))
         prior: Any = _Settled(self.prior, logs)
-        parts = Kronecker(False), ConjugateData(design), jnp.zeros(0, int), logs[:0], None
-        sweep = in_precision(KroneckerSweep(prior, *parts, problem.observation), settings.dtype)
+        parts = Kronecker(False), design, None, jnp.zeros(0, int), logs[:0]
+        sweep = KroneckerSweep(prior, *parts, observation=problem.observation)
+        sweep = in_precision(
+            sweep.with_moves(*recipe(sweep, "block"), *problem.moves), settings.dtype
+        )
         settings = dataclasses.replace(settings, method="gibbs", sampler="block")
         return Chains(lambda: sweep, problem, settings)

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bvarjax.inference.cavi import Cavi, CaviState
-from bvarjax.inference.gibbs import GibbsState
+from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled
+from bvarjax.inference.variational.cavi import Cavi, CaviState
 from bvarjax.runtime import devices
 from bvarjax.runtime.batches import drawing_into
 from bvarjax.runtime.compilation import compiled, working_bytes
@@ -38,12 +38,12 @@ def usual_draws(coefficients: int, settings: Settings) -> int:
 class Ascent(NamedTuple):
     cavi: Cavi[Any]
     factors: CaviState[Any]
-    start: GibbsState[Any, Any]
+    start: ChainState
     # After each iteration, for the data in the sampler's units.
     elbo: Float[np.ndarray, " iteration"]
     converged: bool
 
-    def state(self, key: PRNGKeyArray) -> GibbsState[Any, Any]:
+    def state(self, key: PRNGKeyArray) -> ChainState:
         """Draw one state of the Gibbs sampler."""
         states = _draw(self.cavi, key, self.factors, self.start, 1)
         return jax.tree.map(lambda x: x[0], states)
@@ -73,7 +73,7 @@ def _records(
     cavi: Cavi[Any],
     key: PRNGKeyArray,
     factors: CaviState[Any],
-    like: GibbsState[Any, Any],
+    like: ChainState,
     count: int,
 ) -> dict[str, Array]:
     return jax.vmap(cavi.gibbs.record)(cavi.draw(key, factors, like, count))

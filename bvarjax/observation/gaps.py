@@ -1,8 +1,8 @@
-"""The observation of a panel in which some values are missing, or are known only in sums."""
+"""The stage that fills values which are missing, or are known only in sums."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.covariance.base import CovarianceState
 from bvarjax.data.design import Units, Values
 from bvarjax.data.ties import Tie
-from bvarjax.inference.observation import Equations, Observation
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression.missing import (
@@ -25,10 +23,10 @@ from bvarjax.kernels.regression.missing import (
 from bvarjax.kernels.regression.ties import Ties
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
+from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
 from bvarjax.regression.design import Design
 
-# The complete panel, first lags included.
-Filled = Float[Array, "period series"]
+Completed = Float[Array, "period series"]
 Mask = Bool[np.ndarray, "period series"]
 _MOST_CROWDED = 12
 # Series with more ties than this are drawn apart from the rest, which need few periods.
@@ -86,11 +84,11 @@ class Block(eqx.Module):
     def draw(
         self,
         key: Key,
-        state: Filled,
+        state: Completed,
         slopes: Float[Array, "lag series series"],
         found: Regressions,
         over_time: Float[Array, "time time"] | None,
-    ) -> tuple[Filled, Panel]:
+    ) -> tuple[Completed, Panel]:
         """Return the panel, and the scores of `found` after the change."""
         lags, values = len(slopes), state[self.near[:, None], self.columns]
         # Periods far from every gap say nothing about the missing values, and are passed over.
@@ -110,34 +108,31 @@ class Block(eqx.Module):
         return state, found.scores.at[rows].set(scores)
 
 
-class Gaps(Observation[Filled]):
-    start: Float[Numbers, "period series"]
+class Gaps(Stage):
+    """Its state is the complete panel."""
+
     cells: tuple[Int[Numbers, " missing"], Int[Numbers, " missing"]]
     blocks: tuple[Block, ...]
     # The newest periods that lack several values, and which they lack.
     crowded: Int[Numbers, " crowded"]
     lacking: Bool[Numbers, "crowded series"]
-    # The rows before the first lags that stand for no period.
-    skipped: Int[Numbers, ""] | None = None
+    # What the sampled values gain in the data's units, if outliers were taken out of their sums.
+    lifts: Float[Numbers, " missing"] | None = None
 
+    name: ClassVar[str] = "gaps"
     dims: ClassVar[dict[str, tuple[str, ...]]] = {"imputed": ("missing",)}
 
     @classmethod
     def of(
         cls,
         values: Values,
-        guess: Values,
+        gaps: Mask,
         lags: int,
-        plain: bool = False,
-        gaps: Mask | None = None,
         ties: Sequence[Tie] = (),
+        lifts: Float[np.ndarray, " missing"] | None = None,
+        is_serial: bool = False,
     ) -> "Gaps":
-        """`guess` has a first value for each of the `gaps`, by default where `values` are NaN.
-
-        `plain` visits every period and moves no factor, which keeps the seeded draws that an
-        unpadded VAR with plain lags has always had.
-        """
-        gaps = np.isnan(values) if gaps is None else gaps
+        """Under serially correlated errors, every period says something of every gap."""
         free, (rows, places) = gaps.copy(), np.nonzero(gaps)
         by_series: dict[int, list[Tie]] = {int(column): [] for column in np.unique(places)}
         for tie in ties:
@@ -146,17 +141,16 @@ class Gaps(Observation[Filled]):
         kinds = {k: (len(x) > 0) + (len(x) > _FEW_TIES) for k, x in by_series.items()}
         blocks = tuple(
             Block.of(
-                values, gaps, {k: x for k, x in by_series.items() if kinds[k] == kind}, lags, plain
+                values,
+                gaps,
+                {k: x for k, x in by_series.items() if kinds[k] == kind},
+                lags,
+                is_serial,
             )
             for kind in sorted(set(kinds.values()))
         )
         crowded = (lags + np.flatnonzero(free[lags:].sum(axis=1) > 1))[-_MOST_CROWDED:]
-        crowded = crowded[: 0 if plain else None]
-        return cls(guess, (rows, places), blocks, crowded, free[crowded])
-
-    @property
-    def padding(self) -> int | None:
-        return None if self.skipped is None else int(self.skipped)
+        return cls((rows, places), blocks, crowded, free[crowded], lifts)
 
     @property
     def factorises(self) -> bool:
@@ -165,48 +159,41 @@ class Gaps(Observation[Filled]):
     def padded(self, rows: int) -> "Gaps":
         return dataclasses.replace(
             self,
-            start=np.pad(self.start, ((rows, 0), (0, 0))),
             cells=(self.cells[0] + rows, self.cells[1]),
             blocks=tuple(dataclasses.replace(x, near=x.near + rows) for x in self.blocks),
             crowded=self.crowded + rows,
-            skipped=np.asarray(rows),
         )
 
-    def init(self) -> Filled:
-        return jnp.asarray(self.start)
+    def init(self, key: Key, values: Any) -> Completed:
+        return jnp.asarray(values)
 
-    def complete(self, design: Design, state: Filled) -> Design:
-        return design.with_values(state)
-
-    def share(self, key: Key) -> Key:
-        return split(key, 3)[0]
+    def applied(self, state: Completed, panel: Filled, design: Design) -> Completed:
+        return state
 
     def draw(
-        self, key: Key, state: Filled, equations: Equations[CovarianceState]
-    ) -> tuple[Filled, CovarianceState]:
-        design, coefficients, found, errors, latent, over_time = equations
-        keys, layout = split(key, 3), design.whole_layout
+        self, key: Key, state: Completed, equations: Equations
+    ) -> tuple[Completed, Float[Array, "time factor"] | None]:
+        design, coefficients, found, latent, over_time = equations
+        (key, *keys), layout, factors = split(key, len(self.blocks) + 1), design.whole_layout, None
         slopes = design.whole(coefficients).T[: layout.slopes]
         slopes = slopes.reshape(layout.lags, layout.series, layout.series)
         if len(self.crowded) and latent:
             # The crowded periods' missing values move together with their factors.
-            (factors, loadings, precisions), replaced = latent
-            times = self.crowded - layout.lags
+            (factors, loadings, precisions), times = latent, self.crowded - layout.lags
             given = found.weights, found.scores, (factors[times], loadings, precisions[times])
             scores, rise, change = in_widest(
-                shift_with_factors, keys[2], slopes, *given, times, self.lacking
+                shift_with_factors, key, slopes, *given, times, self.lacking
             )
-            found, errors = found._replace(scores=scores), replaced(factors.at[times].add(rise))
+            found, factors = found._replace(scores=scores), factors.at[times].add(rise)
             state = state.at[self.crowded].add(change)
-        own = [keys[1]] if len(self.blocks) == 1 else split(keys[1], len(self.blocks))
-        for own_key, block in zip(own, self.blocks, strict=True):
+        for own_key, block in zip(keys, self.blocks, strict=True):
             state, scores = block.draw(own_key, state, slopes, found, over_time)
             found = found._replace(scores=scores)
-        return state, errors
+        return state, factors
 
-    def record(self, state: Filled) -> dict[str, Array]:
+    def record(self, state: Completed, design: Design, found: Recorded) -> Recorded:
         return {"imputed": state[self.cells]}
 
-    def restore(self, draws: Mapping[str, np.ndarray], units: Units) -> dict[str, np.ndarray]:
-        columns = self.cells[1]
-        return {"imputed": units.centre[columns] + units.scale[columns] * draws["imputed"]}
+    def restore(self, draws: Mapping[str, Any], units: Units) -> dict[str, Any]:
+        columns, lifts = self.cells[1], 0 if self.lifts is None else self.lifts
+        return {"imputed": units.centre[columns] + units.scale[columns] * draws["imputed"] + lifts}

@@ -6,14 +6,14 @@ So it must find a good division at its start. Each chain searches by itself.
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from bvarjax.inference.gibbs import GibbsState, GibbsSweep
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.factors.updates import integrated_log_likelihood
@@ -29,24 +29,18 @@ _LONGEST = 100
 _LOOKS = 10
 # Progress is reported so often.
 _SWEEPS_A_WORD = 25
-State = GibbsState[Any, Any]
 
 
 @compiled
-def _fit(sweep: GibbsSweep[Any, Any], state: State) -> Scalar:
+def _fit(sweep: GibbsSweep, state: ChainState) -> Scalar:
     """Return the log likelihood with the factors integrated out."""
-    whole = sweep.with_design(sweep.observation.complete(sweep.design, state.observation))
-    residuals = whole.residuals(state.beta, state.own)
-    found = sweep.covariance.latent(state.covariance)
+    position, found = sweep.at(state), sweep.factors(state.covariance)
     assert found is not None
-    weights, latent = sweep.covariance.regressions(state.covariance, residuals).weights, found[0]
-    given = (residuals, weights, latent.loadings, latent.precisions)
+    given = position.residuals, position.regressions.weights, found[0].loadings, found[0].precisions
     return in_widest(integrated_log_likelihood, *given)
 
 
-def best_start(
-    sweep: GibbsSweep[Any, Any], settings: Settings, key: PRNGKeyArray, room: int
-) -> State:
+def best_start(sweep: GibbsSweep, settings: Settings, key: PRNGKeyArray, room: int) -> ChainState:
     """`room` is that of the run's own chunks, so that their compiled code serves here too."""
     length = int(np.clip(settings.warmup // _LOOKS, 1, _LONGEST))
     cooling = dataclasses.replace(settings, starts=1).cooling
@@ -55,7 +49,7 @@ def best_start(
     ends = cooling + length // 2 + max(1, length // 2 // _LOOKS) * np.arange(1, _LOOKS + 1)
     seed = np.asarray(jax.random.key_data(key)[0], np.int64)
 
-    def attempt(number: int) -> tuple[float, State]:
+    def attempt(number: int) -> tuple[float, ChainState]:
         (own, state), total = start_chain(sweep, seed, np.asarray(number)), 0.0
         for done, end in itertools.pairwise(
             np.union1d(np.arange(0, ends[0], _SWEEPS_A_WORD), ends)

@@ -17,10 +17,11 @@ from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import (
     SeparableCovariance,
 )
-from bvarjax.inference.chains import Chains
+from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
-from bvarjax.inference.exact import sample_exactly
-from bvarjax.inference.kronecker import KroneckerSweep
+from bvarjax.inference.gibbs.chains import Chains
+from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
+from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.algebra.linalg import in_precision
@@ -195,10 +196,11 @@ class ConjugateEngine(Engine):
         """They start from the hyperparameters that are best under a constant covariance."""
         prior, data = self.prior.as_arrays(), self._data(problem)
         points, probabilities, *_ = _explore(prior, data, problem.names)
-        start, first = jnp.asarray(points[probabilities.argmax()]), problem.observation.padding or 0
+        start, first = jnp.asarray(points[probabilities.argmax()]), problem.padding or 0
         rows = jnp.array([first + row for row in problem.named_rows.values()], int)
-        parts = (prior, self.covariance.as_arrays(), data, rows, start, prior.tune(start, data))
-        sweep = KroneckerSweep(*parts, problem.observation)
+        parts = prior, self.covariance.as_arrays(), data.design, data.prepared, rows, start
+        sweep = KroneckerSweep(*parts, observation=problem.observation)
+        sweep = sweep.with_moves(*recipe(sweep, "block", prior.tune(start, data)), *problem.moves)
         sweep = in_precision(sweep, settings.dtype)
         settings = dataclasses.replace(settings, method="gibbs", sampler="block")
         coords = {"pandemic_period": list(problem.named_rows)}

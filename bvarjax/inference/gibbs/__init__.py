@@ -1,0 +1,1 @@
+"""Markov chains: a sweep is a tuple of moves over one position."""

@@ -1,0 +1,104 @@
+"""The sweep for any independent prior with any covariance that gives regressions."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from bvarjax.covariance.base import Facts, GibbsCovariance
+from bvarjax.inference.gibbs.move_sweep import MoveSweep
+from bvarjax.inference.gibbs.position import ChainState, Factors, Position
+from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.arrays import Grid, Panel, Scalar
+from bvarjax.kernels.regression.pairing import correlated_orders
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.random import Key, split
+from bvarjax.priors.base import IndependentPrior
+from bvarjax.regression.design import Design
+from bvarjax.runtime.compilation import compiled
+
+_HEAT = 5.0
+
+
+@compiled
+def _orders(regressors: Float[Array, "time regressor"]) -> Int[Array, "order regressor"]:
+    return correlated_orders(jax.random.key(0), regressors)
+
+
+def with_orders(design: Design) -> Design:
+    return dataclasses.replace(design, orders=_orders(design.regressors))
+
+
+class GibbsSweep(MoveSweep):
+    prior: IndependentPrior[Any]
+    covariance: GibbsCovariance[Any]
+    design: Design
+    # Over so many first sweeps, a noise floor comes down from `_HEAT` times its height.
+    cooling: Int[Array, ""] | None = None
+
+    @property
+    def prior_reads_data(self) -> bool:
+        return False
+
+    def prior_mean(self) -> Grid | float:
+        mean = self.prior.mean(self.design.layout)
+        return self._as_parts(jnp.asarray(mean, self.design.targets.dtype)) if mean.any() else 0.0
+
+    def _as_parts(self, beta: Grid) -> Grid:
+        return beta if self.design.terms is None else self.design.terms.as_parts(beta)
+
+    def regressions(self, covariance: Any, residuals: Panel) -> Regressions:
+        return self.covariance.regressions(covariance, residuals)
+
+    def factors(self, covariance: Any) -> Factors | None:
+        return self.covariance.latent(covariance)
+
+    def over_time(self, covariance: Any) -> None:
+        return None
+
+    def misfit(self, position: Position) -> Scalar:
+        found = position.regressions
+        weights = found.weights if found.precisions is None else found.precisions
+        return (found.scores**2 / jnp.where(weights > 0, weights, 1)).sum()
+
+    def _first_parameters(self, key: Key) -> ChainState:
+        """Start the covariance from the residuals of first-order autoregressions."""
+        (prior_key, covariance_key), design = split(key), self.design
+        layout, targets = design.layout, design.targets
+        first = self._as_parts(jnp.eye(*layout.shape, dtype=targets.dtype))
+        lagged = matmul(design.regressors, first)
+        centred = lagged - lagged.mean(axis=0)
+        # One extra period in the divisor keeps an exact trend from leaving no residual.
+        slope = (centred * targets).mean(axis=0) / centred.var(axis=0, ddof=1)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
+        beta = first * slope
+        beta = beta.at[layout.slopes].set((targets - lagged * slope).mean(axis=0))
+        if self.prior.degenerate:
+            beta = jnp.zeros_like(beta) + self.prior_mean()
+        covariance = self.covariance.init(covariance_key, design.residuals(beta), design.variances)
+        own = None if design.own is None else jnp.zeros_like(design.own[:, 0])
+        return ChainState(beta, self.prior.init(prior_key, design), self._informed(covariance), own)
+
+    def _informed(self, covariance: Any, heat: Scalar | float = 1.0) -> Any:
+        spreads = None if self.design.spreads is None else self.design.spreads * heat
+        return self.covariance.informed(covariance, Facts(spreads, self.design.counted))
+
+    def _covariance_later(self, covariance: Any, steps: Int[Array, ""]) -> Any:
+        return self._informed(self.covariance.moved_on(covariance, steps))
+
+    def prepared(self, number: Int[Array, ""], state: ChainState) -> ChainState:
+        """Also cool the floor. A high one hides the near copies, so that the factors first settle
+        on what the whole panel shares, and not on whichever copies a chain happens to meet."""
+        state = super().prepared(number, state)
+        if self.cooling is None:
+            return state
+        left = jnp.maximum(self.cooling - number, 0) / jnp.maximum(self.cooling, 1)
+        heat = _HEAT ** left.astype(state.beta.dtype)
+        return state._replace(covariance=self._informed(state.covariance, heat))
+
+    def _recorded(self, state: ChainState) -> dict[str, Array]:
+        return self.prior.record(state.prior, self.design) | self.covariance.record(
+            state.covariance
+        )

@@ -1,0 +1,1 @@
+"""The moves that sweeps are made of."""

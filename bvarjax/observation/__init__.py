@@ -1,0 +1,1 @@
+"""The stages between the data and the panel that the VAR describes."""

@@ -1,0 +1,113 @@
+"""An observation is a series of stages, which lead from the data to the panel of the regression."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.covariance.base import Latent
+from bvarjax.data.design import Units
+from bvarjax.kernels.arrays import Numbers
+from bvarjax.kernels.regression.weighted import Regressions
+from bvarjax.kernels.variates.random import Key, split
+from bvarjax.regression.design import Design
+
+# A complete panel, first lags included.
+Filled = Float[Numbers, "period series"]
+Recorded = dict[str, Array]
+
+
+class Equations(NamedTuple):
+    """The model in its current state, as a stage's draw needs it."""
+
+    design: Design
+    coefficients: Float[Array, "series part"]
+    regressions: Regressions
+    latent: Latent | None = None
+    # The shocks' precision over time, if they are serially correlated. The scores then include it.
+    over_time: Float[Array, "time time"] | None = None
+
+
+class Stage(eqx.Module):
+    """One step from the data to the regression's panel. Its state is an array that it samples."""
+
+    name: eqx.AbstractClassVar[str]
+    # The axes of each recorded quantity, after (chain, draw).
+    dims: eqx.AbstractClassVar[dict[str, tuple[str, ...]]]
+
+    @property
+    @abstractmethod
+    def factorises(self) -> bool:
+        """Whether `draw` calls LAPACK."""
+
+    @abstractmethod
+    def padded(self, rows: int) -> Self:
+        """Return the same stage, after so many rows that stand for no period."""
+
+    @abstractmethod
+    def init(self, key: Key, values: Any) -> Array:
+        """Return a starting state. `values` are those of the observation."""
+
+    @abstractmethod
+    def applied(self, state: Array, panel: Filled, design: Design) -> Filled:
+        """Take the panel from the stage before, and return it for the next."""
+
+    @abstractmethod
+    def draw(
+        self, key: Key, state: Array, equations: Equations
+    ) -> tuple[Array, Float[Array, "time factor"] | None]:
+        """Return a new state, and the covariance's factors if they have moved with it."""
+
+    @abstractmethod
+    def record(self, state: Array, design: Design, found: Recorded) -> Recorded:
+        """Return what a kept draw stores of the state. It may replace some of what is `found`."""
+
+    @abstractmethod
+    def restore(self, draws: Mapping[str, Any], units: Units) -> dict[str, Any]:
+        """Express draws of the quantities in `dims` in the data's units."""
+
+
+class Observation(eqx.Module):
+    """With no stages, the data are the regression's panel."""
+
+    # What the first stage gets: the data, with a first guess of each missing value.
+    values: Filled | None = None
+    stages: tuple[Stage, ...] = ()
+
+    def __getitem__(self, name: str) -> Stage:
+        return next(stage for stage in self.stages if stage.name == name)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return {name: axes for stage in self.stages for name, axes in stage.dims.items()}
+
+    def padded(self, rows: int) -> "Observation":
+        values = None if self.values is None else np.pad(self.values, ((rows, 0), (0, 0)))
+        return Observation(values, tuple(stage.padded(rows) for stage in self.stages))
+
+    def with_values(self, values: Filled) -> "Observation":
+        return Observation(values, self.stages) if self.stages else self
+
+    def init(self, key: Key) -> dict[str, Array]:
+        keys = split(key, len(self.stages))
+        return {x.name: x.init(own, self.values) for own, x in zip(keys, self.stages, strict=True)}
+
+    def complete(self, design: Design, states: Mapping[str, Array]) -> Design:
+        """Apply each stage, and lay out the regressors."""
+        if (panel := self.values) is None:
+            return design
+        for stage in self.stages:
+            panel = stage.applied(states[stage.name], panel, design)
+        return design.with_values(jnp.asarray(panel))
+
+    def record(self, design: Design, states: Mapping[str, Array], found: Recorded) -> Recorded:
+        for stage in self.stages:
+            found = found | stage.record(states[stage.name], design, found)
+        return found
+
+    def restore(self, draws: Mapping[str, Any], units: Units) -> dict[str, Any]:
+        return {k: x for stage in self.stages for k, x in stage.restore(draws, units).items()}
