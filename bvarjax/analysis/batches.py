@@ -5,42 +5,41 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from bvarjax.covariance.base import Draws
+from bvarjax.data.design import Layout
+from bvarjax.regression.dynamics import DenseDynamics, Dynamics
 from bvarjax.regression.sparse import SparseCoefficients, as_parts
-from bvarjax.regression.sparse_product import SparseProduct
+from bvarjax.regression.sparse_dynamics import SparseDynamics
 
 _BATCH_NUMBERS = 1_000_000
-# What can multiply each draw's regressors.
-Multiplier = Float[np.ndarray, "draw series regressor"] | SparseProduct
 
 
 class _SparseBatch(dict[str, np.ndarray]):
     """Draws whose "coefficients" are built only if they are asked for."""
 
-    def __init__(self, product: SparseProduct) -> None:
-        self.product = product
+    def __init__(self, dynamics: SparseDynamics) -> None:
+        self.dynamics = dynamics
 
     def __missing__(self, name: str) -> np.ndarray:
         if name != "coefficients":
             raise KeyError(name)
-        return self.setdefault(name, self.product.dense())
+        return self.setdefault(name, self.dynamics.coefficients(0))
 
 
-def multiplier(draws: Draws, regressors: int | None = None) -> Multiplier:
-    """Return the coefficients in the form that multiplies fastest, or those of the first
-    `regressors`."""
+def dynamics_of(draws: Draws, layout: Layout) -> Dynamics:
+    """Return a batch's dynamics. Nothing else in the analysis knows their kind."""
     if isinstance(draws, _SparseBatch):
-        return draws.product.of_first(regressors)
-    return draws["coefficients"][..., :regressors]
+        return draws.dynamics
+    return DenseDynamics(layout, draws["coefficients"])
 
 
 def summed(draws: Draws) -> dict[str, np.ndarray]:
     """Return each variable's sum over a batch."""
     found = {name: values.sum(axis=0) for name, values in draws.items()}
     if isinstance(draws, _SparseBatch):
-        entries, folding = draws.product.entries, draws.product.folding
+        entries, folding = draws.dynamics.entries, draws.dynamics.folding
         mean = as_parts(entries, folding.terms).mean(axis=0)
         found["coefficients"] = len(entries) * folding.whole(mean)
     return found
@@ -100,7 +99,7 @@ def batches(
             batch: dict[str, np.ndarray] = {}
             if sparse:
                 entries = sparse.draws[chain][place : place + size]
-                batch = _SparseBatch(SparseProduct.of(entries, sparse.folding))
+                batch = _SparseBatch(SparseDynamics(entries, sparse.folding))
             for name, span in spans.items():
                 if first % span == 0:
                     read[name] = _wide(draws[name][chain, place : place + span])

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bvarjax.analysis.nowcast import Plane
-from bvarjax.analysis.responses import Coefficients, recurse, responses_of
+from bvarjax.analysis.responses import responses_of
 from bvarjax.analysis.truncated import within_box
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.structure import Serial
-from bvarjax.data.design import Layout
+from bvarjax.regression.dynamics import Dynamics
 
 Paths = Float[np.ndarray, "draw row series"]
 Loads = Float[np.ndarray, "draw step series cell"]
@@ -55,13 +55,14 @@ class Law(NamedTuple):
     """How the last periods of a batch of paths came about.
 
     Attributes:
+        first: The first of those periods, as a row of the data.
         shocks: What was drawn for those periods.
         times: Multiplies by each period's covariance of the shocks.
         movable: Does so by the covariance of only the shocks that may move, if not all may.
     """
 
-    coefficients: Coefficients
-    layout: Layout
+    dynamics: Dynamics
+    first: int
     serial: Serial
     shocks: Float[np.ndarray, "draw step series"]
     times: Callable[[Loads], Loads]
@@ -70,16 +71,16 @@ class Law(NamedTuple):
     def loads(self, steps: Int[np.ndarray, " cell"], columns: Int[np.ndarray, " cell"]) -> Loads:
         """Return the effect of each period's shocks on some cells of the paths."""
         series, places = np.unique(columns, return_inverse=True)
-        rows = responses_of(self.coefficients, self.layout, self.serial, list(series))
-        loads = np.zeros((len(rows), len(steps), *self.shocks.shape[1:]))
-        for cell, (step, place) in enumerate(zip(steps, places, strict=True)):
-            loads[:, cell, : step + 1] = rows[:, step::-1, :, place]
+        ends, dates = np.unique(self.first + steps, return_inverse=True)
+        rows = responses_of(self.dynamics, self.serial, list(series), list(ends))
+        loads = np.zeros((len(self.shocks), len(steps), *self.shocks.shape[1:]))
+        for cell, (step, date, place) in enumerate(zip(steps, dates, places, strict=True)):
+            loads[:, cell, : step + 1] = rows[date][:, step::-1, :, place]
         return np.ascontiguousarray(np.moveaxis(loads, 1, 3))
 
     def effect(self, shocks: Float[np.ndarray, "draw step series"]) -> Paths:
-        pushes = iter(self.serial.filtered(shocks).swapaxes(0, 1)[..., None])
-        slopes = self.coefficients[..., : self.layout.slopes]
-        return np.stack([value[..., 0] for value in recurse(slopes, pushes)], axis=1)
+        pushes = self.serial.filtered(shocks).swapaxes(0, 1)[..., None]
+        return np.stack([x[..., 0] for x in self.dynamics.responses(self.first, pushes)], axis=1)
 
 
 class _System:

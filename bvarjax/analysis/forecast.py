@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.analysis.batches import batches, multiplier
-from bvarjax.analysis.nowcast import Plane, condition_shocks
+from bvarjax.analysis.batches import batches, dynamics_of
+from bvarjax.analysis.nowcast import Plane, condition_shocks, errors_per_unit
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.design import Extra, Layout, Values
 from bvarjax.data.ties import Tie
 from bvarjax.data.treatment import Treatment
+from bvarjax.regression.dynamics import Dynamics, Others
 
 Paths = Float[np.ndarray, "draw horizon series"]
 
@@ -42,9 +43,12 @@ class Origin:
         """What the data gain as lags, and then any ragged rows."""
         return np.zeros(self.data.shape) if self.treatment is None else self.treatment.lag_shifts
 
+    def dynamics(self, draws: Draws) -> Dynamics:
+        return dynamics_of(draws, self.layout)
+
     def recent(self, draws: Draws, rows: int) -> Float[np.ndarray, "draw row series"]:
         """Return the last rows of the data, with each draw's values for the missing ones."""
-        recent = np.tile(self.data[len(self.data) - rows :], (len(multiplier(draws)), 1, 1))
+        recent = np.tile(self.data[len(self.data) - rows :], (*self.dynamics(draws).draws, 1, 1))
         gaps = np.isnan(recent[0])
         if gaps.any():
             recent[:, gaps] = draws["imputed"][:, -gaps.sum() :]
@@ -66,47 +70,49 @@ class Origin:
         )
         return Plane(weights[:, reach:], np.array([tie.total for tie in ties]) - earlier)
 
+    def _given(
+        self, first: int, extra: Extra
+    ) -> tuple[Others, Values, Float[np.ndarray, "time series"]]:
+        """Return what the equation needs from period `first` on: the regressors that are no lags,
+        the lags' shifts, and what the errors gain by those."""
+        lags, count = self.layout.lags, len(extra)
+        shifts = np.zeros((lags + count, self.layout.series))
+        known = self.shifts[first - lags : first + count]
+        shifts[: len(known)] = known
+        # A change is measured from the last level as it was, and not as it served as a lag.
+        differenced = 0 if self.treatment is None else self.treatment.differenced
+        return np.c_[np.ones(count), extra], shifts, differenced * shifts[lags - 1 : -1]
+
+    def errors(
+        self,
+        draws: Draws,
+        first: int,
+        values: Float[np.ndarray, "#draw period series"],
+        extra: Extra,
+    ) -> Paths:
+        """Return the errors from period `first` on. The `values` begin with that period's lags."""
+        others, shifts, gains = self._given(first, extra)
+        return self.dynamics(draws).residuals(first, values, others, shifts) + gains
+
     def residuals(self, draws: Draws) -> Float[np.ndarray, "draw time series"]:
         """Return the errors of the last fitted periods, whose extra regressors `extra` must be.
 
         They are zero before a series has joined the panel.
         """
-        layout, count = self.layout, len(self.extra)
-        values, shifts = (
-            self.recent(draws, count + layout.lags),
-            self.shifts[: len(self.data)][-count - layout.lags :],
-        )
-        extra = np.pad(self.extra, ((0, 1), (0, 0)))
-        distinct = values if np.isnan(self.data[-count - layout.lags :]).any() else values[:1]
-        regressors = np.stack([layout.design(one + shifts, extra)[:-1] for one in distinct])
-        residuals = values[:, layout.lags :] - regressors @ draws["coefficients"].swapaxes(1, 2)
+        first = len(self.data) - len(self.extra)
+        values = self.data[None, first - self.layout.lags :]
+        if np.isnan(values).any():
+            values = self.recent(draws, values.shape[1])
+        errors = self.errors(draws, first, values, self.extra)
         if self.treatment is None:
-            return residuals
-        # A change is measured from the last level as it was, and not as it served as a lag.
-        residuals += self.treatment.differenced * shifts[layout.lags - 1 : -1]
-        return np.where(self.treatment.waiting[-count:], 0, residuals)
+            return errors
+        return np.where(self.treatment.waiting[first:], 0, errors)
 
-    def run(self, draws: Draws, errors: Paths, known: Values | None = None) -> Paths:
-        """Run the VAR forward. With `known`, return the fitted values along that path instead."""
-        layout, count, coefficients = self.layout, len(errors), multiplier(draws)
-        regressors = np.ones((count, layout.regressors))
-        shifts = np.pad(self.shifts[len(self.data) - layout.lags :], ((0, errors.shape[1]), (0, 0)))
-        lags = self.recent(draws, layout.lags) + shifts[: layout.lags]
-        if self.treatment is not None:  # A change starts from the last level as it was.
-            errors = (
-                errors - self.treatment.differenced * shifts[layout.lags - 1 :][: errors.shape[1]]
-            )
-        regressors[:, : layout.slopes] = lags[:, ::-1].reshape(count, -1)
-        paths = np.empty_like(errors)
-        for step in range(errors.shape[1]):
-            regressors[:, layout.slopes + 1 :] = self.extra[step]
-            paths[:, step] = (coefficients @ regressors[..., None])[..., 0] + errors[:, step]
-            regressors[:, layout.series : layout.slopes] = regressors[
-                :, : layout.slopes - layout.series
-            ]
-            newest = paths[:, step] if known is None else known[step]
-            regressors[:, : layout.series] = newest + shifts[layout.lags + step]
-        return paths
+    def run(self, draws: Draws, errors: Paths) -> Paths:
+        """Run the VAR forward from the end of the data."""
+        first, start = len(self.data), self.recent(draws, self.layout.lags)
+        others, shifts, gains = self._given(first, self.extra[: errors.shape[1]])
+        return self.dynamics(draws).run(first, start, errors - gains, others, shifts)
 
 
 def draw_shocks(
@@ -121,10 +127,14 @@ def draw_shocks(
     structure, serial = covariance.future(rng, draws, steps), covariance.serial_filter(draws, steps)
     shocks, ragged = structure.draw(rng, steps), len(released)
     if ragged:
-        fitted = origin.run(draws, np.zeros_like(shocks[:, :ragged]), np.nan_to_num(released))
-        law = (draws["coefficients"], origin.layout, structure, serial)
+        first, start = len(origin.data), origin.recent(draws, origin.layout.lags)
+        values = np.concatenate([start, np.tile(np.nan_to_num(released), (len(start), 1, 1))], 1)
+        errors = origin.errors(draws, first, values, origin.extra[:ragged])
+        effects = errors_per_unit(origin.dynamics(draws), first, np.isnan(released))
         plane = origin.plane(draws, 0, ragged)
-        shocks[:, :ragged] = condition_shocks(rng, *law, released, fitted, plane)
+        shocks[:, :ragged] = condition_shocks(
+            rng, structure, serial, np.isnan(released), errors, effects, plane
+        )
     return structure, serial, shocks
 
 

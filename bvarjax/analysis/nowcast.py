@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bvarjax.covariance.structure import Serial, Structure
-from bvarjax.data.design import Layout
+from bvarjax.regression.dynamics import Dynamics
 
 
 class Plane(NamedTuple):
@@ -17,41 +17,35 @@ class Plane(NamedTuple):
 
 
 def errors_per_unit(
-    coefficients: Float[np.ndarray, "draw series regressor"],
-    layout: Layout,
-    is_open: Bool[np.ndarray, "step series"],
-    spare: int = 0,
+    dynamics: Dynamics, first: int, is_open: Bool[np.ndarray, "step series"]
 ) -> Float[np.ndarray, "draw step series unknown"]:
-    """Return what a unit of each open value adds to the errors, and `spare` columns of zeros."""
+    """Return what a unit of each open value adds to the errors, from period `first` on."""
     (rows, columns), (periods, series) = np.nonzero(is_open), is_open.shape
-    effects = np.zeros((len(coefficients), periods, series, len(rows) + spare))
-    for place, (row, column) in enumerate(zip(rows, columns, strict=True)):
-        effects[:, row, column, place] = 1
-        for lag in range(1, min(layout.lags, periods - 1 - row) + 1):
-            effects[:, row + lag, :, place] = -coefficients[..., (lag - 1) * series + column]
+    effects = np.zeros((*dynamics.draws, periods, series, len(rows)))
+    effects[:, rows, columns, np.arange(len(rows))] = 1
+    for step in range(1, periods):
+        lags = slice(*rows.searchsorted([step - dynamics.layout.lags, step]))
+        places = (step - rows[lags] - 1) * series + columns[lags]
+        effects[:, step, :, lags] = -dynamics.coefficients(first + step)[..., places]
     return effects
 
 
 def condition_shocks(
     rng: np.random.Generator,
-    coefficients: Float[np.ndarray, "draw series regressor"],
-    layout: Layout,
     structure: Structure,
     serial: Serial,
-    released: Float[np.ndarray, "ragged series"],
-    fitted: Float[np.ndarray, "draw ragged series"],
+    is_open: Bool[np.ndarray, "ragged series"],
+    errors: Float[np.ndarray, "draw ragged series"],
+    effects: Float[np.ndarray, "draw ragged series unknown"],
     plane: Plane,
 ) -> Float[np.ndarray, "draw ragged series"]:
-    """Draw the shocks of the ragged rows, jointly over all of them, given `released`.
+    """Draw the shocks of the ragged rows, jointly over all of them, given the released values.
 
-    `fitted` is each row's fit with the missing values at zero. The shocks are linear in those
-    values, which are therefore normal: a least-squares problem with one unknown a missing value.
+    The errors are `errors` + `effects` @ missing values. So those values are normal: a
+    least-squares problem with one unknown for each.
     """
-    is_open, periods = np.isnan(released), len(released)
-    count, unknowns = len(coefficients), is_open.sum()
-    # The errors are effects @ (missing values, 1).
-    effects = errors_per_unit(coefficients, layout, is_open, spare=1)
-    effects[..., -1] = np.nan_to_num(released) - fitted - serial.carried[:, :periods]
+    count, periods, _, unknowns = effects.shape
+    effects = np.concatenate([effects, (errors - serial.carried[:, :periods])[..., None]], axis=3)
     flat = effects.reshape(count, periods, -1)
     effects = np.linalg.solve(serial.during(periods).weights, flat).reshape(effects.shape)
 

@@ -77,12 +77,13 @@ def _simulate(
     structure, serial, shocks = draw_shocks(rng, draws, covariance, origin, released, steps)
     if integrate:
         shocks[:, ragged:] = 0
-        rows = responses_of(draws["coefficients"], origin.layout, serial, series)
+        ends = [len(origin.data) + ragged + horizon - 1 for horizon in horizons]
+        rows = responses_of(origin.dynamics(draws), serial, series, ends)
     paths, found = origin.run(draws, serial.apply(shocks)), []
-    for horizon in horizons:
+    for place, horizon in enumerate(horizons):
         step = ragged + horizon - 1
         if integrate:
-            loads = rows[:, horizon - 1 :: -1]
+            loads = rows[place][:, horizon - 1 :: -1]
             wide = structure.during(slice(ragged, step + 1)).roots_times(loads)
             root = lower_root(wide.reshape(len(wide), -1, len(series)).swapaxes(1, 2))
             law = Structure(root, np.ones((len(root), 1, len(series))))

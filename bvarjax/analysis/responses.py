@@ -1,53 +1,36 @@
 """The moving-average form of a VAR, computed only for the shocks or series asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from bvarjax.analysis.batches import Multiplier
 from bvarjax.covariance.structure import Serial, Structure
-from bvarjax.data.design import Layout
+from bvarjax.regression.dynamics import ConstantDynamics, Dynamics
 
-Coefficients = Float[np.ndarray, "draw series regressor"]
 Columns = Float[np.ndarray, "draw series column"]
 Stack = Float[np.ndarray, "draw step row cause"]
 
 
-def recurse(slopes: Multiplier, pushes: Iterator[Columns | float]) -> Iterator[Columns]:
-    """Run the VAR from rest with no intercept, adding one push a period."""
-    value = np.asarray(next(pushes))
-    series = slopes.shape[1]
-    state = np.zeros((len(slopes), slopes.shape[2], value.shape[-1]))
-    yield value
-    for push in pushes:
-        state = np.concatenate([value, state[:, : state.shape[1] - series]], axis=1)
-        value = slopes @ state + push
-        yield value
-
-
 def responses_to(
-    slopes: Multiplier,
+    dynamics: ConstantDynamics,
     serial: Serial,
     impact: Float[np.ndarray, "*draws series column"],
     keep: list[int] | slice,
 ) -> Stack:
     """Return some series' responses to the columns of `impact`, over the steps of `serial`."""
-    steps = serial.steps
-    start = np.broadcast_to(impact, (len(slopes), *impact.shape[-2:]))
-    base = np.stack([x[:, keep] for x in recurse(slopes, iter([start, *[0.0] * (steps - 1)]))], 1)
-    return serial.filtered(base)
+    paths = dynamics.responses(0, [impact, *[0.0] * (serial.steps - 1)])
+    return serial.filtered(np.stack([x[:, keep] for x in paths], axis=1))
 
 
 def responses_of(
-    coefficients: Coefficients, layout: Layout, serial: Serial, series: list[int]
-) -> Stack:
-    """Return the responses of the `series`, on the last axis, to a unit error in every series."""
-    blocks = coefficients[..., : layout.slopes].reshape(
-        -1, layout.series, layout.lags, layout.series
-    )
-    transposed = blocks.transpose(0, 3, 2, 1).reshape(len(blocks), layout.series, -1)
-    return responses_to(transposed, serial, np.eye(layout.series)[:, series], slice(None))
+    dynamics: Dynamics, serial: Serial, series: list[int], ends: Sequence[int] = (0,)
+) -> list[Stack]:
+    """Return the responses of the `series` in each of the periods `ends`, on the last axis, to a
+    unit shock in every series so many steps before."""
+    units = np.eye(dynamics.layout.series)[:, series]
+    found = np.moveaxis(serial.filtered(dynamics.traced(ends, serial.steps, units)), 2, 0)
+    return [found[place % len(found)] for place in range(len(ends))]
 
 
 def variance_shares(
@@ -59,8 +42,7 @@ def variance_shares(
 
 
 def contributions(
-    coefficients: Coefficients,
-    layout: Layout,
+    dynamics: Dynamics,
     serial: Serial | None,
     errors: Float[np.ndarray, "draw time series"],
     impact: Columns,
@@ -69,12 +51,13 @@ def contributions(
     series: list[int],
 ) -> Stack:
     """Return what each identified shock, the rest of the errors, and each of the first extra
-    regressors added to the series."""
+    regressors added to the series in the fitted periods."""
     parts = impact[:, None] * sizes[:, :, None]
     if serial is not None:
         parts = serial.filtered(parts)
-    effects = coefficients[:, None, :, layout.slopes + 1 :][..., : exogenous.shape[1]]
+    first, extra = dynamics.layout.lags, dynamics.layout.slopes + 1 + np.arange(exogenous.shape[1])
+    effects = [dynamics.coefficients(t)[..., extra] * x for t, x in enumerate(exogenous, first)]
     others = (errors - parts.sum(axis=3))[..., None]
-    parts = np.concatenate([parts, others, effects * exogenous[:, None]], axis=3)
-    paths = recurse(coefficients[..., : layout.slopes], iter(parts.swapaxes(0, 1)))
+    parts = np.concatenate([parts, others, np.stack(effects, axis=1)], axis=3)
+    paths = dynamics.responses(first, parts.swapaxes(0, 1))
     return np.stack([value[:, series] for value in paths], axis=1)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bvarjax.analysis.responses import Coefficients
 from bvarjax.data.design import Layout
 
 Roots = Float[np.ndarray, " draw"]
@@ -40,7 +39,9 @@ def _largest_root(slopes: Float[np.ndarray, "series slope"]) -> float:
 
 
 def largest_roots(
-    coefficients: Coefficients, layout: Layout, differenced: Bool[np.ndarray, " series"]
+    coefficients: Float[np.ndarray, "draw series regressor"],
+    layout: Layout,
+    differenced: Bool[np.ndarray, " series"],
 ) -> Roots:
     """Return the largest modulus of each companion matrix's eigenvalues.
 

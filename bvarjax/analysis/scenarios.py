@@ -71,7 +71,7 @@ def _from_earlier(law: Law, draws: Draws, covariance: Covariance, origin: Origin
         return np.concatenate([last.times(loads[:, :back]), law.times(loads[:, back:])], axis=1)
 
     serial = covariance.serial_filter(draws, shocks.shape[1])
-    return law._replace(serial=serial, shocks=shocks, times=times)
+    return law._replace(first=law.first - back, serial=serial, shocks=shocks, times=times)
 
 
 def simulate_scenario(
@@ -103,7 +103,7 @@ def simulate_scenario(
             )
             future = origin.run(batch, serial.apply(shocks))
             own = np.concatenate([origin.recent(batch, recent), future], axis=1)
-            law = Law(batch["coefficients"], origin.layout, serial, shocks, structure.times)
+            law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
             if conditions.earlier is not None:
                 law = _from_earlier(
                     law, batch, covariance, replace(origin, extra=conditions.earlier)

@@ -15,7 +15,6 @@ from bvarjax.analysis.forecast import Origin, Paths
 from bvarjax.analysis.nowcast import errors_per_unit
 from bvarjax.covariance.base import Covariance, Draws
 from bvarjax.covariance.structure import Structure
-from bvarjax.data.design import Values
 from bvarjax.data.ties import Tie
 
 
@@ -72,26 +71,14 @@ class Window:
     def before(self) -> Paths:
         return self.origin.recent(self.draws, self.fitted_rows + self.reach)[:, : self.reach]
 
-    def _padded(self, rows: Values, since: int, fill: float = 0) -> Values:
-        after = len(self.origin.extra) - self.fitted_rows
-        return np.pad(rows[since:], ((0, max(after, 0)), (0, 0)), constant_values=fill)
-
     def _errors(self, values: Paths, start: int, stop: int) -> Paths:
         """Return the errors of some steps, from the values of the rows before and in the window."""
-        origin, layout = self.origin, self.origin.layout
-        shifts, rows = (
-            self._padded(origin.shifts, self.first - self.reach),
-            self.reach + np.arange(start, stop),
-        )
-        lagged = [values[:, rows - lag] + shifts[rows - lag] for lag in range(1, layout.lags + 1)]
-        others = np.column_stack([np.ones(len(rows)), origin.extra[start:stop]])
-        regressors = np.concatenate(
-            [*lagged, np.broadcast_to(others, (len(values), *others.shape))], 2
-        )
-        errors = values[:, rows] - regressors @ self.draws["coefficients"].swapaxes(1, 2)
-        if (treatment := origin.treatment) is not None:
-            errors += treatment.differenced * shifts[rows - 1]
-            errors -= self._padded(treatment.excess, self.first)[start:stop]
+        origin, first = self.origin, self.first + start
+        own = values[:, self.reach + start - origin.layout.lags : self.reach + stop]
+        errors = origin.errors(self.draws, first, own, origin.extra[start:stop])
+        if origin.treatment is not None:
+            excess = origin.treatment.excess[first : self.first + stop]
+            errors[:, : len(excess)] -= excess
         return errors
 
     def _weighted(
@@ -109,11 +96,9 @@ class Window:
     def _on_lags(self, pulls: Float[np.ndarray, "draw series"], step: int, onto: Paths) -> None:
         """Add to the steps before `step` what a pull on its equations is worth in their values."""
         layout = self.origin.layout
-        moved = pulls[:, None] @ self.draws["coefficients"][..., : layout.slopes]
-        lags = min(layout.lags, step)
-        onto[:, step - lags : step] += moved.reshape(-1, layout.lags, layout.series)[:, :lags][
-            :, ::-1
-        ]
+        moved = self.origin.dynamics(self.draws).adjoint(self.first + step, pulls[..., None])
+        by_lag = moved.reshape(-1, layout.lags, layout.series)[:, :step]
+        onto[:, step - by_lag.shape[1] : step] += by_lag[:, ::-1]
 
     def solve(
         self,
@@ -132,7 +117,7 @@ class Window:
             self._on_lags(slopes[:, step], step, slopes)
 
         is_open = np.isnan(known.values[:steps])
-        effects = errors_per_unit(self.draws["coefficients"], self.origin.layout, is_open)
+        effects = errors_per_unit(self.origin.dynamics(self.draws), self.first, is_open)
         shape = (count, steps * series, effects.shape[-1])
         weighted = self._weighted(effects).reshape(shape)
         precision = effects.reshape(shape).swapaxes(1, 2) @ weighted

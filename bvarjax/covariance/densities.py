@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.structure import Structure, by_period
 
 Residuals = Float[np.ndarray, "draw time series"]
 Counted = Bool[np.ndarray, "time series"]
@@ -69,7 +69,7 @@ def _of_factors(
 ) -> tuple[ByPeriod, ByPeriod]:
     """Each period costs a system of the factors' size. The squares are a sum of positive terms."""
     weights = counted / own
-    loadings = structure.loadings[:, None] * np.sqrt(structure.common)[:, :, None]
+    loadings = by_period(structure.loadings) * np.sqrt(structure.common)[:, :, None]
     weighted = (loadings * weights[..., None]).swapaxes(2, 3)
     precision = np.eye(loadings.shape[-1]) + weighted @ loadings
     factors = np.linalg.solve(precision, weighted @ errors[..., None])
@@ -81,10 +81,12 @@ def _of_factors(
 def _of_shocks(
     structure: Structure, errors: Residuals, counted: Counted
 ) -> tuple[ByPeriod, ByPeriod]:
-    """With one shock for each series, a single system serves all the complete periods."""
-    shocks = np.linalg.solve(structure.loadings, errors.swapaxes(1, 2)).swapaxes(1, 2)
+    """With one shock for each series, a single system serves the periods that share loadings."""
+    loadings = by_period(structure.loadings)
+    grouped = errors.reshape(len(errors), loadings.shape[1], -1, errors.shape[2])
+    shocks = np.linalg.solve(loadings, grouped.mT).mT.reshape(errors.shape)
     squares = (shocks**2 / structure.common).sum(axis=2)
-    constant = 2 * np.linalg.slogdet(structure.loadings)[1][:, None]
+    constant = 2 * np.linalg.slogdet(loadings)[1]
     logs = (constant + np.log(structure.common).sum(axis=2)) * counted.any(axis=1)
     for row in np.flatnonzero(counted.any(axis=1) & ~counted.all(axis=1)):
         series = np.flatnonzero(counted[row]).tolist()

@@ -12,37 +12,46 @@ def lower_root(wide: Float[np.ndarray, "*batch row column"]) -> Float[np.ndarray
     return root * np.where(np.diagonal(root, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
 
 
+def by_period(loadings: np.ndarray) -> Float[np.ndarray, "draw #time series shock"]:
+    return loadings if loadings.ndim == 4 else loadings[:, None]
+
+
+def _loaded(loadings: np.ndarray, shocks: np.ndarray) -> Float[np.ndarray, "draw time series"]:
+    return shocks @ loadings.mT if loadings.ndim == 3 else (loadings @ shocks[..., None])[..., 0]
+
+
 class Structure(NamedTuple):
     """In each period the covariance is loadings diag(common) loadings' + diag(own).
 
-    A time axis of length 1 stands for every period.
+    A time axis of length 1 stands for every period. Loadings have one only if they change.
     """
 
-    loadings: Float[np.ndarray, "draw series shock"]
+    loadings: Float[np.ndarray, "draw *time series shock"]
     common: Float[np.ndarray, "draw time shock"]
     own: Float[np.ndarray, "draw time series"] | None = None
 
     def select(self, series: list[int]) -> "Structure":
         own = None if self.own is None else self.own[..., series]
-        return Structure(self.loadings[:, series], self.common, own)
+        return Structure(self.loadings[..., series, :], self.common, own)
 
     def during(self, periods: slice) -> "Structure":
         def cut(values: np.ndarray) -> np.ndarray:
             return values if values.shape[1] == 1 else values[:, periods]
 
+        loadings, own = cut(by_period(self.loadings)), None if self.own is None else cut(self.own)
         return Structure(
-            self.loadings, cut(self.common), None if self.own is None else cut(self.own)
+            loadings[:, 0] if loadings.shape[1] == 1 else loadings, cut(self.common), own
         )
 
     def variances(self) -> Float[np.ndarray, "draw time series"]:
-        shared = self.common @ (self.loadings**2).swapaxes(1, 2)
+        shared = _loaded(self.loadings**2, self.common)
         return shared if self.own is None else shared + self.own
 
     def times(
         self, columns: Float[np.ndarray, "#draw time series column"]
     ) -> Float[np.ndarray, "draw time series column"]:
         """Multiply by each period's covariance, without forming it."""
-        loadings = self.loadings[:, None]
+        loadings = by_period(self.loadings)
         shared = loadings @ (self.common[..., None] * (loadings.swapaxes(2, 3) @ columns))
         return shared if self.own is None else shared + self.own[..., None] * columns
 
@@ -56,17 +65,17 @@ class Structure(NamedTuple):
         Unless errors have noise of their own, a period counts whole or not at all.
         """
         if self.own is None:
-            inverse = np.linalg.inv(self.loadings)[:, None]
+            inverse = by_period(np.linalg.inv(self.loadings))
             found = inverse.swapaxes(2, 3) @ (inverse @ columns / self.common[..., None])
             return found if counted is None else found * np.reshape(counted.all(axis=1), (-1, 1, 1))
         weights = ((1 if counted is None else counted) / self.own)[..., None]
-        roots = self.loadings[:, None] * np.sqrt(self.common)[:, :, None]
+        roots = by_period(self.loadings) * np.sqrt(self.common)[:, :, None]
         pulls = (weights * roots).swapaxes(2, 3)
         inner = np.eye(roots.shape[-1]) + pulls @ roots
         return weights * (columns - roots @ (np.linalg.inv(inner) @ (pulls @ columns)))
 
     def matrices(self) -> Float[np.ndarray, "draw time series series"]:
-        loadings = self.loadings[:, None]
+        loadings = by_period(self.loadings)
         shared = (loadings * self.common[:, :, None]) @ loadings.swapaxes(2, 3)
         if self.own is None:
             return shared
@@ -74,14 +83,14 @@ class Structure(NamedTuple):
 
     def total(self) -> Float[np.ndarray, "series series"]:
         """Return the sum over the draws of the first period's covariance."""
-        wide = np.hstack(list(self.loadings * np.sqrt(self.common[:, :1])))
+        wide = np.hstack(list(by_period(self.loadings)[:, 0] * np.sqrt(self.common[:, :1])))
         return wide @ wide.T + (0 if self.own is None else np.diag(self.own[:, 0].sum(axis=0)))
 
     def roots_times(
         self, columns: Float[np.ndarray, "#draw time series column"]
     ) -> Float[np.ndarray, "draw time shock column"]:
         """Return R, such that R'R is columns' @ covariance @ columns in each period."""
-        shared = np.sqrt(self.common)[..., None] * (self.loadings.swapaxes(1, 2)[:, None] @ columns)
+        shared = np.sqrt(self.common)[..., None] * (by_period(self.loadings).mT @ columns)
         if self.own is None:
             return shared
         own = np.sqrt(self.own)[..., None] * columns
@@ -94,14 +103,14 @@ class Structure(NamedTuple):
         try:
             return np.linalg.cholesky(self.matrices())
         except np.linalg.LinAlgError:  # One variance dwarfs the rest, which round away in the sum.
-            unit = np.eye(self.loadings.shape[1])[None, None]
+            unit = np.eye(self.loadings.shape[-2])[None, None]
             return lower_root(self.roots_times(unit).swapaxes(2, 3))
 
     def draw(self, rng: np.random.Generator, periods: int) -> Float[np.ndarray, "draw time series"]:
         """Draw normal errors with these covariances."""
-        count, series, shocks = self.loadings.shape
+        count, *_, series, shocks = self.loadings.shape
         shared = np.sqrt(self.common) * rng.standard_normal((count, periods, shocks))
-        errors = shared @ self.loadings.swapaxes(1, 2)
+        errors = _loaded(self.loadings, shared)
         if self.own is None:
             return errors
         return errors + np.sqrt(self.own) * rng.standard_normal((count, periods, series))

@@ -13,6 +13,20 @@ Extra = Float[np.ndarray, "time extra"]
 Coefficients = TypeVar("Coefficients", bound=Any)
 
 
+def lagged(values: Float[Any, "*draw period series"], lags: int) -> list[Any]:
+    """Return lags 1 to `lags` of each period after the first `lags`. It takes NumPy or JAX."""
+    return [values[..., lags - lag : -lag, :] for lag in range(1, lags + 1)]
+
+
+def regressors_of(
+    values: Float[Any, "*draw period series"], lags: int, others: Float[Any, "time other"]
+) -> Float[Any, "*draw time regressor"]:
+    """Put those lags before the `others`, which are the intercept and the extra regressors."""
+    xp = values.__array_namespace__()
+    others = xp.broadcast_to(others, (*values.shape[:-2], *others.shape))
+    return xp.concat([*lagged(values, lags), others], axis=-1)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The regressors are every series at lag 1, then at lag 2 and so on, then the intercept, and
@@ -67,17 +81,16 @@ class Layout:
         return coefficients * (np.arange(coefficients.shape[-1]) != self.slopes)
 
     def labels(self, names: Sequence[str]) -> list[str]:
-        lagged = [f"{name}.L{lag}" for lag in range(1, self.lags + 1) for name in names]
-        return [*lagged, "const", *self.extra]
+        lags = [f"{name}.L{lag}" for lag in range(1, self.lags + 1) for name in names]
+        return [*lags, "const", *self.extra]
 
     def design(
         self, values: Values, extra: Extra | None = None
     ) -> Float[np.ndarray, "time regressor"]:
         """Return the regressors of each period after the first `lags`, and of the next one."""
-        rows = len(values) - self.lags + 1
-        lagged = [values[self.lags - lag :][:rows] for lag in range(1, self.lags + 1)]
-        ones = np.full((rows, 1), float(self.intercept))
-        return np.hstack([*lagged, ones, *([] if extra is None else [extra])])
+        ones = np.full((len(values) - self.lags + 1, 1), float(self.intercept))
+        others = ones if extra is None else np.hstack([ones, extra])
+        return regressors_of(np.pad(values, ((0, 1), (0, 0))), self.lags, others)
 
 
 @dataclass(frozen=True)

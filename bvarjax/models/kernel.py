@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
+from bvarjax.data.design import regressors_of
 from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.problem import Problem
@@ -71,9 +72,10 @@ class _Parts(NamedTuple):
         if design.terms is not None and design.shifts is not None:
             totals = design.shifts.cumsum(axis=0)
             values += jnp.where(design.terms.differenced > 0, totals - totals[-1], design.shifts)
-        lags = [values[layout.lags - lag : len(values) - lag] for lag in range(1, layout.lags + 1)]
         extra = design.regressors[:, design.layout.slopes + 1 :][:, : len(layout.extra)]
-        return jnp.hstack([*lags, jnp.ones_like(lags[0][:, :1]), extra])
+        return regressors_of(
+            values, layout.lags, jnp.pad(extra, ((0, 0), (1, 0)), constant_values=1)
+        )
 
     def misfit(self, state: State) -> Float[Array, ""]:
         design = self.sampler.design

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.data.design import Extra, Layout, Values, ar_variances
+from bvarjax.data.design import Extra, Layout, Values, ar_variances, regressors_of
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Row
 from bvarjax.kernels.regression.own_lags import Own, own_fit
@@ -85,12 +85,11 @@ class Design(eqx.Module):
 
     def with_values(self, values: Float[Array, "period series"]) -> "Design":
         """Lay out other data of the same shape, with the same extra regressors and variances."""
+        lags, extra = self.layout.lags, self.whole_layout.extra
+        others = self.regressors[:, self.layout.slopes :][:, : 1 + len(extra)]
         if self.terms is not None and self.shifts is not None:
-            others = self.regressors[:, self.layout.slopes :][:, : 1 + len(self.terms.layout.extra)]
             return self.with_rows(self.terms.lay_out(values, self.shifts, others))
-        lags = self.layout.lags
-        lagged = [values[lags - lag : len(values) - lag] for lag in range(1, lags + 1)]
-        regressors = jnp.hstack([*lagged, self.regressors[:, self.layout.slopes :]])
+        regressors = regressors_of(jnp.asarray(values), lags, others)
         return self.with_rows(LaidOut(values[lags:], regressors, self.own))
 
     def with_rows(self, rows: LaidOut) -> "Design":

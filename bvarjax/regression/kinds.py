@@ -92,8 +92,8 @@ class TreatedLags(Regression):
         differenced = treatment.differenced
         own_lags = layout.lags - int(differenced.any())
         means = np.nanmean(treatment.ordinary, axis=0) / units.scale
-        drift = np.where(differenced & standardize & layout.intercept, means, 0)
-        offsets = units.centre / units.scale + drift
+        mean_change = np.where(differenced & standardize & layout.intercept, means, 0)
+        offsets = units.centre / units.scale + mean_change
         ordinary = treatment.ordinary / units.scale - offsets
         shifts = treatment.shifts / units.scale
         centred = np.nan_to_num(ordinary + shifts - (means - offsets))
@@ -101,7 +101,7 @@ class TreatedLags(Regression):
         weights = principal_weights(centred, components)
         centre = layout.intercept * (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)
-        arrays = (1.0 * differenced, drift, weights, centre, loadings)
+        arrays = (1.0 * differenced, mean_change, weights, centre, loadings)
         terms = Terms(layout, lags, own_lags, *arrays, related, followers)
         return cls(
             terms,

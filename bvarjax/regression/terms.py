@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.data.design import Layout, Values
+from bvarjax.data.design import Layout, Values, lagged
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers
 
@@ -47,14 +47,14 @@ def principal_weights(values: Values, count: int) -> Float[np.ndarray, "series c
 
 
 class Terms(eqx.Module):
-    """A modelled value is value - differenced x last value - drift, in the sampler's units."""
+    """In the sampler's units, it models value - differenced x last value - mean_change."""
 
     # The whole VAR's. Differences give it one lag more than `own_lags`.
     layout: Layout = eqx.field(static=True)
     lags: int = eqx.field(static=True)
     own_lags: int = eqx.field(static=True)
     differenced: Float[Numbers, " series"]
-    drift: Float[Numbers, " series"]
+    mean_change: Float[Numbers, " series"]
     # A component is the last period's modelled values @ weights - centre.
     weights: Float[Numbers, "series component"]
     centre: Float[Numbers, " component"]
@@ -93,14 +93,14 @@ class Terms(eqx.Module):
         """Scales a follower's first lag, so that it has the prior SD of a first lag."""
         return np.where(self.leads, 0, self.lags + 1).astype(np.float32)
 
-    def placed(self, lagged: list[Numbers], axis: int = -1) -> list[Numbers]:
+    def placed(self, lags: list[Numbers], axis: int = -1) -> list[Numbers]:
         """Return the shared lags and then the own places, given every lag up to `own_lags`."""
         if not self.followers:
-            return lagged
+            return lags
         shape = (-1,) + (1,) * (-1 - axis)
-        own = lagged[0] * self._first_own.reshape(shape)
-        lagged = [x * self.leads.reshape(shape) for x in lagged]
-        return [*lagged[: self.lags], sum(lagged[self.lags :][:1], own), *lagged[self.lags + 1 :]]
+        own = lags[0] * self._first_own.reshape(shape)
+        lags = [x * self.leads.reshape(shape) for x in lags]
+        return [*lags[: self.lags], sum(lags[self.lags :][:1], own), *lags[self.lags + 1 :]]
 
     @property
     def is_plain(self) -> bool:
@@ -121,16 +121,12 @@ class Terms(eqx.Module):
         """`shifts` are added to the lags, and `others` are the intercept and extra regressors."""
         order, modelled = self.layout.lags, values
         if order > self.own_lags:  # The first row has no change, and is never used as one.
-            modelled = values - self.differenced * jnp.roll(values, 1, axis=0) - self.drift
-        moved = modelled + shifts
-        lagged = [moved[order - lag : len(moved) - lag] for lag in range(1, self.own_lags + 1)]
-        lagged = self.placed(lagged)
-        components = matmul(lagged[0], self.weights) - self.centre
-        lagged[0] -= matmul(components, self.loadings)
-        own = jnp.stack(lagged[self.lags :]) if self.own_places else None
-        return LaidOut(
-            modelled[order:], jnp.hstack([*lagged[: self.lags], others, components]), own
-        )
+            modelled = values - self.differenced * jnp.roll(values, 1, axis=0) - self.mean_change
+        lags = self.placed(lagged(modelled + shifts, order)[: self.own_lags])
+        components = matmul(lags[0], self.weights) - self.centre
+        lags[0] -= matmul(components, self.loadings)
+        own = jnp.stack(lags[self.lags :]) if self.own_places else None
+        return LaidOut(modelled[order:], jnp.hstack([*lags[: self.lags], others, components]), own)
 
     def whole(
         self,
@@ -158,7 +154,9 @@ class Terms(eqx.Module):
                 blocks[0] = blocks[0] + loads @ self.weights.T
             intercept = intercept - (loads * self.centre).sum(-1)
         if self.layout.lags > self.own_lags:
-            intercept = intercept + self.drift[rows] - (sum(blocks) * self.drift).sum(-1)
+            intercept = (
+                intercept + self.mean_change[rows] - (sum(blocks) * self.mean_change).sum(-1)
+            )
             carried = [own * self.differenced, *(-block * self.differenced for block in blocks)]
             blocks = [x + y for x, y in zip(blocks, carried, strict=False)] + carried[-1:]
         extra = parts[..., shared.slopes + 1 : first]

@@ -11,7 +11,6 @@ import xarray as xr
 from jaxtyping import Float
 
 from bvarjax.analysis import effects, responses, roots
-from bvarjax.analysis.batches import multiplier
 from bvarjax.analysis.effects import Unit
 from bvarjax.analysis.responses import Columns, Stack
 from bvarjax.analysis.shocks.base import Identification
@@ -91,8 +90,7 @@ class StructuralViews(ComputingViews):
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
             serial = self.model.covariance.serial_filter(reduced.draws, horizon + 1)
-            slopes = multiplier(reduced.draws, reduced.form.origin.layout.slopes)
-            return in_units(responses.responses_to(slopes, serial, impact, rows), shown)
+            return in_units(responses.responses_to(reduced.dynamics, serial, impact, rows), shown)
 
         axes = {"horizon": np.arange(horizon + 1), "variable": list(shown), "shock": shocks}
         name = "Cumulative responses" if cumulative is True else "Responses"
@@ -140,8 +138,7 @@ class StructuralViews(ComputingViews):
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
             serial = self.model.covariance.serial_filter(reduced.draws, horizon)
-            given = reduced.draws["coefficients"], reduced.form.origin.layout, serial, rows
-            own = in_units(responses.responses_of(*given), shown, axis=3)
+            own = in_units(responses.responses_of(reduced.dynamics, serial, rows)[0], shown, axis=3)
             return responses.variance_shares(own, reduced.structure, impact)
 
         axes = {"horizon": np.arange(1, horizon + 1), "variable": list(shown), "shock": shocks}
@@ -189,7 +186,7 @@ class StructuralViews(ComputingViews):
             # With the lags as they were, these errors also hold what clipping the lags did.
             errors, extra = replace(origin, treatment=None).residuals(draws), origin.extra
             given = serial, errors, impact, sizes, extra[:, : len(outside)], rows
-            parts = responses.contributions(draws["coefficients"], origin.layout, *given)
+            parts = responses.contributions(origin.dynamics(draws), *given)
             parts[:, early] = 0
             rest = origin.recent(draws, len(periods))[..., rows] - parts.sum(axis=3)
             parts = in_units(np.concatenate([parts, rest[..., None]], axis=3), shown)

@@ -73,7 +73,7 @@ def _parts_dataset(sparse: SparseCoefficients) -> xr.Dataset:
         "place": ("entry", entries["place"]),
         "value": ("entry", entries["value"]),
         "differenced": ("series", terms.differenced),
-        "drift": ("series", terms.drift),
+        "drift": ("series", terms.mean_change),
         "weights": (("series", "component"), terms.weights),
         "component_centre": ("component", terms.centre),
         "component_loadings": (("component", "series"), terms.loadings),
@@ -93,7 +93,7 @@ def _read_parts(file: Path) -> SparseCoefficients:
     order, lags, own_lags, extra = json.loads(stored.attrs["layout"])
     layout = Layout(stored.sizes["series"], order, tuple(extra))
     arrays = ("differenced", "drift", "weights", "component_centre", "component_loadings")
-    fields = ("differenced", "drift", "weights", "centre", "loadings")
+    fields = ("differenced", "mean_change", "weights", "centre", "loadings")
     given = {field: x[name] for field, name in zip(fields, arrays, strict=True)}
     given["followers"] = tuple(json.loads(stored.attrs.get("followers", "[]")))
     folding = Folding(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis.batches import batches, multiplier
+from bvarjax.analysis.batches import batches, dynamics_of
 from bvarjax.regression.sparse import SparseCoefficients, as_entries
 from tests.support import awkward_panel
 
@@ -29,7 +29,7 @@ def test_a_sparse_batch_multiplies_like_the_dense_one(name):
         expected = dense[chain, 2:][rows]
         for count in (folding.terms.layout.slopes, folding.terms.layout.regressors):
             columns = rng.normal(size=(len(expected), count, 3))
-            found = multiplier(batch, count) @ columns
+            found = dynamics_of(batch, folding.terms.layout).step(0, columns)
             np.testing.assert_allclose(found, expected[..., :count] @ columns, 1e-9, 1e-9)
         assert "coefficients" not in batch
         np.testing.assert_allclose(batch["coefficients"], expected, 1e-12)

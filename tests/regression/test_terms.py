@@ -9,7 +9,7 @@ import bvarjax as bv
 from bvarjax.analysis.forecast import Origin
 from bvarjax.core.entries import ENTRY
 from bvarjax.inference.gibbs.moves.parts import DrawStage
-from bvarjax.regression.sparse_product import SparseProduct
+from bvarjax.regression.sparse_dynamics import SparseDynamics
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit, sweep_of
 
@@ -38,9 +38,11 @@ def test_the_whole_var_has_the_residuals_that_the_sampler_sees(left_out, standar
 
     entries = np.empty(parts.size, ENTRY)
     entries["place"], entries["value"] = np.arange(parts.size), parts.ravel()
-    product = SparseProduct.of([entries], problem.folding)
+    sparse = SparseDynamics([entries], problem.folding)
     given = rng.normal(size=(1, problem.layout.regressors, 2))
-    np.testing.assert_allclose(product @ given, product.dense() @ given, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(
+        sparse.step(0, given), sparse.coefficients(0) @ given, rtol=1e-8, atol=1e-8
+    )
 
 
 def test_own_lags_components_and_followers_have_the_dense_posterior():

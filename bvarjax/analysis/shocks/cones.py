@@ -200,7 +200,7 @@ class Rules:
         rows = root[:, None, places]
         if steps > 1:
             serial = form.covariance.serial_filter(reduced.draws, steps)
-            found = responses_of(reduced.draws["coefficients"], form.origin.layout, serial, places)
+            (found,) = responses_of(reduced.dynamics, serial, places)
             rows = found.swapaxes(2, 3) @ root[:, None]
         if any(term.horizon == LONG_RUN for term in self.terms):
             rows = np.concatenate([rows, reduced.long_run(root)[:, None, places]], axis=1)

@@ -16,13 +16,14 @@ from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.source import Source
+from bvarjax.regression.dynamics import ConstantDynamics
 
 Squares = Float[np.ndarray, "draw series series"]
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """A batch of draws, with the errors' covariance at one date."""
+    """A batch of draws, with the dynamics and the errors' covariance of one date."""
 
     draws: Draws
     structure: Structure
@@ -33,6 +34,12 @@ class Reduced:
         if name not in ("covariance", "origin", "names", "periods", "rng"):
             raise AttributeError(name)
         return getattr(self.form, name)
+
+    @property
+    def dynamics(self) -> ConstantDynamics:
+        origin, row = self.form.origin, self.form.row
+        date = len(origin.data) - 1 if row is None else origin.layout.lags + row
+        return origin.dynamics(self.draws).held_at(date)
 
     @cached_property
     def root(self) -> Squares:
@@ -63,7 +70,7 @@ class Reduced:
     def long_run_gap(self) -> Squares:
         """The matrix that takes the responses' sums over all horizons back to their impact."""
         layout, treatment = self.form.origin.layout, self.form.origin.treatment
-        slopes = self.draws["coefficients"][..., : layout.slopes]
+        slopes = self.dynamics.coefficients(0)[..., : layout.slopes]
         slopes = slopes.reshape(-1, layout.series, layout.lags, layout.series)
         gap = np.eye(layout.series) - slopes.sum(2)
         if treatment is None:

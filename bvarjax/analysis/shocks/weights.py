@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from bvarjax.analysis.batches import multiplier
-from bvarjax.analysis.responses import recurse
 from bvarjax.analysis.shocks.cones import (
     Cones,
     Coordinates,
@@ -52,8 +50,7 @@ def _log_volume(rules: Rules, reduced: Reduced, responses: Responses, columns: K
     layout, steps = reduced.form.origin.layout, responses.rows.shape[1]
     is_long = any(term.horizon == LONG_RUN for term in rules.terms)
     impact = reduced.root @ columns.swapaxes(1, 2).reshape(count, -1, kept * shocks)
-    pushes = iter([impact, *[0.0] * (steps - is_long - 1)])
-    paths = [*recurse(multiplier(reduced.draws, layout.slopes), pushes)]
+    paths = [*reduced.dynamics.responses(0, [impact, *[0.0] * (steps - is_long - 1)])]
     paths += [reduced.long_run(impact)] if is_long else []
     right = np.stack(paths).reshape(steps, count, -1, kept, shocks).transpose(4, 1, 3, 0, 2)
     sums = np.add.outer(np.arange(layout.lags + 1), np.add.outer(*[np.arange(steps)] * 2))

@@ -1,40 +1,30 @@
 """Multiply by rounded coefficients, at the cost of their few entries."""
 
-import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
 from bvarjax.core.entries import Entries
+from bvarjax.regression.dynamics import Columns, ConstantDynamics, DenseDynamics
 from bvarjax.regression.sparse import Folding, as_parts
 
-Regressors = Float[np.ndarray, "draw regressor column"]
+Regressors = Float[np.ndarray, "#draw regressor column"]
 Rows = Float[np.ndarray, "draw series column"]
 
 
-@dataclass(frozen=True)
-class SparseProduct:
-    """Acts in `@` like some draws of the VAR's own coefficients, which it never builds.
+class SparseDynamics(ConstantDynamics):
+    """Some rounded draws, in NumPy. A step never builds the VAR's own coefficients.
 
-    `Folding.whole` carries the parts to the VAR's regressors. This carries the regressors to the
+    `Folding.whole` carries the parts to the VAR's regressors. A step carries the regressors to the
     parts instead.
     """
 
-    entries: Sequence[Entries]
-    folding: Folding
-    # SciPy's sparse matrix with one diagonal block per draw. A block's columns are the shared
-    # regressors, and then every series at each further own lag.
-    matrix: Any
-    # Any later regressors are taken as zero.
-    regressors: int
-
-    @classmethod
-    def of(cls, entries: Sequence[Entries], folding: Folding) -> Self:
+    def __init__(self, entries: Sequence[Entries], folding: Folding) -> None:
         from scipy.sparse import csr_array
 
+        self.entries, self.folding, self.layout = entries, folding, folding.terms.layout
         terms, joined, count = folding.terms, np.concatenate(entries), len(entries)
         series, shared = terms.layout.series, terms.shared.regressors
         width = shared + series * terms.own_places
@@ -44,27 +34,32 @@ class SparseProduct:
         # A draw's entries are in the order of their places, so the rows are sorted.
         starts = np.searchsorted(draw * series + equation, np.arange(count * series + 1))
         stored = joined["value"].astype(float), draw * width + column, starts
-        matrix = csr_array(stored, shape=(count * series, count * width))
-        return cls(entries, folding, matrix, terms.layout.regressors)
+        # Each draw has a diagonal block. Its columns are the shared regressors, and then every
+        # series at each further own lag.
+        self.matrix = csr_array(stored, shape=(count * series, count * width))
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self), self.folding.terms.layout.series, self.regressors
+    def draws(self) -> tuple[int]:
+        return (len(self.entries),)
 
-    def __len__(self) -> int:
-        return len(self.entries)
-
-    def of_first(self, regressors: int | None) -> Self:
-        return dataclasses.replace(self, regressors=regressors or self.regressors)
-
-    def dense(self) -> Float[np.ndarray, "draw series regressor"]:
+    @cached_property
+    def _dense(self) -> Float[np.ndarray, "draw series regressor"]:
         return self.folding.whole(as_parts(self.entries, self.folding.terms))
 
-    def __matmul__(self, regressors: Regressors) -> Rows:
-        terms, units, extra_units = self.folding
-        layout, (count, given, columns) = terms.layout, regressors.shape
+    def coefficients(self, t: int) -> Float[np.ndarray, "draw series regressor"]:
+        return self._dense
+
+    def responses(self, first: int, pushes: Iterable[Columns | float]) -> Iterator[Columns]:
+        """Once the coefficients have been built, many small steps are faster with those."""
+        if "_dense" in vars(self):
+            return DenseDynamics(self.layout, self._dense).responses(first, pushes)
+        return super().responses(first, pushes)
+
+    def step(self, t: int, regressors: Regressors) -> Rows:
+        _, units, extra_units = self.folding
+        layout, (_, given, columns) = self.layout, regressors.shape
         inner = units.of_regressors(layout, extra_units)
-        scaled = np.zeros((count, layout.regressors, columns))
+        scaled = np.zeros((*self.draws, layout.regressors, columns))
         np.divide(regressors, inner.scale[:given, None], out=scaled[:, :given])
         if given <= layout.slopes:
             return self._fitted(scaled) * units.scale[:, None]
@@ -80,7 +75,9 @@ class SparseProduct:
             lags = regressors[:, : layout.slopes].reshape(count, -1, layout.series, columns)
             others, one = regressors[:, layout.slopes :], regressors[:, layout.slopes, None]
             if layout.lags > terms.own_lags:
-                base = terms.differenced[:, None] * lags + (one * terms.drift[:, None])[:, None]
+                base = (
+                    terms.differenced[:, None] * lags + (one * terms.mean_change[:, None])[:, None]
+                )
                 lags, carried = lags[:, :-1] - base[:, 1:], base[:, 0]
             # BLAS adds in an order that depends on the layout, which saving a fit may change.
             weights, loadings = (np.ascontiguousarray(x.T) for x in (terms.weights, terms.loadings))
