@@ -19,7 +19,8 @@ from bvarjax.analysis.predictive import RUNS, jackknife_error
 from bvarjax.backtesting.pools import METHODS, Rule, learn
 from bvarjax.backtesting.scores import diebold_mariano
 from bvarjax.backtesting.weights import FLOOR, FORGETTING
-from bvarjax.cli.config import build_model, load_config, load_data
+from bvarjax.cli.config import load_config, load_data
+from bvarjax.cli.model_section import build_model
 
 CONFIG = Path(__file__).parent.parent / "configs" / "backtests" / "pool.toml"
 # The first date that is forecast by the winner of the training span.

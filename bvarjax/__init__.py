@@ -10,6 +10,8 @@ from bvarjax.backtesting.nowcasts import nowcast_backtest
 from bvarjax.backtesting.publication import as_known
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
+from bvarjax.backtesting.scorecard import backtest_briefing
+from bvarjax.briefing.briefing import Briefing
 from bvarjax.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -36,6 +38,7 @@ from bvarjax.inference.gibbs.position import Position
 from bvarjax.inference.methods import Exact, Gibbs, Variational
 from bvarjax.models.batch import fit_batch
 from bvarjax.models.favar import FAVAR
+from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel, State
 from bvarjax.models.model import VAR
 from bvarjax.models.recommend import recommended
@@ -55,7 +58,6 @@ from bvarjax.priors.r2d2 import R2D2
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.subspace import Subspace
 from bvarjax.regression.design import Design
-from bvarjax.results.fit import Fit
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.pooling import pool
 from bvarjax.results.structural import Structural
@@ -72,6 +74,7 @@ __all__ = [
     "AsymmetricConjugate",
     "Backtest",
     "Between",
+    "Briefing",
     "Cholesky",
     "CholeskySV",
     "Constant",
@@ -121,6 +124,7 @@ __all__ = [
     "Variational",
     "as_known",
     "backtest",
+    "backtest_briefing",
     "compiler_options",
     "datasets",
     "declare",

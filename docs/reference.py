@@ -12,7 +12,7 @@ SECTIONS = {
     "Priors": ("priors.", "regression."),
     "Covariances": ("covariance.",),
     "Methods and runs": ("inference.", "models.batch", "models.runs"),
-    "Results": ("results.",),
+    "Results": ("models.fit", "results.", "briefing."),
     "Identification": ("analysis.",),
     "Backtests": ("backtesting.",),
     "In JAX code": ("models.kernel", "runtime."),

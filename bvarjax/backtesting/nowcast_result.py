@@ -124,7 +124,7 @@ class NowcastBacktest:
 
     def plot(self) -> "Figure":
         """Draw the nowcasts' bands and the outcomes, with one panel per month of the quarter."""
-        from bvarjax.report.nowcast_record import record_chart
+        from bvarjax.report.nowcast_charts import record_chart
 
         titles = [f"end of month {month}, RMSE {x:.3g}" for month, x in self.rmse().items()]
         return record_chart(self.draws, self.outcomes, titles, f"Nowcasts of {self.series}")

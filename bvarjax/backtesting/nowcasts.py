@@ -15,8 +15,8 @@ from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import silenced, warn
 from bvarjax.data.frames import as_label
 from bvarjax.data.frequencies import at_own_frequency, own_frequency
+from bvarjax.models.fit import Fit
 from bvarjax.models.model import Model
-from bvarjax.results.fit import Fit
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.threads import one_blas_thread
 

@@ -1,7 +1,6 @@
 """What was known at each origin, and what happened after it."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.warn import warn
 from bvarjax.data.business import shifted, without_holidays
 from bvarjax.data.files.vintages import read_vintages
 from bvarjax.data.frames import as_frame, as_label, future_index, locate
@@ -34,7 +34,7 @@ def complete_columns(frame: pd.DataFrame) -> pd.DataFrame:
     skipped = 0 if len(gaps) < 3 or gaps[0] <= frame.shape[1] / 2 else 1 + int(gaps[1] > gaps[2])
     lacking = frame.columns[frame.iloc[skipped:].isna().any()]
     if len(lacking):
-        warnings.warn(f"Left out as incomplete: {listing(lacking)}.", DataWarning, stacklevel=3)
+        warn(f"Left out as incomplete: {listing(lacking)}.", DataWarning, stacklevel=3)
     return frame.drop(columns=lacking)
 
 

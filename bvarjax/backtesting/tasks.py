@@ -25,7 +25,7 @@ from bvarjax.core.errors import (
     naming,
 )
 from bvarjax.core.files import atomic, stored_arrays
-from bvarjax.core.warn import held_back, silenced
+from bvarjax.core.warn import silenced
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample import Sample
 from bvarjax.models.model import Model
@@ -132,7 +132,7 @@ class Task:
     def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
         """Return the forecast, and the origin and state that the next one can start from."""
         settings, horizon = self.settings, max(self.horizons)
-        with naming(f"At the origin {self.origin}"), held_back() as warnings:
+        with naming(f"At the origin {self.origin}"), silenced() as warnings:
             if not isinstance(self.known, Sample):
                 with silenced(ConvergenceWarning):
                     options = _keywords(settings)

@@ -1,13 +1,12 @@
 """The `bvarjax` command."""
 
 import csv
-import dataclasses
 import io
 import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,21 +14,48 @@ from typing import Annotated, Any
 
 import typer
 
-from bvarjax.cli.aggregation import with_rules
+from bvarjax.briefing.arguments import parse_events, parse_scenarios
 from bvarjax.cli.backtest_job import run_backtest_job
-from bvarjax.cli.config import data_changes, load_config, one_or_more, parse_setting
-from bvarjax.cli.events import parse_events
+from bvarjax.cli.config import (
+    ARGUMENTS,
+    data_changes,
+    from_flags,
+    load_config,
+    one_or_more,
+    parse_setting,
+)
 from bvarjax.cli.inspection import inspection, values_as_csv
 from bvarjax.cli.job import continue_job, run_job
-from bvarjax.cli.scenarios import parse_scenarios
-from bvarjax.cli.series import from_flags
-from bvarjax.cli.update_job import Request, update_job
+from bvarjax.cli.model_section import with_rules
+from bvarjax.cli.update_job import update_job
 from bvarjax.core.errors import DataError, InputError, SamplingError
 from bvarjax.core.version import package_version
 from bvarjax.models import runs
 from bvarjax.runtime.compilation import keep_cache
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _names(text: str) -> list[str]:
+    """Split at commas. A name that has one stands in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True)) or [""]]
+
+
+# The flags that set a config's key of the same name, and how those that are not plain are read.
+_SECTIONS = {
+    "data": ["columns", "to", "how", "start", "end", "transform"],
+    "model": ["lags", "prior", "covariance"],
+    "model.covariance": ["factors"],
+    "forecast": ["horizon", "units", "plot"],
+    "report": ["headline"],
+}
+_SAMPLING = ["draws", "max_seconds", "warmup", "chains", "thin", "seed", "method", "sampler"]
+_SAMPLING += ["chain_method", "dtype", "progress", "client"]
+_PARSED: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(["columns", "headline"], _names),
+    **dict.fromkeys(["prior", "covariance"], lambda name: name and {"name": name}),
+    "plot": lambda text: text if text == "all" else _names(text),
+}
 
 
 def _option(text: str, *flags: str) -> Any:
@@ -82,6 +108,8 @@ Applied = Annotated[
 Scale = Annotated[list[str] | None, _option("What it was then multiplied by, as in CPI=100.")]
 Title = Annotated[list[str] | None, _option("A series' plain name, as in 'US.y=US output'.")]
 Unit = Annotated[list[str] | None, _option("The unit of a series' level, as in 'RATE=%'.")]
+AnyKey = Annotated[list[str] | None, _option("Any config key, as in model.prior.a=0.5.", "--set")]
+ReaderKey = Annotated[list[str] | None, _option("A reader's option, as in data.header=2.", "--set")]
 MaxSeconds = Annotated[float | None, _option("The most time to spend converging (default 600).")]
 
 
@@ -153,9 +181,7 @@ def run(
         _option('An event to give the chance of, as in "UNRATE>5". Repeat it for several.'),
     ] = None,
     progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
-    settings: Annotated[
-        list[str] | None, _option("Any config key, as in model.prior.a=0.5.", "--set")
-    ] = None,
+    settings: AnyKey = None,
     overwrite: Annotated[bool, _option("Replace earlier results.", "--overwrite")] = False,
     applied: Applied = None,
     scale: Scale = None,
@@ -166,43 +192,12 @@ def run(
 
     What is not set is chosen to suit the data.
     """
-    given = {
-        "data.path": one_or_more(data) if data else None,
-        "data.columns": _names(columns),
-        "data.to": to,
-        "data.how": how,
-        "data.start": start,
-        "data.end": end,
-        "data.transform": transform,
-        "model.lags": lags,
-        "model.prior": prior and {"name": prior},
-        "model.covariance": covariance and {"name": covariance},
-        "model.covariance.factors": factors,
-        "fit.draws": draws,
-        "fit.max_seconds": max_seconds,
-        "fit.warmup": warmup,
-        "fit.chains": chains,
-        "fit.thin": thin,
-        "fit.seed": seed,
-        "fit.method": method,
-        "fit.sampler": sampler,
-        "fit.chain_method": chain_method,
-        "fit.dtype": dtype,
-        "fit.progress": progress,
-        "forecast.horizon": horizon,
-        "forecast.units": units,
-        "forecast.plot": plot if plot == "all" else _names(plot),
-        "report.headline": _names(headline),
-    }
+    flags = locals()
     with _plain_messages(f"`bvarjax resume {out}`"):
-        given |= from_flags(applied=applied, scale=scale, title=title, unit=unit)
-        config = load_config(source[0], _overrides(given, settings), source[1:])
-        config = dataclasses.replace(
-            config,
-            scenarios=config.scenarios | parse_scenarios(scenario or []),
-            events=config.events | parse_events(event or []),
-        )
-        run_job(with_rules(config, aggregation or []), out, overwrite, typer.echo)
+        config = load_config(source[0], _overrides(flags), source[1:])
+        config.briefing["scenarios"] |= parse_scenarios(scenario or [])
+        config.briefing["events"] |= parse_events(event or [])
+        typer.echo(run_job(with_rules(config, aggregation or []), out, overwrite))
 
 
 @app.command()
@@ -212,19 +207,16 @@ def inspect(
     to: To = None,
     how: HowTo = None,
     values: Annotated[bool, _option("Print the values, as CSV, instead.", "--values")] = False,
-    settings: Annotated[
-        list[str] | None, _option("Any option of the reader, as in data.header=2.", "--set")
-    ] = None,
+    settings: ReaderKey = None,
     applied: Applied = None,
     scale: Scale = None,
     title: Title = None,
     unit: Unit = None,
 ) -> None:
     """Show what was understood of a data file, and fit nothing."""
-    given = {"data.columns": _names(columns), "data.to": to, "data.how": how}
+    flags = locals()
     with _plain_messages(None):
-        given |= from_flags(applied=applied, scale=scale, title=title, unit=unit)
-        config = load_config(source[0], _overrides(given, settings), source[1:])
+        config = load_config(source[0], _overrides(flags), source[1:])
         typer.echo(values_as_csv(config.data) if values else inspection(config.data))
 
 
@@ -237,7 +229,7 @@ def resume(out: Out, progress: Progress = True, max_seconds: MaxSeconds = None) 
     """Finish a run that was stopped or ran out of time, and write its results."""
     with _plain_messages(f"`bvarjax resume {out}`"):
         go_on = partial(runs.resume, progress=progress, max_seconds=max_seconds)
-        continue_job(out, go_on, typer.echo)
+        typer.echo(continue_job(out, go_on))
 
 
 @app.command()
@@ -248,7 +240,7 @@ def extend(
 ) -> None:
     """Add draws to a run, and replace its results."""
     with _plain_messages(f"`bvarjax resume {out}`"):
-        continue_job(out, partial(runs.extend, draws=draws, progress=progress), typer.echo)
+        typer.echo(continue_job(out, partial(runs.extend, draws=draws, progress=progress)))
 
 
 @app.command()
@@ -263,17 +255,15 @@ def update(
         str | None, _option("Its period, as in 2026Q4 (default the first not published).")
     ] = None,
     end: Annotated[str | None, _option("The last period of the newer data to use.")] = None,
-    settings: Annotated[
-        list[str] | None, _option("Any option of the reader, as in data.header=2.", "--set")
-    ] = None,
+    settings: ReaderKey = None,
 ) -> None:
     """Take in newer data without fitting again, and explain how they move the nowcast.
 
     Each update is written to a new folder, OUT/updates/001 and so on.
     """
     with _plain_messages(None):
-        changes = data_changes(_overrides({"data.end": end}, settings))
-        update_job(out, Request(files or [], changes, series, period), typer.echo)
+        changes = data_changes(_overrides({"end": end, "settings": settings}))
+        typer.echo(update_job(out, files or [], changes, series, period))
 
 
 @app.command()
@@ -285,33 +275,25 @@ def backtest(
     ] = None,
     scheduler: Annotated[str | None, _option("The address of a Dask scheduler.")] = None,
     progress: Annotated[bool | None, _option("Whether to show a progress bar.")] = None,
-    settings: Annotated[
-        list[str] | None, _option("Any config key, as in backtest.step=4.", "--set")
-    ] = None,
+    settings: AnyKey = None,
     overwrite: Annotated[bool, _option("Replace earlier scores.", "--overwrite")] = False,
 ) -> None:
     """Forecast from many origins, and score the forecasts."""
-    given = {
-        "data.path": one_or_more(data) if data else None,
-        "backtest.client": scheduler,
-        "backtest.progress": progress,
-    }
+    flags = {"data": data, "client": scheduler, "progress": progress, "settings": settings}
     with _plain_messages("the same command"):
-        run_backtest_job(
-            load_config(config, _overrides(given, settings)), out, overwrite, typer.echo
-        )
+        read = load_config(config, _overrides(flags, "backtest"))
+        typer.echo(run_backtest_job(read, out, overwrite))
 
 
-def _overrides(given: dict[str, Any], settings: list[str] | None) -> dict[str, Any]:
-    chosen = {key: value for key, value in given.items() if value is not None}
-    return chosen | dict(map(parse_setting, settings or []))
-
-
-def _names(text: str | None) -> list[str] | None:
-    """Split at commas. A name that has one stands in double quotes."""
-    if text is None:
-        return None
-    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True)) or [""]]
+def _overrides(flags: dict[str, Any], sampling: str = "fit") -> dict[str, Any]:
+    """Return the flags that were given as dotted keys. `sampling` is the section of the run's."""
+    found = {"data.path": one_or_more(flags["data"])} if flags.get("data") else {}
+    for section, names in (_SECTIONS | {sampling: _SAMPLING}).items():
+        for name in names:
+            if (value := flags.get(name)) is not None:
+                found[f"{section}.{name}"] = _PARSED[name](value) if name in _PARSED else value
+    series = from_flags(**{name: flags.get(name) for name in ARGUMENTS})
+    return found | series | dict(map(parse_setting, flags["settings"] or []))
 
 
 def main() -> None:

@@ -1,33 +1,33 @@
-"""A run's settings, from a TOML file and from flags. See docs/reference/command-line.md."""
+"""A run's settings, from TOML and flags, and its data. See docs/reference/command-line.md."""
 
 import inspect
 import os
 import tomllib
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bvarjax.backtesting.run import backtest
-from bvarjax.cli.series import ARGUMENTS, with_series
+from bvarjax.briefing.planning import SECTIONS
 from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, refuse
-from bvarjax.core.errors import DataWarning, InputError
-from bvarjax.core.spec import from_dict
-from bvarjax.covariance.base import Covariance
+from bvarjax.core.errors import InputError
+from bvarjax.core.spec import as_listed
 from bvarjax.data import bundled
 from bvarjax.data.declaring import declare
 from bvarjax.data.files.reader import read
-from bvarjax.inference.pairs import paired
+from bvarjax.data.frames import as_label
+from bvarjax.data.regressors import as_exogenous
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.keywords import RunOptions
 from bvarjax.models.model import VAR
-from bvarjax.priors.base import Prior, is_learnt, learnable
 
 DATASETS = {"us_quarterly": bundled.us_quarterly, "us_monthly": bundled.us_monthly}
 Table = dict[str, Any]
+# The argument of `declare` for each key.
+ARGUMENTS = {"applied": "applied", "scale": "scale", "title": "titles", "unit": "units"}
 
 
 def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
@@ -41,21 +41,8 @@ _KEYS: dict[str, Any] = {
         *_arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume", "options"),
         *RunOptions.__annotations__,
     ],
-    "forecast": [
-        "horizon",
-        "quantiles",
-        "plot",
-        "units",
-        "conditions",
-        "condition_sd",
-        "condition_units",
-    ],
-    "report": ["title", "headline", "units"],
+    **SECTIONS,
     "series": None,
-    "scenarios": None,
-    "events": None,
-    "structural": None,
-    "responses": ["shock", "horizon", "identification"],
     "backtest": ["benchmark", "pool", *_arguments(backtest, "model", "data", "folder")],
     "models": None,
 }
@@ -66,16 +53,11 @@ class Config:
     data: Table
     model: Table
     fit: Table
-    forecast: Table
-    responses: Table
     backtest: Table
     # A backtest's models by name. Each adds to `model`.
     models: Table
-    report: Table
-    # These hold a table for each name.
-    scenarios: Table
-    events: Table
-    structural: Table
+    # Each of the briefing's `SECTIONS`.
+    briefing: dict[str, Table]
 
 
 def _load_toml(path: Path) -> Table:
@@ -171,54 +153,8 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
         data.pop("dataset", None)
     elif is_config and "path" in data:
         data["path"] = _find_data(data["path"], source.parent)
-    return Config(**tables)
-
-
-def method_of(options: Table) -> str:
-    """Return the `method` that `recommended` should allow for."""
-    return (
-        "variational" if "variational" in (options.get("method"), options.get("init")) else "auto"
-    )
-
-
-def _as_table(part: Any) -> Table:
-    return part if isinstance(part, dict) else {"name": part}
-
-
-def _completed(table: Table, usual: VAR) -> Table:
-    """Fill what a [model] leaves open from the recommended model. A named part stays as written."""
-    found = usual.to_dict() | table
-    if usual.aggregation and isinstance(table.get("aggregation"), dict):
-        found["aggregation"] = usual.aggregation | table["aggregation"]
-    for part in ("prior", "covariance"):
-        given = _as_table(table.get(part, {}))
-        found[part] = given if "name" in given else getattr(usual, part).to_dict() | given
-    if is_learnt(learnable(found["prior"].get("a"))) and "own_a" not in table.get("prior", {}):
-        found["prior"].pop("own_a", None)
-    prior = from_dict(found["prior"], Prior)
-    unsuited = [name for name in usual.additions if name not in (*prior.takes, *table)]
-    if "covariance" not in table and not paired(prior, usual.covariance):
-        unsuited += ["covariance", *{"late_starts"} - table.keys()]
-    if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
-        unsuited.append("differences")  # The user has said how to treat levels.
-    return {name: value for name, value in found.items() if name not in unsuited}
-
-
-def build_model(table: Table, recommend: Callable[[], VAR] | None = None) -> VAR | FAVAR:
-    """A table that names the kind of model, or both its prior and its covariance, is the whole
-    model. Any other is completed from what `recommend` returns."""
-    named = [x for x in ("prior", "covariance") if "name" in _as_table(table.get(x, {}))]
-    if recommend is not None and "name" not in table and len(named) < 2:
-        table = _completed(table, recommend())
-    arguments = {"name": "VAR"} | table
-    check_choice("model.name", arguments["name"], ["VAR", "FAVAR"])
-    for part, base, default in [
-        ("prior", Prior, "DirichletLaplace"),
-        ("covariance", Covariance, "FactorSV"),
-    ]:
-        if part in table:
-            arguments[part] = from_dict({"name": default} | _as_table(table[part]), base)
-    return from_dict(arguments)
+    briefing = {name: tables.pop(name) for name in SECTIONS}
+    return Config(**tables, briefing=briefing)
 
 
 def without_excluded(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
@@ -234,13 +170,6 @@ def load_data(table: Table) -> pd.DataFrame:
     return without_excluded(_read_data(options), table)
 
 
-def load_levels(table: Table) -> pd.DataFrame:
-    """Read the same data again, untransformed. The first reading has given the warnings."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return load_data({k: x for k, x in table.items() if k != "outliers"} | {"transform": False})
-
-
 def _read_data(options: Table) -> pd.DataFrame:
     if ("path" in options) == ("dataset" in options):
         raise InputError("[data] needs either `path` or `dataset`, and not both.")
@@ -253,3 +182,68 @@ def _read_data(options: Table) -> pd.DataFrame:
     check_flag("transform", options.get("transform", True))
     frame = DATASETS[options["dataset"]](options.get("transform", True))
     return declare(frame, **told)[chosen(options.get("columns"), frame.columns)]
+
+
+def _entries(
+    tables: Mapping[str, Any], parents: Sequence[str] = ()
+) -> Iterator[tuple[str, str, Any]]:
+    """Yield (series, key, value). A name with dots, such as US.y, needs no quotes."""
+    for key, value in tables.items():
+        if isinstance(value, dict):
+            yield from _entries(value, [*parents, key])
+        elif not parents:
+            refuse(f"series.{key}", value, "a section, written [series.NAME]")
+        else:
+            check_known(f"[series.{'.'.join(parents)}] key", [key], ARGUMENTS)
+            yield ".".join(parents), key, value
+
+
+def with_series(data: Mapping[str, Any], tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a [data] section that has what the [series.NAME] sections say, as `read` takes it."""
+    found = dict(data)
+    for name, key, value in _entries(tables):
+        earlier = found.get(ARGUMENTS[key], {})
+        earlier = earlier if isinstance(earlier, dict) else {"*": earlier}
+        found[ARGUMENTS[key]] = earlier | {name: value}
+    return found
+
+
+def from_flags(**flags: Sequence[str] | None) -> dict[str, Any]:
+    """Turn flags such as --applied GDP=log into dotted keys. One with no name is for all series."""
+    found: dict[str, Any] = {}
+    for key, texts in flags.items():
+        for text in texts or ():
+            name, equals, value = (part.strip() for part in text.partition("="))
+            name, value = (name, value) if equals else ("*", name)
+            try:
+                is_number = key == "scale" or (key == "applied" and value.isdecimal())
+                found[f"series.{name}.{key}"] = float(value) if is_number else value
+            except ValueError:
+                refuse(f"--{key}", text, "a series and a number, like CPI=100")
+    return found
+
+
+def without_instruments(config: Config, data: pd.DataFrame) -> tuple[Config, pd.DataFrame]:
+    """Leave the data's columns that serve as instruments out of the model."""
+    own = (x for x in config.briefing["structural"].values() if "instrument_path" not in x)
+    names = [name for x in own for name in as_listed(x.get("instrument")) if name in list(data)]
+    if not names:
+        return config, data
+    excluded = list(dict.fromkeys([*as_listed(config.data.get("exclude")), *names]))
+    config = replace(config, data=config.data | {"exclude": excluded})
+    return config, without_excluded(data, {"exclude": names})
+
+
+def read_instruments(options: Table, table: Table, rows: pd.Index) -> dict[str, list[float]]:
+    for key in {"instrument", "target"} - table.keys():
+        raise InputError(f"It needs `{key}`.")
+    options = {key: x for key, x in options.items() if key not in ("exclude", "outliers")}
+    if "instrument_path" in table:
+        options = {key: x for key, x in options.items() if key in ("missing", "to", "how")}
+        options["path"] = table["instrument_path"]
+    values = load_data(options | {"columns": list(as_listed(table["instrument"]))})
+    first, last = (table.get(f"instrument_{end}") for end in ("start", "end"))
+    values = as_exogenous(values, rows).loc[
+        first and as_label(rows, first) : last and as_label(rows, last)
+    ]
+    return {str(name): x.tolist() for name, x in values.reindex(rows).items()}

@@ -1,60 +1,78 @@
-"""`bvarjax update`: bring a run's results up to newer data, and explain the change."""
+"""`bvarjax update`: bring a run's results up to newer data, in numbered folders of their own."""
 
-import io
+import hashlib
+import itertools
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
-
-from bvarjax.cli import news_report
-from bvarjax.cli.aggregation import mixing_frequencies
-from bvarjax.cli.briefing import usual_headline
-from bvarjax.cli.carry import carried
-from bvarjax.cli.config import Table, load_config, load_levels
-from bvarjax.cli.job_results import Say, write_results
-from bvarjax.cli.news import News, news_of, target_of
-from bvarjax.cli.plan import FROM_LEVELS, KEPT_PLAN, RUN, Plan
-from bvarjax.cli.planning import make_plan
-from bvarjax.cli.unrecorded import results_in
-from bvarjax.cli.update_folders import Record, identity, next_folder, numbered, updates_of
+from bvarjax.briefing.agenda import KEPT_PLAN, RUN, Agenda, stored_in
+from bvarjax.briefing.assembly import assemble
+from bvarjax.briefing.chapters.nowcast_news import News, news_chapter, news_of, path_rows, target_of
+from bvarjax.briefing.planning import make_agenda
+from bvarjax.briefing.scenario_specs import carried
+from bvarjax.briefing.unrecorded import results_in
+from bvarjax.cli.config import Table
+from bvarjax.cli.model_section import mixing_frequencies
 from bvarjax.cli.vintage import as_table, digest, has_news, newer_options, read_newer, recorded
 from bvarjax.core.errors import InputError
-from bvarjax.core.files import atomic, write_csv
+from bvarjax.core.files import atomic
 from bvarjax.core.folder import Folder, held, is_changing
+from bvarjax.models.fit import Fit
 from bvarjax.models.runs import load
-from bvarjax.results.fit import Fit
 
 # When the nowcast is of another period than last time, so many earlier updates are explained again.
 _RETRACED = 6
+UPDATES, _RECORD = "updates", "update.json"
 
 
-class Request(NamedTuple):
-    """`changes` are keys of [data]. What is None is chosen to suit the run."""
+class Record(NamedTuple):
+    """What a later update needs to know of this one.
 
-    files: Sequence[Path]
-    changes: Table
-    series: str | None = None
-    period: str | None = None
+    Attributes:
+        run: The `identity` of the fit that the chain of updates started from.
+        subject: The series, period and unit of the nowcast.
+        path: The rows of its path, up to this update.
+    """
 
-
-def _plan_in(folder: Path, fit: Fit) -> Plan:
-    """A folder that has lost its plan gets that of a run with no options."""
-    for name in (KEPT_PLAN, f"{RUN}/plan.json"):
-        if (folder / name).is_file():
-            return Plan.load(folder, name)
-    config = load_config(folder / "fit.nc", {})
-    return make_plan(config, fit.model, fit.sample, dict(fit.sample.source.codes))[0]
+    run: str
+    subject: list[str]
+    path: list[dict[str, Any]]
 
 
-def _path_rows(news: News, folder: Path, fit: Fit) -> list[dict[str, Any]]:
-    """Sum an update's impacts by series."""
-    release = f"update {int(folder.name)}, to {fit.sample.history.index[-1]}"
-    sums = news.table.groupby(["series", "name"], sort=False)["impact"].sum().reset_index()
-    rows = sums.to_dict("records") or [{"series": "", "name": "", "impact": 0.0}]
-    return [{"release": release, **x, "before": news.before, "nowcast": news.after} for x in rows]
+def identity(fit: Fit) -> str:
+    """Return a text that changes when a run is replaced or extended."""
+    first = fit.posterior["coefficients"][0, 0].values.tobytes()
+    described = f"{digest(fit.sample.history)} {fit.settings.chains} {fit.settings.draws}"
+    return hashlib.sha256(described.encode() + first).hexdigest()
+
+
+def numbered(out: Path) -> list[Path]:
+    """A user's own folder, such as one for a year, has neither an update's record nor its plan."""
+    found = [x for x in (out / UPDATES).glob("*") if x.name.isdecimal()]
+    found = [x for x in found if (x / _RECORD).exists() or (x / KEPT_PLAN).exists()]
+    return sorted(found, key=lambda x: int(x.name))
+
+
+def updates_of(out: Path, run: str) -> dict[Path, Record]:
+    """Return this run's updates, oldest first."""
+    found = {}
+    for folder in numbered(out):
+        try:
+            found[folder] = Record(**json.loads((folder / _RECORD).read_text(encoding="utf-8")))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{folder / _RECORD} is missing or damaged. Move that folder out of {UPDATES}."
+            ) from error
+    return {folder: record for folder, record in found.items() if record.run == run}
+
+
+def next_folder(out: Path) -> Path:
+    numbers = itertools.count(max((int(x.name) for x in numbered(out)), default=0) + 1)
+    return next(path for x in numbers if not (path := out / UPDATES / f"{x:03}").exists())
 
 
 def _earlier_path(
@@ -70,7 +88,7 @@ def _earlier_path(
             later = load(after / "fit.nc")
             found = news_of(load(before / "fit.nc"), as_table(later.sample), news.target, units)
             is_release = len(found.table) and found.unit == news.unit
-            rows += _path_rows(found, after, later) if is_release else []
+            rows += path_rows(found, later, f"update {int(after.name)}") if is_release else []
     return rows
 
 
@@ -80,29 +98,25 @@ def _before_release(fit: Fit, folders: Sequence[Path]) -> Fit:
     return next((x for x in earlier if not as_table(x.sample).equals(as_table(fit.sample))), fit)
 
 
-def _chart(path: pd.DataFrame, heading: str) -> bytes:
-    from bvarjax.report.releases import releases_chart
-
-    buffer = io.BytesIO()
-    releases_chart(path.assign(series=path["name"]), heading).savefig(buffer, format="png")
-    return buffer.getvalue()
-
-
-@mixing_frequencies()
-def update_job(out: Path, request: Request, say: Say) -> None:
-    """Build on the last update, and write a new folder. Nothing that is there is changed."""
+@mixing_frequencies
+def update_job(
+    out: Path, files: Sequence[Path], changes: Table, series: str | None, period: str | None
+) -> str:
+    """Build on the last update, write a new folder, and return what there is to say of it."""
     if not (out / "fit.nc").is_file() and not is_changing(out):
         remedy = "Give the --out folder of `bvarjax run`."
         if (out / RUN / "run.nc").is_file():
             remedy = f"Finish its run with `bvarjax resume {out}`."
         raise InputError(f"{out} holds no fit.nc. {remedy}")
-    if out.absolute().parent.name == "updates" and (out / "update.json").exists():
+    if out.absolute().parent.name == UPDATES and (out / _RECORD).exists():
         raise InputError(f"{out} is an update. Give its run's folder, {out.absolute().parents[1]}.")
     with held(out, results_in) as owned:
-        _update(owned, request, say)
+        return _update(owned, files, changes, series, period)
 
 
-def _update(owned: Folder, request: Request, say: Say) -> None:
+def _update(
+    owned: Folder, files: Sequence[Path], changes: Table, series: str | None, period: str | None
+) -> str:
     out = owned.path
     fit, folder = load(out / "fit.nc"), next_folder(out)
     run = identity(fit)
@@ -110,41 +124,33 @@ def _update(owned: Folder, request: Request, say: Say) -> None:
     last = [out, *updates][-1]
     if updates:
         fit = load(last / "fit.nc")
-    plan = _plan_in(last, fit)
-    options = newer_options(plan.data, request.files, request.changes)
+    stored = stored_in(last)  # A folder that has lost it gets that of a run with no options.
+    agenda = Agenda.load(stored) if stored else make_agenda(fit.model, fit.sample, {})
+    options = newer_options(agenda.data, files, changes)
     read = read_newer(options, fit.sample)
-    newer, units = fit.model.as_fitted(read, fit.sample), plan.report.get("units", {})
-    is_new = digest(read) != plan.digest and has_news(fit.sample, newer)
+    newer, units = fit.model.as_fitted(read, fit.sample), agenda.report.get("units", {})
+    is_new = digest(read) != agenda.digest and has_news(fit.sample, newer)
     updated, starts_anew = fit.update(newer) if is_new else fit, bool(numbered(out)) and not updates
-    headline = plan.report.get("headline") or usual_headline(list(fit.data), plan.plotted)
-    target = target_of(updated.sample, headline, request.series, request.period)
+    target = target_of(updated.sample, agenda.headline(fit.data), series, period)
     # With no new data, another series or period has the last release explained again.
-    is_asked = (request.series or request.period) and updates
+    is_asked = (series or period) and updates
     if not is_new and not (is_asked and updates[last].subject[:2] != list(target)):
-        say(f"Nothing is new or revised since the results in {last}, so nothing was written.")
-        return
+        return f"Nothing is new or revised since the results in {last}, so nothing was written."
     news = news_of(fit if is_new else _before_release(fit, [out, *updates]), newer, target, units)
-    title = fit.sample.source.title(target.series)
     rows = _earlier_path(out, updates, news, units)
-    rows += _path_rows(news, folder, updated) if is_new or not rows else []
-    path = pd.DataFrame(rows)
-    chart = _chart(path, news_report.heading(news, title))
-    plan, overtaken = carried(plan, fit.sample, updated.sample)
-    plan = replace(recorded(plan, options, read), digest=digest(read))
-    levels = load_levels(options) if plan.units in FROM_LEVELS else None
-
+    rows += path_rows(news, updated, f"update {int(folder.name)}") if is_new or not rows else []
+    agenda, overtaken = carried(agenda, fit.sample, updated.sample)
+    agenda = replace(recorded(agenda, options, read), digest=digest(read))
+    briefing = assemble(updated, agenda, news_chapter(news, rows))
     with owned.adding(folder) as partial:
-        section = news_report.section(news, title, chart)
-        sheets = news_report.sheets(news, title, path)
-        summary = write_results(updated, plan, partial, levels, [section], sheets)
-        write_csv(news.table, partial / "news.csv", overwrite=True)
-        write_csv(path, partial / "nowcast_path.csv", overwrite=True)
-        with atomic(partial / "nowcast_path.png", overwrite=True) as temporary:
-            temporary.write_bytes(chart)
-        Record(run, [*news.target, news.unit], rows).save(partial)
-    if starts_anew:
-        say("The earlier updates are of another fit. This one starts from the run as it is now.")
-    for name in overtaken:
-        say(f"The scenario {name!r} is left out, because all of its periods are now published.")
-    say(f"Wrote the update to {folder}. Start with {folder / 'report.html'}")
-    say(f"\n{summary}\n\n{news_report.summary(news, title)}")
+        briefing._write(partial)
+        with atomic(partial / _RECORD, overwrite=True) as temporary:
+            record = Record(run, [*news.target, news.unit], rows)
+            temporary.write_text(json.dumps(record._asdict()), encoding="utf-8")
+    anew = "The earlier updates are of another fit. This one starts from the run as it is now."
+    lines = [anew] * starts_anew + [
+        f"The scenario {name!r} is left out, because all of its periods are now published."
+        for name in overtaken
+    ]
+    lines.append(f"Wrote the update to {folder}. Start with {folder / 'report.html'}")
+    return "\n".join([*lines, "", str(briefing)])

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from bvarjax.briefing.agenda import Agenda
 from bvarjax.cli.config import Table, load_data
-from bvarjax.cli.plan import Plan
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
@@ -25,12 +25,12 @@ def _paths(options: Table) -> list[Path]:
     return [Path(x) for x in (given if isinstance(given, list) else [given])]
 
 
-def recorded(plan: Plan, options: Table, data: pd.DataFrame) -> Plan:
+def recorded(agenda: Agenda, options: Table, data: pd.DataFrame) -> Agenda:
     """Note how the data were read. The window is the fit's, and does not bind newer data."""
     kept = {key: x for key, x in options.items() if key not in ("start", "end")}
     if paths := _paths(options):
         kept["path"] = [str(path.expanduser().absolute()) for path in paths]
-    return replace(plan, data=kept, digest="" if "end" in options else digest(data))
+    return replace(agenda, data=kept, digest="" if "end" in options else digest(data))
 
 
 def newer_options(stored: Table, files: Sequence[Path], changes: Table) -> Table:

@@ -4,40 +4,30 @@
 leave a warning silenced for good.
 """
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
-_HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
+# What each open `silenced` takes, and the list that it goes to. The innermost comes first.
+_OPEN: ContextVar[tuple[tuple[type[Warning], str, list[Warning]], ...]] = ContextVar("open")
 
 
 def warn(message: str, category: type[Warning], stacklevel: int = 1) -> None:
-    """Like `warnings.warn`, unless the category is `silenced` or warnings are `held_back`."""
-    if issubclass(category, _SILENCED.get()):
-        return
-    if (held := _HELD.get()) is not None:
-        held.append(category(message))
-    else:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
+    """Like `warnings.warn`, unless the warning is `silenced`."""
+    for kind, start, taken in _OPEN.get(()):
+        if issubclass(category, kind) and re.match(start, message):
+            return taken.append(category(message))
+    warnings.warn(message, category, stacklevel=stacklevel + 1)
 
 
 @contextmanager
-def silenced(category: type[Warning]) -> Iterator[None]:
-    token = _SILENCED.set((*_SILENCED.get(), category))
+def silenced(category: type[Warning] = Warning, start: str = "") -> Iterator[list[Warning]]:
+    """Yield a list that takes this thread's warnings of a category, if they `start` so."""
+    taken: list[Warning] = []
+    token = _OPEN.set(((category, start, taken), *_OPEN.get(())))
     try:
-        yield
+        yield taken
     finally:
-        _SILENCED.reset(token)
-
-
-@contextmanager
-def held_back() -> Iterator[list[Warning]]:
-    """Yield a list that takes this thread's warnings, for work that is done far from the user."""
-    held: list[Warning] = []
-    token = _HELD.set(held)
-    try:
-        yield held
-    finally:
-        _HELD.reset(token)
+        _OPEN.reset(token)

@@ -1,13 +1,12 @@
 """Series that no VAR can fit, and series whose error variance may collapse."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from bvarjax.core import limits
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.warn import warn
 from bvarjax.data.calendars import counts_like_a_calendar
 from bvarjax.data.design import ar_variances
 
@@ -64,7 +63,7 @@ def warn_of_calendars(data: pd.DataFrame) -> None:
                 f"Column {name!r} counts like a calendar, and is fitted as a series. If it holds "
                 "the dates, make it the index. If it is no series, leave it out."
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning, stacklevel=2)
 
 
 def _collinear(data: pd.DataFrame) -> list[str]:

@@ -1,6 +1,5 @@
 """Prepare a table of levels: transformations, aggregation and outliers."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from bvarjax.core.checks import by_name, check_choice, check_positive, listing
 from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.warn import warn
 from bvarjax.data.declaring import aggregated, marked, with_codes
 from bvarjax.data.frames import as_frame
 from bvarjax.data.frequencies import How, join
@@ -63,7 +63,7 @@ def to_frequency(levels: Any, to: str, how: How = "mean") -> pd.DataFrame:
     source = Source.of(levels)
     frame, notes = aggregated(frame, to, how, source.codes, source.scales)
     for note in notes:
-        warnings.warn(note[0].upper() + note[1:], DataWarning, stacklevel=2)
+        warn(note[0].upper() + note[1:], DataWarning, stacklevel=2)
     frame.attrs = attrs
     frame.attrs = marked(frame, source.codes, source.scales)
     return frame
@@ -118,7 +118,7 @@ def remove_outliers(data: Any, ranges: float = 10.0) -> pd.DataFrame:
     found = {name: list(map(str, frame.index[far[name]])) for name in frame.columns[far.any()]}
     if found:
         message = f"{far.sum().sum()} outliers of {listing(found)} were made missing."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning, stacklevel=2)
     result = frame.mask(far)
     result.attrs = frame.attrs | {"outliers": found}
     return result

@@ -35,16 +35,21 @@ def as_range(values: Any) -> Between | None:
     return Between(**values) if is_range else values if isinstance(values, Between) else None
 
 
+def is_dated(values: Any) -> bool:
+    """Whether a path's values have labels. A Series that is numbered from 0 is a list."""
+    return isinstance(values, Mapping) or (
+        isinstance(values, pd.Series)
+        and not (isinstance(values.index, pd.RangeIndex) and values.index.start == 0)
+    )
+
+
 def as_path(name: str, values: Any, dates: pd.Index, first: int) -> Float[np.ndarray, " date"]:
     """Lay out values by date, a list that starts at row `first`, or one number from there on.
 
     The rest is NaN.
     """
     path = np.full(len(dates), np.nan)
-    dated = isinstance(values, Mapping) or (
-        isinstance(values, pd.Series)
-        and not (isinstance(values.index, pd.RangeIndex) and values.index.start == 0)
-    )
+    dated = is_dated(values)
     rows: Any = [locate(dates, date, name) for date in values.keys()] if dated else None  # noqa: SIM118
     if dated and len(set(rows)) < len(rows):
         period = dates[max(rows, key=rows.count)]

@@ -7,7 +7,7 @@ from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarnin
 from bvarjax.core.warn import warn
 from bvarjax.data.sample import Sample, rows_a_year
 from bvarjax.inference.specification import Specification
-from bvarjax.results.fit import Fit
+from bvarjax.models.fit import Fit
 from bvarjax.runtime.settings import Settings
 
 

@@ -18,12 +18,12 @@ from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
+from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel
 from bvarjax.models.keywords import RunOptions
 from bvarjax.models.plan import FitPlan, run_for
 from bvarjax.priors.base import Prior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
-from bvarjax.results.fit import Fit
 from bvarjax.runtime.settings import Settings
 
 

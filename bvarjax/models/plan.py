@@ -26,9 +26,9 @@ from bvarjax.models.cautions import (
     warn_of_seasons,
 )
 from bvarjax.models.choices import OPEN, suited
+from bvarjax.models.fit import Fit
 from bvarjax.models.keywords import COUNTS, RunOptions, merged
 from bvarjax.models.runs import extend
-from bvarjax.results.fit import Fit
 from bvarjax.results.labels import label_draws
 from bvarjax.runtime import hosts
 from bvarjax.runtime.driver import Earlier

@@ -6,7 +6,7 @@ from bvarjax.core.checks import check_integer, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import from_dict
-from bvarjax.results.fit import Fit
+from bvarjax.models.fit import Fit
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import read_fit
 from bvarjax.storage.run_folder import read_run

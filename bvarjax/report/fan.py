@@ -7,17 +7,8 @@ from matplotlib.figure import Figure
 
 from bvarjax.report.marks import mark_panels
 from bvarjax.report.numbers import ticks
-from bvarjax.report.outlook import Outlook
-from bvarjax.report.style import (
-    BANDS_NOTE,
-    BLUE,
-    ORANGE,
-    draw_bands,
-    label_periods,
-    label_unit,
-    legend,
-    panels,
-)
+from bvarjax.report.outlook import BANDS_NOTE, Outlook
+from bvarjax.report.style import BLUE, ORANGE, draw_bands, label_periods, label_unit, legend, panels
 
 
 def fan_charts(outlooks: Sequence[Outlook]) -> Figure:

@@ -1,9 +1,9 @@
-"""One series' past and forecast, reduced to what a chart or a table shows."""
+"""A forecast's series at their own frequencies, reduced to what a chart or a table shows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from bvarjax.core.checks import listing
+from bvarjax.data.aggregates import Aggregate
 from bvarjax.data.source import Source
 from bvarjax.report.numbers import decimals_for, rounded
 
 BANDS = (0.05, 0.16, 0.5, 0.84, 0.95)
+BANDS_NOTE = "median, with 68% and 90% bands"
+Whole = TypeVar("Whole", bound="Shown")
 
 
 class Shown(Protocol):
@@ -34,6 +37,10 @@ class Shown(Protocol):
     def units(self) -> Mapping[str, str]: ...
     @property
     def baseline(self) -> "Shown | None": ...
+    @property
+    def aggregates(self) -> Mapping[str, Aggregate]: ...
+    def aggregated(self, variables: Sequence[str]) -> Self: ...
+    def select(self, variables: Sequence[str]) -> Self: ...
     def title(self, variable: str) -> str: ...
     def unit_label(self, variable: str) -> str: ...
 
@@ -145,3 +152,32 @@ def outlooks(forecast: Shown, names: list[str], history: int) -> list[Outlook]:
         )
 
     return [one(name) for name in names]
+
+
+def series_of(forecast: Shown) -> list[str]:
+    """Return all the names. A converted forecast keeps its coarser series outside its rows."""
+    return list(dict.fromkeys([*forecast.history, *forecast.aggregates]))
+
+
+def by_frequency(forecast: Whole, names: Sequence[str] | None = None) -> list[Whole]:
+    """Return one forecast for each frequency among the series, with that of the rows last."""
+    if not forecast.aggregates:
+        return [forecast]
+    names = series_of(forecast) if names is None else names
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        if aggregate := forecast.aggregates.get(name):
+            groups.setdefault(aggregate.figures.index.freqstr, []).append(name)
+    parts = [forecast.aggregated(group) for group in groups.values()]
+    finer = [name for name in names if name not in forecast.aggregates]
+    return [*parts, forecast.select(finer)] if finer else parts
+
+
+def own_outlooks(forecast: Shown, names: Sequence[str], history: int) -> list[Outlook]:
+    """Summarise the series in this order, each with `history` periods of its own frequency."""
+    found = {
+        outlook.name: outlook
+        for part in by_frequency(forecast, names)
+        for outlook in outlooks(part, [x for x in names if x in part.history], history)
+    }
+    return [found[name] for name in names if name in found]

@@ -2,16 +2,18 @@
 
 import base64
 import hashlib
+import io
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from bvarjax.core.files import atomic
 from bvarjax.core.version import package_version
 from bvarjax.report import svg
 from bvarjax.report.outlook import Outlook
 from bvarjax.report.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Verdict(NamedTuple):
@@ -57,6 +59,11 @@ class Section(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def png(figure: "Figure") -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()
+
+
 def _base64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
@@ -79,8 +86,3 @@ def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
         version=package_version(),
     )
-
-
-def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section]) -> None:
-    with atomic(path, overwrite=True) as temporary:
-        temporary.write_text(render(title, subtitle, sections), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Plots of loadings, volatilities and coefficients, after Kastner and Huber's Figures 1 and 2."""
+"""Plots of a posterior. Loadings, volatilities and slopes follow Kastner and Huber's figures."""
 
 import math
 
@@ -10,11 +10,12 @@ from matplotlib.colors import PowerNorm, SymLogNorm
 from matplotlib.figure import Figure
 
 from bvarjax.report.labels import fitted
-from bvarjax.report.outlook import BANDS
-from bvarjax.report.style import BANDS_NOTE, BLUE, draw_bands, label_periods, panels
+from bvarjax.report.outlook import BANDS, BANDS_NOTE
+from bvarjax.report.style import BLUE, draw_bands, label_periods, panels
 
 _MOST_DRAWS = 1000
 _MOST_NUMBERS = 30_000_000
+_LABELS = {"grid_factors": "factors q", "grid_omega": "weight ω", "grid_theta": "tightness θ"}
 
 
 def _name_ticks(axis: Axis, names: np.ndarray, most: int) -> None:
@@ -84,4 +85,26 @@ def coefficient_maps(coefficients: xr.DataArray, sd: pd.Series, lags: int) -> Fi
         _name_ticks(panel.xaxis, coefficients["regressor"].values[: series * lags], 45)
         for lag in range(1, lags):
             panel.axvline(lag * series - 0.5, color="black", linewidth=0.5)
+    return figure
+
+
+def grid_charts(probability: xr.DataArray) -> Figure:
+    """Draw the joint probabilities of q and omega, and each hyperparameter's own."""
+    titles = ["q and ω", *_LABELS.values()]
+    figure, (joint, *margins) = panels(titles, "Posterior over the subspace grid", 2, (5, 3))
+    image = joint.imshow(
+        probability.sum("grid_theta"), "Blues", origin="lower", aspect="auto", vmin=0
+    )
+    figure.colorbar(image, ax=joint).ax.tick_params(labelsize=8)
+    joint.set(xlabel=_LABELS["grid_omega"], ylabel=_LABELS["grid_factors"])
+    ticks = [(joint.xaxis, "grid_omega"), (joint.yaxis, "grid_factors")]
+    for panel, axis in zip(margins, _LABELS, strict=True):
+        heights = probability.sum([other for other in _LABELS if other != axis])
+        panel.bar(np.arange(len(heights)), heights, color=BLUE)
+        panel.set_ylabel("probability")
+        ticks.append((panel.xaxis, axis))
+    for place, axis in ticks:
+        values = probability[axis].values
+        angle = 90 if len(values) > 10 and place is not joint.yaxis else 0
+        place.set_ticks(np.arange(len(values)), [f"{x:g}" for x in values], rotation=angle)
     return figure

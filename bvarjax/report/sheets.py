@@ -1,16 +1,26 @@
 """A forecast as one long table, with plain names and units."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from bvarjax.data.business import stepped
-from bvarjax.report.frequencies import Mixed, by_frequency
-from bvarjax.report.outlook import Shown, outlooks, unit_of
+from bvarjax.report.marks import with_marks
+from bvarjax.report.outlook import Shown, by_frequency, outlooks, unit_of
 from bvarjax.report.tables import outlook_table
 from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
+
+
+def summary_columns(
+    draws: Float[np.ndarray, "chain draw ..."], levels: Sequence[float]
+) -> dict[str, Any]:
+    """Return the mean and the quantiles as columns, with one series after another."""
+    found = zip(map(quantile_name, levels), np.quantile(draws, levels, (0, 1)), strict=True)
+    return {name: x.T.ravel() for name, x in [("mean", draws.mean(axis=(0, 1))), *found]}
 
 
 def long_table(forecast: Shown, levels: Sequence[float]) -> pd.DataFrame:
@@ -25,15 +35,10 @@ def long_table(forecast: Shown, levels: Sequence[float]) -> pd.DataFrame:
         "period": np.tile(dates.astype(str), len(names)),
         "date": list(dates) * len(names),
         "kind": np.tile(np.where(steps > 0, "forecast", "nowcast"), len(names)),
-        "mean": paths.values.mean(axis=(0, 1)).T.ravel(),
-    }
-    for level, values in zip(levels, np.quantile(paths.values, levels, (0, 1)), strict=True):
-        columns[quantile_name(level)] = values.T.ravel()
+    } | summary_columns(paths.values, levels)
     if forecast.baseline is not None:
         columns["baseline_q50"] = np.median(forecast.baseline.paths.values, (0, 1)).T.ravel()
-    table = pd.DataFrame(columns)
-    if forecast.unreliable:
-        table["unreliable"] = table["variable"].isin(forecast.unreliable)
+    table = with_marks(pd.DataFrame(columns), forecast.unreliable)
     return table[forecast.history.reindex(dates).isna().to_numpy().T.ravel()]
 
 
@@ -51,7 +56,7 @@ def forecast_sheet(name: str, parts: Sequence[Shown], levels: Sequence[float]) -
     return list_sheet(name, table, [decimals[x] for x in table["variable"]])
 
 
-def forecast_sheets(forecast: Mixed, levels: Sequence[float]) -> list[Sheet]:
+def forecast_sheets(forecast: Shown, levels: Sequence[float]) -> list[Sheet]:
     """Return the quantiles, a table by date for each frequency, and any baseline."""
     parts = by_frequency(forecast)
     medians = [outlook_table("Series", outlooks(x, list(x.history), 1)) for x in parts]

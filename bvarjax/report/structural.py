@@ -9,17 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bvarjax.report.marks import mark_panels
-from bvarjax.report.outlook import Outlook
+from bvarjax.report.outlook import BANDS_NOTE, Outlook
 from bvarjax.report.structural_tables import Effects, paths_of, shock_name
-from bvarjax.report.style import (
-    BANDS_NOTE,
-    BLUE,
-    draw_bands,
-    label_periods,
-    label_unit,
-    legend,
-    panels,
-)
+from bvarjax.report.style import BLUE, draw_bands, label_periods, label_unit, legend, panels
 
 _MOST_SHOCKS = 8
 

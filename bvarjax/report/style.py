@@ -1,6 +1,5 @@
 """What the plots share. Figures are made without pyplot, so they need no display."""
 
-import io
 import math
 from collections.abc import Sequence
 
@@ -14,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bvarjax.report.labels import fitted, with_fonts
+from bvarjax.report.page import png
 
 BLUE = "#1f5fa8"
 ORANGE = "#b85c00"
-BANDS_NOTE = "median, with 68% and 90% bands"
 _LETTERS_AN_INCH = 11
 
 
@@ -29,9 +28,7 @@ class Chart(Figure):
         super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return png(self)
 
 
 def panels(

@@ -1,1 +1,1 @@
-"""`Fit`, `Forecast` and `Structural`: draws with labels and units."""
+"""A fit's `Estimates`, `Forecast` and `Structural`: draws with labels and units."""

@@ -26,10 +26,9 @@ from bvarjax.data.business import stepped
 from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.source import Source
 from bvarjax.data.transforms import Codes
-from bvarjax.report.frequencies import own_outlooks, series_of
 from bvarjax.report.marks import marks_note, with_marks
-from bvarjax.report.sheets import forecast_sheets
-from bvarjax.report.text import quantile_name
+from bvarjax.report.outlook import own_outlooks, series_of
+from bvarjax.report.sheets import forecast_sheets, summary_columns
 from bvarjax.report.workbook import write_workbook
 from bvarjax.results.conversion import Units, convert, requested, with_levels
 from bvarjax.results.events import between, ever
@@ -135,10 +134,7 @@ class Forecast:
             "variable": np.repeat(self.history.columns.to_numpy(), horizons),
             "horizon": np.tile(draws["horizon"].values, count),
             "date": np.tile(draws["date"].values, count),
-            "mean": draws.values.mean(axis=(0, 1)).T.ravel(),
-        }
-        for level, values in zip(levels, np.quantile(draws.values, levels, (0, 1)), strict=True):
-            table[quantile_name(level)] = values.T.ravel()
+        } | summary_columns(draws.values, levels)
         frame = with_marks(pd.DataFrame(table), self.unreliable)
         if not nowcast:
             return frame

@@ -1,7 +1,6 @@
 """Forecasts and scenarios of a fit."""
 
 import dataclasses
-import warnings
 from abc import abstractmethod
 from typing import Any
 
@@ -17,6 +16,7 @@ from bvarjax.analysis.shocks.base import Identification
 from bvarjax.core import limits
 from bvarjax.core.checks import check_integer, listing, refuse
 from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
+from bvarjax.core.warn import warn
 from bvarjax.covariance.base import AnyDraws, Draws
 from bvarjax.data.regressors import check_complete
 from bvarjax.results.conditions import Imposed, read_conditions
@@ -172,7 +172,7 @@ class ForecastViews(IdentifyingViews):
             tables.append(one.table(baseline.paths.values[..., place]))
             lines += one.describe()
             if caution := one.caution(paths[..., place], plausibility):
-                warnings.warn(caution, DataWarning, stacklevel=3)
+                warn(caution, DataWarning, stacklevel=3)
                 lines.append(caution)
         which = "such shocks" if drivers else "shocks"
         lines += [f"Only these shocks bring it about: {listing(drivers)}."] * bool(drivers)
@@ -209,4 +209,4 @@ class ForecastViews(IdentifyingViews):
                 f"{roots.describe_roots(self.largest_roots)} Forecast fewer periods, model those "
                 "series' changes, or use `drop_explosive()`."
             )
-            warnings.warn(message, ExplosiveWarning, stacklevel=3)
+            warn(message, ExplosiveWarning, stacklevel=3)

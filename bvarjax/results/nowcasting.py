@@ -137,7 +137,7 @@ class NowcastViews(PosteriorViews):
 
     def plot_completed(self, series: str, periods: int = 60) -> "Figure":
         """Draw the bands of `completed` over the last `periods`, beside the published figures."""
-        from bvarjax.report.nowcast import completed_chart
+        from bvarjax.report.nowcast_charts import completed_chart
 
         series, paths, rows = str(series), self.completed(series), self.data.index
         ties = [

@@ -9,7 +9,7 @@ import pandas as pd
 from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError, naming
 from bvarjax.core.spec import as_listed
-from bvarjax.results.fit import Fit
+from bvarjax.results.estimates import Estimates
 from bvarjax.results.updating import OTHER
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class NowcastTrack:
 
     table: pd.DataFrame
     before: float
-    fit: Fit
+    fit: Estimates
     series: str
     period: str
     unit: str
@@ -51,7 +51,7 @@ class NowcastTrack:
             groups: Lists of series that share a bar, such as {"Jobs": ["PAYEMS", "UNRATE"]}.
             most: How many series or groups get a colour of their own. The others are grey.
         """
-        from bvarjax.report.releases import REST, releases_chart
+        from bvarjax.report.nowcast_charts import REST, releases_chart
 
         for names in groups.values() if isinstance(groups, Mapping) else ():
             check_known("series", as_listed(names), self.fit.data.columns)
@@ -79,7 +79,7 @@ def _named(releases: Any) -> dict[Any, Any]:
 
 
 def track_nowcast(
-    fit: Fit, releases: Any, series: str, period: Any, *, units: str = "fitted"
+    fit: Estimates, releases: Any, series: str, period: Any, *, units: str = "fitted"
 ) -> NowcastTrack:
     """Update a fit with one release after another, and record what moved a nowcast.
 
@@ -92,7 +92,7 @@ def track_nowcast(
             or a list, whose tables are numbered from 1.
         series, period, units: As for `Fit.news`.
     """
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Estimates):
         raise InputError(f"`fit` must be what a model's `fit` returns, not {type(fit).__name__}.")
     rows = []
     path: list[float] = []

@@ -106,7 +106,7 @@ class PosteriorViews(ABC):
 
     def plot_grid(self) -> "Figure":
         """Under `Subspace`, draw the posterior over (q, omega, theta)."""
-        from bvarjax.report.grid import grid_charts
+        from bvarjax.report.posterior import grid_charts
 
         return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
 

@@ -11,7 +11,8 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli.commands import app
-from bvarjax.cli.config import build_model, load_config, load_data
+from bvarjax.cli.config import load_config, load_data
+from bvarjax.cli.model_section import build_model
 from tests.support import ROOT, panel
 
 SHORT = ["--draws", "20", "--warmup", "10", "--no-progress"]
@@ -42,7 +43,8 @@ def test_a_data_file_and_a_config_give_the_same_results(csv, tmp_path):
     fit = bv.load(tmp_path / "a" / "fit.nc")
     usual = bv.recommended(panel())
     assert fit.model == usual.with_values({"lags": 2, "prior": usual.prior.with_values({"a": 0.5})})
-    pd.testing.assert_frame_equal(first, fit.forecast(3).to_frame())
+    expected = fit.forecast(8).to_frame().query("horizon <= 3")  # The report covers two years.
+    pd.testing.assert_frame_equal(first, expected.reset_index(drop=True))
     assert (tmp_path / "a" / "fan_charts_01.png").read_bytes().startswith(b"\x89PNG")
 
     again = run(csv, "--out", tmp_path / "a", *options)

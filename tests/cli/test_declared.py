@@ -10,7 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.cli import app, nowcast_report
+from bvarjax.briefing.chapters import open_periods
+from bvarjax.cli import app
 from tests.support import quick_fit
 
 LEVELS = bv.datasets.us_quarterly(transform=False).loc["1990":"2019Q4"]
@@ -101,5 +102,5 @@ def test_names_that_the_terminal_cannot_show_are_no_error():
 
 def test_a_level_that_is_published_is_not_awaited_though_its_change_is_unknown():
     data = bv.datasets.us_monthly()[["CPIAUCSL", "INDPRO"]]["2015":"2025-12"]
-    table = nowcast_report._releases(quick_fit(bv.VAR(1, bv.Flat()), data))
+    table = open_periods._releases(quick_fit(bv.VAR(1, bv.Flat()), data))
     assert table.rows[0].cells == ["2025-12", "missing", "in", "in"]

@@ -9,9 +9,11 @@ import pytest
 from typer.testing import CliRunner
 
 import bvarjax as bv
+from bvarjax.backtesting import scorecard
 from bvarjax.backtesting.tasks import Task
-from bvarjax.cli import app, backtest_job, job, job_results, update_job
-from bvarjax.cli.unrecorded import results_in
+from bvarjax.briefing.briefing import Chapter
+from bvarjax.briefing.unrecorded import results_in
+from bvarjax.cli import app, job, update_job
 from bvarjax.core.files import atomic
 from bvarjax.core.folder import RECORD
 from bvarjax.runtime.store import Store
@@ -48,15 +50,15 @@ def visible(out):
 
 @pytest.fixture(autouse=True)
 def brief_results(monkeypatch):
-    """The plots take most of a command's time, and any two files make a set."""
+    """The plots take most of a command's time, and any few files make a set."""
 
-    def write(fit, plan, out, *_):
-        fit.save(out / "fit.nc")
-        plan.save(out, "run_plan.json")
-        return ""
+    def assemble(fit, agenda, *_):
+        return bv.Briefing(
+            "", "", [Chapter(files={"fit.nc": fit.save, "run_plan.json": agenda.save})]
+        )
 
-    for module in (job_results, update_job):
-        monkeypatch.setattr(module, "write_results", write)
+    for module in (job, update_job):
+        monkeypatch.setattr(module, "assemble", assemble)
 
 
 @pytest.fixture
@@ -95,7 +97,7 @@ def test_a_folder_with_no_record_loses_its_old_results_and_no_more(results, over
     result = invoke(*again, results)
     assert result.exit_code == 0 and "in the way" not in result.output
     assert mine(results) == set(MINE) and not list(results.glob(".*.nc"))
-    assert visible(results) == {"fit.nc", "run_plan.json", *MINE[:5]}
+    assert visible(results) == {"fit.nc", "run_plan.json", "report.html", *MINE[:5]}
     assert bool(list(results.glob("run/*.1.*"))) != overwrite
 
 
@@ -121,7 +123,7 @@ def test_a_second_command_is_refused_and_the_first_finishes(tmp_path, monkeypatc
     def with_rivals(*given):
         for rival in ([*RUN, "--overwrite", "--out"], ["resume"], [*BACKTEST, "--out"]):
             refusals.append(invoke(*rival, tmp_path).stderr)
-        write(*given)
+        return write(*given)
 
     monkeypatch.setattr(job, "write_run", with_rivals)
     assert invoke(*RUN, "--out", tmp_path).exit_code == 0
@@ -130,13 +132,13 @@ def test_a_second_command_is_refused_and_the_first_finishes(tmp_path, monkeypatc
 
 
 def test_a_full_disk_keeps_the_old_results_and_says_how_to_go_on(results, monkeypatch):
-    def full(fit, plan, out, *_):
+    def full(_, out):
         with atomic(out / "fit.nc", overwrite=False):
             raise OSError(errno.ENOSPC, "full")
 
     before = {name: (results / name).read_bytes() for name in visible(results)}
     with monkeypatch.context() as patch:
-        patch.setattr(job_results, "write_results", full)
+        patch.setattr(bv.Briefing, "_write", full)
         result = invoke(*RUN, "--out", results, "--overwrite")
     assert result.exit_code == 2 and not result.stdout
     assert f"{results / 'fit.nc'}: No space" in result.stderr
@@ -147,12 +149,13 @@ def test_a_full_disk_keeps_the_old_results_and_says_how_to_go_on(results, monkey
     assert bv.load(results / "fit.nc").settings.draws == 20
 
 
-def test_the_results_are_written_before_anything_is_printed(results):
+def test_the_results_are_written_before_anything_is_printed(results, monkeypatch):
     def say(text):
         raise UnicodeEncodeError("charmap", text, 0, 1, "no such letter")
 
+    monkeypatch.setattr("typer.echo", say)
     with pytest.raises(UnicodeEncodeError):
-        job.continue_job(results, lambda run: bv.extend(run, 2, progress=False), say)
+        invoke("extend", results, "--draws", 2, "--no-progress")
     assert bv.load(results / "fit.nc").settings.draws == 8
 
 
@@ -161,7 +164,7 @@ def test_a_backtest_that_is_killed_among_its_files_goes_on(scores, monkeypatch):
     for name in ("log_scores.png", "report.html"):  # As a release with no record left it.
         (scores / name).unlink()
     plant(scores, ["relative_scores.csv"])
-    monkeypatch.setattr(backtest_job, "write_backtest_report", lambda *x: x[-1].write_text("page"))
+    monkeypatch.setattr(scorecard, "png", lambda _: b"chart")
 
     def killed(path, target):
         replace(path, target)

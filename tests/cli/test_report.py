@@ -13,12 +13,13 @@ import pytest
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.cli import job_report
-from bvarjax.cli.briefing import brief
+from bvarjax.briefing.agenda import Agenda
+from bvarjax.briefing.arguments import parse_scenarios
+from bvarjax.briefing.assembly import assemble
+from bvarjax.briefing.projections import project
 from bvarjax.cli.commands import app
-from bvarjax.cli.plan import Plan
-from bvarjax.cli.scenarios import parse_scenarios
-from bvarjax.report.page import render
+from bvarjax.cli.job import _with_levels
+from bvarjax.storage.fit_file import write_table
 from tests.support import panel
 
 MARKUP = '=1+1<img src="x" onerror="document.title=1"></script>'
@@ -110,7 +111,8 @@ def test_the_years_are_those_of_the_draws(folder, fit, figures):
 
 
 def test_the_released_table_keeps_its_horizon_and_units(out, fit):
-    expected = fit.forecast(3).to_frame().replace(MARKUP, "'" + MARKUP)
+    expected = fit.forecast(10).to_frame().query("horizon <= 3").reset_index(drop=True)
+    expected = expected.replace(MARKUP, "'" + MARKUP)
     pd.testing.assert_frame_equal(pd.read_csv(out / "forecast.csv"), expected)
 
 
@@ -153,34 +155,38 @@ def test_the_workbook_has_real_dates_and_no_formulas(out, figures):
 
 def test_unreliable_series_are_marked_everywhere(out, fit, monkeypatch):
     monkeypatch.setattr(bv.Fit, "unreliable", ["UNRATE"])
-    plan = Plan.load(out / "run")
-    briefing = brief(fit, plan)
-    page = render("", "", job_report.sections(fit, plan, briefing, {}))
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    briefing = assemble(fit, Agenda.load(out / "run_plan.json"))
+    page = briefing.to_html()
     named = re.findall(r"<(?:th|figcaption|summary)>Unemployment rate(.{0,30})", page)
     assert len(named) > 10 and all("<mark>" in x for x in named) and "GDP <mark>" not in page
     assert "Not ready to use" in page
-    assert "Unemployment rate (unreliable)" in job_report.summary(fit, briefing)
-    table = job_report.outlook_frame(briefing, [0.5])
+    assert "Unemployment rate (unreliable)" in str(briefing)
+    table = briefing.tables["outlook.csv"]
     assert table.unreliable.equals(table.variable == "UNRATE")
 
 
 @pytest.mark.parametrize("has_levels", [True, False])
-def test_a_fit_without_levels_takes_those_of_its_folder(folder, out, fit, has_levels):
+def test_a_fit_without_levels_takes_those_of_its_folder(folder, out, fit, has_levels, tmp_path):
     data = bv.read(folder / "download.csv")
     data.attrs = {}
     bare = fit.model.fit(data, draws=300, progress=False)
     stored = json.loads((out / "run" / "plan.json").read_text())
-    plan = Plan(**{k: x for k, x in stored.items() if k not in ("report", "scenarios", "events")})
-    levels = bv.read(folder / "download.csv", transform=False) if has_levels else None
-    shown = brief(bare, plan, levels).baseline.by_period["GDPC1"]
+    stored = {k: x for k, x in stored.items() if k not in ("report", "scenarios", "events")}
+    agenda = Agenda(**stored | {"units": "levels" if has_levels else "fitted"})
+    write_table(tmp_path / "levels.nc", bv.read(folder / "download.csv", transform=False))
+    whole = _with_levels(bare, agenda, tmp_path / "levels.nc")
+    shown = project(whole, agenda).baseline.by_period["GDPC1"]
     assert shown.unit == ("% change at an annual rate" if has_levels else "change in the logarithm")
 
 
 def test_a_plain_file_without_dates_is_shown_as_given():
     data = panel().reset_index(drop=True)
     fit = bv.VAR(1, bv.NaturalConjugate()).fit(data, draws=50, progress=False)
-    briefing = brief(fit, Plan(2, [0.5], ["rate"], "fitted", {}, {"conditions": {"gdp": 7}}, {}))
-    (table,) = briefing.tables(briefing.baseline)
+    briefing = project(
+        fit, Agenda(2, [0.5], ["rate"], "fitted", {}, {"conditions": {"gdp": 7}}, {})
+    )
+    (table,) = briefing.baseline.main_tables
     assert table.columns == [59, 60, 61] and {row.unit for row in table.rows} == {"as given"}
     (scenario,) = briefing.views.values()
     assert list(scenario.by_period["gdp"].bands[2, -2:]) == [7, 7]
@@ -192,8 +198,8 @@ def test_an_old_gap_is_not_among_the_next_months():
     model = bv.VAR(1, bv.NaturalConjugate())
     fit = model.fit(data, draws=50, progress=False)
     events = {"High": {"series": "gdp", "above": 5}}
-    briefing = brief(fit, Plan(2, [0.5], ["gdp"], "fitted", {}, {}, {}, events=events))
-    months, years, chances = briefing.tables(briefing.baseline)
+    briefing = project(fit, Agenda(2, [0.5], ["gdp"], "fitted", {}, {}, {}, events=events))
+    months, years, chances = briefing.baseline.main_tables
     assert months.columns == list(pd.period_range("2023-11", "2024-04", freq="M"))
     assert [x.is_known for x in months.rows[0].cells[:2]] == [True, False]
     assert (str(years.columns[-1]), str(chances.columns[0])) == ("2025", "2023-12")
@@ -283,6 +289,21 @@ def test_the_page_works_without_scripts(browser, out):
     assert not page.locator("input").is_visible()
     page.locator("summary").first.click()
     assert page.locator("details figure:visible").count() == 1
+
+
+def test_a_notebook_keeps_its_own_style(browser, fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    shown = fit.briefing(title=MARKUP)._repr_html_()
+    (tmp_path / "notebook.html").write_text(f"<h1>Mine</h1>{shown}", encoding="utf-8")
+    page = browser.new_page()
+    page.goto((tmp_path / "notebook.html").as_uri())
+    frame = page.frame_locator("iframe")
+    frame.get_by_role("link", name="All series").click()
+    frame.get_by_role("searchbox").fill("gdpc")
+    assert "Real GDP" in frame.locator("summary:visible").inner_text()
+    assert frame.locator("h1").inner_text() == MARKUP and page.locator("h1").inner_text() == "Mine"
+    fonts = (x.locator("h1").evaluate("x => getComputedStyle(x).font") for x in (page, frame))
+    assert len(set(fonts)) == 2 and not page.evaluate("document.styleSheets.length")
 
 
 def test_the_page_prints(browser, out):

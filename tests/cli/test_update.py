@@ -12,13 +12,12 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.cli import update_job
-from bvarjax.cli.aggregation import tied, with_rules
-from bvarjax.cli.carry import carried
+from bvarjax.briefing.agenda import Agenda
+from bvarjax.briefing.chapters.nowcast_news import Target, news_of
+from bvarjax.briefing.scenario_specs import carried
 from bvarjax.cli.commands import app
-from bvarjax.cli.config import build_model, load_config
-from bvarjax.cli.news import Target, news_of
-from bvarjax.cli.plan import Plan
+from bvarjax.cli.config import load_config
+from bvarjax.cli.model_section import build_model, tied, with_rules
 
 MARKUP = '=1+1<img src="x" onerror="document.title=1">'
 MONTHLY = bv.datasets.us_monthly(transform=False)[["INDPRO", "UNRATE"]].loc["2008":]
@@ -54,7 +53,7 @@ def contents(folder):
 def unrendered():
     """Charts are built but not rendered, which would take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Figure, "savefig", lambda _, to, **__: getattr(to, "touch", list)())
+        patch.setattr(Figure, "savefig", lambda *_, **__: None)
         yield
 
 
@@ -81,10 +80,10 @@ def test_a_run_shows_gdp_by_quarter(story):
     assert "-1 in 2019Q2, -2 in 2019Q3" in run.output
     assert "mean: 2 in 2020" in run.output
     assert "A negative quarter" in run.output
-    forecast = bv.load(out / "fit.nc").forecast(8)
+    forecast = bv.load(out / "fit.nc").forecast(32)  # As far as the report reaches.
     quarters = pd.read_csv(out / "quarterly_forecast.csv")
     assert list(quarters["date"]) == ["2019Q2", "2019Q3", "2019Q4"]
-    assert np.allclose(quarters["mean"], forecast.quarterly("GDPC1").mean(("chain", "draw")))
+    assert np.allclose(quarters["mean"], forecast.quarterly("GDPC1").mean(("chain", "draw"))[:3])
     assert (
         pd.read_csv(out / "forecast.csv").query("variable == 'GDPC1'")["date"].iloc[0] == "2019-05"
     )
@@ -147,7 +146,7 @@ def test_nothing_new_and_mistakes_change_nothing(story, tmp_path, monkeypatch):
     assert (same.exit_code, same.output[:25]) == (0, "Nothing is new or revised")
     newer = download(tmp_path / "monthly.csv", MONTHLY.loc[:"2019-08"])
     older = download(tmp_path / "old.csv", MONTHLY.loc[:"2019-05"] * 1.001)
-    monkeypatch.setattr(update_job, "write_results", lambda *_: open(tmp_path / "no" / "disk"))  # noqa: SIM115
+    monkeypatch.setattr(bv.Briefing, "_write", lambda *_: open(tmp_path / "no" / "disk"))  # noqa: SIM115
     for arguments, message in [
         ([out, newer, "--series", "GDP"], "GDPC1"),
         ([out, older], "lack GDPC1"),
@@ -201,7 +200,7 @@ def test_news_for_a_quarter_of_a_monthly_series(story, tmp_path):
 def test_lists_keep_their_dates(story):
     old, new = (bv.load(story[0] / x / "fit.nc").sample for x in (".", "updates/001"))
     conditions = {"UNRATE": {"low": [3, 3, 3.5], "high": [4]}, "GDPC1": [np.nan, 1]}
-    plan = replace(Plan.load(story[0], "run_plan.json"), scenario={"conditions": conditions})
+    plan = replace(Agenda.load(story[0] / "run_plan.json"), scenario={"conditions": conditions})
     assert carried(plan, old, new)[0].scenario == {
         "conditions": {"UNRATE": {"low": {"2019-07": 3.5}}, "GDPC1": {"2019Q3": 1}}
     }

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.cli.config import build_model
+from bvarjax.cli.model_section import build_model
 from tests.support import FIXTURES, awkward_panel, panel, quick_fit
 
 DATA = awkward_panel()

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import pandas as pd
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError, DataWarning, naming
 from bvarjax.core.files import PathLike
+from bvarjax.core.warn import warn
 from bvarjax.data.declaring import Scale, Texts, aggregated, declare, said, with_codes
 from bvarjax.data.files.options import check_options
 from bvarjax.data.files.selection import require, selected, told_apart
@@ -90,7 +90,7 @@ def read(
     """
     frame, _, notes = reading(**locals())
     for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
+        warn(note, DataWarning, stacklevel=2)
     return frame if outliers is None else remove_outliers(frame, outliers)
 
 

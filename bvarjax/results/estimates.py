@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -33,18 +33,8 @@ from bvarjax.storage.fit_file import write_fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(ForecastViews, NowcastViews, StructuralViews):
-    """What `VAR.fit` returns.
-
-    Attributes:
-        model: The model, with its defaults settled.
-        posterior: Labelled draws, in the data's units.
-        sample: The data used, and the series and periods left out, with reasons.
-        settings: The run's draws, warm-up, chains, thinning, seed and method.
-        log_marginal_likelihood: A float where the model has one in closed form, else None, and
-            the printed fit says why.
-        interrupted: Whether the run stopped before it had all the draws that were asked for.
-    """
+class Estimates(ForecastViews, NowcastViews, StructuralViews):
+    """All of a `Fit` but its `briefing`, which is made from this."""
 
     model: Specification
     posterior: xr.Dataset
@@ -55,7 +45,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
     # What `posterior["coefficients"]` is built from as it is read, if it was rounded.
     sparse: SparseCoefficients | None = None
     # `bvarjax.extend` for the folder of the run, if it has one.
-    go_on: Callable[..., "Fit"] | None = None
+    go_on: Callable[..., Any] | None = None
 
     @cached_property
     def _quantities(self) -> dict[str, np.ndarray]:
@@ -165,7 +155,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         """The share of `largest_roots` that lie outside the unit circle."""
         return float((self.largest_roots > roots.EXPLOSIVE).mean())
 
-    def drop_explosive(self) -> "Fit":
+    def drop_explosive(self) -> Self:
         """Return the fit with only its draws that are not explosive, pooled into one chain."""
         chains, draws = np.nonzero(self._roots(1) <= roots.EXPLOSIVE)
         if not len(draws):
@@ -192,7 +182,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
             self, posterior=pooled, settings=settings, log_marginal_likelihood=None, sparse=sparse
         )
 
-    def update(self, newer: Any) -> "Fit":
+    def update(self, newer: Any) -> Self:
         """Return the fit with the same parameter draws, conditioned on newer data.
 
         Args:
@@ -201,7 +191,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
         """
         return self._updated(self._release(newer))
 
-    def _updated(self, release: Release) -> "Fit":
+    def _updated(self, release: Release) -> Self:
         if names := release.new_outliers:
             message = (
                 f"The newer data have outliers in {listing(names, 4)}. As lags they are treated as "
@@ -217,7 +207,7 @@ class Fit(ForecastViews, NowcastViews, StructuralViews):
             go_on=None,
         )
 
-    def extend(self, draws: int, *, progress: bool = True) -> "Fit":
+    def extend(self, draws: int, *, progress: bool = True) -> Self:
         """Return the fit with `draws` more kept draws per chain. It needs a run with a `folder`."""
         if self.go_on is None or self.settings.folder is None:
             raise InputError("Only a run that was given a `folder` keeps the state to go on from.")

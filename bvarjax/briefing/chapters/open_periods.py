@@ -7,24 +7,25 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.units import Converter
-from bvarjax.cli.briefing import Briefing
+from bvarjax.briefing.briefing import Chapter
+from bvarjax.briefing.projections import View
 from bvarjax.data.periods import describe_frequency
 from bvarjax.report.outlook import BANDS, Outlook
 from bvarjax.report.page import Chart, Section
+from bvarjax.report.sheets import summary_columns
 from bvarjax.report.tables import Cell, Row, Table
-from bvarjax.report.text import quantile_name
-from bvarjax.report.workbook import Sheet, list_sheet
-from bvarjax.results.fit import Fit
+from bvarjax.report.workbook import list_sheet
+from bvarjax.results.estimates import Estimates
 from bvarjax.results.quarters import as_published
 
 _RECENT_ROWS, _CHARTED_ROWS, _MOST_CHARTS = 3, 24, 4
 
 
 def _estimates(
-    fit: Fit, briefing: Briefing, name: str
+    fit: Estimates, base: View, name: str
 ) -> tuple[Float[np.ndarray, "chain draw row"], str]:
     """Return the draws of a series' unobserved rows, up to the newest, and their unit."""
-    recent = briefing.baseline.fitted.nowcast.sel(variable=name).values
+    recent = base.fitted.nowcast.sel(variable=name).values
     earlier = len(fit.sample.history) - recent.shape[-1]
     draws = np.concatenate([fit.completed(name).values[..., :earlier], recent], axis=-1)
     own, scale = Converter(fit.data[name], fit.sample.source), as_published(fit.sample, name).scale
@@ -35,21 +36,9 @@ def _estimates(
     return draws, own.label("fitted")
 
 
-def estimates_frame(fit: Fit, briefing: Briefing, levels: Sequence[float]) -> pd.DataFrame:
-    """List the unobserved rows of every coarser series, with their quantiles."""
-    parts = []
-    for name in fit.sample.aggregates:
-        draws, unit = _estimates(fit, briefing, name)
-        labels = {"variable": name, "name": fit.sample.source.title(name), "unit": unit}
-        columns = {"date": fit.sample.history.index, "mean": draws.mean(axis=(0, 1))}
-        for level, values in zip(levels, np.quantile(draws, levels, (0, 1)), strict=True):
-            columns[quantile_name(level)] = values
-        parts.append(pd.DataFrame(labels | columns))
-    return pd.concat(parts, ignore_index=True)
-
-
-def _estimates_chart(fit: Fit, briefing: Briefing, name: str) -> Chart:
-    draws, unit = _estimates(fit, briefing, name)
+def _chart(
+    fit: Estimates, name: str, draws: Float[np.ndarray, "chain draw row"], unit: str
+) -> Chart:
     dates = fit.sample.history.index[-_CHARTED_ROWS:]
     title = f"{fit.sample.source.title(name)}, {describe_frequency(dates)} estimate"
     bands = np.quantile(draws[..., -_CHARTED_ROWS:], BANDS, (0, 1))
@@ -69,14 +58,14 @@ def _open_rows(outlook: Outlook, newest: pd.Period) -> Iterator[Row]:
         yield Row(label, cells, outlook.unit, outlook.unreliable)
 
 
-def _latest(fit: Fit) -> dict[str, pd.Period]:
+def _latest(fit: Estimates) -> dict[str, pd.Period]:
     """Return each series' newest published period, with the coarser series first."""
     coarser = {name: x.figures for name, x in fit.sample.aggregates.items()}
     finer = {name: x[x] for name, x in fit.sample.released.items() if name not in coarser}
     return {name: x.last_valid_index() for name, x in (coarser | finer).items()}
 
 
-def _releases(fit: Fit) -> Table:
+def _releases(fit: Estimates) -> Table:
     recent, rows = fit.sample.released.iloc[-_RECENT_ROWS:], []
     for name, latest in _latest(fit).items():
         marks = [
@@ -89,11 +78,12 @@ def _releases(fit: Fit) -> Table:
     return Table("Releases", ["latest", *recent.index], rows)
 
 
-def sections(fit: Fit, briefing: Briefing) -> list[Section]:
+def chapter(fit: Estimates, base: View, levels: Sequence[float]) -> Chapter:
     if not fit.sample.aggregates:
-        return []
-    names = sorted(fit.sample.aggregates, key=lambda name: name not in briefing.headline)
-    shown, index = briefing.baseline.by_period, fit.sample.history.index
+        return Chapter()
+    title = fit.sample.source.title
+    names = sorted(fit.sample.aggregates, key=lambda name: name not in base.shown)
+    shown, index = base.by_period, fit.sample.history.index
     rows = [row for name in names if name in shown for row in _open_rows(shown[name], index[-1])]
     note = (
         "A nowcast is the forecast of a period that has begun, but whose figure is not published. "
@@ -101,13 +91,17 @@ def sections(fit: Fit, briefing: Briefing) -> list[Section]:
         "published figure. Their bands hold 68% and 90%."
     )
     table = Table("Not yet published", ["median", "5th percentile", "95th percentile"], rows)
-    charts = [_estimates_chart(fit, briefing, name) for name in names[:_MOST_CHARTS]]
-    return [Section("Nowcast", tables=[table, _releases(fit)], charts=charts, notes=[note])]
-
-
-def sheets(fit: Fit, estimates: pd.DataFrame) -> list[Sheet]:
-    latest = [(x, fit.sample.source.title(x), str(date)) for x, date in _latest(fit).items()]
-    return [
-        list_sheet(f"{describe_frequency(fit.data.index).capitalize()} estimates", estimates),
+    found = {name: _estimates(fit, base, name) for name in fit.sample.aggregates}
+    charts = [_chart(fit, name, *found[name]) for name in names[:_MOST_CHARTS]]
+    parts = []
+    for name, (draws, unit) in found.items():
+        labels = {"variable": name, "name": title(name), "unit": unit, "date": index}
+        parts.append(pd.DataFrame(labels | summary_columns(draws, levels)))
+    estimates, frequency = pd.concat(parts, ignore_index=True), describe_frequency(index)
+    latest = [(x, title(x), str(date)) for x, date in _latest(fit).items()]
+    sheets = [
+        list_sheet(f"{frequency.capitalize()} estimates", estimates),
         list_sheet("Releases", pd.DataFrame(latest, columns=["variable", "name", "latest"])),
     ]
+    section = Section("Nowcast", tables=[table, _releases(fit)], charts=charts, notes=[note])
+    return Chapter([section], sheets, {f"{frequency}_estimates.csv": estimates})

@@ -1,17 +1,21 @@
-"""A chart of how a nowcast moved from one release of data to the next."""
+"""Charts of nowcasts: from release to release, within a quarter, and beside their outcomes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from bvarjax.core.checks import check_integer, listing, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
+from bvarjax.data.ties import Tie
 from bvarjax.report.labels import fitted
-from bvarjax.report.style import legend, panels
+from bvarjax.report.outlook import BANDS, BANDS_NOTE
+from bvarjax.report.style import BLUE, draw_bands, label_periods, legend, panels
 
 Groups = Mapping[str, str | Iterable[str]]
 REST = "all else"
@@ -96,4 +100,41 @@ def releases_chart(
         panel.set_xlim(-0.4, len(after) + 0.5)
     if bars:
         legend(figure, bars, list(impacts.columns))
+    return figure
+
+
+def completed_chart(paths: xr.DataArray, ties: Sequence[Tie], periods: int, title: str) -> Figure:
+    """Each published figure is drawn as the mean of the rows that it weights, at their middle."""
+    check_integer("periods", periods, 2)
+    first = max(paths.sizes["time"] - periods, 0)
+    figure, (panel,) = panels([""], f"{title}: {BANDS_NOTE}", 1, (9, 3.6))
+    draw_bands(panel, 0, np.quantile(paths.values[..., first:], BANDS, axis=(0, 1)))
+    shown = [tie for tie in ties if tie.rows[0] >= first]
+    middles = [np.average(tie.rows, weights=tie.weights) - first for tie in shown]
+    dots = panel.plot(middles, [x.total / x.weights.sum() for x in shown], "o", color="black", ms=3)
+    label_periods(panel, list(paths["time"].values[first:]), 8)
+    if shown:
+        legend(figure, dots, ["published figures, as means of their periods"])
+    return figure
+
+
+def record_chart(
+    draws: Float[np.ndarray, "quarter month draw"],
+    outcomes: pd.Series,
+    titles: Sequence[str],
+    heading: str,
+) -> Figure:
+    """Draw one panel per month of the quarter, all on one scale."""
+    figure, axes = panels(titles, f"{heading}: {BANDS_NOTE}", 1, (9, 2.4))
+    for place, panel in enumerate(axes):
+        quantiles = np.quantile(draws[:, place], BANDS, axis=1)
+        draw_bands(panel, 0, quantiles)
+        if len(outcomes) == 1:  # A band over one quarter has no width.
+            panel.vlines([0, 0], quantiles[:2, 0], quantiles[:2:-1, 0], BLUE, lw=12, alpha=0.2)
+        dots = panel.plot(outcomes.to_numpy(), "o", color="black", markersize=3)
+        label_periods(panel, outcomes.index, 8)
+        if place:
+            panel.sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    legend(figure, dots, ["outcome"])
     return figure

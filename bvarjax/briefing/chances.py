@@ -1,22 +1,18 @@
-"""A config's events, such as a quarter of falling GDP, and their chances."""
+"""A briefing's events, such as a quarter of falling GDP, and their chances."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
-from bvarjax.cli import config
-from bvarjax.core.checks import check_known, refuse
+from bvarjax.briefing.agenda import GDP, Choices
+from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
-from bvarjax.data.source import Source
 from bvarjax.report.outlook import unit_of
 from bvarjax.report.tables import Cell, Row, Table
 from bvarjax.results.forecast import Forecast
-
-GDP = ("GDPC1", "GDPC96")
 
 
 class Chances(NamedTuple):
@@ -27,27 +23,14 @@ class Chances(NamedTuple):
     words: str
 
 
-def parse_events(texts: Sequence[str]) -> dict[str, config.Table]:
-    """Read flags such as "UNRATE>5"."""
-    found = {}
-    for text in texts:
-        parts = re.fullmatch(r"\s*(.+?)\s*([<>])\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*", text)
-        if not parts:
-            refuse("--event", text, "a series, < or >, and a number, like UNRATE>5")
-        side = "below" if parts[2] == "<" else "above"
-        name = f"{Source().title(parts[1])} {side} {parts[3]}"
-        found[name] = {"series": parts[1], side: float(parts[3])}
-    return found
-
-
-def usual_events(units: Mapping[str, str]) -> dict[str, config.Table]:
+def usual_events(units: Mapping[str, str]) -> dict[str, Choices]:
     """GDP's fall is an event only where its numbers are known to be those of a growing level."""
     names = [name for name in GDP if units.get(name) == "annualised"]
     event = {"below": 0, "units": "annualised"}
     return {"A negative quarter": {"series": names[0]} | event} if names else {}
 
 
-def chances(event: config.Table, fitted: Forecast) -> Chances:
+def chances(event: Choices, fitted: Forecast) -> Chances:
     check_known("key", event, ["series", "below", "above", "units", "periods"])
     if not isinstance(name := event.get("series"), str):
         raise InputError('It needs the name of one `series`, like series = "UNRATE".')
@@ -64,7 +47,7 @@ def chances(event: config.Table, fitted: Forecast) -> Chances:
     return Chances(then, ever, f"{own.title(name)} {limits}{run} ({unit_of(own, name)})")
 
 
-def chance_tables(events: Mapping[str, config.Table], fitted: Forecast, ahead: int) -> list[Table]:
+def chance_tables(events: Mapping[str, Choices], fitted: Forecast, ahead: int) -> list[Table]:
     """Tabulate `ahead` periods and the whole span. Events of calendar years stand apart."""
     groups: dict[object, dict[str, tuple[Chances, Chances | None]]] = {}
     for name, event in events.items():

@@ -1,7 +1,7 @@
-"""Read a config's [structural.NAME] sections. See docs/how-to/structural-reports.md."""
+"""Read a briefing's structural analyses. See docs/how-to/structural-reports.md."""
 
 import inspect
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -12,13 +12,11 @@ from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalise
 from bvarjax.analysis.shocks.restrictions import SignRestrictions
 from bvarjax.analysis.shocks.rules import Contribution, Elasticity, Ranking, ShockSign
 from bvarjax.analysis.units import periods_a_year
-from bvarjax.cli.config import Config, Table, load_data, without_excluded
+from bvarjax.briefing.agenda import Choices
 from bvarjax.core import limits
 from bvarjax.core.checks import check_choice, check_integer, check_known, chosen, refuse
-from bvarjax.core.errors import InputError, naming
-from bvarjax.core.spec import as_listed
-from bvarjax.data.frames import as_label, locate
-from bvarjax.data.regressors import as_exogenous
+from bvarjax.core.errors import InputError
+from bvarjax.data.frames import locate
 from bvarjax.data.sample import Sample
 from bvarjax.inference.specification import Specification
 from bvarjax.results.effect_units import read_units
@@ -28,38 +26,32 @@ from bvarjax.results.structural import renamed
 
 _SHARED = ("identification", "shocks", "series", "horizon", "time", "seed")
 _SHOWN = ("units", "cumulative", "scale", "scale_by", "names")
+_SIGN_RULES = ("signs", "horizons", "narrative", "bounds", "sign_units", "cumulative_signs")
 _SIGN_OPTIONS = ("tries", "on", "posterior", "method")
-# The further keys of each identification.
-_KINDS = {
+# The further keys of each identification. None is an object, which needs no more.
+KINDS: dict[str | None, tuple[str, ...]] = {
+    None: (),
     "cholesky": ("order",),
     "long-run": ("order",),
     "generalised": (),
     "factors": (),
-    "signs": (
-        "signs",
-        "horizons",
-        "narrative",
-        "bounds",
-        "sign_units",
-        "cumulative_signs",
-        *_SIGN_OPTIONS,
-    ),
+    "signs": (*_SIGN_RULES, *_SIGN_OPTIONS),
     "instrument": ("instrument", "target", "instrument_path", "instrument_start", "instrument_end"),
 }
 _MOST_SHOCKS = 6
+# Returns the values of an analysis' instruments, for the rows that were fitted.
+Instruments = Callable[[Choices, pd.Index], dict[str, list[float]]]
 
 
-def kind_of(table: Table) -> str:
+def kind_of(table: Choices) -> str | None:
     usual = next((key for key in ("signs", "instrument") if key in table), "cholesky")
-    check_choice("identification", kind := table.get("identification", usual), _KINDS)
+    if isinstance(kind := table.get("identification", usual), Identification):
+        return None
+    check_choice("identification", kind, filter(None, KINDS))
     return kind
 
 
-def keys_of(kind: str) -> tuple[str, ...]:
-    return _KINDS[kind]
-
-
-def _rules(table: Table, key: str, marked: type, other: type) -> list[Any]:
+def _rules(table: Choices, key: str, marked: type, other: type) -> list[Any]:
     """Build each entry of a list as the `marked` class if it has a key that `other` lacks."""
     own = inspect.signature(marked).parameters.keys() - inspect.signature(other).parameters
     found = []
@@ -76,7 +68,7 @@ def _rules(table: Table, key: str, marked: type, other: type) -> list[Any]:
     return found
 
 
-def _signs(table: Table) -> SignRestrictions:
+def _signs(table: Choices) -> SignRestrictions:
     summed = table.get("cumulative_signs", [])
     if not isinstance(summed, list | str):
         refuse("cumulative_signs", summed, "a list of series")
@@ -92,9 +84,10 @@ def _signs(table: Table) -> SignRestrictions:
     )
 
 
-def scheme_of(table: Table, rows: pd.Index) -> Identification:
+def scheme_of(table: Choices, rows: pd.Index) -> Identification:
     """A planned section has its instruments' `values`, for the `rows` that were fitted."""
-    kind = kind_of(table)
+    if (kind := kind_of(table)) is None:
+        return table["identification"]
     if kind == "signs":
         return _signs(table)
     if kind == "instrument":
@@ -104,39 +97,20 @@ def scheme_of(table: Table, rows: pd.Index) -> Identification:
     return Generalised() if kind == "generalised" else FactorShocks()
 
 
-def without_instruments(config: Config, data: pd.DataFrame) -> tuple[Config, pd.DataFrame]:
-    """Leave the data's columns that serve as instruments out of the model."""
-    own = (x for x in config.structural.values() if "instrument_path" not in x)
-    names = [name for x in own for name in as_listed(x.get("instrument")) if name in list(data)]
-    if not names:
-        return config, data
-    excluded = list(dict.fromkeys([*as_listed(config.data.get("exclude")), *names]))
-    config = replace(config, data=config.data | {"exclude": excluded})
-    return config, without_excluded(data, {"exclude": names})
-
-
-def _instruments(table: Table, options: Table, rows: pd.Index) -> dict[str, list[float]]:
-    for key in {"instrument", "target"} - table.keys():
-        raise InputError(f"It needs `{key}`.")
-    options = {key: x for key, x in options.items() if key not in ("exclude", "outliers")}
-    if "instrument_path" in table:
-        options = {key: x for key, x in options.items() if key in ("missing", "to", "how")}
-        options["path"] = table["instrument_path"]
-    values = load_data(options | {"columns": list(as_listed(table["instrument"]))})
-    first, last = (table.get(f"instrument_{end}") for end in ("start", "end"))
-    values = as_exogenous(values, rows).loc[
-        first and as_label(rows, first) : last and as_label(rows, last)
-    ]
-    return {str(name): x.tolist() for name, x in values.reindex(rows).items()}
-
-
-def _planned(
-    table: Table, options: Table, model: Specification, sample: Sample, plotted: list[str]
-) -> Table:
+def plan_analysis(
+    table: Choices,
+    model: Specification,
+    sample: Sample,
+    plotted: list[str],
+    read: Instruments | None,
+) -> Choices:
+    """Settle an analysis' defaults, and refuse every mistake that shows before sampling."""
     kind, names, rows = kind_of(table), list(sample.data.columns), sample.data.index
-    check_known(f"key for the identification {kind!r}:", table, (*_SHARED, *_SHOWN, *_KINDS[kind]))
+    check_known(f"key for the identification {kind!r}:", table, (*_SHARED, *_SHOWN, *KINDS[kind]))
     if kind == "instrument":
-        table = table | {"values": _instruments(table, options, rows)}
+        if read is None:
+            raise InputError("Only a config reads instruments. Give Instrument(values, target).")
+        table = table | {"values": read(table, rows)}
     scheme, periods = scheme_of(table, rows), rows[model.order :]
     known = scheme.shocks(names, model.covariance.for_series(len(names)).factor_count)
     scheme.describe(names, sample.source)
@@ -155,14 +129,3 @@ def _planned(
     read_scale(table.get("scale"), shocks, names)
     read_units(sample, series, table.get("units", "levels"), table.get("cumulative", False))
     return table | {"series": series, "shocks": shocks, "horizon": horizon}
-
-
-def plan_analyses(
-    config: Config, model: Specification, sample: Sample, plotted: list[str]
-) -> dict[str, Table]:
-    """Settle each section's defaults, and refuse every mistake that shows before sampling."""
-    found = {}
-    for name, table in config.structural.items():
-        with naming(f"[structural.{name}]"):
-            found[name] = _planned(table, config.data, model, sample, plotted)
-    return found

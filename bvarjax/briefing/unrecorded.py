@@ -6,7 +6,7 @@ The names are those releases' own, so they stay as they are when the results cha
 from collections.abc import Iterator
 from pathlib import Path
 
-from bvarjax.cli.plan import KEPT_PLAN, RUN, Plan
+from bvarjax.briefing.agenda import KEPT_PLAN, Agenda, stored_in
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import remove_partial_files
 from bvarjax.data.periods import describe_frequency
@@ -58,11 +58,10 @@ def _of_fit(out: Path, stored: Stored) -> Iterator[str]:
 
 def _of_run(out: Path) -> list[str]:
     """A fit with no plan is one that the user saved."""
-    plans = [name for name in (KEPT_PLAN, f"{RUN}/plan.json") if (out / name).is_file()]
-    if not plans:
+    if not (path := stored_in(out)):
         return []
     try:
-        pages, stored = Plan.load(out, plans[0]).pages, read_fit(out / "fit.nc")
+        pages, stored = Agenda.load(path).pages, read_fit(out / "fit.nc")
     except InputError:
         return []
     with stored.posterior:

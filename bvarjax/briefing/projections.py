@@ -1,44 +1,34 @@
 """The forecasts behind a report: in published units, by period and by year, with scenarios."""
 
 import contextlib
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import pandas as pd
-
 from bvarjax.analysis.units import RATES, YEARLY, Converter, periods_a_year
-from bvarjax.cli import config
-from bvarjax.cli.aggregation import reaching
-from bvarjax.cli.events import GDP, chance_tables, usual_events
-from bvarjax.cli.plan import Plan
-from bvarjax.cli.scenarios import forecast_scenario, within
+from bvarjax.briefing.agenda import Agenda, Choices
+from bvarjax.briefing.chances import chance_tables, usual_events
+from bvarjax.briefing.scenario_specs import forecast_scenario, within
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataError, DataWarning, InputError, SamplingError
+from bvarjax.core.warn import silenced, warn
 from bvarjax.data.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.report.frequencies import by_frequency
-from bvarjax.report.outlook import Outlook, outlooks
+from bvarjax.report.outlook import Outlook, by_frequency, outlooks
 from bvarjax.report.tables import Table, outlook_table
 from bvarjax.results.conversion import suspicions
-from bvarjax.results.fit import Fit
+from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast import Forecast
 
-# The usual headline series, each under the names that it goes by.
-_USUAL = ((*GDP, "GDP"), ("CPIAUCSL", "CPI", "HICP"), ("UNRATE", "UNEMPLOYMENT"), ("FEDFUNDS",))
-_MOST_HEADLINES = 12
 _PERIODS_AHEAD = 4
 CONDITIONS = "The conditions of forecast.csv"
 
 
-def usual_headline(names: Sequence[str], plotted: Sequence[str] | None) -> list[str]:
-    """Return the usual series, filled up to four with the plotted or the first ones."""
-    known = {name.upper(): name for name in names}
-    found = [own[0] for group in _USUAL if (own := [known[x] for x in group if x in known])]
-    if plotted and not found:
-        return list(plotted[:_MOST_HEADLINES])
-    return list(dict.fromkeys([*found, *(plotted or names)]))[: len(_USUAL)]
+def reaching(sample: Sample, horizon: int) -> int:
+    """Lengthen a horizon until it ends the next period of every coarser series."""
+    newest = sample.history.index[-1]
+    following = (x.figures.last_valid_index() + 1 for x in sample.aggregates.values())
+    return max([horizon, *((period.asfreq(newest.freq) - newest).n for period in following)])
 
 
 def report_horizon(model: Specification, sample: Sample, horizon: int) -> int:
@@ -51,16 +41,9 @@ def report_horizon(model: Specification, sample: Sample, horizon: int) -> int:
     return max(horizon, int(future.notna().all(axis=1).cumprod().sum()))
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Left out|These series look like", DataWarning)
-        yield
-
-
 def _published(fitted: Forecast, units: Mapping[str, str]) -> Forecast:
     usual: Mapping[str, str] = {}
-    with _quietly(), contextlib.suppress(DataError):
+    with silenced(DataWarning, "Left out|These series look like"), contextlib.suppress(DataError):
         found = fitted.to_units("published")
         if not units and len(found.units) == fitted.history.shape[1]:
             return found
@@ -107,12 +90,15 @@ class View:
 
     Attributes:
         periods: The converted forecast, in one part for each frequency.
+        shown: The headline series, and any that a scenario sets.
         notes: The warnings that making it gave.
     """
 
     fitted: Forecast
     periods: Sequence[Forecast]
-    notes: Sequence[str] = ()
+    shown: list[str]
+    events: Mapping[str, Choices]
+    notes: Sequence[str]
 
     @property
     def units(self) -> dict[str, str]:
@@ -154,102 +140,79 @@ class View:
         periods = self.period_tables(names, _PERIODS_AHEAD * (1 if years else 2))
         return [*periods, outlook_table("Calendar years", years, 3)] if years else periods
 
+    @property
+    def main_tables(self) -> list[Table]:
+        return [*self.tables(self.shown), *chance_tables(self.events, self.fitted, _PERIODS_AHEAD)]
+
 
 @dataclass(frozen=True, eq=False)
-class Briefing:
+class Projections:
     """All that a report says of the future. A scenario that could not be met has its reason."""
 
     baseline: View
-    headline: list[str]
-    events: Mapping[str, config.Table]
     scenarios: Mapping[str, View | str]
     # What a reader of the headline should know of its units.
     notes: Sequence[str]
-
-    def tables(self, view: View) -> list[Table]:
-        """Tabulate the headline series, any that a scenario sets, and the events."""
-        events = chance_tables(self.events, view.fitted, _PERIODS_AHEAD)
-        return [*view.tables(self.shown(view)), *events]
-
-    def shown(self, view: View) -> list[str]:
-        return self.headline if view is self.baseline else _with_imposed(self.headline, view.fitted)
+    # What forecast.csv is cut from: the baseline, or the scenario of its own conditions.
+    tabled: Forecast
 
     @property
     def views(self) -> dict[str, View]:
         return {name: x for name, x in self.scenarios.items() if isinstance(x, View)}
 
 
-def _with_imposed(headline: Sequence[str], forecast: Forecast) -> list[str]:
-    imposed = forecast.scenario.conditions["variable"] if forecast.scenario else []
-    return list(dict.fromkeys([*headline, *imposed]))
-
-
-@contextlib.contextmanager
-def _noting() -> Iterator[list[str]]:
-    """Collect the warnings, which belong beside the numbers."""
-    notes: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: notes.append(str(message))
-        yield notes
-
-
-def _with_levels(fit: Fit, plan: Plan, levels: pd.DataFrame | None) -> Fit:
-    """A fit of format 1 has no codes or levels of its own, so it takes those of its folder."""
-    if fit.sample.source.codes or set(plan.codes.values()) <= {1}:
-        return fit
-    source = replace(fit.sample.source, levels=levels, codes=plan.codes)
-    return replace(fit, sample=replace(fit.sample, source=source))
-
-
-def _guesses(shown: View, headline: Sequence[str], plan: Plan) -> list[str]:
+def _guesses(view: View, agenda: Agenda) -> list[str]:
     """Own up to what rests on nothing but the look of the numbers."""
-    source = shown.fitted.source
-    told = {*source.codes, *plan.report.get("units", {})}
+    source, headline = view.fitted.source, view.shown
+    told = {*source.codes, *agenda.report.get("units", {})}
     names = [
-        x for x in headline if shown.units[x] in RATES and x not in told and not source.usual(x)
+        x for x in headline if view.units[x] in RATES and x not in told and not source.usual(x)
     ]
     text = (
         f"Shown as growth because of a trend in the data: {listing(names)}. "
-        "To see a level, run with --set report.units.NAME=levels."
+        "To see a level, name it in the report's `units`, as with --set report.units.NAME=levels."
     )
-    parts = [x.fitted or x for x in shown.periods]
+    parts = [x.fitted or x for x in view.periods]
     own = (Converter(x.history[k], x.source) for x in parts for k in headline if k in x.history)
-    doubts = suspicions(own, shown.units)
-    remedy = "For growth rates, say what was applied, as with --applied NAME=log or NAME=log-diff."
+    doubts = suspicions(own, view.units)
+    remedy = "For growth rates, say what was applied, with `declare` or --applied NAME=log."
     return [text] * bool(names) + [" ".join([*doubts, remedy])] * bool(doubts)
 
 
-def brief(fit: Fit, plan: Plan, levels: pd.DataFrame | None = None) -> Briefing:
-    unreliable, fit = tuple(fit.unreliable), _with_levels(fit, plan, levels)
-    horizon = report_horizon(fit.model, fit.sample, plan.horizon)
-    with _noting() as notes:
-        fitted = replace(fit.forecast(horizon), unreliable=unreliable)
-    baseline = View(fitted, published(fitted, plan.report.get("units", {})), notes)
-    headline = plan.report.get("headline") or usual_headline(list(fit.data), plan.plotted)
-    events = usual_events(baseline.units) | plan.events
-    tables = dict(plan.scenarios)
-    if plan.scenario.get("conditions"):
-        own = {"condition_units": "fitted"} | within(plan.scenario, plan.horizon)
-        if isinstance(units := own["condition_units"], dict):
-            own["condition_units"] = dict.fromkeys(own["conditions"], "fitted") | units
-        tables = {CONDITIONS: own} | tables
-    scenarios: dict[str, View | str] = {}
-    for name, table in tables.items():
-        try:
-            with _noting() as notes:
-                found = forecast_scenario(table, fit, fitted)
-        except (InputError, SamplingError) as error:  # The run's other results still stand.
-            scenarios[name] = str(error)
-            continue
-        # One baseline serves the whole report, and only the series that it shows are kept.
-        names = [*_with_imposed(headline, found), *(x["series"] for x in events.values())]
+def project(fit: Estimates, agenda: Agenda) -> Projections:
+    """Simulate the baseline and each scenario once, as far ahead as any table reaches."""
+    unreliable = tuple(fit.unreliable)
+    horizon, seed = report_horizon(fit.model, fit.sample, agenda.horizon), agenda.seed
+    with silenced() as warnings:
+        tabled = fit.forecast(horizon, seed=seed)
+    fitted, units = replace(tabled, unreliable=unreliable), agenda.report.get("units", {})
+    periods, headline = published(fitted, units), agenda.headline(fit.data)
+    events = usual_events({k: x for part in periods for k, x in part.units.items()}) | agenda.events
+    baseline = View(fitted, periods, headline, events, list(map(str, warnings)))
+
+    def view(found: Forecast, cautions: Sequence[Warning]) -> View:
+        """One baseline serves the whole report, and only the series that it shows are kept."""
+        imposed = found.scenario.conditions["variable"] if found.scenario else []
+        shown = list(dict.fromkeys([*headline, *imposed]))
+        names = [*shown, *(x["series"] for x in events.values())]
         found = replace(found, unreliable=unreliable, baseline=fitted).select(names)
-        periods = [
-            part.to_units({x: baseline.units[x] for x in part.history})
-            for part in by_frequency(found)
-        ]
-        scenarios[name] = View(found, periods, notes)
-    notes = [note for part in baseline.periods for note in part.notes]
-    notes += _guesses(baseline, headline, plan)
-    return Briefing(baseline, headline, events, scenarios, notes)
+        parts = [x.to_units({k: baseline.units[k] for k in x.history}) for x in by_frequency(found)]
+        return View(found, parts, shown, events, list(map(str, cautions)))
+
+    scenarios: dict[str, View | str] = {}
+    if conditions := within(agenda.scenario, fit.sample, agenda.horizon):
+        with silenced() as cautions:
+            tabled = fit.forecast(horizon, seed=seed, warn=False, **conditions)
+        scenarios[CONDITIONS], warnings = view(tabled, cautions), [*warnings, *cautions]
+    for warning in warnings:  # They concern forecast.csv too, which has no place for them.
+        warn(str(warning), type(warning), stacklevel=4)
+    for name, table in agenda.scenarios.items():
+        try:
+            with silenced() as cautions:
+                found = forecast_scenario(table, fit, fitted, seed)
+        except (InputError, SamplingError) as error:  # The other results still stand.
+            scenarios[name] = str(error)
+        else:
+            scenarios[name] = view(found, cautions)
+    notes = [note for part in periods for note in part.notes] + _guesses(baseline, agenda)
+    return Projections(baseline, scenarios, notes, tabled)

@@ -3,7 +3,7 @@
 import pytest
 
 import bvarjax as bv
-from bvarjax.cli.scenarios import check_scenario, forecast_scenario
+from bvarjax.briefing.scenario_specs import check_scenario, forecast_scenario
 from tests.support import panel
 
 SIGNS = {"policy": {"rate": "+", "gdp": "-"}}

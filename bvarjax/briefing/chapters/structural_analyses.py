@@ -1,26 +1,25 @@
-"""A run's structural analyses, as sections of its page, sheets of its workbook and tables."""
+"""A briefing's structural analyses: responses, variance shares, history and shocks."""
 
-import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from bvarjax.analysis.units import periods_a_year
-from bvarjax.cli import config
-from bvarjax.cli.plan import Plan
-from bvarjax.cli.structural_config import scheme_of
+from bvarjax.briefing.agenda import Agenda, Choices
+from bvarjax.briefing.briefing import Chapter
+from bvarjax.briefing.structural_specs import scheme_of
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced
 from bvarjax.data.frames import time_labels
-from bvarjax.report.page import Chart, Section, Verdict
+from bvarjax.report.page import Chart, Section, Verdict, png
 from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of, shock_name
 from bvarjax.report.tables import Table
 from bvarjax.report.text import quantile_name, wrapped
 from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
 from bvarjax.results.computing import SPARSE
-from bvarjax.results.fit import Fit
+from bvarjax.results.estimates import Estimates
 from bvarjax.results.structural import Structural, renamed
 
 PARTS = ("responses", "shares", "history", "shocks")
@@ -73,7 +72,7 @@ class Analysis:
         ]
 
 
-def _verdict(fit: Fit, responses: Structural, history: Structural | None) -> Verdict:
+def _verdict(fit: Estimates, responses: Structural, history: Structural | None) -> Verdict:
     warned = dict.fromkeys((*responses.warnings, *(history.warnings if history else ())))
     troubles = [*warned, *[SPARSE] * (SPARSE in responses.notes)]
     if not fit.converged:
@@ -83,7 +82,7 @@ def _verdict(fit: Fit, responses: Structural, history: Structural | None) -> Ver
     return Verdict("No check failed. The results hold only if the assumptions above do.", True)
 
 
-def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis:
+def _analyse(fit: Estimates, table: Choices, levels: Sequence[float]) -> Analysis:
     scheme, periods = scheme_of(table, fit.data.index), fit.data.index[fit.model.order :]
     chosen = {key: table[key] for key in ("shocks", "time", "seed") if key in table}
     shown = chosen | {key: table[key] for key in ("series", "cumulative") if key in table}
@@ -110,47 +109,15 @@ def _analyse(fit: Fit, table: config.Table, levels: Sequence[float]) -> Analysis
     return Analysis(responses, shares, history, frames, estimated, verdict)
 
 
-def analyses(fit: Fit, plan: Plan) -> dict[str, Analysis | str]:
-    """One that fails has its reason instead, and the run's other results still stand."""
-    found: dict[str, Analysis | str] = {}
-    for name, table in plan.structural.items():
-        try:
-            with silenced(ConvergenceWarning), silenced(DataWarning):  # The verdict tells.
-                found[name] = _analyse(fit, table, plan.quantiles)
-        except (InputError, SamplingError) as error:
-            found[name] = str(error)
-    return found
-
-
-def _computed(found: dict[str, Analysis | str]) -> dict[str, Analysis]:
-    return {name: x for name, x in found.items() if isinstance(x, Analysis)}
-
-
-def files(found: dict[str, Analysis | str]) -> dict[str, pd.DataFrame]:
-    frames = {name: x.frames for name, x in _computed(found).items()}
-    tables = {}
-    for part, file in zip(PARTS, FILES, strict=True):
-        if own := {name: x[part] for name, x in frames.items() if part in x}:
-            tables[file] = pd.concat(own, names=["analysis"]).reset_index(0)
-    return tables
-
-
-def sections(found: dict[str, Analysis | str]) -> Iterator[Section]:
-    for name, one in found.items():
-        if isinstance(one, str):
-            yield Section(f"Shocks: {name}", verdict=Verdict(f"Not computed. {one}", False))
-            continue
-        for place, shock in enumerate(one.names):
-            charts = [Chart.of(path) for path in paths_of(one.responses, shock)]
-            title = f"Shocks: {name}"
-            if len(one.names) > 1:
-                title += f", {shock_name(one.responses, shock)}"
-            lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
-            yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
-        if one.history is not None:
-            one.history.plot().savefig(image := io.BytesIO(), format="png")
-            images = {"What each shock added to each series in the past": image.getvalue()}
-            yield Section(f"History: {name}", images=images, notes=one.history_notes)
+def _sections(name: str, one: Analysis) -> Iterator[Section]:
+    for place, shock in enumerate(one.names):
+        charts = [Chart.of(path) for path in paths_of(one.responses, shock)]
+        title = f"Shocks: {name}" + f", {shock_name(one.responses, shock)}" * (len(one.names) > 1)
+        lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
+        yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
+    if one.history is not None:
+        images = {"What each shock added to each series in the past": png(one.history.plot())}
+        yield Section(f"History: {name}", images=images, notes=one.history_notes)
 
 
 def _by_period(history: Structural, estimated: pd.DataFrame) -> pd.DataFrame:
@@ -166,26 +133,37 @@ def _by_period(history: Structural, estimated: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels, parts.reset_index(drop=True)], axis=1)
 
 
-def sheets(found: dict[str, Analysis | str]) -> Iterator[Sheet]:
-    for name, one in _computed(found).items():
-        lines = [f"Shocks: {name}", *one.responses.notes, one.verdict.text]
-        yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
-        frames = dict(one.frames)
-        if one.history is not None:
-            frames["history"] = _by_period(one.history, one.estimated)
-        dates = dict(zip(time_labels(one.periods), one.periods, strict=True))
-        for part, frame in frames.items():
-            dated = frame.assign(time=frame["time"].map(dates)) if "time" in frame else frame
-            yield list_sheet(f"{name[:20]} {part}", dated)
+def _sheets(name: str, one: Analysis) -> Iterator[Sheet]:
+    lines = [f"Shocks: {name}", *one.responses.notes, one.verdict.text]
+    yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
+    frames = dict(one.frames)
+    if one.history is not None:
+        frames["history"] = _by_period(one.history, one.estimated)
+    dates = dict(zip(time_labels(one.periods), one.periods, strict=True))
+    for part, frame in frames.items():
+        dated = frame.assign(time=frame["time"].map(dates)) if "time" in frame else frame
+        yield list_sheet(f"{name[:20]} {part}", dated)
 
 
-def summary(found: dict[str, Analysis | str]) -> list[str]:
-    """Return each analysis for a terminal, with its responses."""
-    parts = []
-    for name, one in found.items():
-        lines, tables = [f"Not computed. {one}"], []
-        if isinstance(one, Analysis):
-            lines = [*one.responses.notes, one.verdict.text]
-            tables = [one.tables(x)[0] for x in one.names]
-        parts += [f"Shocks: {name}\n{wrapped(*lines)}", *map(str, tables)]
-    return parts
+def chapter(fit: Estimates, agenda: Agenda) -> Chapter:
+    """An analysis that fails has its reason instead, and the other results still stand."""
+    sections, sheets, texts, frames = list[Section](), list[Sheet](), [], {}
+    for name, table in agenda.structural.items():
+        try:
+            with silenced(ConvergenceWarning), silenced(DataWarning):  # The verdict tells.
+                one = _analyse(fit, {"seed": agenda.seed} | table, agenda.quantiles)
+        except (InputError, SamplingError) as error:
+            sections += [Section(f"Shocks: {name}", (), Verdict(f"Not computed. {error}", False))]
+            texts += [wrapped(f"Shocks: {name}", f"Not computed. {error}")]
+            continue
+        sections += _sections(name, one)
+        sheets += _sheets(name, one)
+        texts += [wrapped(f"Shocks: {name}", *one.responses.notes, one.verdict.text)]
+        texts += [str(one.tables(shock)[0]) for shock in one.names]
+        frames[name] = one.frames
+    files = {
+        file: pd.concat(own, names=["analysis"]).reset_index(0)
+        for part, file in zip(PARTS, FILES, strict=True)
+        if (own := {name: x[part] for name, x in frames.items() if part in x})
+    }
+    return Chapter(sections, sheets, files, "\n\n".join(texts))

@@ -1,0 +1,1 @@
+"""The report, the workbook and the tables of a fit: what is asked for, worked out and shown."""

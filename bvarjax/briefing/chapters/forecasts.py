@@ -1,0 +1,135 @@
+"""The chapters on the future: the outlook, each scenario, and all the series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from bvarjax.briefing.agenda import Agenda
+from bvarjax.briefing.briefing import Chapter, Content
+from bvarjax.briefing.projections import Projections, View, reaching
+from bvarjax.core.checks import listing
+from bvarjax.data.periods import describe_frequency
+from bvarjax.report.outlook import by_frequency
+from bvarjax.report.page import Chart, Entry, Section, Verdict, png
+from bvarjax.report.sheets import forecast_sheet, joined, long_table
+from bvarjax.report.text import wrapped
+from bvarjax.report.workbook import tables_sheet
+from bvarjax.results.estimates import Estimates
+from bvarjax.results.forecast import Forecast
+
+_KEY = (
+    "Each forecast is the median. The range under it holds 68% of the outcomes. "
+    "The fans hold 68% and 90%."
+)
+_ASIDE = "So the ranges hardly allow for another such event."
+_SCENARIO_KEY = (
+    "The fans are the scenario's, and the dashed line is the baseline's median. Unless it names "
+    "its shocks, a scenario shows what tends to go with these values, and not what they cause."
+)
+
+
+def _trust(fit: Estimates, ahead: Projections) -> Verdict:
+    """Say in one line how far the headline can be relied on."""
+    title, failed = fit.sample.source.title, fit.unreliable
+    if failed:
+        shown = [title(name) for name in ahead.baseline.shown if name in failed]
+        rest = len(failed) - len(shown)
+        if not shown:
+            text = f"The headline series converged, but {rest} of the others did not, and are"
+            return Verdict(f"Use with care. {text} marked as unreliable.", False)
+        names = listing(shown) + f", and {rest} other series" * bool(rest)
+        return Verdict(
+            f"Not ready to use. The run ended before these had converged: {names}.", False
+        )
+    if not fit.converged:
+        return Verdict("Not ready to use. The estimation has not been shown to converge.", False)
+    if ahead.baseline.notes:
+        return Verdict(f"Use with care. {ahead.baseline.notes[0]}", False)
+    done = {
+        "exact": "The estimates are exact",
+        "variational": "The estimates are approximate, so the ranges may be too narrow",
+    }.get(fit.settings.method, "The estimation converged for every series")
+    return Verdict(f"{done}. The forecast assumes that past patterns hold.", True)
+
+
+def _charts(view: View) -> list[Chart]:
+    return [Chart.of(view.by_period[name]) for name in view.shown]
+
+
+def outlook(fit: Estimates, ahead: Projections, heading: Sequence[str]) -> Chapter:
+    verdict, tables = _trust(fit, ahead), ahead.baseline.main_tables
+    aside = [x for x in fit.describe() if x.startswith("Set aside as extreme")]
+    key = " ".join([_KEY, *(f"{x} {_ASIDE}" for x in aside)])
+    charts, lines = _charts(ahead.baseline), [verdict.text, *ahead.notes]
+    return Chapter(
+        [Section("Outlook", (), verdict, tables=tables, charts=charts, notes=[key, *ahead.notes])],
+        [tables_sheet("Outlook", [*heading, *lines], tables)],
+        text="\n\n".join([wrapped("Outlook (medians)", *lines), *map(str, tables)]),
+        rank=1,
+    )
+
+
+def scenario(name: str, view: View | str) -> Chapter:
+    title = f"Scenario: {name}"
+    if isinstance(view, str):
+        verdict = Verdict(f"Not computed. {view}", False)
+        return Chapter([Section(title, (), verdict)], text=wrapped(title, verdict.text))
+    told: Sequence[str] = ()
+    verdict = Verdict("It imposes nothing, so it is the baseline.", True)
+    if found := view.fitted.scenario:
+        is_good = found.verdict.startswith("Plausible") and not view.notes
+        told, verdict = found.lines, Verdict(" ".join([found.verdict, *view.notes]), is_good)
+    lines, tables, shown = [title, *told, verdict.text], view.main_tables, view.shown
+    notes = [_SCENARIO_KEY, *view.fitted.notes]
+    return Chapter(
+        [Section(title, told, verdict, tables=tables, charts=_charts(view), notes=notes)],
+        [tables_sheet(name, lines, [*tables, *view.period_tables(shown)])],
+        text=f"{wrapped(*lines)}\n\n{view.tables(shown)[-1]}",
+    )
+
+
+def _outlook_frame(ahead: Projections, levels: Sequence[float]) -> pd.DataFrame:
+    """List every figure of the report. The baseline's rows have an empty `scenario`."""
+    frame = pd.concat(
+        long_table(forecast, levels).assign(
+            scenario=name, unreliable=lambda x, own=view.fitted: x["variable"].isin(own.unreliable)
+        )
+        for name, view in [("", ahead.baseline), *ahead.views.items()]
+        for forecast in (*view.periods, *view.years)
+    )
+    last = frame.columns.drop(["scenario", "date", "baseline_q50"], errors="ignore")
+    return frame[["scenario", *last]].reset_index(drop=True)
+
+
+def _cut(forecast: Forecast, horizon: int) -> Forecast:
+    paths, baseline = forecast.paths.sel(horizon=slice(horizon)), forecast.baseline
+    return replace(forecast, paths=paths, baseline=baseline and _cut(baseline, horizon))
+
+
+def _tabled(whole: Forecast, agenda: Agenda, reach: int) -> dict[str, Content]:
+    """Return forecast.csv and its like. Coarser series and the fan charts go as far as `reach`."""
+    forecast, levels = agenda.convert(_cut(whole, agenda.horizon)), agenda.quantiles
+    files: dict[str, Content] = {"forecast.csv": forecast.to_frame(levels)}
+    if forecast.nowcast.size:
+        files["nowcast.csv"] = forecast.to_frame(levels, nowcast=True)
+    if reach > agenda.horizon:
+        forecast = agenda.convert(_cut(whole, reach))
+    for part in by_frequency(forecast, list(forecast.aggregates)) if forecast.aggregates else ():
+        rows = [part.to_frame(levels, nowcast=True)] if part.nowcast.size else []
+        rows += [part.to_frame(levels)] if part.draws.size else []
+        name = f"{describe_frequency(part.history.index)}_forecast.csv"
+        files[name] = joined(rows).sort_values("variable", kind="stable")
+    return files | {name: png(forecast.plot(names)) for name, names in agenda.pages.items()}
+
+
+def all_series(fit: Estimates, ahead: Projections, agenda: Agenda) -> Chapter:
+    base, levels = ahead.baseline, agenda.quantiles
+    entries = [Entry(k, Chart.of(x), base.tables([k])) for k, x in base.by_period.items()]
+    parts = {"All periods": base.periods, "All years": base.years}
+    files = _tabled(ahead.tabled, agenda, reaching(fit.sample, agenda.horizon))
+    return Chapter(
+        [Section("All series", entries=entries)],
+        [forecast_sheet(name, x, levels) for name, x in parts.items() if x],
+        files | {"outlook.csv": _outlook_frame(ahead, levels)},
+    )
