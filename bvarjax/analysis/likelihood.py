@@ -5,13 +5,11 @@ import xarray as xr
 from jaxtyping import Bool
 
 from bvarjax.analysis.forecast import Origin
+from bvarjax.core.abilities import HasDensities
 from bvarjax.core.errors import InputError
-from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import Covariance
 
 _BATCH_NUMBERS = 2_000_000
-# A subclass that writes one of these has its own law, which its parent's density does not describe.
-_LAW = ("update", "regressions", "whiten", "structure")
 
 
 def _counted(origin: Origin) -> Bool[np.ndarray, "time series"]:
@@ -30,8 +28,7 @@ def pointwise_log_likelihood(
     Where the covariance has paths, only the draws that kept theirs are there. Periods in which
     nothing counts are left out. `labels` and `origin.extra` cover the fitted periods.
     """
-    law = [name for name in _LAW if hasattr(covariance, name)]
-    if defined_outside(covariance, *law) and not defined_outside(covariance, "log_densities"):
+    if not isinstance(covariance, HasDensities):
         raise InputError(f"{covariance!r} has a law of its own, and no `log_densities` for it.")
     names = [name for name in ("coefficients", "imputed", *covariance.dims) if name in posterior]
     draws, counted = {name: posterior[name].variable for name in names}, _counted(origin)

@@ -92,12 +92,6 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("bvarjax.")
 
 
-def defined_outside(part: Spec, *methods: str) -> set[str]:
-    """Return those of the methods that a user's own class has written."""
-    owners = {name: next(x for x in type(part).__mro__ if name in vars(x)) for name in methods}
-    return {name for name, owner in owners.items() if not is_built_in(owner)}
-
-
 def _named(name: Any) -> list[type[Spec]]:
     return [cls for cls in _CLASSES.values() if cls.__name__ == name]
 

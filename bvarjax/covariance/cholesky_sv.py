@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from bvarjax.core.abilities import Approximates, HasDensities
 from bvarjax.core.checks import check_choice, check_positive
 from bvarjax.covariance.base import AnyDraws, Draws, Facts
 from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
@@ -55,7 +56,7 @@ class CholeskyState(NamedTuple):
         return 1 / (jnp.exp(self.volatility.log_variance) + self.floor)
 
 
-class CholeskySV(VolatilityCovariance[CholeskyState]):
+class CholeskySV(Approximates, HasDensities, VolatilityCovariance[CholeskyState]):
     """The errors' precision is U D_t^-1 U', with U unit upper triangular and D_t volatilities.
 
     The results depend on the order of the series.

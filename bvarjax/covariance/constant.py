@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from bvarjax.core.abilities import Approximates, HasClosedForm, HasDensities, SkipsPeriods
 from bvarjax.core.checks import check_flag
-from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.base import AnyDraws, Draws, GibbsCovariance
 from bvarjax.covariance.constant_approximation import KnownVariances, WishartApproximation
@@ -32,7 +32,14 @@ class ConstantState(NamedTuple):
     scale: Float[Array, " series"]
 
 
-class Constant(WishartCovariance, GibbsCovariance[ConstantState]):
+class Constant(
+    HasClosedForm,
+    SkipsPeriods,
+    Approximates,
+    HasDensities,
+    WishartCovariance,
+    GibbsCovariance[ConstantState],
+):
     """The errors' covariance is inverse-Wishart(df, scale matrix), or fixed at that matrix.
 
     Args:
@@ -45,7 +52,6 @@ class Constant(WishartCovariance, GibbsCovariance[ConstantState]):
     fixed: bool = eqx.field(default=False, kw_only=True)
 
     is_constant: ClassVar[bool] = True
-    skips_periods: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "covariance_root": ("series", "other_series"),
         "error_sd": ("series",),
@@ -56,16 +62,11 @@ class Constant(WishartCovariance, GibbsCovariance[ConstantState]):
 
     @property
     def is_known(self) -> bool:
-        return self.fixed and not self._is_rewritten
-
-    @property
-    def _is_rewritten(self) -> bool:
-        """Whether a subclass has its own law, to which no closed form of ours applies."""
-        return bool(defined_outside(self, "update", "regressions"))
+        return self.fixed and isinstance(self, HasClosedForm)  # A subclass may have another law.
 
     def separable(self) -> Kronecker | None:
         """A constant covariance is the Kronecker one with no parts."""
-        if self.fixed or self._is_rewritten:
+        if self.fixed or not isinstance(self, HasClosedForm):
             return None
         return Kronecker(False, wishart_df=self.wishart_df, wishart_scale=self.wishart_scale)
 

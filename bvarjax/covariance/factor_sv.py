@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.core.abilities import Approximates, CountsCells, HasDensities, HasFactors
 from bvarjax.core.checks import (
     check_choice,
     check_df,
@@ -50,7 +51,9 @@ from bvarjax.kernels.volatility.sv import (
 MAX_FACTORS = 50
 
 
-class FactorSV(VolatilityCovariance[FactorState]):
+class FactorSV(
+    HasFactors, CountsCells, Approximates, HasDensities, VolatilityCovariance[FactorState]
+):
     """Errors are loadings x factors + noise, and every factor and noise has its own volatility.
 
     Args:
@@ -76,7 +79,6 @@ class FactorSV(VolatilityCovariance[FactorState]):
 
     traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "loading_variance", "df")
     samples_missing: ClassVar[bool] = True
-    counts_cells: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "loadings": ("series", "factor"),
         "factors": ("time", "factor"),

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from bvarjax.core.abilities import HasDensities, SkipsPeriods
 from bvarjax.core.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_tuple
@@ -42,7 +43,7 @@ class Omega(NamedTuple):
     padding: Int[Array, ""] | None = None
 
 
-class Kronecker(WishartCovariance, SeparableCovariance[Omega]):
+class Kronecker(SkipsPeriods, HasDensities, WishartCovariance, SeparableCovariance[Omega]):
     """One covariance matrix, scaled over time and serially correlated. The parts combine freely.
 
     Args:
@@ -71,7 +72,6 @@ class Kronecker(WishartCovariance, SeparableCovariance[Omega]):
         default=(5.0, 0.04), kw_only=True, converter=as_tuple
     )
 
-    skips_periods: ClassVar[bool] = True
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "covariance_root": ("series", "other_series"),
         "log_scale": ("time",),

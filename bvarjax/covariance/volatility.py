@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, as_tuple
@@ -16,7 +17,7 @@ from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 _PARAMETERS = ("last_log_variance", "log_variance_mean", "persistence", "innovation_sd")
 
 
-class VolatilityCovariance(GibbsCovariance[CovarianceState]):
+class VolatilityCovariance(SkipsPeriods, GibbsCovariance[CovarianceState]):
     """Log-variances are stationary AR(1) processes.
 
     Their means are N(0, mean_variance), (persistence + 1) / 2 is Beta(*persistence_prior), and
@@ -35,7 +36,6 @@ class VolatilityCovariance(GibbsCovariance[CovarianceState]):
     noise_floor: float = eqx.field(default=0.0, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("mean_variance", "persistence_prior", "innovation_scale")
-    skips_periods: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive("mean_variance", self.mean_variance)

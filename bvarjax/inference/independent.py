@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from bvarjax.core.abilities import Approximates, FixesVariances, OffersPicked
 from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
-from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import (
     GibbsCovariance,
 )
@@ -19,7 +19,6 @@ from bvarjax.inference.conjugate.known_variances import run_known_variances, sol
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
-from bvarjax.inference.gibbs.local_variances import can_focus
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
 from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.inference.gibbs.search import best_start
@@ -34,10 +33,6 @@ from bvarjax.priors.base import IndependentPrior
 from bvarjax.runtime.driver import Starter
 from bvarjax.runtime.settings import Settings
 
-# The methods through which a part's law enters the sweep. A user's class that writes one of them
-# has its own law, to which its parent's closed form and variational form do not apply.
-_PRIOR_LAW = ("offer", "draw_local", "update_shared")
-_COVARIANCE_LAW = ("update", "regressions")
 # The focused scan's gain has been measured from about this many regressors. Own lags and components
 # double that number, since more coefficients then matter.
 _FOCUS_FROM = 200
@@ -50,8 +45,7 @@ class IndependentEngine(Engine):
 
     @property
     def is_exact(self) -> bool:
-        normal = self.prior.is_gaussian and not defined_outside(self.prior, *_PRIOR_LAW)
-        return normal and self.covariance.is_known
+        return isinstance(self.prior, FixesVariances) and self.covariance.is_known
 
     def exact(self, problem: Problem, settings: Settings) -> Sampled:
         return run_known_variances(self.prior, self.covariance, problem, settings)
@@ -66,7 +60,7 @@ class IndependentEngine(Engine):
     def usual_sampler(self, problem: Problem) -> str:
         layout, terms = problem.terms.shared, problem.terms
         is_wide = layout.regressors >= (_FOCUS_FROM if terms.is_plain else 2 * _FOCUS_FROM)
-        suits = is_wide and can_focus(self.prior) and self.prior.suits_focus(layout)
+        suits = is_wide and isinstance(self.prior, OffersPicked) and self.prior.suits_focus(layout)
         return "focused" if suits else "auto"
 
     def chains(self) -> Callable[[Problem, Settings], Chains]:
@@ -80,7 +74,7 @@ class IndependentEngine(Engine):
 
     def _chains(self, problem: Problem, settings: Settings) -> Chains:
         sampler = self._sampler(problem, settings.sampler)
-        if sampler == "focused" and not can_focus(self.prior):
+        if sampler == "focused" and not isinstance(self.prior, OffersPicked):
             refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")
 
         def build() -> GibbsSweep:
@@ -113,8 +107,8 @@ class IndependentEngine(Engine):
         return BlockCavi(sweep) if sampler == "block" else ScanCavi(sweep)
 
     def variational(self) -> Callable[[Problem, Settings], Sampled]:
-        for part, law in [(self.prior, _PRIOR_LAW), (self.covariance, _COVARIANCE_LAW)]:
-            if defined_outside(part, *law) and not defined_outside(part, "approximate"):
+        for part in (self.prior, self.covariance):
+            if not isinstance(part, (Approximates, FixesVariances)):
                 raise InputError(f"{part!r} has no variational form. Fit it with method='gibbs'.")
         return lambda problem, settings: run_variational(
             self.cavi(problem, settings.sampler, settings.dtype), problem, settings

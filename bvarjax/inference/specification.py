@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core import limits
+from bvarjax.core.abilities import CountsCells, SkipsPeriods
 from bvarjax.core.checks import (
     check_choice,
     check_flag,
@@ -133,7 +134,7 @@ class Specification(Spec):
         if (self.outliers, self.late_starts) != (
             "keep",
             "sample",
-        ) and not self.covariance.skips_periods:
+        ) and not isinstance(self.covariance, SkipsPeriods):
             raise InputError(
                 f"{self.covariance!r} cannot pass over periods, which `outliers` and `late_starts` "
                 "need. Leave those out."
@@ -221,7 +222,7 @@ class Specification(Spec):
                 f"`differences` names {listing(differenced)}, which had to be left out of the "
                 "sample. Leave `differences` out too."
             )
-        outliers, by_cell = self.outliers != "keep", self.covariance.counts_cells
+        outliers, by_cell = self.outliers != "keep", isinstance(self.covariance, CountsCells)
         known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
         return Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
 
@@ -266,7 +267,7 @@ class Specification(Spec):
             related=self._related(sample),
             followers=self._followers(sample),
             leaves_out=leaves_out,
-            by_cell=self.covariance.counts_cells,
+            by_cell=isinstance(self.covariance, CountsCells),
             standardize=standardize,
         )
 

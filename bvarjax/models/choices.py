@@ -6,6 +6,7 @@ They are stored with the run, so it goes on as it began even if these rules chan
 from collections.abc import Collection
 from dataclasses import replace
 
+from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import refuse
 from bvarjax.core.spec import is_built_in
 from bvarjax.inference.methods import Method
@@ -28,7 +29,9 @@ def suited(
     engine, covariance, layout = engine_of(problem), problem.covariance, problem.layout
     settings = replace(settings, until=settings.until if method.is_chain else None)
     # A variational start has no padded rows to hand over.
-    can_pad = method.is_chain and settings.init == "default" and covariance.skips_periods
+    can_pad = (
+        method.is_chain and settings.init == "default" and isinstance(covariance, SkipsPeriods)
+    )
     if settings.padding and not can_pad:
         requirement = "left out, except for Markov chains with their usual start"
         refuse("padding", True, f"{requirement} and a covariance that can skip periods")

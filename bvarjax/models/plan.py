@@ -10,6 +10,7 @@ import jax
 
 from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.monitor import Monitor
+from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.sample import Sample
@@ -172,7 +173,7 @@ class FitPlan:
     def fit_origin(self, rows: int, warm: tuple[Any, int, int] | None) -> tuple[Fit, Any]:
         """See `Model.fit_padded`."""
         problem, settings = self.problem, self.settings
-        if problem.covariance.skips_periods:
+        if isinstance(problem.covariance, SkipsPeriods):
             problem = problem.padded(rows - problem.layout.lags)
         length = problem.periods + (problem.padding or 0)
         shape = (list(problem.names), problem.layout, len(problem.named_rows), length)

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from bvarjax.core.abilities import FixesVariances
 from bvarjax.core.spec import as_tuple
 from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.variates.random import Key
@@ -16,7 +17,7 @@ class FixedState(NamedTuple):
     log_variance: Grid
 
 
-class Fixed(IndependentPrior[FixedState]):
+class Fixed(FixesVariances, IndependentPrior[FixedState]):
     """Each series' own first lag is `own_mean`, and every other coefficient is zero.
 
     The series are standardised by default, so they revert to their sample means.

@@ -14,6 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bvarjax.core.abilities import (
+    Approximates,
+    DrawsLocal,
+    Offers,
+    OffersPicked,
+    OffersTogether,
+    UpdatesShared,
+)
 from bvarjax.core.checks import check_choice, check_positive
 from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.design import Layout
@@ -45,7 +53,15 @@ class Scales(NamedTuple):
     a: PerGroup
 
 
-class GlobalLocal(IndependentPrior[Scales]):
+class GlobalLocal(
+    Offers,
+    OffersTogether,
+    OffersPicked,
+    DrawsLocal,
+    UpdatesShared,
+    Approximates,
+    IndependentPrior[Scales],
+):
     """The base of the global-local priors.
 
     Args:
@@ -63,7 +79,6 @@ class GlobalLocal(IndependentPrior[Scales]):
 
     traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
     takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related")
-    can_focus: ClassVar[bool] = True
     selects: ClassVar[bool] = True
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from bvarjax.core.abilities import CompilesSetUp, GuessesMode
 from bvarjax.core.checks import check_flag, check_number, check_positive, check_positive_pair
 from bvarjax.core.spec import OPTIONAL, as_tuple
 from bvarjax.kernels.algebra.linalg import matmul
@@ -39,7 +40,7 @@ _WISHART = {"wishart_weight": (0.5, 1.0), "wishart_level": (1.0, 1.0)}
 PAPERS_SERIES = 22
 
 
-class Hierarchical(ConjugatePrior):
+class Hierarchical(GuessesMode, CompilesSetUp, ConjugatePrior):
     """`NaturalConjugate` with its hyperparameters learnt from the marginal likelihood.
 
     As in the paper, s^2 comes from first-order autoregressions.

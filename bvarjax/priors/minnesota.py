@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from bvarjax.core.abilities import Approximates, FixesVariances, HasPattern, UpdatesShared
 from bvarjax.core.checks import check_flag, check_number, check_positive
-from bvarjax.core.spec import as_tuple, defined_outside
+from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid
@@ -73,7 +74,9 @@ class _LevelFactors(eqx.Module):
         return jnp.where(self.learnt, mean - jnp.exp(mean + self.variance / 2) + entropy, 0).sum()
 
 
-class Minnesota(IndependentPrior[MinnesotaState]):
+class Minnesota(
+    UpdatesShared, HasPattern, FixesVariances, Approximates, IndependentPrior[MinnesotaState]
+):
     """Lag l of series j in equation i has variance own / l^decay if j is i, and otherwise
     cross s_i^2 / (l^decay s_j^2). s^2 is the residual variance of a series' own autoregression.
 
@@ -126,8 +129,6 @@ class Minnesota(IndependentPrior[MinnesotaState]):
         return MinnesotaState(pattern + log_levels[_kinds(design.layout)], log_levels)
 
     def pattern(self, state: MinnesotaState, design: Design) -> Pattern | None:
-        if defined_outside(self, "init", "offer", "draw_local", "update_shared"):
-            return None
         first = log_lag_pattern(design, self.decay)[: design.layout.slopes, 0]
         return jnp.exp(first + state.log_levels[1]), design.variances / design.variances[0]
 

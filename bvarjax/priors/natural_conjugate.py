@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.abilities import CompilesSetUp, GuessesMode
 from bvarjax.core.checks import check_choice, check_integer, check_number, check_positive
 from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
@@ -25,7 +26,7 @@ from bvarjax.priors.conjugate import (
 from bvarjax.regression.design import Design
 
 
-class NaturalConjugate(ConjugatePrior):
+class NaturalConjugate(GuessesMode, CompilesSetUp, ConjugatePrior):
     """Given Sigma, the coefficients' covariance is Sigma x V. V is tightness^2 / (l^decay s_j^2)
     for lag l of series j, and `intercept_variance` for the intercept.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array, Bool, Float, Int
 
+from bvarjax.core.abilities import Approximates, DrawsLocal, Offers, UpdatesShared
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.spec import as_tuple
 from bvarjax.kernels.arrays import Grid, Scalar
@@ -50,7 +51,7 @@ class _Inclusion(eqx.Module):
         return a * slab + b * spike - (math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
 
 
-class SSVS(IndependentPrior[SSVSState]):
+class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSVSState]):
     """A slope is N(0, slab) with probability `weight`, and otherwise N(0, spike).
 
     Args:

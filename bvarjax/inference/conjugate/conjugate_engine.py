@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from bvarjax.core.abilities import CompilesSetUp, GuessesMode
 from bvarjax.core.errors import InputError
-from bvarjax.core.spec import defined_outside
 from bvarjax.covariance.base import (
     SeparableCovariance,
 )
@@ -54,7 +54,7 @@ def _next_row(posterior: Posterior, row: Float[Array, " regressor"]) -> tuple[Ar
 def _explore(prior: ConjugatePrior, data: ConjugateData, names: Sequence[str]) -> Candidates:
     """A few hyperparameters need only `_solved`, which compiles quickly and is kept on disk."""
     point = prior._start(data)
-    if point is None or defined_outside(prior, "explore"):
+    if point is None or not isinstance(prior, GuessesMode):
         return prior.explore(data, names)
     if len(point):
         point = np.asarray(
@@ -140,9 +140,7 @@ class ConjugateEngine(Engine):
     def _data(self, problem: Problem) -> ConjugateData:
         design, covariance = problem.design(), self.covariance.as_arrays()
         data = ConjugateData(design, covariance.wishart_df, covariance.wishart_scale)
-        is_plain = self.prior.first_guess() is not None and not defined_outside(
-            self.prior, "prepare"
-        )
+        is_plain = self.prior.first_guess() is not None and isinstance(self.prior, CompilesSetUp)
         prepared = (
             _prepared(self.prior.as_arrays(), design) if is_plain else self.prior.prepare(design)
         )

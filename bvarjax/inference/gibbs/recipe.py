@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from bvarjax.core.spec import defined_outside
-from bvarjax.inference.gibbs.local_variances import only_offers
+from bvarjax.core.abilities import DrawsLocal, HasFactors, Offers, UpdatesShared
 from bvarjax.inference.gibbs.moves.clusters import DrawClusterBlock, DrawCommon, ScanCluster
 from bvarjax.inference.gibbs.moves.conjugate_draws import DrawConjugate, DrawOmega
 from bvarjax.inference.gibbs.moves.equations import DrawEquations, DrawOwnLags
@@ -27,7 +26,7 @@ def recipe(target: Target, sampler: str, tuning: Any = 0) -> tuple[Move, ...]:
         return *moves, *stages
     # Such regressors are collinear, so their coefficients need to move together.
     collinear = bool(design.terms and (design.layout.related or not design.terms.is_plain))
-    if sampler != "block" and (covariance.has_factors or defined_outside(covariance, "cluster")):
+    if sampler != "block" and isinstance(covariance, HasFactors):
         moves.append(ScanCluster())
         if rows := _common_rows(design):
             moves.append(DrawCommon(rows))
@@ -35,13 +34,16 @@ def recipe(target: Target, sampler: str, tuning: Any = 0) -> tuple[Move, ...]:
             moves.append(DrawClusterBlock())
     if design.own is not None:
         moves.append(DrawOwnLags())
+    only_offers = isinstance(prior, Offers) and not isinstance(prior, DrawsLocal)
     if sampler == "block":
-        moves.append(DrawEquations(with_variances=not only_offers(prior)))
+        moves.append(DrawEquations())
     if sampler == "focused":
         moves.append(FocusedScan(collinear, tuning))
-    elif sampler == "fast" or only_offers(prior):
+    elif sampler == "fast" or only_offers:
         moves.append(Scan(collinear))
-    return *moves, DrawShrinkage(), *stages
+    if isinstance(prior, UpdatesShared):
+        moves.append(DrawShrinkage())
+    return *moves, *stages
 
 
 def _common_rows(design: Design) -> tuple[int, ...]:

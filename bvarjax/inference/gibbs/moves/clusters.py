@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bvarjax.inference.gibbs.local_variances import cluster_offer
+from bvarjax.core.abilities import OffersTogether
 from bvarjax.inference.gibbs.moves.move import Accepted, Move, Travelled
 from bvarjax.inference.gibbs.moves.scans import pairing
 from bvarjax.inference.gibbs.position import Position
@@ -17,7 +17,7 @@ from bvarjax.kernels.factors.cluster_block import Block, draw_block
 from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.regression.focus import hand_count, promising_first
 from bvarjax.kernels.variates.random import Key, split, uniform
-from bvarjax.priors.base import Columns
+from bvarjax.priors.base import Columns, IndependentPrior
 
 # Related series have a block of their own, with at most this many members and lags of them.
 _MOST = 24
@@ -47,9 +47,12 @@ class ScanCluster(Move):
             pairs = hand_count(len(order))
         taking, weights = draw_members(keys[1], cluster, order)
         log_precision, old = design.log_precision(weights), position.deviations[:, columns]
-        offer, finish = cluster_offer(
-            position.target.prior, keys[2], position.prior, design, columns, log_precision
-        )
+        prior = position.target.prior
+        # The base class offers the variances as they are.
+        offers = (
+            type(prior) if isinstance(prior, OffersTogether) else IndependentPrior
+        ).offer_together
+        offer, finish = offers(prior, keys[2], position.prior, design, columns, log_precision)
         result, shift = in_widest(
             cluster_scan, keys[3], design.regressors, cluster, old, offer, taking, order, pairs
         )

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from bvarjax.core.abilities import DrawsLocal, HasPattern
 from bvarjax.inference.gibbs.moves.move import Move, Travelled
 from bvarjax.inference.gibbs.position import Position
 from bvarjax.kernels.algebra.linalg import matmul
@@ -30,19 +31,14 @@ def _split_pattern(design: Design, pattern: Pattern, scales: Grid) -> tuple[Any,
 
 
 class DrawEquations(Move):
-    """Draw all of each equation's coefficients, in whichever form is cheapest.
-
-    Args:
-        with_variances: Whether the prior then draws their own variances.
-    """
-
-    with_variances: bool = True
+    """Draw all of each equation's coefficients, in whichever form is cheapest. A prior that
+    draws their own variances then does so."""
 
     def step(self, key: Key, position: Position) -> tuple[Position, Travelled]:
         (draw_key, prior_key), state, design = split(key), position.prior, position.design
         scales, prior = jnp.exp(state.log_variance / 2), position.target.prior
         regressors, cross_products, departures = design.regressors, None, None
-        pattern = prior.pattern(state, design)
+        pattern = prior.pattern(state, design) if isinstance(prior, HasPattern) else None
         if pattern is not None and regressors.shape[1] >= _PATTERNED_FROM * len(regressors):
             cross_products, departures = _split_pattern(design, pattern, scales)
 
@@ -61,7 +57,7 @@ class DrawEquations(Move):
         regressions, unit = position.regressions.update_equations(
             draw_key, update, (position.deviations, scales, departures)
         )
-        if self.with_variances:
+        if isinstance(prior, DrawsLocal):
             log_size = state.log_variance / 2 + jnp.log(jnp.abs(unit))
             state = prior.draw_local(prior_key, state, log_size, design)
         moved = position.moved(prior=state, deviations=unit * scales, regressions=regressions)

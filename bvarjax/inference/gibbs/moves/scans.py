@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from bvarjax.inference.gibbs.local_variances import scan_offer
+from bvarjax.core.abilities import DrawsLocal, Offers
 from bvarjax.inference.gibbs.moves.move import Accepted, Move, TunedMove
 from bvarjax.inference.gibbs.position import ChainState, Position, Target
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression import focus
-from bvarjax.kernels.regression.scan import ScanResult, collapsed_scan, partners
+from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan, partners
 from bvarjax.kernels.variates.random import Key, split, uniform
 
 # The focused scan learns its promise in one of so many sweeps.
@@ -47,9 +47,10 @@ class Scan(Move):
 
     def step(self, key: Key, position: Position) -> tuple[Position, Accepted]:
         (offer_key, scan_key), design, order = split(key), position.design, pairing(position)
-        offer, finish = scan_offer(
-            position.target.prior, offer_key, position.prior, design, position.log_precision
-        )
+        prior, state = position.target.prior, position.prior
+        offer, proposal = Offer.unchanged(state.log_variance), None
+        if isinstance(prior, Offers):
+            offer, proposal = prior.offer(offer_key, state, design, position.log_precision)
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
             old, offer = inputs
@@ -61,8 +62,12 @@ class Scan(Move):
         regressions, (new, accepted, swapped) = position.regressions.update_equations(
             scan_key, update, (position.deviations, offer)
         )
-        prior = finish(ScanResult(new, regressions.scores, accepted, swapped, partners(order)))
-        moved = position.moved(prior=prior, deviations=new, regressions=regressions)
+        result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
+        if isinstance(prior, Offers):
+            state = prior.after_scan(state, proposal, result)
+        elif isinstance(prior, DrawsLocal):
+            state = prior.draw_local(offer_key, state, jnp.log(jnp.abs(new)), design)
+        moved = position.moved(prior=state, deviations=new, regressions=regressions)
         return moved, Accepted(accepted.mean(dtype=new.dtype))
 
 
