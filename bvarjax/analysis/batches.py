@@ -64,9 +64,7 @@ def picked(draws: Mapping[str, Any], places: Int[np.ndarray, "chain draw"]) -> d
     """Return draws for `batches`. `places` count through all chains, and never fall."""
     found: dict[str, Any] = {name: _Picked(x, places) for name, x in draws.items()}
     if isinstance(sparse := draws["coefficients"], SparseCoefficients):
-        entries = [one for chain in sparse.draws for one in chain]
-        kept = [[entries[place] for place in chain] for chain in places]
-        found["coefficients"] = SparseCoefficients(kept, sparse.folding)
+        found["coefficients"] = sparse.picked(places)
     return found
 
 

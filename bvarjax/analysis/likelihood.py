@@ -4,12 +4,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool
 
+from bvarjax.analysis.batches import batches, picked
 from bvarjax.analysis.forecast import Origin
 from bvarjax.core.abilities import HasDensities
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import Covariance
-
-_BATCH_NUMBERS = 2_000_000
 
 
 def _counted(origin: Origin) -> Bool[np.ndarray, "time series"]:
@@ -32,23 +31,14 @@ def pointwise_log_likelihood(
         raise InputError(f"{covariance!r} has a law of its own, and no `log_densities` for it.")
     names = [name for name in ("coefficients", "imputed", *covariance.dims) if name in posterior]
     draws, counted = {name: posterior[name].variable for name in names}, _counted(origin)
-    has_paths = any("path_draw" in values.dims for values in draws.values())
-    numbers = posterior["path_draw" if has_paths else "draw"].values
-    places = posterior.get_index("draw").get_indexer(numbers)
-    periods, series = counted.shape
-    per_draw = (periods + series) * origin.layout.regressors
-    per_draw += periods * series * posterior.sizes.get("factor", 1)
-    size = max(1, _BATCH_NUMBERS // per_draw)
-    values = np.empty((posterior.sizes["chain"], len(numbers), periods))
-    for chain in range(len(values)):
-        for first in range(0, len(numbers), size):
-            part = slice(first, first + size)
-            place = {"chain": chain, "draw": places[part], "path_draw": part}
-            batch = {
-                name: np.asarray(x.isel(place, missing_dims="ignore"), float)
-                for name, x in draws.items()
-            }
-            values[chain, part] = covariance.log_densities(batch, origin.residuals(batch), counted)
+    paths = {name: x for name, x in draws.items() if "path_draw" in x.dims}
+    numbers = posterior["path_draw" if paths else "draw"].values
+    starts = posterior.sizes["draw"] * np.arange(posterior.sizes["chain"])[:, None]
+    places = starts + posterior.get_index("draw").get_indexer(numbers)
+    values = np.empty((*places.shape, len(counted)))
+    width = counted.size * max(origin.layout.lags, posterior.sizes.get("factor", 1))
+    for chain, rows, batch in batches(picked(draws, places) | paths, width):
+        values[chain, rows] = covariance.log_densities(batch, origin.residuals(batch), counted)
     used = counted.any(axis=1)
     coords = {"chain": posterior["chain"].values, "draw": numbers, "time": labels[used]}
     return xr.DataArray(values[..., used], coords, tuple(coords))

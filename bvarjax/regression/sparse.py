@@ -70,10 +70,10 @@ class SparseCoefficients(BackendArray):
         ends = (slice(None), np.array([0, self.shape[1] - 1]), slice(None), slice(None))
         return values.shape == self.shape and np.array_equal(values[ends], self._read(ends))
 
-    def pooled(self, chains: np.ndarray, draws: np.ndarray) -> "SparseCoefficients":
-        """Return some draws, as one chain."""
-        picked = [self.draws[chain][draw] for chain, draw in zip(chains, draws, strict=True)]
-        return SparseCoefficients([picked], self.folding)
+    def picked(self, places: Int[np.ndarray, "chain draw"]) -> "SparseCoefficients":
+        """Return some draws. `places` count through all chains."""
+        entries = [one for chain in self.draws for one in chain]
+        return SparseCoefficients([[entries[x] for x in chain] for chain in places], self.folding)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return indexing.explicit_indexing_adapter(

@@ -168,7 +168,7 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
         picks = {"draw": (chains, draws), "path_draw": (chains[has_path], paths)}
         pooled = self.posterior.drop_dims(["chain", "draw", "path_draw"])
         pooled = pooled.drop_vars(["mean_coefficients", "mean_covariance"], errors="ignore")
-        sparse = self.sparse and self.sparse.pooled(chains, draws)
+        sparse = self.sparse and self.sparse.picked((chains * self.sparse.shape[1] + draws)[None])
         for name, values in self.posterior.items():
             if name == "coefficients" and sparse:
                 pooled[name] = (values.dims, sparse.lazy)

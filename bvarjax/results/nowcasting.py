@@ -30,6 +30,7 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
     """Return the weights on a series' rows that give its figure for a period."""
     history = sample.history
     place, aggregate = history.columns.get_loc(series), sample.aggregates.get(series)
+    far = InputError(f"period={period!r} is not near the data, which end in {history.index[-1]}.")
     stamp = spellings(str(period)).get("")
     if (
         aggregate is None
@@ -44,16 +45,12 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
             stepped(history.index, range(1 - len(history), _LONGEST)),
         )
         if label not in rows:
-            raise InputError(
-                f"period={period!r} is not near the data, which end in {history.index[-1]}."
-            )
+            raise far
         return Tie(place, np.array([rows.get_loc(label)]), np.ones(1), np.nan, str(label))
     label, weights = as_label(aggregate.figures.index, period), aggregate.weights(history.index)
     last = aggregate.last_rows(pd.PeriodIndex([label]), history.index)[0]
     if last > len(history) + _LONGEST:
-        raise InputError(
-            f"period={period!r} is not near the data, which end in {history.index[-1]}."
-        )
+        raise far
     return Tie(place, last + np.arange(1 - len(weights), 1), weights, np.nan, str(label))
 
 

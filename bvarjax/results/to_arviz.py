@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import xarray as xr
 
-from bvarjax.analysis.forecast import Origin
 from bvarjax.analysis.likelihood import pointwise_log_likelihood
 from bvarjax.core.checks import check_flag
 from bvarjax.core.errors import InputError
@@ -17,8 +16,7 @@ from bvarjax.storage.fit_file import is_drawn
 
 
 def _log_likelihood(fit: PosteriorViews) -> xr.DataArray:
-    model, sample = fit.model, fit.sample
-    origin = Origin.of(model.treatment(sample), model.order, model.extra_regressors(sample, 0))
+    model, origin = fit.model, fit._origin(fit.model.extra_regressors(fit.sample, 0))
     labels = time_labels(fit.data.index[model.order :])
     return pointwise_log_likelihood(fit.posterior, model.covariance, origin, labels)
 

@@ -8,7 +8,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.analysis.forecast import Origin, simulate_forecast
 from bvarjax.data.design import Layout
-from bvarjax.kernels.regression.missing import draw_missing
+from bvarjax.kernels.regression.missing import Unknown, visit_missing
 from tests.oracles import assert_white
 from tests.support import panel, quick_fit
 
@@ -43,9 +43,10 @@ def test_the_imputation_kernel_has_the_dense_conditional():
     def sweep(filled, key):
         scores = weights * (operator[6:] @ filled.ravel()).reshape(6, 3)
         arguments = (columns, jnp.asarray(lost[:, [0, 2]]), start[[0, 2]], filled[:2, columns])
-        return filled.at[:, columns].add(
-            draw_missing(key, jnp.asarray(slopes), weights, scores, *arguments)
-        ), None
+        change, _ = visit_missing(
+            key, jnp.asarray(slopes), weights, scores, None, Unknown(*arguments)
+        )
+        return filled.at[:, columns].add(change), None
 
     def chain(key):
         return jax.lax.scan(sweep, jnp.nan_to_num(values), jax.random.split(key, 30))[0]

@@ -19,7 +19,6 @@ from bvarjax.data.source import Source
 
 # For one instrument. Each further one needs a period more.
 _FEWEST_PERIODS = 8
-# Staiger and Stock's rule of thumb.
 # Staiger and Stock's rule of thumb, and Montiel Olea and Pflueger's 5% test of a bias above 10%.
 _WEAK = {"F": 10, "robust_F": 23.1}
 

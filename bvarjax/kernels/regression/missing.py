@@ -24,9 +24,11 @@ Rotation = Float[Array, "series shock"] | None
 
 
 class Unknown(NamedTuple):
-    """The values to draw. `draw_missing` describes the first four.
+    """The values to draw, of the series in `columns`.
 
     Attributes:
+        missing: Over all periods, with the first lags. Those have no equation, so their values are
+            normal a priori, with `start_precision`, and now lie `start_gaps` above its mean.
         ties, misses: The changes to a series, summed as each of its ties says, must equal its miss.
     """
 
@@ -70,32 +72,15 @@ def _onto_ties(
     return white + matmul(ties, weights)
 
 
-def draw_missing(
-    key: Key,
-    slopes: Slopes,
-    weights: Panel,
-    scores: Panel,
-    columns: Int[Array, " incomplete"],
-    missing: Bool[Array, "period incomplete"],
-    start_precision: Float[Array, " incomplete"],
-    start_gaps: Float[Array, "lag incomplete"],
-) -> Paths:
-    """Return the change to the series in `columns`, which is zero where they are observed.
-
-    Args:
-        slopes: slopes[l, j, i] is the coefficient of series j, at lag l + 1, in equation i.
-        scores: Weights x residuals, at the current values.
-        missing: Over all periods, with the first lags. Those have no equation, so their values are
-            normal a priori, with `start_precision`, and now lie `start_gaps` above its mean.
-    """
-    unknown = Unknown(columns, missing, start_precision, start_gaps)
-    return visit_missing(key, slopes, weights, scores, None, unknown)[0]
-
-
 def visit_missing(
     key: Key, slopes: Slopes, weights: Panel, scores: Panel, root: Rotation, unknown: Unknown
 ) -> tuple[Paths, Panel]:
-    """Like `draw_missing`, for the independent shocks residuals @ root. Also return new scores."""
+    """Return the change to the incomplete series, which is zero where observed, and new scores.
+
+    Args:
+        slopes: slopes[l, j, i] is the coefficient of series j, at lag l + 1, in equation i.
+        scores: Weights x the independent shocks residuals @ root, at the current values.
+    """
     lags, missing, effects = len(slopes), unknown.missing, unknown.effects(slopes, root)
     bands = []
     for gap in range(lags + 1):
