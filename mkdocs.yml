@@ -75,6 +75,7 @@ nav:
       - reference/reference.md
       - reference/command-line.md
       - reference/layouts.md
+      - reference/stored-files.md
       - reference/citing.md
   - Methods:
       - Models and algorithms:
@@ -82,8 +83,10 @@ nav:
           - methods/sampler.md
           - methods/conjugate.md
           - methods/variational.md
+          - methods/conditioning.md
           - methods/architecture.md
       - Evidence:
+          - methods/accuracy.md
           - methods/checks.md
           - methods/replications.md
           - methods/performance.md

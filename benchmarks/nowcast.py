@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.nowcast DIR [--draws 200] [--warmup 500] [--thin 4] [--seed 0]
 DIR holds fred_md_2024.csv and fred_qd_2024.csv. Each nowcast knows the monthly series up to its
 quarter's second month, and GDP up to the quarter before. Every model is refitted every five years.
-The table of docs/how-to/nowcast-backtests.md.
+The table of docs/methods/accuracy.md.
 """
 
 import argparse

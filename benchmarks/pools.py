@@ -1,4 +1,4 @@
-"""Do pools score as well as a model chosen in advance? The tables of docs/how-to/pools.md.
+"""Do pools score as well as a model chosen in advance? The tables of docs/methods/accuracy.md.
 
 Usage: python -m benchmarks.pools DIR [--seed 0]
 DIR is the --out of `bvarjax backtest configs/backtests/pool.toml`. Origins that it lacks are run.

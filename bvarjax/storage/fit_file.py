@@ -1,4 +1,4 @@
-"""The NetCDF file of a fit. docs/how-to/fits.md describes the format."""
+"""The NetCDF file of a fit. See docs/reference/stored-files.md."""
 
 import dataclasses
 import json

@@ -58,13 +58,17 @@ def page_name(page):
 
 
 def with_examples(*languages, names=None):
-    """Return the pages of today and of each release, less those that repeat another's examples."""
+    """Return today's pages and each release's, less those whose examples another starts with."""
     found = {}
     for page in sorted([*PAGES, *RELEASED.glob("*/*.md")], key=lambda p: p.name):
         examples = tuple(tuple(blocks(page, language)) for language in languages)
         if examples[0] and page.name in (names or [page.name]):
             found.setdefault(examples, page)
-    return list(found.values())
+
+    def starts(whole, part):
+        return whole != part and all(x[: len(y)] == y for x, y in zip(whole, part, strict=True))
+
+    return [page for own, page in found.items() if not any(starts(x, own) for x in found)]
 
 
 @pytest.mark.slow
