@@ -44,6 +44,7 @@ from bvarjax.models.model import VAR
 from bvarjax.models.recommend import recommended
 from bvarjax.models.runs import extend, load, resume
 from bvarjax.models.selection import select_lags
+from bvarjax.observation.steady_state import SteadyState
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.base import IndependentPrior
 from bvarjax.priors.dirichlet_laplace import DirichletLaplace
@@ -117,6 +118,7 @@ __all__ = [
     "SignRestrictions",
     "Simulation",
     "State",
+    "SteadyState",
     "Structural",
     "Structure",
     "Subspace",

@@ -127,6 +127,8 @@ def backtest(
         actual = complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
     if standardize_once:
+        if any(getattr(each, "means", None) for each in models.values()):
+            refuse("standardize_once", True, "False with `means`, which are in the data's units")
         centre, scale = actual.mean(), actual.std()
         actual = (actual - centre) / scale
         if outside is not None:
@@ -267,8 +269,8 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
     """
     if not isinstance(sample, Sample):
         return model
-    if model.differences or model.related or model.followers or model.aggregation:
-        model = model.without(every - set(sample.data))
+    if lacking := every - set(sample.data):
+        model = model.without(lacking)
     fitted = sample.data.index[model.order :]
     named = [x for x in model.covariance.named_periods if as_label(fitted, x) >= fitted[0]]
     if len(named) < len(model.covariance.named_periods):
@@ -276,8 +278,9 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
         model = dataclasses.replace(model, covariance=covariance)
     if not model.dummies:
         return model
-    terms = model.extra_regressors(sample, 0)
-    return dataclasses.replace(model, dummies=[x for x in model.dummies if terms[x].nunique() > 1])
+    terms, held = model.extra_regressors(sample, 0), model.means.exogenous if model.means else ()
+    kept = [name for name in model.dummies if name in held or terms[name].nunique() > 1]
+    return dataclasses.replace(model, dummies=kept)
 
 
 def _scored(variables: Any, actual: pd.DataFrame, samples: dict[str, dict[Any, Any]]) -> list[str]:

@@ -23,6 +23,13 @@ OPTIONAL = {"optional": True}
 TABLE = {"table": True}
 
 
+class FrozenTable(dict[str, Any]):
+    """Values by name, which a model can hash."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 class Spec(eqx.Module):
     """Settings that round-trip through JSON and TOML as {"name": class, field: value, ...}."""
 

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from bvarjax.core.checks import check_choice, check_known, refuse
 from bvarjax.core.errors import DataError
+from bvarjax.core.spec import FrozenTable
 from bvarjax.data.frequencies import at_own_frequency, own_frequency
 from bvarjax.data.source import Source
 from bvarjax.data.ties import Tie, stand_in
@@ -23,21 +24,14 @@ _BY_CODE = {1: "average", 2: "growth", 3: "acceleration", 4: "average", 5: "grow
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
 
 
-class Rules(dict[str, str]):
-    """A rule by series, which a model can hash."""
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(tuple(sorted(self.items())))
-
-
-def as_rules(given: Any) -> Rules | None:
+def as_rules(given: Any) -> FrozenTable | None:
     if given is None:
         return None
     if not isinstance(given, Mapping):
         refuse("aggregation", given, 'a rule by series, like {"GDPC1": "growth"}')
     for rule in given.values():
         check_choice("aggregation", rule, RULES)
-    return Rules({str(name): rule for name, rule in given.items()}) or None
+    return FrozenTable({str(name): rule for name, rule in given.items()}) or None
 
 
 def rule_for(code: int) -> str:

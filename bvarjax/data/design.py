@@ -41,6 +41,8 @@ class Layout:
     # Groups of series whose lags belong in each other's equations.
     related: tuple[tuple[int, ...], ...] = ()
     intercept: bool = True
+    # The series whose equations have no lags of the others.
+    foreign: tuple[int, ...] = ()
 
     @property
     def slopes(self) -> int:
@@ -73,6 +75,14 @@ class Layout:
         for group in self.related:
             close[np.ix_(group, group)] = True
         return close[np.arange(self.regressors) % self.series] & (self.lag > 0) & ~self.own
+
+    @property
+    def barred(self) -> Bool[np.ndarray, "regressor series"] | None:
+        """Whether it is a lag that the equation must not have, unless there are none such."""
+        if not self.foreign:
+            return None
+        inside = np.isin(np.arange(self.series), self.foreign)
+        return ~inside[np.arange(self.regressors) % self.series, None] & (self.lag > 0) & inside
 
     def pinned(self, coefficients: Coefficients) -> Coefficients:
         """Set an intercept that is left out to zero. The sampler draws it from its prior."""

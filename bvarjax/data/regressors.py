@@ -142,7 +142,6 @@ def check_complete(regressors: pd.DataFrame, remedy: str) -> None:
 
 
 def check_fittable(regressors: pd.DataFrame) -> None:
-    check_complete(regressors, "Fill it, or move `start` or `end`.")
     for name in regressors.columns[regressors.max() == regressors.min()]:
         raise DataError(
             f"The regressor {name!r} is constant from {regressors.index[0]} to "

@@ -1,7 +1,7 @@
 """A model and its data, as the engines get them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,6 +54,10 @@ class Problem:
     judge: Judge | None = None
     # The user's own moves, which end each sweep.
     moves: Sequence[Move] = ()
+    # The regressors that the sampler does not see, because a stage sets their coefficients.
+    implied: tuple[int, ...] = ()
+    # Those of the axes that the stages record.
+    labels: Mapping[str, Any] = field(default_factory=dict)
     # The rows that stand before the sample for no period, if there can be any.
     padding: int | None = None
 
@@ -110,6 +114,8 @@ class Problem:
 
     def design(self) -> Design:
         design = self.regression.design(self.values, self.extra, self.padding)
+        if self.implied:
+            design = replace(design, regressors=design.regressors.at[:, self.implied].set(0))
         return (
             design if self.spreads is None else replace(design, spreads=jnp.asarray(self.spreads))
         )

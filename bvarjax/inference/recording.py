@@ -111,6 +111,7 @@ def as_sampled(problem: Problem, kept: Kept) -> Sampled:
     draws, sparse = whole_draws(problem, kept)
     problem.covariance.identify(draws, problem.units.scale, kept.settings.path_stride)
     coords = problem.prior.coords(problem.terms.shared, problem.names)
+    coords = {**coords, **problem.labels, "pandemic_period": list(problem.named_rows)}
     return Sampled(
         draws,
         kept.dims,

@@ -21,10 +21,10 @@ from bvarjax.core.checks import (
     refuse,
 )
 from bvarjax.core.errors import InputError
-from bvarjax.core.spec import OPTIONAL, TABLE, Spec, as_listed, concrete_classes
+from bvarjax.core.spec import OPTIONAL, TABLE, FrozenTable, Spec, as_listed, concrete_classes
 from bvarjax.covariance.base import Covariance
 from bvarjax.data import regressors
-from bvarjax.data.aggregates import Rules, as_rules
+from bvarjax.data.aggregates import as_rules
 from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import as_texts, future_index, locate_all
 from bvarjax.data.hazards import find_hazards
@@ -36,7 +36,9 @@ from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
 from bvarjax.observation.gaps import Gaps
 from bvarjax.observation.stages import Observation, Stage
+from bvarjax.observation.steady_state import SteadyState
 from bvarjax.priors.base import Prior
+from bvarjax.priors.flat import Flat
 from bvarjax.regression.kinds import PlainLags, Regression, TreatedLags, units_of
 from bvarjax.regression.terms import Terms
 
@@ -75,6 +77,9 @@ class Specification(Spec):
             values as missing ones.
         aggregation: For each series that is published less often than the rows, how its figure
             follows from the unobserved rows: "growth", "average", "sum", "last" or "acceleration".
+        means: A prior on the series' long-run means, such as `SteadyState(...)`. It takes the place
+            of the prior on the intercepts.
+        foreign: A block of series whose equations have no lags of the others.
         moves: Your own `Move`s, which end each sweep of a Markov chain.
     """
 
@@ -100,8 +105,12 @@ class Specification(Spec):
     )
     outliers: str = eqx.field(default="keep", kw_only=True, metadata=OPTIONAL)
     late_starts: str = eqx.field(default="sample", kw_only=True, metadata=OPTIONAL)
-    aggregation: Rules | None = eqx.field(
+    aggregation: FrozenTable | None = eqx.field(
         default=None, kw_only=True, converter=as_rules, metadata=OPTIONAL | TABLE
+    )
+    means: SteadyState | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    foreign: tuple[str, ...] = eqx.field(
+        default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
     moves: tuple[Move, ...] = eqx.field(
         default=(), kw_only=True, converter=as_listed, metadata=OPTIONAL
@@ -139,10 +148,34 @@ class Specification(Spec):
                 f"{self.covariance!r} cannot pass over periods, which `outliers` and `late_starts` "
                 "need. Leave those out."
             )
-        if refused := [name for name in self.additions if name not in self.prior.takes]:
+        used = [*self.additions, *["foreign"] * bool(self.foreign)]
+        if refused := [name for name in used if name not in self.prior.takes]:
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
                 "prior such as DirichletLaplace()."
+            )
+        if self.foreign and self.components:
+            raise InputError(
+                "The `components` would carry every series into the `foreign` equations. Leave one "
+                "of the two out."
+            )
+        if self.means is not None:
+            self._check_means(self.means)
+
+    def _check_means(self, means: SteadyState) -> None:
+        if not isinstance(means, SteadyState):
+            refuse("means", means, 'a prior like SteadyState({"inflation": (1.5, 2.5)})')
+        if not self.intercept:
+            raise InputError("`means` set the intercepts, so leave intercept=False out.")
+        if self.trend and "trend" not in means.exogenous:
+            raise InputError(
+                "Series with a trend have no fixed means. Make the trend a part of them, as in "
+                'SteadyState(..., exogenous={"trend": {}}).'
+            )
+        if isinstance(self.prior, Flat) or not self.can_sample_gaps:
+            raise InputError(
+                f"`means` are sampled by a Markov chain under a proper prior, and {self.prior!r} "
+                "offers none. Choose a prior such as Minnesota()."
             )
 
     @property
@@ -161,12 +194,17 @@ class Specification(Spec):
     @property
     def order(self) -> int:
         """The lags of the whole VAR, which `posterior["coefficients"]` describes."""
-        return int(max(self.lags, self.own_lags or 0)) + bool(self.differences)
+        return self._longest_lag + bool(self.differences)
+
+    @property
+    def _longest_lag(self) -> int:
+        return int(max(self.lags, self.own_lags or 0))
 
     @property
     def is_exact(self) -> bool:
         """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
-        return engine_for(self.prior, self.covariance).is_exact and not self.additions
+        is_plain = not self.additions and self.means is None
+        return is_plain and engine_for(self.prior, self.covariance).is_exact
 
     @property
     def can_sample_gaps(self) -> bool:
@@ -207,7 +245,8 @@ class Specification(Spec):
         index = sample.data.index.append(future_index(sample.data.index, ahead))
         terms = regressors.deterministic_terms(index, self.trend, self.seasonal, self.dummies)
         others = Layout(sample.data.shape[1], self.order).labels(list(sample.data.columns))
-        return regressors.join_regressors(terms, sample.exogenous, others)
+        joined = regressors.join_regressors(terms, sample.exogenous, others)
+        return joined if self.means is None else self.means._with_lags(joined, self._longest_lag)
 
     def as_fitted(self, newer: Any, sample: Sample) -> Any:
         """Return newer data as the series that the model fits."""
@@ -226,17 +265,10 @@ class Specification(Spec):
         known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
         return Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
 
-    def _related(self, sample: Sample) -> tuple[tuple[int, ...], ...]:
-        names = list(sample.data.columns)
-        for group in self.related:
-            check_known("series in `related`", group, [*names, *sample.dropped_series])
-        places = (tuple(i for i, x in enumerate(names) if x in group) for group in self.related)
-        return tuple(group for group in places if len(group) > 1)
-
-    def _followers(self, sample: Sample) -> tuple[int, ...]:
-        names = list(sample.data.columns)
-        check_known("series in `followers`", self.followers, [*names, *sample.dropped_series])
-        return tuple(place for place, name in enumerate(names) if name in self.followers)
+    def _places(self, argument: str, given: Collection[str], sample: Sample) -> tuple[int, ...]:
+        """Return where those of the series are that are in the sample."""
+        check_known(f"series in `{argument}`", given, [*sample.data, *sample.dropped_series])
+        return tuple(place for place, name in enumerate(sample.data) if name in given)
 
     def without(self, names: Collection[str]) -> Self:
         """Return the model for data that lack these series."""
@@ -251,6 +283,8 @@ class Specification(Spec):
             related=related,
             followers=tuple(name for name in self.followers if name not in names),
             aggregation=as_rules(rules),
+            means=self.means and self.means.without(names),
+            foreign=tuple(name for name in self.foreign if name not in names),
         )
 
     def _regression(
@@ -259,17 +293,34 @@ class Specification(Spec):
         leaves_out = self.outliers != "keep" or bool(np.any(treatment.waiting))
         if not (self.additions or leaves_out):
             return PlainLags(Terms.plain(layout))
-        return TreatedLags.of(
-            *(treatment, units, layout),
+        related = (self._places("related", group, sample) for group in self.related)
+        # With `means`, the regressors must take up no constant of their own.
+        centred = dataclasses.replace(layout, intercept=layout.intercept and self.means is None)
+        found = TreatedLags.of(
+            *(treatment, units, centred),
             lags=int(self.lags),
             components=int(self.components),
             own_lag_sd=self.own_lag_sd,
-            related=self._related(sample),
-            followers=self._followers(sample),
+            related=tuple(group for group in related if len(group) > 1),
+            followers=self._places("followers", self.followers, sample),
             leaves_out=leaves_out,
             by_cell=isinstance(self.covariance, CountsCells),
             standardize=standardize,
         )
+        return dataclasses.replace(found, terms=dataclasses.replace(found.terms, layout=layout))
+
+    def _extra_units(self, extra: pd.DataFrame) -> tuple[Units, int]:
+        """Also return how many of the regressors are estimated. The rest follow from `means`."""
+        implied = 0 if self.means is None else len(self.means.exogenous) * (self._longest_lag + 1)
+        free = extra.iloc[:, : extra.shape[1] - implied]
+        regressors.check_complete(extra, "Fill it, or move `start` or `end`.")
+        regressors.check_fittable(free)
+        if free.size and self.prior.degenerate:
+            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
+        centre, scale = dataclasses.astuple(Units.of(free.to_numpy(float), True, self.intercept))
+        if self.means is not None:  # They are the means when every dummy is off.
+            centre = np.where(free.columns.isin(self.dummies), 0, centre)
+        return Units(np.r_[centre, [0] * implied], np.r_[scale, [1] * implied]), free.shape[1]
 
     def problem(self, sample: Sample) -> Problem:
         treatment, names = self.treatment(sample), list(sample.data.columns)
@@ -277,17 +328,24 @@ class Specification(Spec):
         standardize = not aware if self.standardize is None else self.standardize
         units = units_of(treatment, standardize, self.intercept)
         extra = self.extra_regressors(sample, 1)
-        regressors.check_fittable(extra.iloc[:-1])
-        if extra.size and self.prior.degenerate:
-            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
+        extra_units, free = self._extra_units(extra.iloc[:-1])
         if self.components > min(sample.data.shape):
             refuse("components", self.components, "at most the number of series, and of periods")
-        extra_units = Units.of(extra.to_numpy(float)[:-1], True, self.intercept)
         covariance = self.covariance.for_series(len(names))
-        layout, values = (
-            Layout(len(names), self.order, tuple(extra.columns), intercept=self.intercept),
-            units.apply(treatment.start),
-        )
+        foreign = self._places("foreign", self.foreign, sample)
+        layout = Layout(len(names), self.order, tuple(extra), (), self.intercept, foreign)
+        stages: list[Stage] = []
+        implied: tuple[int, ...] = ()
+        if self.means is not None:
+            self._places("means", self.means._series, sample)
+            ordinary = pd.DataFrame(treatment.ordinary, columns=names)
+            # Priors that are made from the data then see the distances from the prior means.
+            centres = np.where(treatment.differenced, 0, self.means._centres(ordinary))
+            units, first = Units(centres, units.scale), int(self.lags) * len(names)
+            implied = (first, *range(first + 1 + free, first + 1 + extra.shape[1]))
+            known = self._regressors(sample, 0)
+            stages.append(self.means._stage(ordinary, known, units, implied))
+        values = units.apply(treatment.start)
         regression = self._regression(sample, treatment, units, layout, standardize)
         gaps = np.isnan(treatment.values)
         if (gaps & ~treatment.counted)[self.order :].any():
@@ -301,10 +359,9 @@ class Specification(Spec):
             )
             for x in treatment.ties
         ]
-        stages: list[Stage] = []
         if gaps.any():
             lifts = treatment.lifts[gaps] if treatment.excess.any() else None
-            stages.append(Gaps.of(values, gaps, self.order, ties, lifts, covariance.is_serial))
+            stages.insert(0, Gaps.of(values, gaps, self.order, ties, lifts, covariance.is_serial))
         return Problem(
             regression,
             self.prior,
@@ -321,4 +378,6 @@ class Specification(Spec):
             if covariance.needs_spreads
             else None,
             moves=self.moves,
+            implied=implied,
+            labels={} if self.means is None else {"term": ["const", *self.means.exogenous]},
         )

@@ -63,10 +63,11 @@ def method_for(model: Specification, sample: Sample, method: str) -> str:
 def run_for(model: Specification, settings: Settings) -> Run:
     """Return the function that fits this model's problems, or refuse the settings."""
     lacking = [x for x in model.additions if x in ("own_lags", "followers", "outliers")]
+    lacking += ["means"] * (model.means is not None)
     if lacking and Variational.name in (settings.method, settings.init):
         raise InputError(
             f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
-            "or take the model from recommended(data, method='variational')."
+            "or take a model without it, such as recommended(data, method='variational')."
         )
     if settings.starts > 1 and not model.covariance.has_factors:
         refuse("starts", settings.starts, "left out unless the covariance has factors")

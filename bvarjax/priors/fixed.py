@@ -26,7 +26,7 @@ class Fixed(FixesVariances, IndependentPrior[FixedState]):
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, converter=as_tuple)
 
     degenerate: ClassVar[bool] = True
-    takes: ClassVar[tuple[str, ...]] = ("differences", "outliers")
+    takes: ClassVar[tuple[str, ...]] = ("differences", "outliers", "foreign")
 
     @property
     def is_gaussian(self) -> bool:

@@ -35,6 +35,7 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, accepts, split, uniform
 from bvarjax.priors.base import Columns, IndependentPrior
 from bvarjax.priors.groups import GROUPINGS, Groups
+from bvarjax.priors.lag_variances import barring
 from bvarjax.regression.design import Design
 
 PerGroup = Float[Array, " group"]
@@ -78,7 +79,7 @@ class GlobalLocal(
     related_variance: float = eqx.field(default=0.04, kw_only=True, metadata=OPTIONAL)
 
     traced: ClassVar[tuple[str, ...]] = ("intercept_variance",)
-    takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related")
+    takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "related", "foreign")
     selects: ClassVar[bool] = True
     power: ClassVar[int] = 1
     mixed: ClassVar[bool] = False
@@ -145,6 +146,7 @@ class GlobalLocal(
             log_variance = jnp.where(groups.shrunk, log_variance, jnp.log(self.intercept_variance))
         if groups.near is not None:
             log_variance = jnp.where(groups.near, math.log(self.related_variance), log_variance)
+            log_variance = barring(log_variance, groups.barred)
             log_local = jnp.where(groups.near, 0, log_local)
         return state._replace(log_variance=log_variance, log_local=log_local)
 
@@ -325,8 +327,8 @@ class GlobalLocal(
             self.power,
             self.mixed,
         )
-        fixed = [float(self.intercept_variance or 1), float(self.related_variance)]
-        other = np.where(groups.rows == groups.count, *fixed)[:, None].astype(dtype)
+        fixed = [float(self.intercept_variance or 1), float(self.related_variance), 0]
+        other = np.take(fixed, groups.rows - groups.count, mode="clip")[:, None].astype(dtype)
         return ScaleMixture.global_local(law, groups.rows, other)
 
     def draw_state(

@@ -28,7 +28,11 @@ class Groups:
     ) -> None:
         self.by = by
         self.shrunk: Any = (layout.lag > 0) | shrink_intercept
-        self.near: Any = layout.near if layout.related else None
+        # The lags whose variance is given: related ones, and barred ones.
+        self.near: Any = layout.near if layout.related or layout.foreign else None
+        self.barred: Any = layout.barred
+        if self.barred is not None:
+            self.near = self.near | self.barred
         if self.near is not None:
             self.shrunk = self.shrunk & ~self.near
         self._extent = (2, layout.lags, layout.series)
@@ -44,10 +48,11 @@ class Groups:
         cells = np.flatnonzero(sizes)
         self.sizes, self.count = sizes[cells], len(cells)
         self.cross, self.lag, self.equation = np.unravel_index(cells, self._extent)
-        # Coefficients that are not shrunk have the number after the last group's, and related
-        # lags the one after that.
+        # Coefficients that are not shrunk have the number after the last group's, related
+        # lags the one after that, and barred ones the next.
         index = np.where(shrunk, cells.searchsorted(cell), self.count).astype(np.int32)
         index += False if self.near is None else self.near
+        index += False if self.barred is None else self.barred
         self.index: Any = np.broadcast_to(index, layout.shape)
         # The same, as one column if every equation has the same.
         self.rows: Any = index[:, :1] if (index == index[:, :1]).all() else index
@@ -59,6 +64,7 @@ class Groups:
         part.rows = part.index = take(jnp.broadcast_to(self.rows, self.index.shape))
         part.shrunk = part.index < self.count
         part.near = None if self.near is None else part.index > self.count
+        part.barred = None if self.barred is None else part.index > self.count + 1
         return part
 
     def totals(self, values: Grid) -> Float[Array, " group"]:

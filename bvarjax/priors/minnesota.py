@@ -16,7 +16,7 @@ from bvarjax.core.checks import check_flag, check_number, check_positive
 from bvarjax.core.spec import as_tuple
 from bvarjax.data.design import Layout
 from bvarjax.kernels.algebra.linalg import matmul
-from bvarjax.kernels.arrays import Grid
+from bvarjax.kernels.arrays import Grid, Numbers
 from bvarjax.kernels.cavi.block import Joint
 from bvarjax.kernels.cavi.scales import best_log_normal
 from bvarjax.kernels.cavi.scan import Marginals, Nodes
@@ -24,7 +24,7 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 from bvarjax.priors.base import LEARNT, IndependentPrior, Pattern, is_learnt, learnable
-from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, barring, log_lag_pattern
 from bvarjax.regression.design import Design
 
 _DEFAULTS = {"own": OWN, "cross": CROSS, "intercept": INTERCEPT}
@@ -37,8 +37,13 @@ class MinnesotaState(NamedTuple):
 
 
 def _kinds(layout: Layout) -> np.ndarray:
-    """Return each coefficient's place in `_DEFAULTS`."""
-    return np.where(layout.lag == 0, 2, 1 - layout.own).astype(np.int8)
+    """Return each coefficient's place in `_DEFAULTS`, and one past them for a barred lag."""
+    kinds = np.where(layout.lag == 0, 2, 1 - layout.own)
+    return (kinds if layout.barred is None else np.where(layout.barred, 3, kinds)).astype(np.int8)
+
+
+def _spread(values: Float[Array, " 3"], kinds: Int[Numbers, "regressor series"]) -> Grid:
+    return jnp.append(values, 0)[kinds]
 
 
 class _LevelFactors(eqx.Module):
@@ -52,12 +57,14 @@ class _LevelFactors(eqx.Module):
 
     def nodes(self) -> Nodes:
         """The coefficients feel the variances' harmonic means."""
-        variance = jnp.exp(self.log_pattern + (self.mean - self.variance / 2)[self.kinds])
-        return Nodes(variance[:, None], -self.variance[self.kinds][:, None] / 4)
+        variance = jnp.exp(self.log_pattern + _spread(self.mean - self.variance / 2, self.kinds))
+        return Nodes(variance[:, None], -_spread(self.variance, self.kinds)[:, None] / 4)
 
     def ascend(self, coefficients: Marginals | Joint) -> Self:
         members = self.kinds == jnp.arange(3)[:, None, None]
-        squares = (members * coefficients.square * jnp.exp(-self.log_pattern)).sum((1, 2))
+        squares = jnp.where(members, coefficients.square * jnp.exp(-self.log_pattern), 0).sum(
+            (1, 2)
+        )
         order = 1 - members.sum((1, 2), dtype=squares.dtype) / 2
         mean, variance = best_log_normal(order, squares, 2 / _MEANS.astype(squares.dtype))
         # At the start, all the coefficients of a kind may sit at their prior mean.
@@ -97,6 +104,7 @@ class Minnesota(
 
     traced: ClassVar[tuple[str, ...]] = (*_DEFAULTS, "decay")
     scale_aware: ClassVar[bool] = True
+    takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "foreign")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {f"{name}_variance": () for name in _DEFAULTS}
 
     def __check_init__(self) -> None:
@@ -126,9 +134,12 @@ class Minnesota(
         log_levels = jnp.log(jnp.array(levels, design.targets.dtype))
         pattern = log_lag_pattern(design, self.decay)
         pattern = jnp.where((design.layout.lag > 0) | self.relative_intercept, pattern, 0)
-        return MinnesotaState(pattern + log_levels[_kinds(design.layout)], log_levels)
+        log_variance = pattern + _spread(log_levels, _kinds(design.layout))
+        return MinnesotaState(barring(log_variance, design.layout.barred), log_levels)
 
     def pattern(self, state: MinnesotaState, design: Design) -> Pattern | None:
+        if design.layout.foreign:
+            return None
         first = log_lag_pattern(design, self.decay)[: design.layout.slopes, 0]
         return jnp.exp(first + state.log_levels[1]), design.variances / design.variances[0]
 
@@ -147,7 +158,7 @@ class Minnesota(
             key, gig_key, normal_key, accept_key = split(key, 4)
             member, mean = _kinds(design.layout) == place, _DEFAULTS[name]
             part, old = jnp.where(member, deviations, 0), log_levels[place]
-            log_squares = jnp.log((part * part * jnp.exp(-log_variance)).sum()) + old
+            log_squares = jnp.log((part * part * jnp.exp(-log_variance * member)).sum()) + old
             new = log_gig(gig_key, 1 - int(member.sum()) / 2, math.log(2 / mean), log_squares)
 
             # The coefficients and their SD are multiplied by a ratio with a Gaussian likelihood.
@@ -171,10 +182,12 @@ class Minnesota(
         (log_variance, mean), kinds = self.init(jax.random.key(0), design), _kinds(design.layout)
         learnt = jnp.array([is_learnt(getattr(self, name)) for name in _DEFAULTS])
         variance = learnt * jnp.full_like(mean, 0.1)
-        return _LevelFactors(log_variance - mean[kinds], jnp.asarray(kinds), learnt, mean, variance)
+        return _LevelFactors(
+            log_variance - _spread(mean, kinds), jnp.asarray(kinds), learnt, mean, variance
+        )
 
     def draw_state(
         self, key: Key, node: Int[Array, "regressor series"], scales: Any, design: Design
     ) -> MinnesotaState:
         levels = scales.mean + jnp.sqrt(scales.variance) * normal(key, (3,), scales.mean.dtype)
-        return MinnesotaState(scales.log_pattern + levels[scales.kinds], levels)
+        return MinnesotaState(scales.log_pattern + _spread(levels, scales.kinds), levels)

@@ -6,12 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.abilities import Approximates, DrawsLocal, Offers, UpdatesShared
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.spec import as_tuple
+from bvarjax.data.design import Layout
 from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import Hyper, ScaleMixture
 from bvarjax.kernels.regression.scan import Offer, ScanResult
@@ -19,11 +21,16 @@ from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.random import Key, uniform
 from bvarjax.priors.base import LEARNT, IndependentPrior, is_learnt, learnable
-from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, log_lag_pattern
+from bvarjax.priors.lag_variances import CROSS, INTERCEPT, OWN, barring, log_lag_pattern
 from bvarjax.regression.design import Design
 
 # Always proposing a flip would make indicators that the data ignore alternate.
 _FLIP = 0.8
+
+
+def _chosen(layout: Layout) -> Bool[np.ndarray, "regressor #series"]:
+    """Return which coefficients have an indicator."""
+    return (layout.lag > 0) & (True if layout.barred is None else ~layout.barred)
 
 
 class SSVSState(NamedTuple):
@@ -72,6 +79,7 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
     own_mean: float | tuple[float, ...] = eqx.field(default=0.0, kw_only=True, converter=as_tuple)
 
     selects: ClassVar[bool] = True
+    takes: ClassVar[tuple[str, ...]] = (*IndependentPrior.takes, "foreign")
     traced: ClassVar[tuple[str, ...]] = ("spike", "slab", "weight", "intercept_variance")
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "included": ("equation", "regressor"),
@@ -98,7 +106,8 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
         slope = design.layout.lag > 0
         log_variance = jnp.where(included, jnp.log(self.slab), self._log_spike(design))
         log_variance = jnp.where(slope, log_variance, jnp.log(self.intercept_variance))
-        return SSVSState(log_variance, included | ~slope, log_odds)
+        included = (included & _chosen(design.layout)) | ~slope
+        return SSVSState(barring(log_variance, design.layout.barred), included, log_odds)
 
     def init(self, key: Key, design: Design) -> SSVSState:
         weight = 1 / design.layout.regressors if isinstance(self.weight, str) else self.weight
@@ -113,7 +122,7 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
         ratio = state.log_odds * (new.included.astype(log_precision.dtype) - state.included)
         offer = Offer.unchanged(state.log_variance)
         if not isinstance(self.spike, str):  # Slopes with one spike may swap their indicators.
-            offer = offer._replace(label=jnp.where(design.layout.lag > 0, -1, offer.label))
+            offer = offer._replace(label=jnp.where(_chosen(design.layout), -1, offer.label))
         return offer._replace(proposed=jnp.exp(new.log_variance), log_ratio=ratio), new
 
     def after_scan(self, state: SSVSState, proposal: SSVSState, result: ScanResult) -> SSVSState:
@@ -141,9 +150,10 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
     ) -> tuple[SSVSState, Grid]:
         if not is_learnt(self.weight):
             return state, deviations
-        slopes = state.included[: design.layout.slopes]
+        chosen = np.broadcast_to(_chosen(design.layout), design.layout.shape)
+        slopes = state.included & chosen
         count, (a, b) = slopes.sum(dtype=deviations.dtype), self.weight_prior
-        logs = log_gamma(key, jnp.stack([a + count, b + slopes.size - count]))
+        logs = log_gamma(key, jnp.stack([a + count, b + int(chosen.sum()) - count]))
         return state._replace(log_odds=logs[0] - logs[1]), deviations
 
     def record(self, state: SSVSState, design: Design) -> dict[str, Array]:
@@ -161,7 +171,7 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
             _Inclusion(log_odds, self.weight_prior if learnt else None),
             log_odds[:, : int(learnt)],
         )
-        group = jnp.asarray(layout.lag == 0, jnp.int32)
+        group = jnp.asarray(~_chosen(layout), jnp.int32)
         return ScaleMixture(variance, group, mean, jnp.full_like(mean, 0.3), law)
 
     def draw_state(

@@ -104,6 +104,22 @@ class PosteriorViews(ABC):
         )
         return multivariate_t(location, shape, float(df))
 
+    def long_run(self) -> xr.DataArray:
+        """Return draws of the means that the series return to, by (chain, draw, time, variable).
+
+        They are in the units that were fitted. For a series in `differences` they are mean changes.
+        """
+        states = self._variable("steady_state", "a model with `means`").rename(series="variable")
+        assert self.model.means is not None
+        extra = self.model.extra_regressors(self.sample, 0)
+        means, times = states.isel(term=0, drop=True), time_labels(extra.index)
+        if self.model.means.exogenous:
+            terms = xr.DataArray(self.model.means._terms(extra), {"time": times}, ("time", "term"))
+            means = xr.dot(states, terms)
+        else:  # A view, which takes no room.
+            means = means.expand_dims(time=times)
+        return means.transpose("chain", "draw", "time", "variable").rename("long_run")
+
     def plot_grid(self) -> "Figure":
         """Under `Subspace`, draw the posterior over (q, omega, theta)."""
         from bvarjax.report.posterior import grid_charts

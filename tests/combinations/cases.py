@@ -46,6 +46,8 @@ OPTIONS = {
     "followers": {"followers": "cpi"},
     "differences": {"differences": "gdp"},
     "outliers": {"outliers": "auto"},
+    "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
+    "foreign": {"foreign": "gdp"},
     "unstandardised": {"standardize": False},
 }
 # Kinds of data, and ways to fit. A FAVAR takes the place of the VAR.
@@ -67,7 +69,9 @@ REFUSED = {
     frozenset(names)
     for row in [
         (INDEPENDENT, ["Kronecker"]),
-        (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", *_ADDITIONS]),
+        (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", "foreign", *_ADDITIONS]),
+        (["means"], ["no_intercept", "trend", "variational", "Flat"]),
+        (["foreign"], ["components"]),
         (["AsymmetricConjugate"], ["Kronecker"]),
         (["SSVS", "Minnesota"], ["related"]),
         (["Fixed"], ["trend", "seasonal", "dummies", "exogenous", *_ADDITIONS[:4]]),

@@ -113,6 +113,10 @@ def ask_everything(fit, case, newer, check, tmp_path):
     np.testing.assert_allclose(fit.variance_decomposition(4).draws.sum("shock"), 1)
     assert np.isfinite(fit.historical_decomposition(series="gdp").draws).all()
     assert fit.to_arviz(log_likelihood=False).posterior["coefficients"].size
+    if "foreign" in case:
+        assert not fit.posterior["coefficients"].sel(equation="gdp", regressor="cpi.L1").any()
+    if "means" in case:
+        assert abs(fit.long_run().sel(variable="gdp").median()) < 0.5
     if "SSVS" in case:
         assert fit.inclusion_probabilities.loc["gdp", "gdp.L1"] >= 0
 

@@ -201,5 +201,4 @@ class ConjugateEngine(Engine):
         sweep = sweep.with_moves(*recipe(sweep, "block", prior.tune(start, data)), *problem.moves)
         sweep = in_precision(sweep, settings.dtype)
         settings = dataclasses.replace(settings, method="gibbs", sampler="block")
-        coords = {"pandemic_period": list(problem.named_rows)}
-        return Chains(lambda: sweep, problem, settings, coords=coords)
+        return Chains(lambda: sweep, problem, settings)

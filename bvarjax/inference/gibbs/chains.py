@@ -1,9 +1,8 @@
 """Hand a model's sweep to the runtime, and take back its draws."""
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -24,17 +23,11 @@ class Chains(NamedTuple):
     settings: Settings
     # Takes the place of the sweep's `init`.
     starter: Starter | None = None
-    # The labels of axes that only this sweep records.
-    coords: Mapping[str, Any] | None = None
 
     @property
     def job(self) -> Job:
         ledger = partial(Recording, self.problem, self.settings)
         return Job(self.build, ledger, self.settings, self.starter, self.problem.earlier)
-
-    def sampled(self, kept: Kept) -> Sampled:
-        sampled = as_sampled(self.problem, kept)
-        return dataclasses.replace(sampled, coords=sampled.coords | dict(self.coords or {}))
 
     def run(self) -> Sampled:
         judge = self.problem.judge
@@ -47,10 +40,10 @@ class Chains(NamedTuple):
             found = {name: xr.Variable(x, draws[name]) for name, x in axes.items()}
             return judge({**found, "coefficients": sparse or found["coefficients"]}, sweeps)
 
-        return self.sampled(run_until(self.job, is_enough))
+        return as_sampled(self.problem, run_until(self.job, is_enough))
 
 
 def run_together(fits: Sequence[Chains]) -> list[Sampled]:
     """Run several fits that have the same settings. Chains of one shape can share a batch."""
     found = run_jobs([chains.job for chains in fits]) if fits else []
-    return [chains.sampled(kept) for chains, kept in zip(fits, found, strict=True)]
+    return [as_sampled(x.problem, kept) for x, kept in zip(fits, found, strict=True)]

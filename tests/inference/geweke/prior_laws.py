@@ -74,7 +74,7 @@ def minnesota_variances(layout, variances, own, cross, intercept):
     for i, j, lag in np.ndindex(layout.series, layout.series, layout.lags):
         level = own if i == j else cross * variances[i] / variances[j]
         grid[:, lag * layout.series + j, i] = level / (lag + 1) ** 2
-    grid[:, -1] = intercept[:, None] * variances
+    grid[:, layout.slopes :] = intercept[:, None, None] * variances
     return grid
 
 
@@ -104,7 +104,13 @@ def fixed(prior, rng, layout, variances, count):
 
 def draw_prior(prior, rng, layout, variances, count):
     law = {bv.Minnesota: minnesota, bv.SSVS: ssvs, bv.Fixed: fixed}.get(type(prior), global_local)
-    return law(prior, rng, layout, variances, count)
+    state = law(prior, rng, layout, variances, count)
+    for equation, row in itertools.product(layout.foreign, range(layout.slopes)):
+        if row % layout.series not in layout.foreign:
+            state.log_variance[:, row, equation] = -2000
+            for name in {"log_local", "included"} & set(state._fields):
+                getattr(state, name)[:, row, equation] = 0
+    return state
 
 
 def prior_statistics(prior, state):

@@ -53,6 +53,20 @@ def test_related_series_under_a_learnt_global_scale(sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "sampler"),
+    [
+        (bv.R2D2("learnt", 2, intercept_variance=2), "fast"),
+        (bv.Minnesota("learnt", "learnt"), "block"),
+        (bv.SSVS(0.01, 1.0, weight_prior=(2, 3)), "fast"),
+    ],
+    ids=["R2D2", "Minnesota", "SSVS"],
+)
+def test_a_foreign_block(prior, sampler):
+    assert not failures(z_scores(prior, KNOWN, sampler, layout=Layout(3, 3, foreign=(0, 2))))
+
+
+@pytest.mark.slow
 def test_a_floor_and_own_lags_under_cholesky_sv():
     covariance, own = bv.CholeskySV(noise_floor=0.6, **TAME), OWN["own"] * KEPT[:, None]
     added = OWN | TERMS | FLOOR | {"own": own, "kept": KEPT}
