@@ -152,6 +152,5 @@ def nowcast_backtest(
             f"The chains had not converged in the fits of {listing(table.index[~table.converged])}"
             ", so their scores are less certain. Raise `warmup`, `draws` or `thin`.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result

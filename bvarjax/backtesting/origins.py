@@ -34,7 +34,7 @@ def complete_columns(frame: pd.DataFrame) -> pd.DataFrame:
     skipped = 0 if len(gaps) < 3 or gaps[0] <= frame.shape[1] / 2 else 1 + int(gaps[1] > gaps[2])
     lacking = frame.columns[frame.iloc[skipped:].isna().any()]
     if len(lacking):
-        warn(f"Left out as incomplete: {listing(lacking)}.", DataWarning, stacklevel=3)
+        warn(f"Left out as incomplete: {listing(lacking)}.", DataWarning)
     return frame.drop(columns=lacking)
 
 

@@ -201,7 +201,7 @@ def backtest(
     )
     pass_on_warnings(predictions)
     if not result.converged:
-        warn(result.convergence, ConvergenceWarning, stacklevel=2)
+        warn(result.convergence, ConvergenceWarning)
     return result
 
 
@@ -259,7 +259,7 @@ def _warn_of_left_out(samples: dict[str, dict[Any, Any]]) -> None:
         if reasons := {name: why for own in dropped for name, why in own.items()}:
             names = listing((f"{name} ({why})" for name, why in reasons.items()), 3)
             count = f"{sum(map(bool, dropped))} of {len(dropped)} origins"
-            warn(f"Left out of {model} at {count}, as in a fit: {names}.", DataWarning, 3)
+            warn(f"Left out of {model} at {count}, as in a fit: {names}.", DataWarning)
 
 
 def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:

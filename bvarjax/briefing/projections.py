@@ -205,7 +205,7 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
             tabled = fit.forecast(horizon, seed=seed, warn=False, **conditions)
         scenarios[CONDITIONS], warnings = view(tabled, cautions), [*warnings, *cautions]
     for warning in warnings:  # They concern forecast.csv too, which has no place for them.
-        warn(str(warning), type(warning), stacklevel=4)
+        warn(str(warning), type(warning))
     for name, table in agenda.scenarios.items():
         try:
             with silenced() as cautions:

@@ -107,6 +107,5 @@ def tied(model: VAR | FAVAR, data: pd.DataFrame, config: Config) -> VAR | FAVAR:
         f"between cannot be sampled with {cause}. Choose another, or bring all the series to one "
         "frequency, as with --to quarterly.",
         DataWarning,
-        stacklevel=2,
     )
     return dataclasses.replace(model, aggregation=None)

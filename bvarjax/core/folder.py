@@ -120,7 +120,7 @@ class Folder:
             moved.append(f"{path.name} is now {name}")
         if moved:
             message = f"In {self.path}, files that you made or changed were in the way. So "
-            warn(f"{message}{listing(moved)}.", DataWarning, stacklevel=2)
+            warn(f"{message}{listing(moved)}.", DataWarning)
 
     def _is_ours(self, name: str) -> bool:
         """A file that was changed since we wrote it holds someone's work."""

@@ -106,7 +106,7 @@ def as_frame(data: Any, may_skip: bool = False) -> pd.DataFrame:
             "the rows were numbered and results have no dates. To keep them, give one row per "
             "period, as `bvarjax.to_frequency` does."
         )
-        warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return _check_order(pd.DataFrame(columns, index=index), may_skip)
 
 

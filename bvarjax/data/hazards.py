@@ -63,7 +63,7 @@ def warn_of_calendars(data: pd.DataFrame) -> None:
                 f"Column {name!r} counts like a calendar, and is fitted as a series. If it holds "
                 "the dates, make it the index. If it is no series, leave it out."
             )
-            warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning)
 
 
 def _collinear(data: pd.DataFrame) -> list[str]:

@@ -38,7 +38,7 @@ def local_days(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
             f"The time stamp {index[0]} was read as {days[0]:%Y-%m}. If it is midnight in a time "
             "zone further east, it means the next month: use `data.tz_convert` with that zone."
         )
-        warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     return days + pd.Timedelta(days=int(are_evenings_before(*given)))
 
 
@@ -87,7 +87,7 @@ def _of_texts(index: pd.Index, may_skip: bool) -> pd.Index | None:
         dates = completed(list(map(parts_of, index)), notes)
         index = pd.Index(dates, name=index.name) if all(dates) else index
         for note in notes:
-            warn(f"In the index, {note}", DataWarning, stacklevel=2)
+            warn(f"In the index, {note}", DataWarning)
     if index.hasnans or not all(spellings(text) for text in index):
         return None
     labels = list(enumerate(index, 1))

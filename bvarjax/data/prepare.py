@@ -63,7 +63,7 @@ def to_frequency(levels: Any, to: str, how: How = "mean") -> pd.DataFrame:
     source = Source.of(levels)
     frame, notes = aggregated(frame, to, how, source.codes, source.scales)
     for note in notes:
-        warn(note[0].upper() + note[1:], DataWarning, stacklevel=2)
+        warn(note[0].upper() + note[1:], DataWarning)
     frame.attrs = attrs
     frame.attrs = marked(frame, source.codes, source.scales)
     return frame
@@ -118,7 +118,7 @@ def remove_outliers(data: Any, ranges: float = 10.0) -> pd.DataFrame:
     found = {name: list(map(str, frame.index[far[name]])) for name in frame.columns[far.any()]}
     if found:
         message = f"{far.sum().sum()} outliers of {listing(found)} were made missing."
-        warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     result = frame.mask(far)
     result.attrs = frame.attrs | {"outliers": found}
     return result

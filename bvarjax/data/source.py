@@ -143,7 +143,7 @@ def _present_scales(data: Any, scales: Mapping[str, float]) -> dict[str, float]:
                 del found[name]
     if changed:
         message = f"{listing(changed)} changed after they were declared, so that no longer holds."
-        warn(f"{message} Declare what they are now.", DataWarning, stacklevel=2)
+        warn(f"{message} Declare what they are now.", DataWarning)
     return found
 
 

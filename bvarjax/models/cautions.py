@@ -13,7 +13,7 @@ from bvarjax.runtime.settings import Settings
 
 def warn_of_left_out(sample: Sample) -> None:
     if sample.dropped_series:
-        warn(" ".join(sample.describe()), DataWarning, stacklevel=4)
+        warn(" ".join(sample.describe()), DataWarning)
 
 
 def warn_of_seasons(model: Specification, sample: Sample) -> None:
@@ -24,7 +24,7 @@ def warn_of_seasons(model: Specification, sample: Sample) -> None:
             "These series have strong seasons, which the model cannot follow: "
             f"{listing(names, 4)}. Give it seasonal=True, or use seasonally adjusted data."
         )
-        warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
 
 
 def warn_of_hazards(hazards: Sequence[str]) -> None:
@@ -34,7 +34,7 @@ def warn_of_hazards(hazards: Sequence[str]) -> None:
             "series' forecasts far too wide. Give the covariance a floor, such as noise_floor=0.3, "
             "or use `recommended`. Or drop those series."
         )
-        warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
 
 
 def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
@@ -43,8 +43,8 @@ def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
         more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
         wanted = "" if asked.until else f" of {asked.draws}"
         message = f"The run stopped after {fit.settings.draws}{wanted} draws.{more}"
-        warn(lead + message, ConvergenceWarning, stacklevel=4)
+        warn(lead + message, ConvergenceWarning)
     elif not fit.converged:
-        warn(lead + fit.convergence, ConvergenceWarning, stacklevel=4)
+        warn(lead + fit.convergence, ConvergenceWarning)
     if fit._explosion:
-        warn(lead + fit._explosion, ExplosiveWarning, stacklevel=4)
+        warn(lead + fit._explosion, ExplosiveWarning)

@@ -127,7 +127,7 @@ def checked(maximum: Maximum) -> Point:
             "The search for the hyperparameters' mode stopped where the log posterior's slope is "
             f"still {float(maximum.slope):.2g}. The fit uses the best values found."
         )
-        warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return jnp.asarray(maximum.point)
 
 

@@ -44,7 +44,7 @@ def _finite(draws: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     message = (
         f"{count - len(places):,} of {count:,} draws are so explosive that they were left out."
     )
-    warn(message, ExplosiveWarning, stacklevel=4)
+    warn(message, ExplosiveWarning)
     kept = draws.isel(chain=xr.Variable("kept", chains), draw=xr.Variable("kept", places))
     kept = kept.drop_vars(["chain", "draw"]).rename(kept="draw").expand_dims(chain=[0])
     return kept.assign_coords(draw=np.arange(len(places))).copy(), [message]

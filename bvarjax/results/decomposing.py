@@ -113,7 +113,7 @@ class StructuralViews(ComputingViews):
                 f"{'every' if by_draw else 'the median'} draw."
             )
         if self._explosion:
-            warn(self._explosion, ExplosiveWarning, stacklevel=2)
+            warn(self._explosion, ExplosiveWarning)
             result = replace(result, warnings=(*result.warnings, self._explosion))
         return replace(result.select(series), notes=(*result.notes, *notes))
 

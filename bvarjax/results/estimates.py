@@ -197,7 +197,7 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
                 f"The newer data have outliers in {listing(names, 4)}. As lags they are treated as "
                 "in a fit, but the bands do not allow for them until you fit again."
             )
-            warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
         return dataclasses.replace(
             self,
             posterior=release.updated(self.posterior, self._generator(None)),

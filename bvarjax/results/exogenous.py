@@ -68,5 +68,5 @@ def future_exogenous(sample: Sample, horizon: int, given: Any, units: Units | No
                 remedy = (
                     f"It was read as the {own.label('fitted')}. For another, set `exogenous_units`."
                 )
-            warn(f"{caution} {remedy}", DataWarning, stacklevel=4)
+            warn(f"{caution} {remedy}", DataWarning)
     return pd.DataFrame(paths).combine_first(known)[known.columns]

@@ -171,10 +171,10 @@ class Forecast:
         found = convert(own.paths, own.history, base.source, rest, yearly)
         if found.lost:
             message = f"Left out {listing(found.lost)}. {next(iter(found.lost.values()))}"
-            warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning)
         if found.doubts:
             remedy = "Say what was applied to them with `bvarjax.declare`, and fit those data."
-            warn(" ".join([*found.doubts, remedy]), DataWarning, stacklevel=2)
+            warn(" ".join([*found.doubts, remedy]), DataWarning)
         return replace(
             Forecast.of(found.values, found.history, found.horizon, base.unreliable),
             source=base.source,

@@ -172,7 +172,7 @@ class ForecastViews(IdentifyingViews):
             tables.append(one.table(baseline.paths.values[..., place]))
             lines += one.describe()
             if caution := one.caution(paths[..., place], plausibility):
-                warn(caution, DataWarning, stacklevel=3)
+                warn(caution, DataWarning)
                 lines.append(caution)
         which = "such shocks" if drivers else "shocks"
         lines += [f"Only these shocks bring it about: {listing(drivers)}."] * bool(drivers)
@@ -209,4 +209,4 @@ class ForecastViews(IdentifyingViews):
                 f"{roots.describe_roots(self.largest_roots)} Forecast fewer periods, model those "
                 "series' changes, or use `drop_explosive()`."
             )
-            warn(message, ExplosiveWarning, stacklevel=3)
+            warn(message, ExplosiveWarning)

@@ -77,5 +77,5 @@ class IdentifyingViews(PosteriorViews):
             self._last_rotations.clear()
             self._last_rotations[key] = found
         for message in found.findings.warnings:
-            warn(message, found.findings.warning_kind, stacklevel=4)
+            warn(message, found.findings.warning_kind)
         return found

@@ -114,7 +114,7 @@ class NowcastViews(PosteriorViews):
         table.attrs |= {"series": series, "unit": "as fitted"}
         if marked := [name for name in self._marked if name in {series, *table["series"]}]:
             message = f"Do not rely on these impacts: {listing(marked)} had not converged."
-            warn(f"{message} Resume the run, or leave those series out.", ConvergenceWarning, 3)
+            warn(f"{message} Resume the run, or leave those series out.", ConvergenceWarning)
         return table if units == "fitted" else _rescaled(table, release.new, series, units)
 
     def completed(self, series: str) -> xr.DataArray:

@@ -110,7 +110,6 @@ def _warn_of_other_data(named: dict[Any, Forecast], names: list[str]) -> None:
                 f"{listing(ours.columns[differ])}. Check that they are in the same units. The "
                 "pool keeps the history of the first.",
                 DataWarning,
-                stacklevel=3,
             )
 
 

@@ -70,7 +70,7 @@ def tilt(
             f"The tilted forecast rests on {effective:.0f} effective draws, so its bands are "
             "rough. Fit with more draws, or impose the path as `conditions`."
         )
-        warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     reason = "the tilt keeps the worth of {} of the draws."
     scenario = Scenario(
         pd.concat(rows, ignore_index=True), effective / len(weights), tuple(lines), reason

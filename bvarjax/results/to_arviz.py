@@ -66,7 +66,7 @@ def to_arviz(fit: PosteriorViews, log_likelihood: bool | None) -> Any:
             if log_likelihood:
                 raise
             message = f"The result has no log likelihood, which `loo` needs. {error}"
-            warn(f"{message} Give log_likelihood=False to silence this.", UserWarning, 3)
+            warn(f"{message} Give log_likelihood=False to silence this.", UserWarning)
     if not _wants_inference_data():
         return xr.DataTree.from_dict(groups)
     import arviz

@@ -42,3 +42,12 @@ def test_the_variational_recommended_model_holds_a_series_that_was_flat_for_year
         fit.volatility("rate").min("time") >= fit.posterior["floor_sd"].sel(series="rate")
     ).all()
     assert 0.5 < fit.forecast(1).draws.sel(variable="rate").std() / data["rate"]["2021":].std() < 2
+
+
+def test_a_warning_names_the_users_own_line():
+    data = (
+        np.random.default_rng(0).normal(size=(40, 2)).cumsum(axis=0) * 1.2 ** np.arange(40)[:, None]
+    )
+    with pytest.warns(bv.ExplosiveWarning) as caught:
+        bv.VAR(1, bv.Flat()).fit(data, 50, progress=False)
+    assert {warning.filename for warning in caught} == {__file__}

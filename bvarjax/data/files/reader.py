@@ -90,7 +90,7 @@ def read(
     """
     frame, _, notes = reading(**locals())
     for note in notes:
-        warn(note, DataWarning, stacklevel=2)
+        warn(note, DataWarning)
     return frame if outliers is None else remove_outliers(frame, outliers)
 
 
