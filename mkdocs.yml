@@ -50,6 +50,7 @@ nav:
       - Fit a model:
           - how-to/fits.md
           - how-to/models.md
+          - how-to/steady-state.md
       - Forecast and brief:
           - how-to/units.md
           - how-to/scenarios.md
@@ -70,6 +71,7 @@ nav:
           - how-to/jax.md
           - how-to/new-prior.md
           - how-to/new-covariance.md
+          - how-to/moves.md
           - how-to/contributing.md
   - Reference:
       - reference/reference.md

@@ -9,13 +9,13 @@ from bvarjax.priors.base import Prior
 SECTIONS = {
     "Data": ("data.", "datasets"),
     "Models": ("models.model", "models.favar", "models.recommend", "models.selection"),
-    "Priors": ("priors.", "regression."),
+    "Priors": ("priors.", "regression.", "observation."),
     "Covariances": ("covariance.",),
-    "Methods and runs": ("inference.", "models.batch", "models.runs"),
+    "Methods and runs": ("inference.methods", "models.batch", "models.runs"),
     "Results": ("models.fit", "results.", "briefing."),
     "Identification": ("analysis.",),
     "Backtests": ("backtesting.",),
-    "In JAX code": ("models.kernel", "runtime."),
+    "In JAX code": ("models.kernel", "inference.gibbs.", "runtime."),
     "Errors and warnings": ("core.",),
     "Building blocks": ("kernels.",),
 }
