@@ -29,7 +29,7 @@ def pass_on_warnings(predictions: Mapping[str, Mapping[Any, Prediction]]) -> Non
                 origins.setdefault((str(warning), type(warning)), {})[origin] = None
     for (text, kind), found in origins.items():
         if kind is not ConvergenceWarning:
-            warn(f"At the origin{'s' * (len(found) > 1)} {listing(found)}: {text}", kind, 3)
+            warn(f"At the origin{'s' * (len(found) > 1)} {listing(found)}: {text}", kind)
 
 
 def run_locally(chains: list[list[Task]], finish: Finish) -> None:
