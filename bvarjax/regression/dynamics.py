@@ -105,19 +105,16 @@ class Dynamics(ABC):
     def traced(self, ends: Sequence[int], steps: int, weights: Columns) -> Traced:
         """Return what unit errors add to weighted sums of the values in each of the periods `ends`,
         if they came 0, 1, ... periods before. An axis of length 1 stands for all the `ends`."""
-        found = [self._traced(end, steps, weights) for end in ends]
-        return weights.__array_namespace__().stack(found, axis=-3)
-
-    def _traced(self, end: int, steps: int, weights: Columns) -> Numbers:
         xp, series = weights.__array_namespace__(), self.layout.series
-        found = [xp.broadcast_to(weights, (*self.draws, *weights.shape[-2:]))]
-        owed = [0.0] * self.layout.lags
-        for t in range(end, end - steps + 1, -1):
-            moved = self.adjoint(t, found[-1])
-            owed = [moved[..., i * series : (i + 1) * series, :] + x for i, x in enumerate(owed)]
-            found.append(owed.pop(0))
-            owed.append(0.0)
-        return xp.stack(found, axis=-3)
+        found = [[xp.broadcast_to(weights, (*self.draws, *weights.shape[-2:]))] for _ in ends]
+        for end, own in zip(ends, found, strict=True):
+            later: list[Numbers] = []  # Each later period's weights on its lags, nearest first.
+            for t in range(end, end - steps + 1, -1):
+                later = [self.adjoint(t, own[-1]), *later][: self.layout.lags]
+                own.append(
+                    sum(x[..., i * series :, :][..., :series, :] for i, x in enumerate(later))
+                )
+        return xp.stack([xp.stack(own, axis=-3) for own in found], axis=-3)
 
 
 class ConstantDynamics(Dynamics):
@@ -130,7 +127,13 @@ class ConstantDynamics(Dynamics):
         return _product(regressors, self.coefficients(first).mT)
 
     def traced(self, ends: Sequence[int], steps: int, weights: Columns) -> Traced:
-        return self._traced(0, steps, weights)[..., None, :, :]
+        """Going back is then going forward with each lag's matrix transposed."""
+        xp, layout = weights.__array_namespace__(), self.layout
+        slopes = self.coefficients(0)[..., : layout.slopes]
+        turned = slopes.reshape(*self.draws, layout.series, layout.lags, -1).swapaxes(-1, -3)
+        back = DenseDynamics(layout, turned.reshape(slopes.shape))
+        paths = back.responses(0, [weights, *[0.0] * (steps - 1)])
+        return xp.stack(list(paths), axis=-3)[..., None, :, :]
 
 
 @jax.tree_util.register_dataclass

@@ -25,6 +25,7 @@ class SparseDynamics(ConstantDynamics):
         from scipy.sparse import csr_array
 
         self.entries, self.folding, self.layout = entries, folding, folding.terms.layout
+        self.regressor_units = folding.units.of_regressors(self.layout, folding.extra_units)
         terms, joined, count = folding.terms, np.concatenate(entries), len(entries)
         series, shared = terms.layout.series, terms.shared.regressors
         width = shared + series * terms.own_places
@@ -56,9 +57,8 @@ class SparseDynamics(ConstantDynamics):
         return super().responses(first, pushes)
 
     def step(self, t: int, regressors: Regressors) -> Rows:
-        _, units, extra_units = self.folding
+        units, inner = self.folding.units, self.regressor_units
         layout, (_, given, columns) = self.layout, regressors.shape
-        inner = units.of_regressors(layout, extra_units)
         scaled = np.zeros((*self.draws, layout.regressors, columns))
         np.divide(regressors, inner.scale[:given, None], out=scaled[:, :given])
         if given <= layout.slopes:
