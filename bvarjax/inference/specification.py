@@ -166,7 +166,7 @@ class Specification(Spec):
         if not isinstance(means, SteadyState):
             refuse("means", means, 'a prior like SteadyState({"inflation": (1.5, 2.5)})')
         if not self.intercept:
-            raise InputError("`means` set the intercepts, so leave intercept=False out.")
+            raise InputError("The intercepts follow from the `means`. Leave intercept=False out.")
         if self.trend and "trend" not in means.exogenous:
             raise InputError(
                 "Series with a trend have no fixed means. Make the trend a part of them, as in "

@@ -76,7 +76,7 @@ def z_scores(alone):
             "mean shock": shocks.mean(0),
             "mean factor": (errors.factors * jnp.exp(-errors.common.log_variance / 2)).mean(),
             "coefficient": state.beta[:6],
-            **law.statistics(errors),
+            **({} if alone else law.statistics(errors)),
         }
 
     def step(key, state):
