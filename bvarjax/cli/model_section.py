@@ -50,6 +50,8 @@ def _completed(table: Table, usual: VAR) -> Table:
         unsuited += ["covariance", *{"late_starts"} - table.keys()]
     if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
         unsuited.append("differences")  # The user has said how to treat levels.
+    if table.get("foreign") and "components" not in table:
+        unsuited.append("components")  # They would carry every series into the foreign block.
     return {name: value for name, value in found.items() if name not in unsuited}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bvarjax.briefing.arguments import as_sections
+from bvarjax.briefing.arguments import as_sections, plain
 from bvarjax.briefing.assembly import assemble
 from bvarjax.briefing.briefing import Briefing
 from bvarjax.briefing.chapters.nowcast_news import news_chapter, news_of, path_rows, target_of
@@ -81,7 +81,7 @@ class Fit(Estimates):
             structural=structural,
             responses=responses,
         )
-        agenda = replace(make_agenda(fit.model, fit.sample, sections), seed=seed)
+        agenda = replace(make_agenda(fit.model, fit.sample, sections), seed=plain(seed))
         if newer is None:
             return assemble(fit, agenda)
         target = target_of(fit.sample, agenda.headline(fit.data), nowcast, period)

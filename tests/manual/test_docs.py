@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import warnings
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.cli.commands import app
 from bvarjax.core import spec
+from bvarjax.models.plan import FitPlan
 from tests.support import FIXTURES, ROOT, blocks
 
 FULL_FIT = bv.VAR.fit
@@ -38,18 +40,23 @@ def write_pair(name, month, quarter):
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch, tmp_path):
+    def shortened(options):
+        short = {"draws": 20, "warmup": 20, "progress": False}
+        return options | short | ({"max_seconds": 1e-6} if options.get("until") else {})
+
     def fit(self, data, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bv.ConvergenceWarning)
-            short = {"draws": 20, "warmup": 20, "progress": False}
-            if options.get("until"):
-                short["max_seconds"] = 1e-6
             if not isinstance(method := options.get("method", "auto"), str):
                 options |= method.options() | {"method": method.name}
                 return fit(self, data, **options)
-            return FULL_FIT(self, data, **(options | short))
+            return FULL_FIT(self, data, **shortened(options))
+
+    def plan(model, data, **options):
+        return FitPlan.of(model, data, **shortened(options))
 
     monkeypatch.setattr(bv.VAR, "fit", fit)
+    monkeypatch.setattr("bvarjax.cli.job.FitPlan", SimpleNamespace(of=plan))
     monkeypatch.chdir(tmp_path)
 
 

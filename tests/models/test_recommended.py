@@ -75,6 +75,9 @@ def test_a_config_takes_from_it_only_what_is_not_set():
     assert (found.covariance.factors, found.covariance.noise_floor) == (2, 0.1)
     assert built(prior="NaturalConjugate") == bv.VAR(1, bv.NaturalConjugate())
     assert built(name="VAR") == built(prior="DirichletLaplace", covariance="FactorSV") == bv.VAR()
+    assert MODEL.components and built(foreign=["trend"]) == MODEL.with_values(
+        {"foreign": ("trend",), "components": 0}
+    )
 
 
 @pytest.mark.slow
