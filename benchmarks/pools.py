@@ -16,9 +16,8 @@ from scipy.special import logsumexp
 
 import bvarjax as bv
 from bvarjax.analysis.predictive import RUNS, jackknife_error
-from bvarjax.backtesting.pools import METHODS, Rule, learn
+from bvarjax.backtesting.pools import FLOOR, FORGETTING, METHODS, Rule, learn
 from bvarjax.backtesting.scores import diebold_mariano
-from bvarjax.backtesting.weights import FLOOR, FORGETTING
 from bvarjax.cli.config import load_config, load_data
 from bvarjax.cli.model_section import build_model
 

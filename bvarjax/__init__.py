@@ -5,8 +5,7 @@ from bvarjax.analysis.shocks.instrument import Instrument
 from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalised, LongRun
 from bvarjax.analysis.shocks.restrictions import SignRestrictions
 from bvarjax.analysis.shocks.rules import Contribution, Elasticity, Ranking, ShockSign
-from bvarjax.backtesting.nowcast_result import NowcastBacktest
-from bvarjax.backtesting.nowcasts import nowcast_backtest
+from bvarjax.backtesting.nowcasts import NowcastBacktest, nowcast_backtest
 from bvarjax.backtesting.publication import as_known
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest

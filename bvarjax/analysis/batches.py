@@ -10,8 +10,7 @@ from jaxtyping import Int
 from bvarjax.covariance.base import Draws
 from bvarjax.data.design import Layout
 from bvarjax.regression.dynamics import DenseDynamics, Dynamics
-from bvarjax.regression.sparse import SparseCoefficients, as_parts
-from bvarjax.regression.sparse_dynamics import SparseDynamics
+from bvarjax.regression.sparse import SparseCoefficients, SparseDynamics, as_parts
 
 _BATCH_NUMBERS = 1_000_000
 

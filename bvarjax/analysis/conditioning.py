@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bvarjax.analysis.nowcast import Plane
+from bvarjax.analysis.forecast import Plane
 from bvarjax.analysis.responses import responses_of
 from bvarjax.analysis.truncated import within_box
 from bvarjax.core.errors import InputError
@@ -258,10 +258,8 @@ def impose(
     _check_free(own, everything, law.movable is not None)
     mean = values - _times(slopes, _times(flat, law.shocks.reshape(len(loads), -1)))
     nearest = np.tile(np.where(cut, 0, system.low), (len(loads), 1))
-    targets, count = (
-        nearest + system.sds * rng.standard_normal(values.shape),
-        np.full(len(loads), (~cut).sum()),
-    )
+    targets = nearest + system.sds * rng.standard_normal(values.shape)
+    count = np.full(len(loads), (~cut).sum())
     if cut.any():
         targets[:, cut], centre = _in_ranges(rng, system, targets, values, mean, everything)
         nearest[:, cut] = np.clip(centre, system.low[cut], system.high[cut])

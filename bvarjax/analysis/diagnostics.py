@@ -1,5 +1,8 @@
 """R-hat and effective sample sizes, and what they mean in plain words."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -16,6 +19,7 @@ ESS_LIMIT = 100
 # With fewer kept draws per chain, neither statistic means anything.
 MIN_DRAWS = 8
 _BLOCK_NUMBERS = 100_000
+_AT_ONCE = 32
 
 
 def identified_quantities(
@@ -133,3 +137,30 @@ def ascent_verdict(elbo: Float[np.ndarray, " iteration"], converged: bool) -> st
         f"The ELBO had not levelled off after {len(elbo)} iterations: it stood at {elbo[-1]:,.1f}"
         f"{rise}. Raise `max_iterations`, or use method='gibbs'."
     )
+
+
+class Monitor:
+    """Judges a run while it goes on. It computes each draw's quantities once, and looks first at
+    those that failed last time."""
+
+    def __init__(self, covariance: Covariance, origin: Origin) -> None:
+        self.covariance, self.origin = covariance, origin
+        # The quantities of each sweep so far, by (chain, quantity).
+        self.known: dict[int, np.ndarray] = {}
+        self.order = list(range(2 * origin.layout.series))
+
+    def __call__(self, draws: Mapping[str, Any], sweeps: Sequence[int]) -> bool:
+        """Return whether the draws, which those sweeps made, pass."""
+        first = sum(sweep in self.known for sweep in sweeps)
+        found = identified_quantities(draws, self.covariance, self.origin, first)
+        rows = np.concatenate(list(found.values()), axis=2).swapaxes(0, 1)
+        self.known = {x: self.known[x] for x in sweeps[:first]}
+        self.known |= zip(sweeps[first:], rows, strict=True)
+        values = np.stack(list(self.known.values()), axis=1)
+        for start in range(0, len(self.order), _AT_ONCE):
+            some = self.order[start : start + _AT_ONCE]
+            table = mixing_table(values[..., some], pd.Index(some))
+            if failed := list(failures(table).index):
+                self.order = list(dict.fromkeys([*failed, *self.order]))
+                return False
+        return True

@@ -11,9 +11,8 @@ import pandas as pd
 
 from bvarjax.backtesting import scores
 from bvarjax.backtesting.convergence import mixing_by_origin, verdict
-from bvarjax.backtesting.pools import Pool, Rule, known_until, learn
+from bvarjax.backtesting.pools import FLOOR, FORGETTING, Pool, Rule, known_until, learn
 from bvarjax.backtesting.tasks import Prediction
-from bvarjax.backtesting.weights import FLOOR, FORGETTING
 from bvarjax.core.checks import check_choice, check_known, chosen, listing, refuse
 from bvarjax.core.errors import DataError, InputError, SamplingError
 from bvarjax.core.spec import as_listed
@@ -357,16 +356,12 @@ class Backtest:
         """Draw cumulative joint log scores, less those of the benchmark if one is named."""
         from bvarjax.report.scores import cumulative_chart
 
-        table, heading = (
-            pd.DataFrame(self.log_score(variables, horizon)),
-            f"Cumulative log score at horizon {horizon}",
-        )
+        table = pd.DataFrame(self.log_score(variables, horizon))
+        heading = f"Cumulative log score at horizon {horizon}"
         if benchmark is not None:
             check_known("model", [benchmark], self.models)
-            table, heading = (
-                table.drop(columns=benchmark).sub(table[benchmark], axis=0),
-                f"{heading}, less {benchmark}'s",
-            )
+            table = table.drop(columns=benchmark).sub(table[benchmark], axis=0)
+            heading = f"{heading}, less {benchmark}'s"
         return cumulative_chart(table, heading)
 
     def __repr__(self) -> str:

@@ -19,9 +19,8 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
 from bvarjax.data.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.results.effect_units import read_units
+from bvarjax.results.effect_units import read_scale, read_units
 from bvarjax.results.identifying import chosen_shocks
-from bvarjax.results.scaling import read_scale
 from bvarjax.results.structural import renamed
 
 _SHARED = ("identification", "shocks", "series", "horizon", "time", "seed")

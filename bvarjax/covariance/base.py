@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import Spec
-from bvarjax.covariance.approximation import Approximation
 from bvarjax.covariance.densities import ByPeriod, Counted, Residuals
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.kernels.arrays import Numbers, Panel, Square
+from bvarjax.kernels.cavi.sv import ObservedColumn
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.regression.weighted import Observed, Regressions
 from bvarjax.kernels.variates.random import Key
@@ -25,6 +25,34 @@ AnyDraws = Mapping[str, Numbers]
 # The rows of the periods that a covariance treats apart.
 NamedRows = Int[Array, " named"]
 CovarianceState = TypeVar("CovarianceState")
+
+
+class Errors(NamedTuple):
+    """The VAR's errors under the coefficients' factors. They are independent across series."""
+
+    mean: Panel
+    variance: Panel
+    observed: ObservedColumn
+
+
+class Approximation(eqx.Module):
+    """The factors of a covariance's unknowns."""
+
+    @abstractmethod
+    def ascend(self, errors: Errors) -> Self:
+        """Update every factor once, without lowering the bound."""
+
+    @abstractmethod
+    def regressions(self, errors: Errors) -> Regressions:
+        """Return the coefficients' expected log likelihood."""
+
+    @abstractmethod
+    def bound(self, errors: Errors) -> Float[Array, ""]:
+        """Return the expected log likelihood, less the factors' divergence from their prior."""
+
+    @abstractmethod
+    def draw(self, key: Key, like: Any) -> Any:
+        """Draw a state of the Gibbs sampler, which `like` is an example of."""
 
 
 class Facts(NamedTuple):

@@ -1,8 +1,9 @@
 """Cholesky stochastic volatility (Carriero, Clark and Marcellino 2019, with its corrigendum)."""
 
+import dataclasses
 import itertools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +13,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.core.abilities import Approximates, HasDensities
 from bvarjax.core.checks import check_choice, check_positive
-from bvarjax.covariance.base import AnyDraws, Draws, Facts
-from bvarjax.covariance.cholesky_approximation import CholeskyApproximation
+from bvarjax.covariance.base import AnyDraws, Approximation, Draws, Errors, Facts
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -29,15 +29,71 @@ from bvarjax.covariance.volatility import (
 )
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers, Panel, Square
+from bvarjax.kernels.cavi.floor import Split
 from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
-from bvarjax.kernels.cavi.scan import Marginals
+from bvarjax.kernels.cavi.scan import Marginals, cavi_scan, draw_marginals
 from bvarjax.kernels.cavi.sv import SVFactors
 from bvarjax.kernels.regression.gaussian import draw_precision_form
 from bvarjax.kernels.regression.scales import draw_cauchy_square
 from bvarjax.kernels.regression.weighted import Observed, Regressions
-from bvarjax.kernels.variates.random import Key, accepts, normal, split
-from bvarjax.kernels.volatility.floor import draw_moving_part
-from bvarjax.kernels.volatility.sv import SVState, sv_init, sv_update
+from bvarjax.kernels.variates.random import Key, accepts, normal, split, uniform
+from bvarjax.kernels.volatility.sv import SVPrior, SVState, draw_moving_part, sv_init, sv_update
+
+
+class CholeskyApproximation(Approximation):
+    """Each free entry of U is one factor with its scale, and each log-variance path is one."""
+
+    upper: Marginals
+    scales: ScaleMixture[GlobalLocalLaw]
+    volatility: SVFactors
+    prior: SVPrior
+    floor: Float[Array, " series"] | None
+
+    @property
+    def _split(self) -> Split:
+        return Split(self.volatility.precision, self.floor)
+
+    def _shocks(self, errors: Errors) -> Panel:
+        return errors.mean + matmul(errors.mean, self.upper.mean)
+
+    def _squares(self, errors: Errors) -> Panel:
+        spread = matmul(errors.mean**2, self.upper.variance)
+        spread += errors.variance + matmul(errors.variance, self.upper.square)
+        return self._shocks(errors) ** 2 + spread
+
+    def ascend(self, errors: Errors) -> Self:
+        squares = self._split.moving(self._squares(errors))
+        volatility = self.volatility.ascend(squares, self.prior, errors.observed)
+        weights = errors.observed * Split(volatility.precision, self.floor).weights
+        scales = self.scales.ascend(self.upper)
+        scores, extra = -weights * self._shocks(errors), matmul(errors.variance.T, weights)
+        upper = cavi_scan(errors.mean, weights, scores, self.upper.mean, scales.nodes(), extra)
+        return dataclasses.replace(self, upper=upper, scales=scales, volatility=volatility)
+
+    def regressions(self, errors: Errors) -> Regressions:
+        """The variances of U's entries add a diagonal matrix to each period's precision."""
+        weights = errors.observed * self._split.weights
+        identity = jnp.eye(len(self.upper.mean), dtype=weights.dtype)
+        root = jnp.hstack([identity + self.upper.mean, identity])
+        precisions = jnp.hstack([weights, matmul(weights, self.upper.variance.T)])
+        return Regressions.coupled(errors.mean, root, precisions)
+
+    def bound(self, errors: Errors) -> Float[Array, ""]:
+        squares, observed = self._squares(errors), errors.observed
+        fit = self.volatility.bound(self._split.moving(squares), self.prior, observed).sum()
+        fit += (observed * self._split.bound(squares)).sum()
+        return fit - self.upper.divergence.sum() + self.scales.bound()
+
+    def draw(self, key: Key, like: Any) -> Any:
+        keys, law = split(key, 4), self.scales.law
+        (upper,), (node,) = draw_marginals(keys[0], self.upper, self.scales.nodes(), 1)
+        state = like._replace(upper=upper, volatility=self.volatility.draw(keys[1]))
+        if law is None:
+            return state
+        (log_global,), a = law.unpack(self.scales.draw(keys[2]))
+        log_variance = law.draw_log_variance(uniform(keys[3], node.shape, a.dtype), node, a)
+        log_local = jnp.triu(log_variance - log_global, 1)
+        return state._replace(log_local=log_local, log_global=log_global)
 
 
 class CholeskyState(NamedTuple):
@@ -194,8 +250,6 @@ def _shrink(key: Key, state: CholeskyState, residuals: Panel, weights: Panel) ->
     ratio += normal(keys[2], (), ratio.dtype) * lax.rsqrt(curvature)
     proposal = log_global + 2 * jnp.log(jnp.abs(ratio))
     take = accepts(keys[3], jnp.logaddexp(0, log_global) - jnp.logaddexp(0, proposal))
-    upper, log_global = (
-        jnp.where(take, ratio, 1) * state.upper,
-        jnp.where(take, proposal, log_global),
-    )
+    upper = jnp.where(take, ratio, 1) * state.upper
+    log_global = jnp.where(take, proposal, log_global)
     return state._replace(upper=upper, log_local=log_local, log_global=log_global)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.covariance.approximation import Approximation, Errors
-from bvarjax.covariance.factor_law import FactorLaw, FactorState
+from bvarjax.covariance.base import Approximation, Errors
+from bvarjax.covariance.factor_update import FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.cavi.floor import Split
@@ -194,10 +194,8 @@ class FactorApproximation(Approximation):
         if len(self.root):
             total += self.common.bound(self._factor_squares, self._common_prior, observed).sum()
         if self.tails is not None:
-            total, squares = (
-                total + self.tails.bound(observed).sum(),
-                squares * self.tails.precision,
-            )
+            total = total + self.tails.bound(observed).sum()
+            squares = squares * self.tails.precision
         return total + self.own.bound(squares, self.prior, observed).sum()
 
     def draw(self, key: Key, like: FactorState) -> FactorState:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bvarjax.core.abilities import Approximates, CountsCells, HasDensities, HasFactors
 from bvarjax.core.checks import (
@@ -23,9 +23,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import AnyDraws, Draws, Facts, Latent
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.factor_approximation import FactorApproximation
-from bvarjax.covariance.factor_identification import identify_factors
-from bvarjax.covariance.factor_law import FactorLaw, FactorState
-from bvarjax.covariance.factor_update import first_state, update_state
+from bvarjax.covariance.factor_update import FactorLaw, FactorState, first_state, update_state
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
     VolatilityCovariance,
@@ -44,9 +42,7 @@ from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.factors.moves import find_cluster
 from bvarjax.kernels.regression.weighted import Observed, Regressions
 from bvarjax.kernels.variates.random import Key
-from bvarjax.kernels.volatility.sv import (
-    move_on,
-)
+from bvarjax.kernels.volatility.sv import move_on
 
 MAX_FACTORS = 50
 
@@ -213,3 +209,39 @@ class FactorSV(
             df = draws["df"][:, None]
             own *= df / rng.chisquare(df, own.shape)
         return Structure(draws["loadings"], common, with_floor(own, draws))
+
+
+def _best_order(likeness: Float[np.ndarray, "anchor factor"]) -> Int[np.ndarray, " anchor"]:
+    favourites = likeness.argmax(axis=1)
+    if len(set(favourites)) == len(favourites):
+        return favourites
+    from scipy.optimize import linear_sum_assignment  # Its import can outlast a small fit.
+
+    return linear_sum_assignment(likeness, maximize=True)[1]
+
+
+def identify_factors(
+    draws: Draws, by_factor: list[str], scale: Float[np.ndarray, " series"], stride: int
+) -> None:
+    """Permute the last axis of each quantity in `by_factor`, and flip signs, in place.
+
+    The first chain's factors are sorted by the variance they explain, and the other chains' are
+    matched to them by their absolute loadings. Each factor then loads positively on the series
+    whose loading stays farthest from zero.
+    """
+    loadings = draws["loadings"]
+    if not loadings.shape[-1]:
+        return
+    sizes = [np.abs(chain).mean(axis=0) / scale[:, None] for chain in loadings]
+    variance = np.exp(draws["factor_log_variance"][0]).mean(axis=(0, 1))
+    anchor = sizes[0][:, np.argsort(-(sizes[0] ** 2).sum(axis=0) * variance)]
+    for chain, size in enumerate(sizes):
+        order = _best_order(anchor.T @ (size / np.linalg.norm(size, axis=0)))
+        for name in by_factor:
+            draws[name][chain] = draws[name][chain][..., order]
+    for factor in range(loadings.shape[-1]):
+        column = loadings[..., factor]
+        pivot = (np.quantile(np.abs(column), 0.01, axis=(0, 1)) / scale).argmax()
+        sign = np.where(column[..., pivot, None] < 0, -1.0, 1.0)
+        column *= sign
+        draws["factors"][..., factor] *= sign[:, ::stride]

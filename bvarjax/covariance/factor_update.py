@@ -1,14 +1,17 @@
-"""The Gibbs update of factor stochastic volatility."""
+"""The unknowns of factor stochastic volatility, their prior and their Gibbs update."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from bvarjax.covariance.factor_law import FactorLaw, FactorState
 from bvarjax.kernels.algebra.fusion import as_one
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.factors.moves import shear, update_tight_level
 from bvarjax.kernels.factors.updates import (
+    Factors,
     Loadings,
     draw_factors,
     draw_level_shift,
@@ -19,16 +22,58 @@ from bvarjax.kernels.regression.weighted import Counted, Observed, count_observe
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.kernels.volatility.floor import draw_moving_part
 from bvarjax.kernels.volatility.sv import (
+    SVPrior,
     SVState,
     constant_state,
     constant_update,
+    draw_moving_part,
     level_evidence,
     sv_init,
     sv_update,
 )
 from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
+
+
+class FactorState(NamedTuple):
+    factors: Factors
+    loadings: Loadings
+    log_loading_variance: Loadings
+    own: SVState
+    common: SVState
+    # With Student-t noise: its degrees of freedom, and the logs of the scales of its variances.
+    df: Float[Array, " series"] | None = None
+    log_mixing: Panel | None = None
+    # From the data: the variance that the noise has at least, and the values with a likelihood.
+    floor: Float[Array, " series"] | None = None
+    counted: Bool[Array, "time series"] | None = None
+
+    @property
+    def log_moving(self) -> Panel:
+        """The log of the noise's variance above the floor."""
+        return self.own.log_variance + (0 if self.log_mixing is None else self.log_mixing)
+
+    @property
+    def weights(self) -> Panel:
+        if self.floor is None:
+            weights = jnp.exp(-self.log_moving)
+        else:
+            weights = 1 / (jnp.exp(self.log_moving) + self.floor)
+        return weights if self.counted is None else jnp.where(self.counted, weights, 0)
+
+
+class FactorLaw(NamedTuple):
+    """What the updates need of a `FactorSV`'s arguments."""
+
+    volatility_prior: SVPrior
+    series_volatility: bool
+    factor_volatility: bool
+    loading_variance: float
+    # (a, c, d) of normal-gamma loadings. None makes them normal.
+    row_shrinkage: tuple[float, float, float] | None
+    # Student-t noise's fixed degrees of freedom. None learns them.
+    df: float | None
+    student: bool
 
 
 def first_state(law: FactorLaw, key: Key, residuals: Panel, count: int) -> FactorState:

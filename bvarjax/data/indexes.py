@@ -9,8 +9,7 @@ from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.warn import warn
 from bvarjax.data.business import are_business_days
 from bvarjax.data.calendars import as_cells, calendar_format
-from bvarjax.data.dates import Stamp, spellings
-from bvarjax.data.midnights import are_evenings_before, may_be_evenings_before
+from bvarjax.data.dates import Stamp, are_evenings_before, may_be_evenings_before, spellings
 from bvarjax.data.parts import completed, needs_neighbours, parts_of
 from bvarjax.data.periods import as_periods, months_in, read_periods, steps_of
 

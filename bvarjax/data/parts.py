@@ -86,10 +86,8 @@ def _span_and_year(text: str) -> Parts:
     found = re.fullmatch(
         r"(\D+?)(?: ?[0-9]{2,4})?( ?[-\u2013] ?\D+?)[ -]?([0-9]{2}|[0-9]{4})", text
     )
-    season, year = (
-        found and season_named(found[1] + found[2]),
-        found and spellings(f"jan {found[3]}"),
-    )
+    season = found and season_named(found[1] + found[2])
+    year = found and spellings(f"jan {found[3]}")
     return (Year(year[""].day.year), season) if season and year else (None, None)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import are_business_days
 from bvarjax.data.dates import (
+    DAY,
     DAY_FIRST,
     MONTH_FIRST,
     MONTHS,
@@ -19,11 +20,11 @@ from bvarjax.data.dates import (
     QUARTERS,
     YEAR_FIRST,
     Stamp,
+    are_evenings_before,
     is_utc,
     seconds_of_day,
     spellings,
 )
-from bvarjax.data.midnights import DAY, are_evenings_before
 from bvarjax.data.seasons import MONTHS_IN
 
 FREQUENCIES = {"annual": "Y", "quarterly": "Q", "monthly": "M", "weekly": "W", "daily": "D"}

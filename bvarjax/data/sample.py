@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,55 @@ from bvarjax.data.regressors import split_exogenous
 from bvarjax.data.seasonality import strongly_seasonal
 from bvarjax.data.source import Source
 from bvarjax.data.ties import Tie, level_ties
-from bvarjax.data.window import complete_window, sampled_window
+
+Missing = Bool[np.ndarray, "period series"]
+# Transformations difference at most twice, so they cost at most this many first rows.
+_DIFFERENCES = 2
+
+
+class Window(NamedTuple):
+    """Rows [first, stop) are fitted, and rows [stop, newest) only condition the forecasts."""
+
+    first: int
+    stop: int
+    newest: int
+    kept: Bool[np.ndarray, " series"]
+
+
+def _newest(missing: Missing) -> int:
+    filled = np.flatnonzero(~missing.all(axis=1))
+    return int(filled[-1]) + 1 if len(filled) else len(missing)
+
+
+def complete_window(missing: Missing, move_start: bool, end_slack: int) -> Window:
+    """Return the block with no gaps that maximises series x periods squared.
+
+    The square favours periods, which large VARs lack, over series, which they do not. Of starts
+    within 1% of the best, the earliest wins. The block ends within `end_slack` rows of the newest.
+    """
+    rows = len(missing)
+    newest = _newest(missing) if end_slack else rows
+    last_gap = np.maximum.accumulate(np.where(missing, np.arange(rows)[:, None], -1), axis=0)
+    best, first, stop = 0, 0, rows
+    for end in range(newest, max(newest - end_slack, 1) - 1, -1):
+        starts = np.sort(last_gap[end - 1] + 1)
+        if not move_start:
+            starts = starts[starts == 0]
+        scores = np.arange(1, len(starts) + 1) * (end - starts) ** 2
+        if len(scores) and scores.max() > best:
+            best, first, stop = scores.max(), int(starts[scores >= 0.99 * scores.max()][0]), end
+    kept = missing[first:stop].sum(axis=0) == 0
+    return Window(first, stop, max(stop, _newest(missing[:, kept])) if kept.any() else stop, kept)
+
+
+def sampled_window(missing: Missing, move_start: bool) -> Window:
+    """Start once half the series have, and keep the series that have half their values."""
+    first, newest = 0, _newest(missing)
+    if move_start:
+        begun = np.logical_or.accumulate(~missing, axis=0).sum(axis=1)
+        first = int((2 * begun >= begun[-1]).argmax())
+        first += int(begun[first : first + _DIFFERENCES + 1].argmax())
+    return Window(first, newest, newest, missing[first:newest].mean(axis=0) <= 0.5)
 
 
 @dataclass(frozen=True)

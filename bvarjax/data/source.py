@@ -69,10 +69,8 @@ class Source:
 
         text, is_transformed = attrs.get("published_levels"), attrs.get("transformed")
         levels = unpacked(text) if is_transformed and isinstance(text, str) else None
-        codes, applied = (
-            table("transform_codes", int) if is_transformed else {},
-            table("applied", int),
-        )
+        codes = table("transform_codes", int) if is_transformed else {}
+        applied = table("applied", int)
         scales = _present_scales(data, table("scale", float)) if applied else {}
         return cls(
             levels if levels is None or not applied else _among(levels, {*levels} - {*applied}),

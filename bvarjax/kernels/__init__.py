@@ -8,8 +8,7 @@ from bvarjax.kernels.regression.gaussian import (
     draw_precision_form,
     draw_regressions,
 )
-from bvarjax.kernels.regression.pairing import correlated_orders
-from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan
+from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan, correlated_orders
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.gamma import gamma, inverse_gaussian, log_gamma
 from bvarjax.kernels.variates.gig import gig, log_gig

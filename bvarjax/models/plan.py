@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
+from bvarjax.analysis.diagnostics import Monitor
 from bvarjax.analysis.forecast import Origin
-from bvarjax.analysis.monitor import Monitor
 from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError

@@ -15,12 +15,12 @@ from bvarjax.data.ties import Tie
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression.missing import (
+    Ties,
     Unknown,
     shift_with_factors,
     visit_missing,
     visit_missing_serially,
 )
-from bvarjax.kernels.regression.ties import Ties
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage

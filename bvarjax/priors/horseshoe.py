@@ -8,11 +8,7 @@ import numpy as np
 from bvarjax.data.design import Layout
 from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scales import cauchy_log_law
-from bvarjax.kernels.regression.scales import (
-    cauchy_log_density,
-    draw_cauchy_square,
-    propose_cauchy,
-)
+from bvarjax.kernels.regression.scales import cauchy_log_density, draw_cauchy_square, propose_cauchy
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 from bvarjax.priors.global_local import GlobalLocal, PerGroup, Scales
 from bvarjax.priors.groups import Groups

@@ -69,10 +69,8 @@ class _LevelFactors(eqx.Module):
         mean, variance = best_log_normal(order, squares, 2 / _MEANS.astype(squares.dtype))
         # At the start, all the coefficients of a kind may sit at their prior mean.
         moves = self.learnt & (coefficients.variance > 0).any()
-        mean, variance = (
-            jnp.where(moves, mean, self.mean),
-            jnp.where(moves, variance, self.variance),
-        )
+        mean = jnp.where(moves, mean, self.mean)
+        variance = jnp.where(moves, variance, self.variance)
         return dataclasses.replace(self, mean=mean, variance=variance)
 
     def bound(self) -> Float[Array, ""]:

@@ -167,10 +167,8 @@ class SSVS(Offers, DrawsLocal, UpdatesShared, Approximates, IndependentPrior[SSV
         log_odds = self.init(jax.random.key(0), design).log_odds.reshape(1, 1)
         states = (self._state(jnp.full(layout.shape, x), log_odds, design) for x in (False, True))
         variance = jnp.exp(jnp.stack([state.log_variance for state in states], axis=1))
-        law, mean = (
-            _Inclusion(log_odds, self.weight_prior if learnt else None),
-            log_odds[:, : int(learnt)],
-        )
+        law = _Inclusion(log_odds, self.weight_prior if learnt else None)
+        mean = log_odds[:, : int(learnt)]
         group = jnp.asarray(~_chosen(layout), jnp.int32)
         return ScaleMixture(variance, group, mean, jnp.full_like(mean, 0.3), law)
 

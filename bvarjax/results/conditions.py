@@ -1,4 +1,4 @@
-"""Read a scenario's conditions in the units that a user gives them in."""
+"""Read a forecast's conditions and exogenous paths, in the units that a user gives them in."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,10 +12,14 @@ from jaxtyping import Bool, Float, Int
 from bvarjax.analysis.conditioning import Measure
 from bvarjax.analysis.levels import Paths
 from bvarjax.analysis.units import RATES, YEARLY, Converter
-from bvarjax.core.checks import refuse
-from bvarjax.core.errors import InputError
+from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.errors import DataError, DataWarning, InputError
+from bvarjax.core.warn import warn
 from bvarjax.data.aggregates import Aggregate
 from bvarjax.data.business import stepped
+from bvarjax.data.frames import future_index
+from bvarjax.data.regressors import as_exogenous
+from bvarjax.data.sample import Sample
 from bvarjax.data.scenarios import Between, as_path, as_range, by_series
 from bvarjax.data.source import Source
 from bvarjax.results.conversion import Units, requested
@@ -105,10 +109,8 @@ class Imposed:
     def measure(self, series: int, since: int) -> Measure:
         """The steps from `since` on may move. A series in logs is conditioned in logs, in which
         its levels and its rates are linear."""
-        rows, ends = (
-            self.steps[self.steps >= since] - self.horizon - 1,
-            self.ends - self.horizon - 1,
-        )
+        rows = self.steps[self.steps >= since] - self.horizon - 1
+        ends = self.ends - self.horizon - 1
         if not self.converter.is_logged or self.unit in ("fitted", "change"):
             sides = (self.low, self.high, self.sds)
             return Measure(
@@ -240,3 +242,56 @@ def read_conditions(
             found.append(Imposed(own, unit, is_stated, *where, *sides, figures))
             found[-1].measure(0, first)  # Refuses values that the unit cannot take.
     return found
+
+
+def _as_table(given: Any, sample: Sample, ahead: pd.Index) -> pd.DataFrame:
+    names = list(sample.exogenous)
+    if isinstance(given, Mapping):
+        paths = by_series("exogenous", given, names).items()
+        return pd.DataFrame({k: as_path(f"exogenous[{k!r}]", x, ahead, 0) for k, x in paths}, ahead)
+    table = as_exogenous(given, ahead, names)
+    check_known("exogenous series", table.columns, names)
+    is_dated = isinstance(given, pd.DataFrame | pd.Series)
+    if not is_dated and len(table) > len(ahead) + len(sample.data) // 2:
+        raise DataError(
+            f"`exogenous` has {len(table)} rows and no dates, and the forecast needs {len(ahead)}, "
+            f"from {ahead[0]}. If it covers the sample too, give only those rows, or add dates."
+        )
+    return table
+
+
+def future_exogenous(sample: Sample, horizon: int, given: Any, units: Units | None) -> pd.DataFrame:
+    """Return the sample's exogenous series, with the given values in the units that were fitted."""
+    known = sample.exogenous
+    if given is None:
+        if units is not None:
+            refuse("exogenous_units", units, "given with `exogenous`")
+        return known
+    ahead = future_index(sample.history.index, horizon)
+    needed = sample.ragged.index.append(ahead) if len(sample.ragged) else ahead
+    table = _as_table(given, sample, ahead)
+    asked = requested(units or {}, list(known), "exogenous_units")
+    paths = {}
+    for name, values in table.items():
+        if values.reindex(needed).isna().all():
+            raise DataError(
+                f"`exogenous` has no value of {name!r} for {needed[0]} to {needed[-1]}, which the "
+                f"forecast covers. Its dates run from {values.index[0]} to {values.index[-1]}."
+            )
+        path = values.reindex(needed)
+        path = path.loc[path.first_valid_index() : path.last_valid_index()]
+        past = known[name].reindex(sample.data.index.append(needed[needed < path.index[0]]))
+        own = Converter(past, sample.source)
+        unit = own.settled(asked[name], is_named=True)
+        if unit in YEARLY:
+            refuse("exogenous_units", unit, "a unit of single periods, and not of calendar years")
+        paths[name] = path = own.as_fitted(path, unit)
+        is_open = own.code != 1 and not (isinstance(units, str) or name in map(str, units or {}))
+        if caution := far_from(own, path.dropna().to_numpy(), is_open):
+            remedy = "Check its units."
+            if is_open:
+                remedy = (
+                    f"It was read as the {own.label('fitted')}. For another, set `exogenous_units`."
+                )
+            warn(f"{caution} {remedy}", DataWarning)
+    return pd.DataFrame(paths).combine_first(known)[known.columns]

@@ -24,9 +24,8 @@ from bvarjax.data.design import Layout
 from bvarjax.data.frames import time_labels
 from bvarjax.results.computing import ComputingViews, reserved
 from bvarjax.results.conversion import Units
-from bvarjax.results.effect_units import Cumulative, in_units, read_units
+from bvarjax.results.effect_units import Cumulative, Scale, in_units, read_scale, read_units
 from bvarjax.results.identifying import as_identification
-from bvarjax.results.scaling import Scale, read_scale
 from bvarjax.results.structural import BASELINE, OTHER, SHARES, Structural
 from bvarjax.results.views import Names
 

@@ -19,9 +19,8 @@ from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
 from bvarjax.core.warn import warn
 from bvarjax.covariance.base import AnyDraws, Draws
 from bvarjax.data.regressors import check_complete
-from bvarjax.results.conditions import Imposed, read_conditions
+from bvarjax.results.conditions import Imposed, future_exogenous, read_conditions
 from bvarjax.results.conversion import Units
-from bvarjax.results.exogenous import future_exogenous
 from bvarjax.results.forecast import Forecast
 from bvarjax.results.identifying import IdentifyingViews, as_identification
 from bvarjax.results.scenario import Scenario

@@ -40,10 +40,8 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
     ):
         aggregate = as_quarters(history[series], sample.source, None)
     if aggregate is None:
-        label, rows = (
-            as_label(history.index, period),
-            stepped(history.index, range(1 - len(history), _LONGEST)),
-        )
+        label = as_label(history.index, period)
+        rows = stepped(history.index, range(1 - len(history), _LONGEST))
         if label not in rows:
             raise far
         return Tie(place, np.array([rows.get_loc(label)]), np.ones(1), np.nan, str(label))

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int
 
 from bvarjax.analysis.batches import batches
 from bvarjax.analysis.forecast import Origin
-from bvarjax.analysis.news import explain
-from bvarjax.analysis.window import Known, Window
+from bvarjax.analysis.window import Known, Window, explain
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.base import AnyDraws, Draws
 from bvarjax.data.frames import time_labels
@@ -122,10 +121,8 @@ class Release:
     def _windows(
         self, rng: np.random.Generator, rows: int, most_work: float = np.inf
     ) -> Iterator[tuple[int, slice, Draws, Window]]:
-        origin, unknown = (
-            self._origin(rows),
-            np.isnan(self._known(1, len(self.new.history)).values).sum(),
-        )
+        origin = self._origin(rows)
+        unknown = np.isnan(self._known(1, len(self.new.history)).values).sum()
         size = (rows - self.first) * origin.layout.series * max(unknown, 1)
         chains, count = self.draws["coefficients"].shape[:2]
         wanted = max(most_work / (size * (unknown + 50)), _FEWEST_DRAWS)
@@ -144,10 +141,8 @@ class Release:
         if not gaps.any():
             return posterior
         rows, late = len(self.new.history), gaps[self.first :]
-        imputed, known = (
-            np.empty((*self.draws["coefficients"].shape[:2], gaps.sum())),
-            self._known(1, rows),
-        )
+        imputed = np.empty((*self.draws["coefficients"].shape[:2], gaps.sum()))
+        known = self._known(1, rows)
         for chain, part, _, window in self._windows(rng, rows):
             imputed[chain, part] = window.draws["imputed"]
             if late.any():
@@ -168,12 +163,10 @@ class Release:
         if target.rows[0] < self.first:
             raise InputError(f"{target.date} lies too far back for news. Choose a recent period.")
         rows = max(len(self.new.history), target.rows[-1] + 1)
-        old, new, earlier, parts = (
-            self._known(0, rows),
-            self._known(1, rows),
-            self._origin(rows, 0),
-            [],
-        )
+        old = self._known(0, rows)
+        new = self._known(1, rows)
+        earlier = self._origin(rows, 0)
+        parts = []
         treatment = replace(self._treatments[1], with_later=self._treatments[0].with_later)
         unclipped = replace(self._origin(rows), treatment=treatment)
         for _, _, batch, window in self._windows(rng, rows, _NEWS_WORK):

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from bvarjax.runtime.disk import open_store
-from bvarjax.runtime.ledger import Kept, Ledger
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import Store
+from bvarjax.runtime.store import Kept, Ledger, Store
 from bvarjax.runtime.sweeps import chain_key
 from bvarjax.runtime.threads import Stopping, run_in_threads
 
@@ -22,11 +21,7 @@ _BATCH_DRAWS = 250
 Draw = Callable[[PRNGKeyArray, int], dict[str, Any]]
 
 
-def store_draws(draw: Draw, ledger: Ledger, settings: Settings, workers: int = 1) -> Kept:
-    return drawing_into(ledger, settings, workers)(draw)
-
-
-def drawing_into(ledger: Ledger, settings: Settings, workers: int) -> Callable[[Draw], Kept]:
+def drawing_into(ledger: Ledger, settings: Settings, workers: int = 1) -> Callable[[Draw], Kept]:
     """Refuse draws that would not fit in memory now, and return a function that stores them."""
     return partial(_fill, open_store(ledger, settings), workers)
 

@@ -17,9 +17,7 @@ class _Version(NamedTuple):
 
 
 _FIRST = _Version(
-    "memory.limit_in_bytes",
-    "memory.usage_in_bytes",
-    ("total_active_file", "total_inactive_file"),
+    "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
 )
 _SECOND = _Version("memory.max", "memory.current", ("active_file", "inactive_file"))
 

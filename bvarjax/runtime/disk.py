@@ -19,10 +19,9 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic, checksum, stored_arrays, writing
 from bvarjax.core.folder import Folder, is_changing
 from bvarjax.core.lease import check_held
-from bvarjax.runtime.ledger import Chunk, Ledger
 from bvarjax.runtime.memory import GB
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import MemoryStore, Saved, Store
+from bvarjax.runtime.store import Chunk, Ledger, MemoryStore, Saved, Store
 
 _BLOCK_BYTES = 64_000_000
 # The stage of a run until convergence, and the quantity that stands for rounded coefficients.

@@ -17,13 +17,12 @@ from jaxtyping import PRNGKeyArray
 
 from bvarjax.runtime import devices, hosts
 from bvarjax.runtime.compilation import working_bytes
+from bvarjax.runtime.devices import Placement
 from bvarjax.runtime.disk import open_store
-from bvarjax.runtime.ledger import Kept, Ledger, Shapes
 from bvarjax.runtime.memory import release_freed_memory
-from bvarjax.runtime.placement import Placement
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import Saved, Store, check_room
+from bvarjax.runtime.store import Kept, Ledger, Saved, Shapes, Store, check_room
 from bvarjax.runtime.sweeps import (
     Sweep,
     advance,

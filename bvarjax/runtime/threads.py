@@ -96,17 +96,13 @@ def run_in_threads(
     return [future.result() for future in futures]
 
 
-def _start_xarray() -> None:
-    xr.Variable((), 0.0)
-
-
 def meanwhile(call: Callable[[], Result]) -> Result:
     """Call XLA, and use a long wait for it to make xarray's first array.
 
     That imports Dask wherever it is installed, which takes half a second. The thread ends before
     this returns, so that its imports never meet the caller's.
     """
-    helper = threading.Timer(_LONG_WAIT, _start_xarray)
+    helper = threading.Timer(_LONG_WAIT, xr.Variable, ((), 0.0))
     helper.start()
     try:
         return call()

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.analysis.predictive import Mixture
 from bvarjax.backtesting import pools
+from bvarjax.backtesting.pools import Request, dynamic_weights, optimal_weights
 from bvarjax.backtesting.tasks import Prediction
-from bvarjax.backtesting.weights import Request, dynamic_weights, optimal_weights
 from bvarjax.cli.commands import app
 from bvarjax.covariance.structure import Structure
 from tests.support import panel, plant

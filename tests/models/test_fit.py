@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.covariance.factor_identification import identify_factors
+from bvarjax.covariance.factor_sv import identify_factors
 from bvarjax.data.design import Layout, Units
 from bvarjax.data.sample import select_sample
 from tests.support import panel, quick_fit

@@ -9,7 +9,7 @@ import bvarjax as bv
 from bvarjax.analysis.forecast import Origin
 from bvarjax.core.entries import ENTRY
 from bvarjax.inference.gibbs.moves.parts import DrawStage
-from bvarjax.regression.sparse_dynamics import SparseDynamics
+from bvarjax.regression.sparse import SparseDynamics
 from tests.oracles import assert_white
 from tests.support import awkward_panel, panel, quick_fit, sweep_of
 

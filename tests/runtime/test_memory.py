@@ -103,7 +103,7 @@ def test_temporaries_that_exceed_the_device_are_refused(method, work, monkeypatc
 def test_chains_that_share_a_device_must_fit_together(monkeypatch):
     accelerator(monkeypatch, 1500)
     monkeypatch.setattr(driver, "working_bytes", lambda *_: 1000)
-    monkeypatch.setattr("bvarjax.runtime.placement.cores", lambda: 2)
+    monkeypatch.setattr("bvarjax.runtime.devices.cores", lambda: 2)
     with pytest.raises(bv.InputError, match=r"2 chains at once.*'sequential'"):
         quick_fit(MODEL, panel(), chain_method="threads")
     assert quick_fit(MODEL, panel(), chain_method="sequential").settings.chains == 2

@@ -12,7 +12,7 @@ import bvarjax as bv
 from bvarjax.backtesting.executors import run_locally
 from bvarjax.backtesting.tasks import Task
 from bvarjax.core.warn import warn
-from bvarjax.runtime import devices, placement, threads
+from bvarjax.runtime import devices, threads
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.threads import one_blas_thread, run_in_threads
 from tests.support import panel
@@ -43,14 +43,13 @@ def test_the_default_device_decides_where_and_how_chains_run(monkeypatch):
     cpu, gpus = jax.devices()[0], [SimpleNamespace(platform="gpu", id=i) for i in range(2)]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend: gpus if backend == "gpu" else [cpu])
-    assert placement.Placement.of("auto") == (gpus, True) and not bv.compiler_options()
+    assert devices.Placement.of("auto") == (gpus, True) and not bv.compiler_options()
     for chosen in (cpu, "cpu"):
         with jax.default_device(chosen):
-            assert not placement.Placement.of("auto").batched and bv.compiler_options()
-    for module in (devices, placement):
-        monkeypatch.setattr(module, "chosen_device", lambda: gpus[1])
-    assert placement.Placement.of("auto").devices == gpus[1:]
-    assert placement.Placement.of("sharded").devices == gpus
+            assert not devices.Placement.of("auto").batched and bv.compiler_options()
+    monkeypatch.setattr(devices, "chosen_device", lambda: gpus[1])
+    assert devices.Placement.of("auto").devices == gpus[1:]
+    assert devices.Placement.of("sharded").devices == gpus
 
 
 def test_an_origin_silences_only_its_own_thread():

@@ -9,7 +9,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.analysis.monitor import Monitor
+from bvarjax.analysis.diagnostics import Monitor
 from bvarjax.cli.commands import app
 from bvarjax.runtime import disk
 from tests.support import panel, quick_fit

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bvarjax.core.errors import DataError
 from bvarjax.data.business import without_weekends
 from bvarjax.data.calendars import counts_like_a_calendar
-from bvarjax.data.dates import is_utc, seconds_of_day, spellings
+from bvarjax.data.dates import is_utc, may_be_evenings_before, seconds_of_day, spellings
 from bvarjax.data.files import size, words
 from bvarjax.data.files.cells import (
     DASHES,
@@ -24,7 +24,6 @@ from bvarjax.data.files.cells import (
 from bvarjax.data.files.sheets import Found
 from bvarjax.data.files.table import Column, Table, Title
 from bvarjax.data.frequencies import How, aggregate, own_frequency, rules, without_skips
-from bvarjax.data.midnights import may_be_evenings_before
 from bvarjax.data.periods import Label, check_steps, months_in, read_periods, unit_of
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled
-from bvarjax.runtime.batches import Draw, store_draws
+from bvarjax.runtime.batches import Draw, drawing_into
 from bvarjax.runtime.settings import Settings
 
 
@@ -30,5 +30,7 @@ def sample_exactly(
     }
     if log_marginal_likelihood is not None:
         log_marginal_likelihood = float(log_marginal_likelihood - problem.log_jacobian)
-    sampled = as_sampled(problem, store_draws(draw, Recording(problem, settings, shapes), settings))
+    sampled = as_sampled(
+        problem, drawing_into(Recording(problem, settings, shapes), settings)(draw)
+    )
     return dataclasses.replace(sampled, log_marginal_likelihood=log_marginal_likelihood)

@@ -10,8 +10,8 @@ from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
 from bvarjax.runtime.driver import Job, Starter, run_jobs
-from bvarjax.runtime.ledger import Kept
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.store import Kept
 from bvarjax.runtime.until import run_until
 
 

@@ -12,7 +12,7 @@ from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.gibbs.position import ChainState, Factors, Position
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Scalar
-from bvarjax.kernels.regression.pairing import correlated_orders
+from bvarjax.kernels.regression.scan import correlated_orders
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.base import IndependentPrior

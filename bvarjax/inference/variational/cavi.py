@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.approximation import Approximation, Errors
+from bvarjax.covariance.base import Approximation, Errors
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.kernels.algebra.linalg import matmul

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Scalar, Square
+from bvarjax.kernels.variates.gamma import inverse_wishart_root
 from bvarjax.kernels.variates.random import Key, normal, split
-from bvarjax.kernels.variates.wishart import inverse_wishart_root
 
 Regressors = Float[Array, "time regressor"]
 Targets = Float[Array, "time series"]

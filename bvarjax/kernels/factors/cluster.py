@@ -115,11 +115,9 @@ def cluster_scan(
 
     The members that are `taking` part accept a regressor's proposals, or a swap, all or none.
     """
-    visited, dtype, lanes = (
-        order[: 2 * min(pairs or _PAIRS, _PAIRS)],
-        coefficients.dtype,
-        len(cluster.loads),
-    )
+    visited = order[: 2 * min(pairs or _PAIRS, _PAIRS)]
+    dtype = coefficients.dtype
+    lanes = len(cluster.loads)
     apart = -1 - jnp.arange(len(order), dtype=offer.label.dtype)[:, None]
     offer = Offer(
         offer.variance,

@@ -28,11 +28,7 @@ class Block(NamedTuple):
 
 
 def draw_block(
-    key: Key,
-    block: Block,
-    weights: Panel,
-    scores: Panel,
-    latent: tuple[Factors, Loadings, Factors],
+    key: Key, block: Block, weights: Panel, scores: Panel, latent: tuple[Factors, Loadings, Factors]
 ) -> tuple[Picked, Float[Array, "time member"], Factors]:
     """Return new coefficients, the rise in the members' fitted values, and new factors.
 

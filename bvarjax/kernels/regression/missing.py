@@ -6,21 +6,76 @@ series' values have a banded precision, and are drawn jointly: a late start mixe
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.kernels.algebra.banded import banded_cholesky, banded_solve
+from bvarjax.kernels.algebra.banded import (
+    banded_cholesky,
+    banded_product,
+    banded_solve,
+    solve_symmetric,
+)
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, in_widest, matmul
-from bvarjax.kernels.arrays import Panel
-from bvarjax.kernels.regression.ties import Ties
+from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.variates.random import Key, normal
 
+Bands = Float[Array, "period step"]
+Path = Float[Array, " period"]
 Paths = Float[Array, "period incomplete"]
 Slopes = Float[Array, "lag series series"]
 Rotation = Float[Array, "series shock"] | None
+
+
+class Ties(eqx.Module):
+    """The ties of one series, or of each along a first axis, in the order of their last rows.
+
+    Attributes:
+        rows, weights: Each tie's terms. One with fewer terms repeats its last row, with a weight
+            of zero. Weights that are all zero are no tie.
+        width: The bandwidth of `draw`'s system. None says that the ties are so few that a dense
+            projection is cheaper.
+    """
+
+    rows: Int[Numbers, "*incomplete tie term"]
+    weights: Float[Numbers, "*incomplete tie term"]
+    width: int | None = eqx.field(static=True)
+
+    def sums(self, values: Path) -> Float[Array, " tie"]:
+        return (self.weights * values[self.rows]).sum(1)
+
+    def as_columns(self, periods: int) -> Float[Array, "period tie"]:
+        dense = jnp.zeros((periods, len(self.rows)), self.weights.dtype)
+        return dense.at[self.rows, jnp.arange(len(self.rows))[:, None]].add(self.weights)
+
+    def draw(
+        self, bands: Bands, root: Bands, shift: Path, noise: Path, totals: Float[Array, " tie"]
+    ) -> Path:
+        """Draw from N(Q^-1 shift, Q^-1), given the sums. Q is in `bands`, and has this `root`.
+
+        With noise of covariance Q added to the shift, the draw is the constrained mode. Its
+        equations are banded if each tie's Lagrange multiplier follows the tie's last value.
+        """
+        assert self.width is not None
+        periods, ends = jnp.arange(len(shift)), self.rows[:, -1]
+        places = periods + jnp.cumsum(jnp.bincount(ends + 1, length=len(shift)))
+        own = ends + 1 + jnp.arange(len(ends))
+        earlier = places[jnp.maximum(periods[:, None] - jnp.arange(bands.shape[1]), 0)]
+        system = (
+            jnp.zeros((len(shift) + len(ends), self.width + 1), bands.dtype)
+            .at[places[:, None], places[:, None] - earlier]
+            .add(bands)
+            .at[own[:, None], own[:, None] - places[self.rows]]
+            .add(self.weights, mode="drop")
+            .at[own, 0]
+            .add(~self.weights.any(axis=1))
+        )
+        right = jnp.zeros_like(system[:, 0]).at[own].set(totals)
+        right = right.at[places].set(shift + banded_product(root, noise))
+        return solve_symmetric(system, right)[places]
 
 
 class Unknown(NamedTuple):

@@ -1,13 +1,15 @@
-"""Gamma and inverse Gaussian variates."""
+"""Gamma, inverse Gaussian and inverse-Wishart variates."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from bvarjax.kernels.algebra.fusion import log
+from bvarjax.kernels.arrays import Square
 from bvarjax.kernels.variates.random import Key, Shape, accepts, normal, split, uniform
 
 
@@ -86,3 +88,16 @@ def inverse_gaussian(
     root = 1 / (1 / mu + half + jnp.sqrt(half * (half + 2 / mu)))
     keep = uniform(root_key, mu.shape, mu.dtype) * (1 + root / mu) <= 1
     return jnp.where(keep, root, mu * (mu / root))
+
+
+def inverse_wishart_root(key: Key, df: ArrayLike, scale_root: Square) -> Square:
+    """Return the Cholesky factor of a draw from IW(df, scale_root scale_root').
+
+    `scale_root` is lower triangular. By Bartlett's decomposition, B'B is Wishart(df, I) for the
+    lower triangular B below, so the factor is scale_root B^-1 and nothing is factorised.
+    """
+    size, dtype = len(scale_root), scale_root.dtype
+    normal_key, gamma_key = split(key)
+    squares = 2 * gamma(gamma_key, (df - jnp.arange(size - 1, -1, -1, dtype)) / 2)
+    bartlett = jnp.tril(normal(normal_key, (size, size), dtype), -1) + jnp.diag(jnp.sqrt(squares))
+    return solve_triangular(bartlett, scale_root.T, lower=True, trans=1).T

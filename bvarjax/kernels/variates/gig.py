@@ -95,11 +95,7 @@ def _three_piece_hat(p: Batch, log_omega: Batch) -> Attempt:
 
 
 def log_gig(
-    key: Key,
-    p: ArrayLike,
-    log_a: ArrayLike,
-    log_b: ArrayLike,
-    shape: Shape | None = None,
+    key: Key, p: ArrayLike, log_a: ArrayLike, log_b: ArrayLike, shape: Shape | None = None
 ) -> Float[Array, "..."]:
     """Draw log x, where x has density proportional to x^(p-1) exp(-(a x + b / x) / 2).
 

@@ -207,3 +207,14 @@ def constant_state(level: Row, periods: int) -> SVState:
 def move_on(path: Float[Array, "time ..."], steps: Array | int) -> Float[Array, "time ..."]:
     """Line a path up with a sample that ends `steps` later, by repeating its last value."""
     return path[jnp.minimum(jnp.arange(len(path)) + steps, len(path) - 1)]
+
+
+def draw_moving_part(
+    key: Key, noise: Panel, variance: Panel, floor: Float[Array, " series"]
+) -> Panel:
+    """Split normal noise of variance `variance` + `floor`, and return the first part.
+
+    Given that part, its variance can be updated as if there were no floor.
+    """
+    share = variance / (variance + floor)
+    return share * noise + jnp.sqrt(share * floor) * normal(key, noise.shape, noise.dtype)

@@ -15,11 +15,7 @@ Squares = Float[Array, "time *series"]
 
 
 def update_df(
-    key: Key,
-    df: Float[Array, "*series"],
-    squares: Squares,
-    size: int = 1,
-    observed: Counted = None,
+    key: Key, df: Float[Array, "*series"], squares: Squares, size: int = 1, observed: Counted = None
 ) -> Float[Array, "*series"]:
     """Take a random-walk step in log(df - 2), with the scales integrated out.
 

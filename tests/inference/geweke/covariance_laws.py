@@ -7,7 +7,7 @@ from scipy import stats
 import bvarjax as bv
 from bvarjax.covariance.cholesky_sv import CholeskyState
 from bvarjax.covariance.constant import ConstantState
-from bvarjax.covariance.factor_law import FactorState
+from bvarjax.covariance.factor_update import FactorState
 from bvarjax.kernels import SVPrior, SVState
 from tests.inference.geweke.prior_laws import log_gamma
 
