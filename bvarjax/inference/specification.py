@@ -1,4 +1,4 @@
-"""What a model is, apart from how it is fitted: its parts, and the problem that they make."""
+"""What a model is, apart from how it is fitted: its parts, and what it does to a sample."""
 
 import dataclasses
 from abc import abstractmethod
@@ -6,7 +6,6 @@ from collections.abc import Collection
 from typing import Any, Self
 
 import equinox as eqx
-import numpy as np
 import pandas as pd
 
 from bvarjax.core import limits
@@ -25,22 +24,16 @@ from bvarjax.core.spec import OPTIONAL, TABLE, FrozenTable, Spec, as_listed, con
 from bvarjax.covariance.base import Covariance
 from bvarjax.data import regressors
 from bvarjax.data.aggregates import as_rules
-from bvarjax.data.design import Layout, Units
-from bvarjax.data.frames import as_texts, future_index, locate_all
-from bvarjax.data.hazards import find_hazards
-from bvarjax.data.outliers import robust_sds
+from bvarjax.data.design import Layout
+from bvarjax.data.frames import as_texts, future_index
 from bvarjax.data.sample import Sample, select_sample
 from bvarjax.data.treatment import Treatment
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
-from bvarjax.observation.gaps import Gaps
-from bvarjax.observation.stages import Observation, Stage
 from bvarjax.observation.steady_state import SteadyState
 from bvarjax.priors.base import Prior
 from bvarjax.priors.flat import Flat
-from bvarjax.regression.kinds import PlainLags, Regression, TreatedLags, units_of
-from bvarjax.regression.terms import Terms
 
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:
@@ -265,11 +258,6 @@ class Specification(Spec):
         known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
         return Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
 
-    def _places(self, argument: str, given: Collection[str], sample: Sample) -> tuple[int, ...]:
-        """Return where those of the series are that are in the sample."""
-        check_known(f"series in `{argument}`", given, [*sample.data, *sample.dropped_series])
-        return tuple(place for place, name in enumerate(sample.data) if name in given)
-
     def without(self, names: Collection[str]) -> Self:
         """Return the model for data that lack these series."""
         differences = self.differences
@@ -287,97 +275,6 @@ class Specification(Spec):
             foreign=tuple(name for name in self.foreign if name not in names),
         )
 
-    def _regression(
-        self, sample: Sample, treatment: Treatment, units: Units, layout: Layout, standardize: bool
-    ) -> Regression:
-        leaves_out = self.outliers != "keep" or bool(np.any(treatment.waiting))
-        if not (self.additions or leaves_out):
-            return PlainLags(Terms.plain(layout))
-        related = (self._places("related", group, sample) for group in self.related)
-        # With `means`, the regressors must take up no constant of their own.
-        centred = dataclasses.replace(layout, intercept=layout.intercept and self.means is None)
-        found = TreatedLags.of(
-            *(treatment, units, centred),
-            lags=int(self.lags),
-            components=int(self.components),
-            own_lag_sd=self.own_lag_sd,
-            related=tuple(group for group in related if len(group) > 1),
-            followers=self._places("followers", self.followers, sample),
-            leaves_out=leaves_out,
-            by_cell=isinstance(self.covariance, CountsCells),
-            standardize=standardize,
-        )
-        return dataclasses.replace(found, terms=dataclasses.replace(found.terms, layout=layout))
-
-    def _extra_units(self, extra: pd.DataFrame) -> tuple[Units, int]:
-        """Also return how many of the regressors are estimated. The rest follow from `means`."""
-        implied = 0 if self.means is None else len(self.means.exogenous) * (self._longest_lag + 1)
-        free = extra.iloc[:, : extra.shape[1] - implied]
-        regressors.check_complete(extra, "Fill it, or move `start` or `end`.")
-        regressors.check_fittable(free)
-        if free.size and self.prior.degenerate:
-            raise InputError(f"{self.prior!r} estimates nothing, so it takes no extra regressors.")
-        centre, scale = dataclasses.astuple(Units.of(free.to_numpy(float), True, self.intercept))
-        if self.means is not None:  # They are the means when every dummy is off.
-            centre = np.where(free.columns.isin(self.dummies), 0, centre)
-        return Units(np.r_[centre, [0] * implied], np.r_[scale, [1] * implied]), free.shape[1]
-
+    @abstractmethod
     def problem(self, sample: Sample) -> Problem:
-        treatment, names = self.treatment(sample), list(sample.data.columns)
-        aware = self.prior.scale_aware and self.covariance.scale_aware
-        standardize = not aware if self.standardize is None else self.standardize
-        units = units_of(treatment, standardize, self.intercept)
-        extra = self.extra_regressors(sample, 1)
-        extra_units, free = self._extra_units(extra.iloc[:-1])
-        if self.components > min(sample.data.shape):
-            refuse("components", self.components, "at most the number of series, and of periods")
-        covariance = self.covariance.for_series(len(names))
-        foreign = self._places("foreign", self.foreign, sample)
-        layout = Layout(len(names), self.order, tuple(extra), (), self.intercept, foreign)
-        stages: list[Stage] = []
-        implied: tuple[int, ...] = ()
-        if self.means is not None:
-            self._places("means", self.means._series, sample)
-            ordinary = pd.DataFrame(treatment.ordinary, columns=names)
-            # Priors that are made from the data then see the distances from the prior means.
-            centres = np.where(treatment.differenced, 0, self.means._centres(ordinary))
-            units, first = Units(centres, units.scale), int(self.lags) * len(names)
-            implied = (first, *range(first + 1 + free, first + 1 + extra.shape[1]))
-            known = self._regressors(sample, 0)
-            stages.append(self.means._stage(ordinary, known, units, implied))
-        values = units.apply(treatment.start)
-        regression = self._regression(sample, treatment, units, layout, standardize)
-        gaps = np.isnan(treatment.values)
-        if (gaps & ~treatment.counted)[self.order :].any():
-            raise InputError(
-                f"{self.covariance!r} sets whole periods aside, so their missing values cannot be "
-                "sampled. Use FactorSV, or leave `outliers` and `late_starts` out."
-            )
-        ties = [
-            x._replace(
-                total=(x.total - units.centre[x.series] * x.weights.sum()) / units.scale[x.series]
-            )
-            for x in treatment.ties
-        ]
-        if gaps.any():
-            lifts = treatment.lifts[gaps] if treatment.excess.any() else None
-            stages.insert(0, Gaps.of(values, gaps, self.order, ties, lifts, covariance.is_serial))
-        return Problem(
-            regression,
-            self.prior,
-            covariance,
-            Observation(regression.guess(values), tuple(stages)) if stages else Observation(),
-            values,
-            units,
-            extra_units.apply(extra.to_numpy(float)),
-            extra_units,
-            names,
-            locate_all(sample.data.index[self.order :], covariance.named_periods, "pandemic"),
-            find_hazards(sample.known) if covariance.can_collapse else [],
-            spreads=robust_sds(treatment.ordinary) / units.scale
-            if covariance.needs_spreads
-            else None,
-            moves=self.moves,
-            implied=implied,
-            labels={} if self.means is None else {"term": ["const", *self.means.exogenous]},
-        )
+        """Return the model and the sample as the engines get them."""

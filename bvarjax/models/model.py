@@ -15,6 +15,7 @@ from bvarjax.covariance.base import Covariance
 from bvarjax.data.sample import Sample
 from bvarjax.inference.methods import Method, Run
 from bvarjax.inference.pairs import engine_of
+from bvarjax.inference.posing import problem_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
@@ -96,6 +97,9 @@ class Model(Specification):
         keywords = counts | window | dict(options)
         plan = FitPlan.of(self, data, method, progress=progress, folder=folder, **keywords)
         return plan.fit(resume)
+
+    def problem(self, sample: Sample) -> Problem:
+        return problem_of(self, sample)
 
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
