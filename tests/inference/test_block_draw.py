@@ -5,16 +5,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bvarjax.inference.block_draw import draw_blocks
 
 import bvarjax as bv
 from bvarjax.data.design import Layout
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
+from bvarjax.inference.gibbs.moves.equations import DrawEquations
 from bvarjax.kernels.regression.weighted import Regressions
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("coupled", [False, True])
-def test_a_shared_pattern_gives_the_draws_of_the_general_form(coupled):
+def test_a_shared_pattern_gives_the_draws_of_the_general_form(coupled, monkeypatch):
     """Own lags are tighter than the others here, and there is an extra regressor."""
     rng, key = np.random.default_rng(0), jax.random.key(0)
     values = rng.normal(size=(16, 5)) * [1, 10, 0.1, 3, 1]
@@ -25,11 +26,16 @@ def test_a_shared_pattern_gives_the_draws_of_the_general_form(coupled):
     if coupled:
         root = jnp.asarray(np.triu(rng.normal(size=(5, 5)), 1) + np.eye(5))
         regressions = Regressions.coupled(design.targets, root, weights)
-    given = key, design, regressions, 0 * state.log_variance, jnp.exp(state.log_variance / 2)
+    sweep = GibbsSweep(prior, bv.Constant(), design)
+    position = sweep.at(sweep.init(key))._replace(deviations=0 * state.log_variance)
+    position = position._replace(regressions=regressions)
+
+    def drawn(pattern):
+        monkeypatch.setattr(bv.Minnesota, "pattern", lambda *_: pattern)
+        step = eqx.filter_jit(lambda position: DrawEquations().step(key, position)[0].deviations)
+        return step(position) * jnp.exp(-state.log_variance / 2)
+
     by_lag, by_equation = prior.pattern(state, design)
-    general, patterned, wrong = (
-        eqx.filter_jit(draw_blocks)(*given, pattern)[1]
-        for pattern in (None, (by_lag, by_equation), (by_lag, by_equation[::-1]))
-    )
+    general, patterned, wrong = map(drawn, [None, (by_lag, by_equation), (by_lag, by_equation[::-1])])
     np.testing.assert_allclose(patterned, general, atol=1e-7)
     assert not np.allclose(wrong, general, atol=1e-2)
