@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import optimize, signal, special
 from scipy.linalg import blas, lapack
 
-from bvarjax.data.design import Layout, ar_variances
-from bvarjax.priors.subspace_grid import MAX_FACTORS, OMEGA, THETA
+from bvarjax.data.layout import Layout, ar_variances
+from bvarjax.priors.conjugate.subspace_grid import MAX_FACTORS, OMEGA, THETA
 
 
 def _regression(values: np.ndarray, lags: int) -> tuple[np.ndarray, ...]:

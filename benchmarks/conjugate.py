@@ -13,8 +13,8 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks import baselines
 from benchmarks.common import hardware, log_levels, show, sweep_ms, timed, worker
-from bvarjax.data.design import Layout
-from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.data.layout import Layout
+from bvarjax.priors.conjugate.conjugate import ConjugateData
 from bvarjax.regression.design import Design
 
 

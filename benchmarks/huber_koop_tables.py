@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import softmax
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
-from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.data.layout import Layout
+from bvarjax.priors.conjugate.conjugate import ConjugateData
 from bvarjax.regression.design import Design
 
 

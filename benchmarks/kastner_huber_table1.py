@@ -16,13 +16,13 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
 from bvarjax.inference.gibbs.recipe import recipe
-from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
-from bvarjax.runtime.memory import cores
+from bvarjax.runtime.machine.memory import cores
 
 DESIGNS = ("sparse", "intermediate", "dense")
 # One compiled sweep serves a family of priors: the hyperparameter is put into its state.

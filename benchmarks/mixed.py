@@ -19,9 +19,9 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import timed
 from bvarjax.inference.pairs import engine_of
+from bvarjax.runtime.machine.threads import one_blas_thread
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.sweeps import advance, start_chain
-from bvarjax.runtime.threads import one_blas_thread
 
 _SWEEPS, _ROUNDS = 20, 5
 

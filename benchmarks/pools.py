@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 import bvarjax as bv
-from bvarjax.analysis.predictive import RUNS, jackknife_error
+from bvarjax.analysis.forecast.predictive import RUNS, jackknife_error
 from bvarjax.backtesting.pools import FLOOR, FORGETTING, METHODS, Rule, learn
 from bvarjax.backtesting.scores import diebold_mariano
 from bvarjax.cli.config import load_config, load_data

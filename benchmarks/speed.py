@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 import bvarjax as bv
 from benchmarks import peer
 from benchmarks.common import hardware, load_panel, peak_gb, show, sweep_ms, timed, worker
-from bvarjax.analysis.diagnostics import mixing_table
+from bvarjax.analysis.diagnostics.verdicts import mixing_table
 
 WARMUP, DRAWS = 1000, 2000
 # Where bayesianVARs is absent: its sweep in yardsticks and its mixing, from 0.1.8.9000.

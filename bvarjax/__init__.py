@@ -1,10 +1,10 @@
 """Large Bayesian vector autoregressions in JAX."""
 
 from bvarjax import datasets, kernels
-from bvarjax.analysis.shocks.instrument import Instrument
-from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalised, LongRun
-from bvarjax.analysis.shocks.restrictions import SignRestrictions
-from bvarjax.analysis.shocks.rules import Contribution, Elasticity, Ranking, ShockSign
+from bvarjax.analysis.structural.instrument import Instrument
+from bvarjax.analysis.structural.recursive import Cholesky, FactorShocks, Generalised, LongRun
+from bvarjax.analysis.structural.restrictions import SignRestrictions
+from bvarjax.analysis.structural.rules import Contribution, Elasticity, Ranking, ShockSign
 from bvarjax.backtesting.nowcasts import NowcastBacktest, nowcast_backtest
 from bvarjax.backtesting.publication import as_known
 from bvarjax.backtesting.result import Backtest
@@ -20,17 +20,23 @@ from bvarjax.core.errors import (
     SamplingError,
 )
 from bvarjax.core.version import package_version
-from bvarjax.covariance.base import GibbsCovariance
 from bvarjax.covariance.cholesky_sv import CholeskySV
 from bvarjax.covariance.constant import Constant
+from bvarjax.covariance.covariance import GibbsCovariance
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.covariance.structure import Structure
-from bvarjax.data.declaring import declare
 from bvarjax.data.files.reader import read
 from bvarjax.data.files.vintages import read_vintages
-from bvarjax.data.prepare import mixed, remove_outliers, to_frequency, to_quarterly, transform
-from bvarjax.data.scenarios import Between
+from bvarjax.data.future_paths import Between
+from bvarjax.data.series.declaring import declare
+from bvarjax.data.series.prepare import (
+    mixed,
+    remove_outliers,
+    to_frequency,
+    to_quarterly,
+    transform,
+)
 from bvarjax.data.simulation import Simulation, simulate
 from bvarjax.inference.gibbs.moves.move import Move, TunedMove
 from bvarjax.inference.gibbs.position import Position
@@ -39,29 +45,29 @@ from bvarjax.models.batch import fit_batch
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel, State
+from bvarjax.models.lag_choice import select_lags
 from bvarjax.models.model import VAR
 from bvarjax.models.recommend import recommended
 from bvarjax.models.runs import extend, load, resume
-from bvarjax.models.selection import select_lags
 from bvarjax.observation.steady_state import SteadyState
-from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.base import IndependentPrior
-from bvarjax.priors.dirichlet_laplace import DirichletLaplace
-from bvarjax.priors.fixed import Fixed
-from bvarjax.priors.flat import Flat
-from bvarjax.priors.hierarchical import Hierarchical
-from bvarjax.priors.horseshoe import Horseshoe
-from bvarjax.priors.minnesota import Minnesota
-from bvarjax.priors.natural_conjugate import NaturalConjugate
-from bvarjax.priors.normal_gamma import NormalGamma
-from bvarjax.priors.r2d2 import R2D2
-from bvarjax.priors.ssvs import SSVS
-from bvarjax.priors.subspace import Subspace
+from bvarjax.priors.conjugate.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.conjugate.flat import Flat
+from bvarjax.priors.conjugate.hierarchical import Hierarchical
+from bvarjax.priors.conjugate.natural_conjugate import NaturalConjugate
+from bvarjax.priors.conjugate.subspace import Subspace
+from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
+from bvarjax.priors.independent.fixed import Fixed
+from bvarjax.priors.independent.horseshoe import Horseshoe
+from bvarjax.priors.independent.minnesota import Minnesota
+from bvarjax.priors.independent.normal_gamma import NormalGamma
+from bvarjax.priors.independent.r2d2 import R2D2
+from bvarjax.priors.independent.ssvs import SSVS
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
-from bvarjax.results.forecast import Forecast
-from bvarjax.results.pooling import pool
-from bvarjax.results.structural import Structural
-from bvarjax.results.tracking import NowcastTrack, track_nowcast
+from bvarjax.results.forecast.forecast import Forecast
+from bvarjax.results.forecast.pooling import pool
+from bvarjax.results.nowcast.tracking import NowcastTrack, track_nowcast
+from bvarjax.results.structural.structural import Structural
 from bvarjax.runtime.compilation import compiler_options
 
 __version__ = package_version()

@@ -3,8 +3,8 @@
 from typing import Any
 
 import bvarjax as bv
-from bvarjax.covariance.base import Covariance
-from bvarjax.priors.base import Prior
+from bvarjax.covariance.covariance import Covariance
+from bvarjax.priors.prior import Prior
 
 SECTIONS = {
     "Data": ("data.", "datasets"),
@@ -22,7 +22,7 @@ SECTIONS = {
 # The base classes that describe the arguments which several public classes share.
 SHARED = {
     "Models": ["inference.specification.Specification"],
-    "Priors": ["priors.global_local.GlobalLocal"],
+    "Priors": ["priors.independent.global_local.GlobalLocal"],
     "Covariances": [
         "covariance.volatility.VolatilityCovariance",
         "covariance.wishart.WishartCovariance",

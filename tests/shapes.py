@@ -52,7 +52,7 @@ def trace_cavi(cavi):
 def main():
     with install_import_hook([f"bvarjax.{name}" for name in PACKAGES], "tests.shapes.checker"):
         bv = importlib.import_module("bvarjax")
-    from bvarjax.analysis.likelihood import pointwise_log_likelihood
+    from bvarjax.analysis.diagnostics.likelihood import pointwise_log_likelihood
     from tests.mixed import monthly, published
     from tests.promises.stored import FITS
     from tests.runtime.test_accelerators import SWEEPS, VARIATIONAL

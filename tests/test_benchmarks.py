@@ -12,7 +12,7 @@ def test_a_benchmark_can_be_imported(name):
     assert importlib.import_module(f"benchmarks.{name}").__doc__
 
 
-def test_the_blocks_of_a_sweep_can_be_called_one_by_one(monkeypatch, x64):
+def test_the_moves_of_a_sweep_can_be_called_one_by_one(monkeypatch, x64):
     import equinox as eqx
     import pandas as pd
 
@@ -20,4 +20,5 @@ def test_the_blocks_of_a_sweep_can_be_called_one_by_one(monkeypatch, x64):
 
     monkeypatch.setattr(sweep, "compile_call", lambda *call: (eqx.filter_eval_shape(*call), 0))
     monkeypatch.setattr(sweep, "median_ms", lambda calls, rounds: pd.Series(1.0, list(calls)))
-    assert len(sweep.block_ms(panel().assign(other=lambda x: x.gdp**2), 1)) == 6
+    times = sweep.move_ms(panel().assign(other=lambda x: x.gdp**2), sweep.MODEL)
+    assert list(times.index) == ["draw_covariance", "scan_cluster", "scan", "draw_shrinkage"]

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 
 from tests.support import ROOT
 
@@ -30,3 +31,12 @@ def test_no_modules_import_each_other():
 def test_only_three_modules_lie_loose():
     loose = {path.stem for path in (ROOT / "bvarjax").glob("*.py")}
     assert loose == {"__init__", "__main__", "datasets"}
+
+
+def test_no_folder_is_crowded_and_each_name_means_one_thing():
+    paths = [path for path in (ROOT / "bvarjax").rglob("*.py") if path.stem != "__init__"]
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
+    classes = [x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert max(Counter(path.parent for path in paths).values()) <= 15
+    for names in ([path.name for path in paths], classes):
+        assert not [name for name, count in Counter(names).items() if count > 1]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from bvarjax.covariance.base import Draws
-from bvarjax.data.design import Layout
+from bvarjax.covariance.covariance import Draws
+from bvarjax.data.layout import Layout
 from bvarjax.regression.dynamics import DenseDynamics, Dynamics
 from bvarjax.regression.sparse import SparseCoefficients, SparseDynamics, as_parts
 

@@ -7,9 +7,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.core.errors import DataError
-from bvarjax.data.business import stepped
-from bvarjax.data.source import Source, matching
-from bvarjax.data.transforms import DIFFERENCES, LOGGED, rebuilt
+from bvarjax.data.series.source import Source, matching
+from bvarjax.data.series.transforms import DIFFERENCES, LOGGED, rebuilt
+from bvarjax.data.time.business import stepped
 
 Paths = Float[np.ndarray, "*draw period"]
 

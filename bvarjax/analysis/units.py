@@ -10,11 +10,11 @@ from jaxtyping import Float, Int
 
 from bvarjax.analysis.levels import Levels, Paths
 from bvarjax.core.errors import DataError
-from bvarjax.data.business import are_business_days, stepped
-from bvarjax.data.looks import has_trend, looks_like
-from bvarjax.data.periods import months_in
-from bvarjax.data.source import Source
-from bvarjax.data.transforms import DIFFERENCES, LOGGED, transformed
+from bvarjax.data.series.looks import has_trend, looks_like
+from bvarjax.data.series.source import Source
+from bvarjax.data.series.transforms import DIFFERENCES, LOGGED, transformed
+from bvarjax.data.time.business import are_business_days, stepped
+from bvarjax.data.time.periods import months_in
 
 RATES = ("growth", "annualised", "year-on-year")
 YEARLY = ("calendar-year", "calendar-growth", "calendar-average")

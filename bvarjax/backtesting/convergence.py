@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.diagnostics import MIN_DRAWS, RHAT_LIMIT, mixing_table
+from bvarjax.analysis.diagnostics.verdicts import MIN_DRAWS, RHAT_LIMIT, mixing_table
 from bvarjax.backtesting.tasks import Prediction
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning

@@ -14,8 +14,8 @@ from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, InputError, SamplingError
 from bvarjax.core.warn import warn
-from bvarjax.runtime.memory import cores
-from bvarjax.runtime.threads import carried, one_blas_thread, wait_for
+from bvarjax.runtime.machine.memory import cores
+from bvarjax.runtime.machine.threads import carried, one_blas_thread, wait_for
 
 Finish = Callable[[Task, Prediction], None]
 

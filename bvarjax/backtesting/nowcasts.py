@@ -15,11 +15,11 @@ from bvarjax.core.errors import ConvergenceWarning, DataError, InputError, namin
 from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import silenced, warn
 from bvarjax.data.frames import as_label
-from bvarjax.data.frequencies import at_own_frequency, own_frequency
+from bvarjax.data.time.frequencies import at_own_frequency, own_frequency
 from bvarjax.models.fit import Fit
 from bvarjax.models.model import Model
+from bvarjax.runtime.machine.threads import one_blas_thread
 from bvarjax.runtime.progress import progress_bar
-from bvarjax.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -132,7 +132,7 @@ class NowcastBacktest:
 
     def plot(self) -> "Figure":
         """Draw the nowcasts' bands and the outcomes, with one panel per month of the quarter."""
-        from bvarjax.report.nowcast_charts import record_chart
+        from bvarjax.report.charts.nowcast_charts import record_chart
 
         titles = [f"end of month {month}, RMSE {x:.3g}" for month, x in self.rmse().items()]
         return record_chart(self.draws, self.outcomes, titles, f"Nowcasts of {self.series}")

@@ -9,10 +9,10 @@ import pandas as pd
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.warn import warn
-from bvarjax.data.business import shifted, without_holidays
 from bvarjax.data.files.vintages import read_vintages
 from bvarjax.data.frames import as_frame, as_label, future_index, locate
-from bvarjax.data.regressors import split_exogenous
+from bvarjax.data.sample.regressors import split_exogenous
+from bvarjax.data.time.business import shifted, without_holidays
 
 
 def _released(data: Any) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from bvarjax.core.checks import check_choice, is_number, refuse
 from bvarjax.core.errors import SamplingError
-from bvarjax.runtime.threads import one_blas_thread
+from bvarjax.runtime.machine.threads import one_blas_thread
 
 Record = Float[np.ndarray, "period model"]
 Weights = Float[np.ndarray, "request model"]

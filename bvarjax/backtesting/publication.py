@@ -10,9 +10,9 @@ from jaxtyping import Int
 from bvarjax.core.checks import by_name, check_integer
 from bvarjax.core.errors import DataError
 from bvarjax.data.frames import as_frame, as_label
-from bvarjax.data.frequencies import own_frequency
-from bvarjax.data.packing import packed
-from bvarjax.data.source import Source
+from bvarjax.data.series.packing import packed
+from bvarjax.data.series.source import Source
+from bvarjax.data.time.frequencies import own_frequency
 
 Lags = Mapping[str, int] | int | None
 # Most monthly indicators, and the first estimate of US GDP, come out in the following month.

@@ -16,8 +16,8 @@ from bvarjax.backtesting.tasks import Prediction
 from bvarjax.core.checks import check_choice, check_known, chosen, listing, refuse
 from bvarjax.core.errors import DataError, InputError, SamplingError
 from bvarjax.core.spec import as_listed
-from bvarjax.data.business import shifted
 from bvarjax.data.frames import as_label
+from bvarjax.data.time.business import shifted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -186,7 +186,7 @@ class Backtest:
 
     def plot_pool_weights(self, horizon: int = 1, name: str | None = None) -> "Figure":
         """Draw a pool's weights at each origin, stacked."""
-        from bvarjax.report.scores import weights_chart
+        from bvarjax.report.charts.score_charts import weights_chart
 
         weights = self.pool_weights(horizon, name)
         return weights_chart(weights, f"Weights in {name or 'the pool'} at horizon {horizon}")
@@ -354,7 +354,7 @@ class Backtest:
         self, variables: Names = None, horizon: int = 1, benchmark: str | None = None
     ) -> "Figure":
         """Draw cumulative joint log scores, less those of the benchmark if one is named."""
-        from bvarjax.report.scores import cumulative_chart
+        from bvarjax.report.charts.score_charts import cumulative_chart
 
         table = pd.DataFrame(self.log_score(variables, horizon))
         heading = f"Cumulative log score at horizon {horizon}"

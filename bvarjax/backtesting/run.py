@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.analysis.predictive import INTEGRATED_SERIES
+from bvarjax.analysis.forecast.predictive import INTEGRATED_SERIES
 from bvarjax.backtesting.executors import pass_on_warnings, run_locally, run_on_dask
 from bvarjax.backtesting.origins import (
     complete_columns,
@@ -22,16 +22,16 @@ from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, nam
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import as_listed
 from bvarjax.core.warn import warn
-from bvarjax.data.business import shifted
 from bvarjax.data.frames import as_frame, as_label
-from bvarjax.data.regressors import check_complete
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.regressors import check_complete
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.time.business import shifted
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.models.cautions import warn_of_hazards
 from bvarjax.models.keywords import defaults_of, merged
 from bvarjax.models.model import Model
 from bvarjax.models.plan import FitPlan, method_for, missing_for
-from bvarjax.runtime.memory import GB, available_bytes
+from bvarjax.runtime.machine.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
 

@@ -12,10 +12,10 @@ from bvarjax.backtesting.result import Backtest
 from bvarjax.briefing.briefing import Briefing, Chapter
 from bvarjax.core.checks import by_name, check_known, listing, refuse
 from bvarjax.core.errors import InputError
-from bvarjax.data.source import Source
-from bvarjax.report import svg
+from bvarjax.data.series.source import Source
+from bvarjax.report.charts import svg
 from bvarjax.report.numbers import decimals_of, rounded
-from bvarjax.report.page import Chart, Entry, Section, Verdict, png
+from bvarjax.report.page import Entry, InlineChart, Section, Verdict, png
 from bvarjax.report.tables import Cell, Row, Table
 
 _SCORES = {"rmsfe": "RMSFE", "crps": "CRPS", "log_score": "log score"}
@@ -60,12 +60,14 @@ def _ranking(result: Backtest, benchmark: str | None, joint: pd.DataFrame, chart
     )
 
 
-def _pits(result: Backtest, model: str, names: list[str], unit: str) -> Chart:
+def _pits(result: Backtest, model: str, names: list[str], unit: str) -> InlineChart:
     """Draw where the outcomes fell in the forecasts of the first horizon."""
     values = np.concatenate([result.pit(name, result.horizons[0], model) for name in names])
     counts = np.histogram(values, 10 if len(values) >= 50 else 5, (0, 1))[0]
     drawn = svg.histogram(counts / max(len(values), 1), f"Histogram of the PITs of {model}")
-    return Chart(model, f"{unit}horizon {result.horizons[0]}, {len(values):,} outcomes", drawn)
+    return InlineChart(
+        model, f"{unit}horizon {result.horizons[0]}, {len(values):,} outcomes", drawn
+    )
 
 
 def _calibration(result: Backtest, scores: pd.DataFrame) -> Section:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bvarjax.analysis.predictive import RUNS, Mixture, jackknife_error
+from bvarjax.analysis.forecast.predictive import RUNS, Mixture, jackknife_error
 from bvarjax.core.errors import InputError
 
 Values = Float[np.ndarray, " variable"]

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.analysis.predictive import Mixture
+from bvarjax.analysis.forecast.predictive import Mixture
 from bvarjax.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -27,7 +27,7 @@ from bvarjax.core.errors import (
 from bvarjax.core.files import atomic, stored_arrays
 from bvarjax.core.warn import silenced
 from bvarjax.covariance.structure import Structure
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
 from bvarjax.models.model import Model
 from bvarjax.runtime.settings import Settings
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import atomic
-from bvarjax.results.conversion import Units
-from bvarjax.results.forecast import Forecast
+from bvarjax.results.forecast.conversion import Units
+from bvarjax.results.forecast.forecast import Forecast
 
 # A section of a config, or the like from Python.
 Choices = dict[str, Any]

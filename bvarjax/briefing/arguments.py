@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.shocks.base import Identification
+from bvarjax.analysis.structural.identification import Identification
 from bvarjax.briefing.agenda import Choices
 from bvarjax.briefing.scenario_specs import SCENARIO_KEYS
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import naming
-from bvarjax.data.scenarios import Between, is_dated
-from bvarjax.data.source import Source
+from bvarjax.data.future_paths import Between, is_dated
+from bvarjax.data.series.source import Source
 
 
 def _parse_path(part: str) -> tuple[str, Any]:

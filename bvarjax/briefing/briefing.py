@@ -14,8 +14,8 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path, atomic, check_free, write_csv
 from bvarjax.core.folder import Folder, held
 from bvarjax.report.page import Section, render
-from bvarjax.report.workbook import Sheet, write_workbook
-from bvarjax.results.forecast import Forecast
+from bvarjax.report.workbook import Worksheet, write_workbook
+from bvarjax.results.forecast.forecast import Forecast
 
 # A table, the bytes of a file, or a function that writes it to a path.
 Content: TypeAlias = pd.DataFrame | bytes | Callable[[Path], Any]
@@ -25,7 +25,7 @@ class Chapter(NamedTuple):
     """What one subject adds to the page, the workbook, the folder and the printed summary."""
 
     sections: Sequence[Section] = ()
-    sheets: Sequence[Sheet] = ()
+    sheets: Sequence[Worksheet] = ()
     files: Mapping[str, Content] = {}
     text: str = ""
     # The highest is printed last, where a terminal leaves it in view.

@@ -12,7 +12,7 @@ from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
 from bvarjax.report.outlook import unit_of
 from bvarjax.report.tables import Cell, Row, Table
-from bvarjax.results.forecast import Forecast
+from bvarjax.results.forecast.forecast import Forecast
 
 
 class Chances(NamedTuple):

@@ -20,12 +20,12 @@ from bvarjax.core.checks import (
     refuse,
 )
 from bvarjax.core.errors import naming
-from bvarjax.data.regressors import check_complete
-from bvarjax.data.sample import Sample
-from bvarjax.data.transforms import DIFFERENCES
+from bvarjax.data.sample.regressors import check_complete
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.transforms import DIFFERENCES
 from bvarjax.inference.specification import Specification
 from bvarjax.report.outlook import by_frequency
-from bvarjax.results.forecast import QUANTILES, Forecast
+from bvarjax.results.forecast.forecast import QUANTILES, Forecast
 
 # The sections that a briefing is made from, and their keys. The last three have a table by name.
 SECTIONS: dict[str, list[str] | None] = {

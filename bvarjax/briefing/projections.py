@@ -12,13 +12,13 @@ from bvarjax.briefing.scenario_specs import forecast_scenario, within
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataError, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced, warn
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.specification import Specification
 from bvarjax.report.outlook import Outlook, by_frequency, outlooks
 from bvarjax.report.tables import Table, outlook_table
-from bvarjax.results.conversion import suspicions
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.forecast import Forecast
+from bvarjax.results.forecast.conversion import suspicions
+from bvarjax.results.forecast.forecast import Forecast
 
 _PERIODS_AHEAD = 4
 CONDITIONS = "The conditions of forecast.csv"

@@ -15,13 +15,13 @@ from bvarjax.briefing.structural_specs import KINDS, kind_of, scheme_of
 from bvarjax.core.checks import check_choice, check_known, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import as_label, future_index
-from bvarjax.data.sample import Sample
-from bvarjax.data.scenarios import Between, as_path, as_range, by_series
-from bvarjax.results.conditions import Imposed, Sides, read_conditions
-from bvarjax.results.conversion import requested
+from bvarjax.data.future_paths import Between, as_path, as_range, by_series
+from bvarjax.data.sample.sample import Sample
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.forecast import Forecast
-from bvarjax.results.identifying import chosen_shocks
+from bvarjax.results.forecast.conditions import Imposed, Sides, read_conditions
+from bvarjax.results.forecast.conversion import requested
+from bvarjax.results.forecast.forecast import Forecast
+from bvarjax.results.structural.identifying import chosen_shocks
 
 CONDITIONING = ("conditions", "condition_sd", "condition_units")
 _IDENTIFYING = ("identification", "order", *KINDS["signs"])

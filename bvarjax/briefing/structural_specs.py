@@ -6,22 +6,22 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.analysis.shocks.base import Identification
-from bvarjax.analysis.shocks.instrument import Instrument
-from bvarjax.analysis.shocks.recursive import Cholesky, FactorShocks, Generalised, LongRun
-from bvarjax.analysis.shocks.restrictions import SignRestrictions
-from bvarjax.analysis.shocks.rules import Contribution, Elasticity, Ranking, ShockSign
+from bvarjax.analysis.structural.identification import Identification
+from bvarjax.analysis.structural.instrument import Instrument
+from bvarjax.analysis.structural.recursive import Cholesky, FactorShocks, Generalised, LongRun
+from bvarjax.analysis.structural.restrictions import SignRestrictions
+from bvarjax.analysis.structural.rules import Contribution, Elasticity, Ranking, ShockSign
 from bvarjax.analysis.units import periods_a_year
 from bvarjax.briefing.agenda import Choices
 from bvarjax.core import limits
 from bvarjax.core.checks import check_choice, check_integer, check_known, chosen, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.results.effect_units import read_scale, read_units
-from bvarjax.results.identifying import chosen_shocks
-from bvarjax.results.structural import renamed
+from bvarjax.results.structural.effect_units import read_scale, read_units
+from bvarjax.results.structural.identifying import chosen_shocks
+from bvarjax.results.structural.structural import renamed
 
 _SHARED = ("identification", "shocks", "series", "horizon", "time", "seed")
 _SHOWN = ("units", "cumulative", "scale", "scale_by", "names")

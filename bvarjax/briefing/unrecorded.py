@@ -9,7 +9,7 @@ from pathlib import Path
 from bvarjax.briefing.agenda import KEPT_PLAN, Agenda, stored_in
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import remove_partial_files
-from bvarjax.data.periods import describe_frequency
+from bvarjax.data.time.periods import describe_frequency
 from bvarjax.storage.fit_file import Stored, read_fit
 
 _ALWAYS = (

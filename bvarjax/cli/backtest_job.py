@@ -23,7 +23,7 @@ from bvarjax.core.folder import RECORD, Folder, held
 from bvarjax.core.warn import silenced
 from bvarjax.data.files.vintages import holds_vintages, read_vintages
 from bvarjax.data.frames import as_label
-from bvarjax.data.source import Source
+from bvarjax.data.series.source import Source
 from bvarjax.models.recommend import recommended
 
 _SCORES = ("scores.csv", "relative_scores.csv", "joint_log_scores.csv", "log_scores.png")

@@ -16,10 +16,10 @@ from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, r
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 from bvarjax.data import bundled
-from bvarjax.data.declaring import declare
 from bvarjax.data.files.reader import read
 from bvarjax.data.frames import as_label
-from bvarjax.data.regressors import as_exogenous
+from bvarjax.data.sample.regressors import as_exogenous
+from bvarjax.data.series.declaring import declare
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.keywords import RunOptions
 from bvarjax.models.model import VAR

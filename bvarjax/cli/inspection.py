@@ -7,14 +7,14 @@ import pandas as pd
 from bvarjax.analysis.units import Converter
 from bvarjax.cli.config import Table, load_data, without_excluded
 from bvarjax.core.files import as_text
-from bvarjax.data.business import without_holidays
+from bvarjax.data.files.formats.sheets import Found
+from bvarjax.data.files.layouts.table import LAYOUTS
 from bvarjax.data.files.reader import reading
-from bvarjax.data.files.sheets import Found
-from bvarjax.data.files.table import LAYOUTS
-from bvarjax.data.frequencies import at_own_frequency
-from bvarjax.data.periods import describe_frequency
-from bvarjax.data.source import Source
-from bvarjax.data.transforms import APPLIED, NAMES
+from bvarjax.data.series.source import Source
+from bvarjax.data.series.transforms import APPLIED, NAMES
+from bvarjax.data.time.business import without_holidays
+from bvarjax.data.time.frequencies import at_own_frequency
+from bvarjax.data.time.periods import describe_frequency
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 _CODES = {code: f"{code} ({name})" for name, code in NAMES.items()}

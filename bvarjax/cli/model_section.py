@@ -11,14 +11,14 @@ from bvarjax.core.checks import check_choice, listing, refuse
 from bvarjax.core.errors import DataWarning
 from bvarjax.core.spec import from_dict
 from bvarjax.core.warn import silenced, warn
-from bvarjax.covariance.base import Covariance
-from bvarjax.data.aggregates import as_rules, usual_rules
-from bvarjax.data.regressors import split_exogenous
-from bvarjax.data.source import Source
+from bvarjax.covariance.covariance import Covariance
+from bvarjax.data.sample.aggregates import as_rules, usual_rules
+from bvarjax.data.sample.regressors import split_exogenous
+from bvarjax.data.series.source import Source
 from bvarjax.inference.pairs import paired
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.model import VAR
-from bvarjax.priors.base import Prior, is_learnt, learnable
+from bvarjax.priors.prior import Prior, is_learnt, learnable
 
 # A decorator that silences the reader's advice to aggregate. `tied` gives it where it is needed.
 mixing_frequencies = silenced(DataWarning, ".*stand in the last row of their period")

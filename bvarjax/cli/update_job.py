@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 
 from bvarjax.briefing.agenda import KEPT_PLAN, RUN, Agenda, stored_in
 from bvarjax.briefing.assembly import assemble
-from bvarjax.briefing.chapters.nowcast_news import News, news_chapter, news_of, path_rows, target_of
+from bvarjax.briefing.chapters.nowcast_news import (
+    NowcastChange,
+    news_chapter,
+    news_of,
+    path_rows,
+    target_of,
+)
 from bvarjax.briefing.planning import make_agenda
 from bvarjax.briefing.scenario_specs import carried
 from bvarjax.briefing.unrecorded import results_in
@@ -29,7 +35,7 @@ _RETRACED = 6
 UPDATES, _RECORD = "updates", "update.json"
 
 
-class Record(NamedTuple):
+class UpdateRecord(NamedTuple):
     """What a later update needs to know of this one.
 
     Attributes:
@@ -57,12 +63,14 @@ def numbered(out: Path) -> list[Path]:
     return sorted(found, key=lambda x: int(x.name))
 
 
-def updates_of(out: Path, run: str) -> dict[Path, Record]:
+def updates_of(out: Path, run: str) -> dict[Path, UpdateRecord]:
     """Return this run's updates, oldest first."""
     found = {}
     for folder in numbered(out):
         try:
-            found[folder] = Record(**json.loads((folder / _RECORD).read_text(encoding="utf-8")))
+            found[folder] = UpdateRecord(
+                **json.loads((folder / _RECORD).read_text(encoding="utf-8"))
+            )
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
                 f"{folder / _RECORD} is missing or damaged. Move that folder out of {UPDATES}."
@@ -76,7 +84,7 @@ def next_folder(out: Path) -> Path:
 
 
 def _earlier_path(
-    out: Path, updates: Mapping[Path, Record], news: News, units: Mapping[str, str]
+    out: Path, updates: Mapping[Path, UpdateRecord], news: NowcastChange, units: Mapping[str, str]
 ) -> list[dict[str, Any]]:
     """Return how the earlier updates moved the same nowcast."""
     folders = [out, *updates]
@@ -145,7 +153,7 @@ def _update(
     with owned.adding(folder) as partial:
         briefing._write(partial)
         with atomic(partial / _RECORD, overwrite=True) as temporary:
-            record = Record(run, [*news.target, news.unit], rows)
+            record = UpdateRecord(run, [*news.target, news.unit], rows)
             temporary.write_text(json.dumps(record._asdict()), encoding="utf-8")
     anew = "The earlier updates are of another fit. This one starts from the run as it is now."
     lines = [anew] * starts_anew + [

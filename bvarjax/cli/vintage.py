@@ -12,8 +12,8 @@ from bvarjax.cli.config import Table, load_data
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
-from bvarjax.data.releases import with_release
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.releases import with_release
+from bvarjax.data.sample.sample import Sample
 
 
 def digest(data: pd.DataFrame) -> str:

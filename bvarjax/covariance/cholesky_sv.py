@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.core.abilities import Approximates, HasDensities
 from bvarjax.core.checks import check_choice, check_positive
-from bvarjax.covariance.base import AnyDraws, Approximation, Draws, Errors, Facts
+from bvarjax.covariance.covariance import AnyDraws, Approximation, Draws, Errors, Facts
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.structure import Structure
 from bvarjax.covariance.volatility import (
@@ -29,10 +29,15 @@ from bvarjax.covariance.volatility import (
 )
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers, Panel, Square
-from bvarjax.kernels.cavi.floor import Split
-from bvarjax.kernels.cavi.scales import GlobalLocalLaw, ScaleMixture, cauchy_log_law, variance_grid
-from bvarjax.kernels.cavi.scan import Marginals, cavi_scan, draw_marginals
-from bvarjax.kernels.cavi.sv import SVFactors
+from bvarjax.kernels.cavi.floor_factors import Split
+from bvarjax.kernels.cavi.scale_factors import (
+    GlobalLocalLaw,
+    ScaleMixture,
+    cauchy_log_law,
+    variance_grid,
+)
+from bvarjax.kernels.cavi.scan_factors import Marginals, cavi_scan, draw_marginals
+from bvarjax.kernels.cavi.sv_factors import SVFactors
 from bvarjax.kernels.regression.gaussian import draw_precision_form
 from bvarjax.kernels.regression.scales import draw_cauchy_square
 from bvarjax.kernels.regression.weighted import Observed, Regressions

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from bvarjax.core.abilities import Approximates, HasClosedForm, HasDensities, SkipsPeriods
 from bvarjax.core.checks import check_flag
-from bvarjax.covariance.base import AnyDraws, Approximation, Draws, Errors, GibbsCovariance
+from bvarjax.covariance.covariance import AnyDraws, Approximation, Draws, Errors, GibbsCovariance
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.covariance.structure import Structure

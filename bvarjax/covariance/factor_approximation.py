@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.covariance.base import Approximation, Errors
+from bvarjax.covariance.covariance import Approximation, Errors
 from bvarjax.covariance.factor_update import FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
-from bvarjax.kernels.cavi.floor import Split
-from bvarjax.kernels.cavi.scales import (
+from bvarjax.kernels.cavi.floor_factors import Split
+from bvarjax.kernels.cavi.scale_factors import (
     GlobalLocalLaw,
     ScaleMixture,
     inverse_gamma_log_law,
     variance_grid,
 )
-from bvarjax.kernels.cavi.scan import Marginals, coordinate_pass, draw_marginals
-from bvarjax.kernels.cavi.sv import LevelFactors, ObservedColumn, SVFactors
-from bvarjax.kernels.cavi.tails import TailFactors
+from bvarjax.kernels.cavi.scan_factors import Marginals, coordinate_pass, draw_marginals
+from bvarjax.kernels.cavi.sv_factors import LevelFactors, ObservedColumn, SVFactors
+from bvarjax.kernels.cavi.tail_factors import TailFactors
 from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, normal, split, uniform

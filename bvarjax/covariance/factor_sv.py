@@ -20,7 +20,7 @@ from bvarjax.core.checks import (
     refuse,
 )
 from bvarjax.core.errors import InputError
-from bvarjax.covariance.base import AnyDraws, Draws, Facts, Latent
+from bvarjax.covariance.covariance import AnyDraws, Draws, Facts, Latent
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.factor_approximation import FactorApproximation
 from bvarjax.covariance.factor_update import FactorLaw, FactorState, first_state, update_state

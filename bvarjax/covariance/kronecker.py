@@ -14,7 +14,7 @@ from bvarjax.core.abilities import HasDensities, SkipsPeriods
 from bvarjax.core.checks import check_choice, check_df, check_flag, check_positive_pair, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_tuple
-from bvarjax.covariance.base import AnyDraws, Draws, NamedRows, SeparableCovariance
+from bvarjax.covariance.covariance import AnyDraws, Draws, NamedRows, SeparableCovariance
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals, innovations
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.covariance.wishart import WishartCovariance

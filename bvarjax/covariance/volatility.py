@@ -10,7 +10,7 @@ from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import check_positive, check_positive_pair, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, as_tuple
-from bvarjax.covariance.base import AnyDraws, CovarianceState, Draws, Facts, GibbsCovariance
+from bvarjax.covariance.covariance import AnyDraws, CovarianceState, Draws, Facts, GibbsCovariance
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.volatility.sv import SVPrior, SVState, move_on
 

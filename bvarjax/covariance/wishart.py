@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 
 from bvarjax.core.checks import check_positive, refuse
-from bvarjax.covariance.base import Covariance
+from bvarjax.covariance.covariance import Covariance
 
 
 class WishartCovariance(Covariance):

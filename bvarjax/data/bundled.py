@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from bvarjax.data.transforms import apply_codes
+from bvarjax.data.series.transforms import apply_codes
 
 _GDP = "GDPC1"
 

@@ -11,11 +11,11 @@ from bvarjax.core import limits
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.warn import warn
-from bvarjax.data.business import are_business_days, stepped
-from bvarjax.data.dates import parse_period
-from bvarjax.data.frequencies import join
-from bvarjax.data.indexes import as_index, local_days
-from bvarjax.data.periods import steps_of
+from bvarjax.data.time.business import are_business_days, stepped
+from bvarjax.data.time.dates import parse_period
+from bvarjax.data.time.frequencies import join
+from bvarjax.data.time.indexes import as_index, local_days
+from bvarjax.data.time.periods import steps_of
 
 
 def _unmixed(data: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bvarjax.core.checks import check_choice, check_flag, check_integer
 from bvarjax.core.errors import InputError
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 
 _BURN_IN = 100
 _ATTEMPTS = 200

@@ -10,7 +10,7 @@ from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.arrays import Scalar
-from bvarjax.priors.base import Prior
+from bvarjax.priors.prior import Prior
 from bvarjax.runtime.settings import Settings
 
 # Values that replace a prior's own, by name. They may be traced.

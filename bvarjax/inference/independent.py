@@ -12,9 +12,7 @@ from jaxtyping import PRNGKeyArray
 from bvarjax.core.abilities import Approximates, FixesVariances, OffersPicked
 from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
-from bvarjax.covariance.base import (
-    GibbsCovariance,
-)
+from bvarjax.covariance.covariance import GibbsCovariance
 from bvarjax.inference.conjugate.known_variances import run_known_variances, solve_equations
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs.chains import Chains
@@ -29,7 +27,7 @@ from bvarjax.inference.variational.cavi import BlockCavi, Cavi, ScanCavi
 from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.observation.stages import Observation
-from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.runtime.driver import Starter
 from bvarjax.runtime.settings import Settings
 

@@ -5,17 +5,17 @@ from typing import Any
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import concrete_classes, is_built_in
-from bvarjax.covariance.base import Covariance
 from bvarjax.covariance.constant import Constant
+from bvarjax.covariance.covariance import Covariance
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.inference.conjugate.asymmetric_engine import AsymmetricEngine
 from bvarjax.inference.conjugate.conjugate_engine import ConjugateEngine
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.independent import IndependentEngine
 from bvarjax.inference.problem import Problem
-from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.base import IndependentPrior, Prior
-from bvarjax.priors.conjugate import ConjugatePrior
+from bvarjax.priors.conjugate.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.conjugate.conjugate import ConjugatePrior
+from bvarjax.priors.prior import IndependentPrior, Prior
 
 
 @singledispatch

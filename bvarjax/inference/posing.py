@@ -9,13 +9,13 @@ import pandas as pd
 from bvarjax.core.abilities import CountsCells
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
-from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import locate_all
-from bvarjax.data.hazards import find_hazards
-from bvarjax.data.outliers import robust_sds
-from bvarjax.data.regressors import check_complete, check_fittable
-from bvarjax.data.sample import Sample
-from bvarjax.data.treatment import Treatment
+from bvarjax.data.layout import Layout, Units
+from bvarjax.data.sample.hazards import find_hazards
+from bvarjax.data.sample.outliers import robust_sds
+from bvarjax.data.sample.regressors import check_complete, check_fittable
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.specification import Specification
 from bvarjax.observation.gaps import Gaps

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError, SamplingError
-from bvarjax.covariance.base import Covariance
-from bvarjax.data.design import Extra, Layout, Units, Values
+from bvarjax.covariance.covariance import Covariance
+from bvarjax.data.layout import Extra, Layout, Units, Values
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.observation.stages import Observation
-from bvarjax.priors.base import Prior
+from bvarjax.priors.prior import Prior
 from bvarjax.regression.design import Design
 from bvarjax.regression.kinds import Regression
 from bvarjax.regression.sparse import NEGLIGIBLE, Folding

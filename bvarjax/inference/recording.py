@@ -11,7 +11,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.inference.problem import Problem
 from bvarjax.regression.sparse import SparseCoefficients, as_entries
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import Chunk, Kept, Shapes, size_in_bytes
+from bvarjax.runtime.stores.store import Chunk, Kept, Shapes, size_in_bytes
 
 # Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
 _SPARSE_ENTRIES = 48

@@ -21,19 +21,19 @@ from bvarjax.core.checks import (
 )
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, TABLE, FrozenTable, Spec, as_listed, concrete_classes
-from bvarjax.covariance.base import Covariance
-from bvarjax.data import regressors
-from bvarjax.data.aggregates import as_rules
-from bvarjax.data.design import Layout
+from bvarjax.covariance.covariance import Covariance
 from bvarjax.data.frames import as_texts, future_index
-from bvarjax.data.sample import Sample, select_sample
-from bvarjax.data.treatment import Treatment
+from bvarjax.data.layout import Layout
+from bvarjax.data.sample import regressors
+from bvarjax.data.sample.aggregates import as_rules
+from bvarjax.data.sample.sample import Sample, select_sample
+from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.pairs import engine_for, usual_covariance
 from bvarjax.inference.problem import Problem
 from bvarjax.observation.steady_state import SteadyState
-from bvarjax.priors.base import Prior
-from bvarjax.priors.flat import Flat
+from bvarjax.priors.conjugate.flat import Flat
+from bvarjax.priors.prior import Prior
 
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:

@@ -1,8 +1,8 @@
 """Pure array functions. They follow their inputs' dtype and work under `jit` and `vmap`."""
 
 from bvarjax.kernels.algebra.banded import banded_cholesky, banded_draw, banded_solve
-from bvarjax.kernels.cavi.scan import Marginals, Nodes, cavi_scan
-from bvarjax.kernels.cavi.sv import SVFactors
+from bvarjax.kernels.cavi.scan_factors import Marginals, Nodes, cavi_scan
+from bvarjax.kernels.cavi.sv_factors import SVFactors
 from bvarjax.kernels.regression.gaussian import (
     draw_observation_form,
     draw_precision_form,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarning
 from bvarjax.core.warn import warn
-from bvarjax.data.sample import Sample, rows_a_year
+from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.inference.specification import Specification
 from bvarjax.models.fit import Fit
 from bvarjax.runtime.settings import Settings

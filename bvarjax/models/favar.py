@@ -10,12 +10,12 @@ from jaxtyping import Float
 
 from bvarjax.core.checks import check_integer, chosen, refuse
 from bvarjax.core.errors import DataError
-from bvarjax.covariance.base import Covariance
+from bvarjax.covariance.covariance import Covariance
 from bvarjax.data.frames import as_texts, on_calendar
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
 from bvarjax.models.model import Model
-from bvarjax.priors.base import Prior
-from bvarjax.priors.subspace import Subspace
+from bvarjax.priors.conjugate.subspace import Subspace
+from bvarjax.priors.prior import Prior
 
 
 def _projected(

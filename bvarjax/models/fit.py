@@ -10,8 +10,8 @@ from bvarjax.briefing.briefing import Briefing
 from bvarjax.briefing.chapters.nowcast_news import news_chapter, news_of, path_rows, target_of
 from bvarjax.briefing.planning import make_agenda
 from bvarjax.core.checks import refuse
-from bvarjax.results.conversion import Units
 from bvarjax.results.estimates import Estimates
+from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.views import Names
 
 

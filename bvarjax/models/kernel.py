@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
-from bvarjax.data.design import regressors_of
+from bvarjax.data.layout import regressors_of
 from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.problem import Problem

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from bvarjax.core.checks import check_flag, listing
 from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import PathLike
-from bvarjax.covariance.base import Covariance
-from bvarjax.data.sample import Sample
+from bvarjax.covariance.covariance import Covariance
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.methods import Method, Run
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.posing import problem_of
@@ -23,8 +23,8 @@ from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel
 from bvarjax.models.keywords import RunOptions
 from bvarjax.models.plan import FitPlan, run_for
-from bvarjax.priors.base import Prior
-from bvarjax.priors.dirichlet_laplace import DirichletLaplace
+from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
+from bvarjax.priors.prior import Prior
 from bvarjax.runtime.settings import Settings
 
 

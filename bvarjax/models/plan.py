@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 
-from bvarjax.analysis.diagnostics import Monitor
-from bvarjax.analysis.forecast import Origin
+from bvarjax.analysis.diagnostics.verdicts import Monitor
+from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.gibbs.chains import run_together
 from bvarjax.inference.methods import Gibbs, Method, Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of
@@ -30,9 +30,9 @@ from bvarjax.models.choices import OPEN, suited
 from bvarjax.models.fit import Fit
 from bvarjax.models.keywords import COUNTS, RunOptions, merged
 from bvarjax.models.runs import extend
-from bvarjax.results.labels import label_draws
-from bvarjax.runtime import hosts
+from bvarjax.results.labelling import label_draws
 from bvarjax.runtime.driver import Earlier
+from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.run_folder import check_same_everywhere, shared_run
 

@@ -8,16 +8,16 @@ import pandas as pd
 
 from bvarjax.core.checks import check_choice
 from bvarjax.covariance.factor_sv import FactorSV
-from bvarjax.data.aggregates import as_rules, usual_rules
-from bvarjax.data.hazards import MIN_PERIODS
-from bvarjax.data.regressors import split_exogenous
-from bvarjax.data.sample import rows_a_year, select_sample
-from bvarjax.data.source import Source
-from bvarjax.data.spreads import spread_groups
-from bvarjax.data.treatment import Treatment
+from bvarjax.data.sample.aggregates import as_rules, usual_rules
+from bvarjax.data.sample.hazards import MIN_PERIODS
+from bvarjax.data.sample.regressors import split_exogenous
+from bvarjax.data.sample.sample import rows_a_year, select_sample
+from bvarjax.data.sample.treatment import Treatment
+from bvarjax.data.series.source import Source
+from bvarjax.data.series.spreads import spread_groups
 from bvarjax.inference.methods import Method
 from bvarjax.models.model import VAR
-from bvarjax.priors.dirichlet_laplace import DirichletLaplace
+from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 
 # Dickey and Fuller's 5% limit for periods x (1 - slope), in an autoregression with an intercept.
 _UNIT_ROOT = 14

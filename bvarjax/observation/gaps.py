@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.data.design import Units, Values
-from bvarjax.data.ties import Tie
+from bvarjax.data.layout import Units, Values
+from bvarjax.data.sample.ties import Tie
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression.missing import (
@@ -53,7 +53,7 @@ def _packed(
     return Ties(rows, weights, int(width) if shape[1] > max(width, _FEW_TIES) else None), totals
 
 
-class Block(eqx.Module):
+class GapBlock(eqx.Module):
     """Incomplete series that are drawn one after another, each over all its periods at once.
 
     Missing values among the first lags are normal, with their series' mean and variance.
@@ -71,7 +71,7 @@ class Block(eqx.Module):
     @classmethod
     def of(
         cls, values: Values, gaps: Mask, ties: Mapping[int, list[Tie]], lags: int, every: bool
-    ) -> "Block":
+    ) -> "GapBlock":
         """`ties` has an entry for each of the block's series."""
         columns = np.array(list(ties))
         rows = np.flatnonzero(gaps[:, columns].any(axis=1))
@@ -112,7 +112,7 @@ class Gaps(Stage):
     """Its state is the complete panel."""
 
     cells: tuple[Int[Numbers, " missing"], Int[Numbers, " missing"]]
-    blocks: tuple[Block, ...]
+    blocks: tuple[GapBlock, ...]
     # The newest periods that lack several values, and which they lack.
     crowded: Int[Numbers, " crowded"]
     lacking: Bool[Numbers, "crowded series"]
@@ -140,7 +140,7 @@ class Gaps(Stage):
             free[tie.rows, tie.series] = False
         kinds = {k: (len(x) > 0) + (len(x) > _FEW_TIES) for k, x in by_series.items()}
         blocks = tuple(
-            Block.of(
+            GapBlock.of(
                 values,
                 gaps,
                 {k: x for k, x in by_series.items() if kinds[k] == kind},

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bvarjax.covariance.base import Latent
-from bvarjax.data.design import Units
+from bvarjax.covariance.covariance import Latent
+from bvarjax.data.layout import Units
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.core.checks import check_known, is_number, refuse
 from bvarjax.core.spec import TABLE, FrozenTable, Spec, as_listed
-from bvarjax.data.design import Units
+from bvarjax.data.layout import Units
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.means import Means, draw_means

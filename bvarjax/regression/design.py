@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.data.design import Extra, Layout, Values, ar_variances, regressors_of
+from bvarjax.data.layout import Extra, Layout, Values, ar_variances, regressors_of
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Row
 from bvarjax.kernels.regression.own_lags import Own, own_fit

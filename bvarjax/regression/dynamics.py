@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import jax
 from jaxtyping import Float
 
-from bvarjax.data.design import Layout, regressors_of
+from bvarjax.data.layout import Layout, regressors_of
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from bvarjax.data.design import Extra, Layout, Units, Values, ar_variances
-from bvarjax.data.treatment import Treatment
+from bvarjax.data.layout import Extra, Layout, Units, Values, ar_variances
+from bvarjax.data.sample.treatment import Treatment
 from bvarjax.regression.design import Design
 from bvarjax.regression.terms import Terms, principal_weights
 

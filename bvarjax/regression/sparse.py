@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bvarjax.core.entries import ENTRY, Entries
-from bvarjax.data.design import Units
+from bvarjax.data.layout import Units
 from bvarjax.regression.dynamics import Columns, ConstantDynamics, DenseDynamics
 from bvarjax.regression.terms import Terms
 

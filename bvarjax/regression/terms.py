@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.data.design import Layout, Values, lagged
+from bvarjax.data.layout import Layout, Values, lagged
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers
 

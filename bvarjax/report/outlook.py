@@ -11,8 +11,8 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from bvarjax.core.checks import listing
-from bvarjax.data.aggregates import Aggregate
-from bvarjax.data.source import Source
+from bvarjax.data.sample.aggregates import Aggregate
+from bvarjax.data.series.source import Source
 from bvarjax.report.numbers import decimals_for, rounded
 
 BANDS = (0.05, 0.16, 0.5, 0.84, 0.95)

@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 
 from bvarjax.core.version import package_version
-from bvarjax.report import svg
+from bvarjax.report.charts import svg
 from bvarjax.report.outlook import Outlook
 from bvarjax.report.tables import Table
 
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     is_good: bool
 
 
-class Chart(NamedTuple):
+class InlineChart(NamedTuple):
     """`svg` comes from `report.svg`, which escapes what it is given."""
 
     title: str
@@ -31,7 +31,7 @@ class Chart(NamedTuple):
     unreliable: bool = False
 
     @classmethod
-    def of(cls, outlook: Outlook) -> "Chart":
+    def of(cls, outlook: Outlook) -> "InlineChart":
         drawn = svg.fan(outlook)
         return cls(outlook.title, outlook.unit, drawn, outlook.scale_note, outlook.unreliable)
 
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     """One series in the list that can be searched."""
 
     name: str
-    chart: Chart
+    chart: InlineChart
     tables: Sequence[Table]
 
 
@@ -52,7 +52,7 @@ class Section(NamedTuple):
     verdict: Verdict | None = None
     code: str = ""
     tables: Sequence[Table] = ()
-    charts: Sequence[Chart] = ()
+    charts: Sequence[InlineChart] = ()
     entries: Sequence[Entry] = ()
     # PNG files by their description.
     images: Mapping[str, bytes] = {}

@@ -28,7 +28,7 @@ class Value(NamedTuple):
     is_heading: bool = False
 
 
-class Sheet(NamedTuple):
+class Worksheet(NamedTuple):
     """Rows of plain contents or `Value`s. A list has one row of headings, and can be filtered."""
 
     name: str
@@ -49,14 +49,14 @@ def _heading(label: Any) -> Value:
     return Value(label, "" if is_fiscal else shown.get(label.freqstr[0], ""), True)
 
 
-def list_sheet(name: str, frame: pd.DataFrame, decimals: Sequence[int] | None = None) -> Sheet:
+def list_sheet(name: str, frame: pd.DataFrame, decimals: Sequence[int] | None = None) -> Worksheet:
     """List a frame, with the `decimals` of each row's numbers."""
     formats = [""] * len(frame) if decimals is None else map(number_format, decimals)
     rows = [
         [Value(x, shown) if isinstance(x, float) else x for x in row]
         for row, shown in zip(frame.itertuples(index=False), formats, strict=True)
     ]
-    return Sheet(name, [[_heading(x) for x in frame.columns], *rows], is_list=True)
+    return Worksheet(name, [[_heading(x) for x in frame.columns], *rows], is_list=True)
 
 
 def _table_rows(table: Table) -> Iterator[list[Any]]:
@@ -75,12 +75,12 @@ def _table_rows(table: Table) -> Iterator[list[Any]]:
                 yield [row.label + " (unreliable)" * row.unreliable, row.unit, figure, *values]
 
 
-def tables_sheet(name: str, lines: Sequence[str], tables: Sequence[Table] = ()) -> Sheet:
+def tables_sheet(name: str, lines: Sequence[str], tables: Sequence[Table] = ()) -> Worksheet:
     """Put lines of text over tables."""
     rows: list[list[Any]] = [[line] for line in lines]
     for table in tables:
         rows += [[], *_table_rows(table)]
-    return Sheet(name, rows)
+    return Worksheet(name, rows)
 
 
 def _legal(name: str, taken: set[str]) -> str:
@@ -90,14 +90,14 @@ def _legal(name: str, taken: set[str]) -> str:
         suffix = f" {count}" * (count > 1)
         # Excel counts in UTF-16.
         cut = plain.encode("utf-16-le", "replace")[: 2 * (_NAME_LENGTH - len(suffix))]
-        found = (cut.decode("utf-16-le", "ignore").strip("' ") or "Sheet") + suffix
+        found = (cut.decode("utf-16-le", "ignore").strip("' ") or "Worksheet") + suffix
         if found.casefold() not in taken:
             break
     taken.add(found.casefold())
     return found
 
 
-def _within_limits(sheet: Sheet) -> Iterator[Sheet]:
+def _within_limits(sheet: Worksheet) -> Iterator[Worksheet]:
     """Go on in further sheets where Excel has no more rows."""
     head, step = sheet.rows[:1], _MOST_ROWS - 1
     for first in range(1, max(len(sheet.rows), 2), step):
@@ -134,7 +134,7 @@ def _write_cell(page: Any, row: int, column: int, value: Value, style: Any) -> i
     return 10
 
 
-def write_workbook(path: PathLike, sheets: Sequence[Sheet], overwrite: bool) -> None:
+def write_workbook(path: PathLike, sheets: Sequence[Worksheet], overwrite: bool) -> None:
     import xlsxwriter
 
     buffer, taken = io.BytesIO(), {"history"}  # Excel keeps that name for itself.

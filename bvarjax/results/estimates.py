@@ -11,23 +11,23 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from bvarjax.analysis import diagnostics, roots
 from bvarjax.analysis.batches import batches
+from bvarjax.analysis.diagnostics import roots, verdicts
 from bvarjax.core.checks import check_known, listing
 from bvarjax.core.errors import DataWarning, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.core.warn import warn
-from bvarjax.data.design import Layout
-from bvarjax.data.sample import Sample
+from bvarjax.data.layout import Layout
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.priors.flat import Flat
+from bvarjax.priors.conjugate.flat import Flat
 from bvarjax.regression.sparse import NEGLIGIBLE, SparseCoefficients
 from bvarjax.report.text import wrapped
-from bvarjax.results.decomposing import StructuralViews
-from bvarjax.results.forecasting import ForecastViews
-from bvarjax.results.nowcasting import NowcastViews
+from bvarjax.results.forecast.forecasting import ForecastViews
+from bvarjax.results.nowcast.nowcasting import NowcastViews
+from bvarjax.results.nowcast.updating import Release
+from bvarjax.results.structural.decomposing import StructuralViews
 from bvarjax.results.to_arviz import to_arviz
-from bvarjax.results.updating import Release
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import write_fit
 
@@ -50,11 +50,11 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
     @cached_property
     def _quantities(self) -> dict[str, np.ndarray]:
         origin = self._origin(self.model.extra_regressors(self.sample, 0).iloc[-1:])
-        return diagnostics.identified_quantities(self._draws, self.model.covariance, origin)
+        return verdicts.identified_quantities(self._draws, self.model.covariance, origin)
 
     @cached_property
     def _identified(self) -> pd.DataFrame:
-        return diagnostics.mixing_table(*self._columns(None))
+        return verdicts.mixing_table(*self._columns(None))
 
     def _columns(self, variable: str | None) -> tuple[np.ndarray, pd.Index]:
         """Return draws by (chain, draw, quantity), and the quantities' labels."""
@@ -77,13 +77,13 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
         """
         if variable is None:
             return self._identified.copy()
-        return diagnostics.mixing_table(*self._columns(variable))
+        return verdicts.mixing_table(*self._columns(variable))
 
     def nested_rhat(self, variable: str | None = None) -> pd.Series:
         """Return the nested R-hat of what `diagnostics` covers. One draw per chain is enough."""
         if self.settings.superchains is None:
             raise InputError("Nested R-hat needs a Gibbs run that was given `superchains`.")
-        return diagnostics.nested_rhat(*self._columns(variable), self.settings.superchains)
+        return verdicts.nested_rhat(*self._columns(variable), self.settings.superchains)
 
     @property
     def elbo(self) -> pd.Series | None:
@@ -96,12 +96,10 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
             return True, "The draws are exact and independent, so there is nothing to converge."
         if self.elbo is not None:
             converged = bool(self.posterior["elbo_converged"])
-            return converged, diagnostics.ascent_verdict(self.elbo.to_numpy(), converged)
+            return converged, verdicts.ascent_verdict(self.elbo.to_numpy(), converged)
         if self.settings.superchains:
-            return diagnostics.nested_verdict(self.nested_rhat())
-        return diagnostics.verdict(
-            self._identified, self.settings.chains, bool(self.settings.until)
-        )
+            return verdicts.nested_verdict(self.nested_rhat())
+        return verdicts.verdict(self._identified, self.settings.chains, bool(self.settings.until))
 
     @property
     def converged(self) -> bool:
@@ -120,9 +118,9 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
         if self.converged or self.settings.method != "gibbs":
             return []
         if self.settings.superchains:
-            failed = self.nested_rhat().loc[lambda rhat: rhat > diagnostics.RHAT_LIMIT]
+            failed = self.nested_rhat().loc[lambda rhat: rhat > verdicts.RHAT_LIMIT]
         else:
-            failed = diagnostics.failures(self._identified)
+            failed = verdicts.failures(self._identified)
         names = set(failed.index.get_level_values("series"))
         return [name for name in self.data.columns if name in names or not names]
 

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import xarray as xr
 
-from bvarjax.analysis.likelihood import pointwise_log_likelihood
+from bvarjax.analysis.diagnostics.likelihood import pointwise_log_likelihood
 from bvarjax.core.checks import check_flag
 from bvarjax.core.errors import InputError
 from bvarjax.core.warn import warn

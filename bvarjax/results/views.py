@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.forecast import Origin
-from bvarjax.analysis.volatility import error_moments
+from bvarjax.analysis.error_moments import error_moments
+from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.core.checks import check_integer, chosen
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate, time_labels
-from bvarjax.data.sample import Sample
-from bvarjax.data.treatment import Treatment
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.specification import Specification
 from bvarjax.regression.sparse import SparseCoefficients
 from bvarjax.report.marks import mark_panels, marked_names
@@ -122,7 +122,7 @@ class PosteriorViews(ABC):
 
     def plot_grid(self) -> "Figure":
         """Under `Subspace`, draw the posterior over (q, omega, theta)."""
-        from bvarjax.report.posterior import grid_charts
+        from bvarjax.report.charts.posterior_charts import grid_charts
 
         return grid_charts(self._variable("grid_probability", "Subspace with Constant()"))
 
@@ -152,8 +152,8 @@ class PosteriorViews(ABC):
 
     def plot_volatility(self, series: Names = None) -> "Figure":
         """Draw the errors' standard deviations over time, by default of twelve series."""
-        from bvarjax.report.posterior import path_charts
-        from bvarjax.report.style import noting_cut
+        from bvarjax.report.charts.posterior_charts import path_charts
+        from bvarjax.report.charts.style import noting_cut
 
         names = chosen(series, self.data.columns, default=12)
         figure = path_charts(self.volatility(names), names, "Standard deviation of the errors")
@@ -162,7 +162,7 @@ class PosteriorViews(ABC):
 
     def plot_factor_volatility(self) -> "Figure":
         """Draw the factors' standard deviations over time."""
-        from bvarjax.report.posterior import path_charts
+        from bvarjax.report.charts.posterior_charts import path_charts
 
         paths = xr.apply_ufunc(np.exp, self._variable("factor_log_variance", "factors") / 2)
         titles = [f"Factor {number}" for number in paths["factor"].values]
@@ -170,13 +170,13 @@ class PosteriorViews(ABC):
 
     def plot_loadings(self) -> "Figure":
         """Draw each factor's loadings."""
-        from bvarjax.report.posterior import loading_charts
+        from bvarjax.report.charts.posterior_charts import loading_charts
 
         return loading_charts(self._variable("loadings", "factors"), self._sds())
 
     def plot_coefficients(self) -> "Figure":
         """Draw heat maps of the slopes' medians and interquartile ranges."""
-        from bvarjax.report.posterior import coefficient_maps
+        from bvarjax.report.charts.posterior_charts import coefficient_maps
 
         return coefficient_maps(self.posterior["coefficients"], self._sds(), self.model.order)
 

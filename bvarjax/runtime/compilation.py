@@ -11,11 +11,11 @@ import jax
 import jaxlib
 
 from bvarjax.core import lease
-from bvarjax.kernels.algebra.fusion import Target, target
+from bvarjax.kernels.algebra.fusion import Tracing, target
 from bvarjax.runtime import program_cache
-from bvarjax.runtime.devices import platform
-from bvarjax.runtime.memory import cores
-from bvarjax.runtime.threads import meanwhile
+from bvarjax.runtime.machine.devices import platform
+from bvarjax.runtime.machine.memory import cores
+from bvarjax.runtime.machine.threads import meanwhile
 
 # JAX's flags that may change a program. Those that later imports add belong to other code.
 _FLAGS = [name for name in jax.config.values if "cache" not in name and "_log" not in name]
@@ -113,7 +113,7 @@ class _Call(NamedTuple):
         slots = [leaf for kind, leaf in self.leaves if kind is _Slot]
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
         is_small = _JOINS and all(math.prod(x.shape) <= _SMALL_NUMBERS for x in slots)
-        with target(Target(True, _JOINS, is_small)):
+        with target(Tracing(True, _JOINS, is_small)):
             lowered = jax.jit(flat).lower(*shapes)
         options = _options(self.new_emitters) | (_NO_LIBRARY if is_small else {})
         return meanwhile(lambda: lowered.compile(options))

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from bvarjax.runtime import devices, hosts
 from bvarjax.runtime.compilation import working_bytes
-from bvarjax.runtime.devices import Placement
-from bvarjax.runtime.disk import open_store
-from bvarjax.runtime.memory import release_freed_memory
+from bvarjax.runtime.machine import devices, hosts
+from bvarjax.runtime.machine.devices import Placement
+from bvarjax.runtime.machine.memory import release_freed_memory
+from bvarjax.runtime.machine.threads import Stopping, one_blas_thread, run_in_threads
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import Kept, Ledger, Saved, Shapes, Store, check_room
+from bvarjax.runtime.stores.disk import open_store
+from bvarjax.runtime.stores.store import Kept, Ledger, Saved, Shapes, Store, check_room
 from bvarjax.runtime.sweeps import (
     Sweep,
     advance,
@@ -33,7 +34,6 @@ from bvarjax.runtime.sweeps import (
     shapes_of,
     start_chain,
 )
-from bvarjax.runtime.threads import Stopping, one_blas_thread, run_in_threads
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES = 16e6

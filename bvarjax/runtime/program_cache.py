@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic, remove_partial_files
-from bvarjax.runtime.threads import meanwhile
+from bvarjax.runtime.machine.threads import meanwhile
 
 MOST_BYTES = 500_000_000
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")

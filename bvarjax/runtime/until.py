@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from bvarjax.runtime.driver import Chain, Job, advance_chains, finished, open_chains
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import FEWEST_DRAWS
-from bvarjax.runtime.store import Kept, Store
+from bvarjax.runtime.stores.store import Kept, Store
 
 # Takes the draws so far and the sweep that made each. Returns whether they are enough.
 Judge = Callable[[Kept, Sequence[int]], bool]

@@ -14,14 +14,14 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.folder import is_changing
 from bvarjax.core.version import package_version
-from bvarjax.data.aggregates import Aggregate
-from bvarjax.data.design import Layout, Units
 from bvarjax.data.frames import time_labels
-from bvarjax.data.sample import Sample
-from bvarjax.data.source import Source
+from bvarjax.data.layout import Layout, Units
+from bvarjax.data.sample.aggregates import Aggregate
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.source import Source
 from bvarjax.regression.sparse import Folding, SparseCoefficients
 from bvarjax.regression.terms import Terms
-from bvarjax.runtime.memory import available_bytes
+from bvarjax.runtime.machine.memory import available_bytes
 from bvarjax.storage.migrations import migrated
 from bvarjax.storage.netcdf import load_group, new_file, open_group, reading
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bvarjax.priors.hierarchical import PAPERS_SERIES
+from bvarjax.priors.conjugate.hierarchical import PAPERS_SERIES
 
 Details = dict[str, Any]
 

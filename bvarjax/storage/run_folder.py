@@ -17,10 +17,10 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path, atomic, remove_partial_files
 from bvarjax.core.folder import Folder, held
 from bvarjax.core.spec import Spec, from_dict
-from bvarjax.data.sample import Sample
-from bvarjax.runtime import hosts
-from bvarjax.runtime.disk import SPARSE, STAGE, checkpoint_names
+from bvarjax.data.sample.sample import Sample
+from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.stores.disk import SPARSE, STAGE, checkpoint_names
 from bvarjax.storage.fit_file import read_fit, write_fit
 
 _RECORD, _LOCK = "run.nc", "run.lock"

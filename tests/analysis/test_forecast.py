@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis.forecast import Origin
-from bvarjax.data.design import Layout
-from bvarjax.data.sample import Sample
+from bvarjax.analysis.forecast.paths import Origin
+from bvarjax.data.layout import Layout
+from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.recording import Sampled
-from bvarjax.results.labels import label_draws
+from bvarjax.results.labelling import label_draws
 from bvarjax.runtime.settings import Settings
 from tests.support import panel
 

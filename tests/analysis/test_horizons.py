@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis import truncated
-from bvarjax.analysis.forecast import Origin
+from bvarjax.analysis.forecast import truncated
+from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.covariance.structure import Serial
 from tests.support import panel
 

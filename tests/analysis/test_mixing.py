@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
-from bvarjax.analysis.diagnostics import mixing_table
+from bvarjax.analysis.diagnostics.verdicts import mixing_table
 
 
 def chains_of_every_kind(chains, draws):

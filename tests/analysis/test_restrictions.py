@@ -6,8 +6,8 @@ from scipy.linalg import null_space
 from scipy.stats import ortho_group
 
 import bvarjax as bv
-from bvarjax.analysis.shocks import chain, rotations, weights
-from bvarjax.data.source import Source
+from bvarjax.analysis.structural import chain, rotations, weights
+from bvarjax.data.series.source import Source
 from tests.oracles import stacked
 from tests.support import panel, plant, quick_fit
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis import roots
-from bvarjax.data.design import Layout
+from bvarjax.analysis.diagnostics import roots
+from bvarjax.data.layout import Layout
 
 
 def autoregression(slope, periods):

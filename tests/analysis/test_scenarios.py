@@ -6,11 +6,11 @@ import pytest
 from scipy import linalg, stats
 
 import bvarjax as bv
-from bvarjax.analysis import predictive
-from bvarjax.analysis.conditioning import Measure
-from bvarjax.analysis.forecast import Origin
-from bvarjax.analysis.scenarios import Conditions, simulate_scenario
-from bvarjax.data.design import Layout
+from bvarjax.analysis.forecast import predictive
+from bvarjax.analysis.forecast.conditioning import Measure
+from bvarjax.analysis.forecast.paths import Origin
+from bvarjax.analysis.forecast.scenarios import Conditions, simulate_scenario
+from bvarjax.data.layout import Layout
 from tests.inference.test_missing import conditional, lag_operator
 from tests.oracles import assert_white
 from tests.support import panel, quick_fit

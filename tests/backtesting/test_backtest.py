@@ -14,7 +14,7 @@ from statsmodels.api import OLS
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.analysis.predictive import Mixture
+from bvarjax.analysis.forecast.predictive import Mixture
 from bvarjax.backtesting.origins import complete_columns, information_sets
 from bvarjax.backtesting.run import _as_of
 from bvarjax.backtesting.scores import diebold_mariano

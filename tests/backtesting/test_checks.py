@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.analysis.predictive import Mixture
+from bvarjax.analysis.forecast.predictive import Mixture
 from bvarjax.backtesting.tasks import Prediction
 from bvarjax.cli.commands import app
 from tests.support import panel, quick_fit

@@ -9,8 +9,8 @@ from scipy import stats
 
 import bvarjax as bv
 from bvarjax.backtesting import nowcasts
-from bvarjax.data.source import Source
-from bvarjax.report.nowcast_charts import REST, releases_chart, stacked_impacts
+from bvarjax.data.series.source import Source
+from bvarjax.report.charts.nowcast_charts import REST, releases_chart, stacked_impacts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 

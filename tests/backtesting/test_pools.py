@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.analysis.predictive import Mixture
+from bvarjax.analysis.forecast.predictive import Mixture
 from bvarjax.backtesting import pools
 from bvarjax.backtesting.pools import Request, dynamic_weights, optimal_weights
 from bvarjax.backtesting.tasks import Prediction

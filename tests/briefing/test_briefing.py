@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.cli import app
 from bvarjax.inference.specification import Specification
-from bvarjax.results import forecasting
+from bvarjax.results.forecast import forecasting
 
 NAMES = ["GDPC1", "UNRATE", "FEDFUNDS"]
 NEWER = bv.datasets.us_quarterly().loc["1990":"2019Q3", NAMES]

@@ -16,7 +16,7 @@ from bvarjax.briefing.unrecorded import results_in
 from bvarjax.cli import app, job, update_job
 from bvarjax.core.files import atomic
 from bvarjax.core.folder import RECORD
-from bvarjax.runtime.store import Store
+from bvarjax.runtime.stores.store import Store
 from tests.support import FIXTURES
 
 STORED = FIXTURES / "format_2"

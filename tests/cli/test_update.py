@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.briefing.agenda import Agenda
-from bvarjax.briefing.chapters.nowcast_news import Target, news_of
+from bvarjax.briefing.chapters.nowcast_news import NowcastTarget, news_of
 from bvarjax.briefing.scenario_specs import carried
 from bvarjax.cli.commands import app
 from bvarjax.cli.config import load_config
@@ -179,7 +179,7 @@ def test_a_single_frequency_folder_without_data_options(tmp_path):
 def test_news_of_a_level_is_given_as_its_growth():
     fit = bv.VAR(2, bv.NaturalConjugate()).fit(GDP.loc[:"2019Q1"], draws=2000, progress=False)
     newer = GDP.loc[:"2019Q2"]
-    news = news_of(fit, newer, Target("GDPC1", "2019Q3"), {})
+    news = news_of(fit, newer, NowcastTarget("GDPC1", "2019Q3"), {})
     assert news.unit == "% change at an annual rate"
     assert news.table["impact"].sum() == pytest.approx(news.after - news.before)
     drawn = fit.update(newer).forecast(1).to_units("annualised").mean().iloc[0, 0]
@@ -189,7 +189,7 @@ def test_news_of_a_level_is_given_as_its_growth():
 @pytest.mark.filterwarnings("ignore:.*stand in the last row")
 def test_news_for_a_quarter_of_a_monthly_series(story, tmp_path):
     fit, newer = bv.load(story[0] / "fit.nc"), bv.read(vintage(tmp_path, "2019-06", "2019Q1"))
-    news = news_of(fit, newer, Target(MARKUP, "2019Q2"), {})
+    news = news_of(fit, newer, NowcastTarget(MARKUP, "2019Q2"), {})
     quarters = MONTHLY[MARKUP].groupby(MONTHLY.index.asfreq("Q")).mean()
     assert news.after == pytest.approx(
         100 * ((quarters / quarters.shift())["2019Q2"] ** 4 - 1), abs=0.02

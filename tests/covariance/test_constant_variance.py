@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from tests.inference.geweke.prior_laws import minnesota_variances
 from tests.oracles import regression
 from tests.support import panel, quick_fit

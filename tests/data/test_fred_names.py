@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.source import Source
+from bvarjax.data.series.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.DataWarning")
 

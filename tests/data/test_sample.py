@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.sample import select_sample
+from bvarjax.data.sample.sample import select_sample
 from tests.support import panel
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.outliers import robust_sds
+from bvarjax.data.sample.outliers import robust_sds
 from tests.support import awkward_panel, panel
 
 MODEL = bv.VAR(outliers="auto", late_starts="join", differences="trend")

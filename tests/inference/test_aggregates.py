@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import bvarjax as bv
-from bvarjax.data.aggregates import weights_of
-from bvarjax.data.ties import as_matrix
+from bvarjax.data.sample.aggregates import weights_of
+from bvarjax.data.sample.ties import as_matrix
 from bvarjax.kernels.regression import missing
 from bvarjax.observation.stages import Equations
 from tests.inference.test_missing import lag_operator

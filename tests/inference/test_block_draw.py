@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.moves.equations import DrawEquations
 from bvarjax.kernels.regression.weighted import Regressions
@@ -36,6 +36,8 @@ def test_a_shared_pattern_gives_the_draws_of_the_general_form(coupled, monkeypat
         return step(position) * jnp.exp(-state.log_variance / 2)
 
     by_lag, by_equation = prior.pattern(state, design)
-    general, patterned, wrong = map(drawn, [None, (by_lag, by_equation), (by_lag, by_equation[::-1])])
+    general, patterned, wrong = map(
+        drawn, [None, (by_lag, by_equation), (by_lag, by_equation[::-1])]
+    )
     np.testing.assert_allclose(patterned, general, atol=1e-7)
     assert not np.allclose(wrong, general, atol=1e-2)

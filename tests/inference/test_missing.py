@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis.forecast import Origin, simulate_forecast
-from bvarjax.data.design import Layout
+from bvarjax.analysis.forecast.paths import Origin, simulate_forecast
+from bvarjax.data.layout import Layout
 from bvarjax.kernels.regression.missing import Unknown, visit_missing
 from tests.oracles import assert_white
 from tests.support import panel, quick_fit

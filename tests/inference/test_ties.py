@@ -7,8 +7,8 @@ import pytest
 from jax.extend.core import Jaxpr
 
 import bvarjax as bv
-from bvarjax.data.aggregates import weights_of
-from bvarjax.data.ties import Tie, as_matrix, stand_in
+from bvarjax.data.sample.aggregates import weights_of
+from bvarjax.data.sample.ties import Tie, as_matrix, stand_in
 from bvarjax.kernels.algebra.banded import banded_cholesky
 from bvarjax.observation.gaps import _packed
 from tests.mixed import given_sums, monthly, published

@@ -13,8 +13,8 @@ import xarray as xr
 
 import bvarjax as bv
 from bvarjax.covariance.factor_sv import identify_factors
-from bvarjax.data.design import Layout, Units
-from bvarjax.data.sample import select_sample
+from bvarjax.data.layout import Layout, Units
+from bvarjax.data.sample.sample import select_sample
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))

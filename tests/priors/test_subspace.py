@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
-from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS, make_grid
+from bvarjax.data.layout import Layout
+from bvarjax.priors.conjugate.subspace_grid import LEVELS, WEIGHTS, make_grid
 from bvarjax.regression.design import Design
 from bvarjax.storage.migrations import migrated
 from tests import oracles

@@ -9,14 +9,14 @@ import pytest
 from scipy import linalg
 
 import bvarjax as bv
-from bvarjax.analysis.conditioning import Measure
-from bvarjax.analysis.forecast import Origin, simulate_forecast
-from bvarjax.analysis.predictive import predictive_mixtures
-from bvarjax.analysis.responses import contributions
-from bvarjax.analysis.scenarios import Conditions, simulate_scenario
-from bvarjax.analysis.window import Known, Window
+from bvarjax.analysis.forecast.conditioning import Measure
+from bvarjax.analysis.forecast.paths import Origin, simulate_forecast
+from bvarjax.analysis.forecast.predictive import predictive_mixtures
+from bvarjax.analysis.forecast.scenarios import Conditions, simulate_scenario
+from bvarjax.analysis.forecast.window import Known, Window
+from bvarjax.analysis.structural.responses import contributions
 from bvarjax.covariance.densities import Distances
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.regression.dynamics import DenseDynamics, Dynamics
 from tests.oracles import assert_white
 

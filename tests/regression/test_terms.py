@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.analysis.forecast import Origin
+from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.core.entries import ENTRY
 from bvarjax.inference.gibbs.moves.parts import DrawStage
 from bvarjax.regression.sparse import SparseDynamics

@@ -12,10 +12,11 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.data.source import Source
-from bvarjax.report import labels, workbook
+from bvarjax.data.series.source import Source
+from bvarjax.report import workbook
+from bvarjax.report.charts import labels
 from bvarjax.report.numbers import chance, decimals_for, rounded, ticks
-from bvarjax.report.workbook import Sheet, write_workbook
+from bvarjax.report.workbook import Worksheet, write_workbook
 
 TEXTS = ["=1+1", "{=A1}", "https://example.org", "<r><t>x</t></r>", "007"]
 
@@ -95,9 +96,9 @@ def test_to_excel_has_the_nowcast_and_keeps_an_earlier_file(forecast, tmp_path):
 def test_text_stays_text_and_sheets_get_legal_names(tmp_path):
     names = ["a/b", "A:B", "History", "'''", "x" * 40, "x" * 41]
     row = [*TEXTS, pd.Period("1850Q1"), np.nan, 1.5]
-    write_workbook(tmp_path / "f.xlsx", [Sheet(name, [row]) for name in names], False)
+    write_workbook(tmp_path / "f.xlsx", [Worksheet(name, [row]) for name in names], False)
     book = openpyxl.load_workbook(tmp_path / "f.xlsx")
-    assert book.sheetnames == ["a b", "A B 2", "History 2", "Sheet", "x" * 31, "x" * 29 + " 2"]
+    assert book.sheetnames == ["a b", "A B 2", "History 2", "Worksheet", "x" * 31, "x" * 29 + " 2"]
     (cells,) = book["a b"]
     assert [x.value for x in cells] == [*TEXTS, "1850Q1", None, 1.5]
     assert all(x.data_type == "s" and not x.hyperlink for x in cells[:6])
@@ -157,6 +158,6 @@ def test_dates_that_excel_cannot_hold_are_text(tmp_path):
     early = [pd.Period(x) for x in ("1899Q4", "1900-01-01", "1900-02", "1900")]
     early.append(pd.Period("1900Q1", "Q-MAR"))
     later = [pd.Period(x) for x in ("1900-03", "2300Q1")]
-    write_workbook(tmp_path / "a.xlsx", [Sheet("a", [[*early, *later]])], False)
+    write_workbook(tmp_path / "a.xlsx", [Worksheet("a", [[*early, *later]])], False)
     cells = next(openpyxl.load_workbook(tmp_path / "a.xlsx")["a"].values)
     assert cells == (*map(str, early), datetime.datetime(1900, 3, 1), datetime.datetime(2300, 1, 1))

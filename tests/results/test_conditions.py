@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bvarjax as bv
-from bvarjax.analysis import conditioning
+from bvarjax.analysis.forecast import conditioning
 from tests.inference.test_missing import conditional, lag_operator
 from tests.oracles import assert_white
 from tests.results.published import CODES, MODEL, levels_of

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import bvarjax as bv
-from bvarjax.analysis.window import Window
+from bvarjax.analysis.forecast.window import Window
 from tests.mixed import GROWTH, monthly, published
 from tests.oracles import assert_white
 from tests.results.test_conditions import frozen

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from tests.support import panel, quick_fit
 
 DATA = panel(120)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bvarjax as bv
-from bvarjax.data.source import Source
+from bvarjax.data.series.source import Source
 from tests.results.published import CODES, MODEL, carried_on, in_unit, levels_of, one_draw
 
 UNITS = ["levels", "change", "growth", "annualised", "year-on-year"]

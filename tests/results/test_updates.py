@@ -63,7 +63,7 @@ def test_new_levels_of_a_rate_are_not_taken_for_its_changes():
 @pytest.mark.parametrize("read", [bv.datasets.us_quarterly, bv.datasets.us_monthly])
 @pytest.mark.parametrize("transform", [True, False])
 def test_the_pandemic_is_possible(read, transform):
-    from bvarjax.data.releases import with_release
+    from bvarjax.data.sample.releases import with_release
 
     data = read(transform).loc["1990":]
     sample = bv.VAR(1, bv.Flat()).sample(data[:"2019"])
@@ -135,7 +135,7 @@ def test_a_favar_takes_the_table_that_it_was_fitted_to():
 
 
 def test_a_tracked_release_is_prepared_once(monkeypatch):
-    from bvarjax.results import nowcasting
+    from bvarjax.results.nowcast import nowcasting
 
     calls, prepare = [], nowcasting.with_release
     monkeypatch.setattr(nowcasting, "with_release", lambda *x: calls.append(1) or prepare(*x))

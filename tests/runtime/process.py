@@ -8,7 +8,7 @@ import chex
 import jax
 
 import bvarjax as bv
-from bvarjax.runtime import hosts
+from bvarjax.runtime.machine import hosts
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(1, bv.Minnesota(), bv.Constant())

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.covariance.base import Covariance
+from bvarjax.covariance.covariance import Covariance
 from bvarjax.kernels.algebra.banded import tridiagonal_draw
-from bvarjax.priors.base import Prior
+from bvarjax.priors.prior import Prior
 from tests.support import (
     FIXTURES,
     arrays_of,

@@ -11,7 +11,7 @@ import bvarjax as bv
 from bvarjax.core import lease
 from bvarjax.core.folder import RECORD, held
 from bvarjax.runtime import compilation
-from bvarjax.runtime.disk import DiskStore
+from bvarjax.runtime.stores.disk import DiskStore
 from tests.support import panel, quick_fit
 
 fcntl = pytest.importorskip("fcntl")

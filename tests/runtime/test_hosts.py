@@ -13,7 +13,7 @@ import pytest
 from jax.experimental import multihost_utils
 
 import bvarjax as bv
-from bvarjax.runtime import hosts
+from bvarjax.runtime.machine import hosts
 from tests.runtime.process import MODEL, RUN
 from tests.support import ROOT, arrays_of, panel, quick_fit
 

@@ -15,8 +15,8 @@ import xarray as xr
 from filelock import FileLock
 
 import bvarjax as bv
-from bvarjax.runtime import threads
-from bvarjax.runtime.store import Store
+from bvarjax.runtime.machine import threads
+from bvarjax.runtime.stores.store import Store
 from bvarjax.storage import fit_file as storage
 from tests.support import FIXTURES, panel, quick_fit
 

@@ -7,8 +7,9 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.inference.variational import ascent as variational
-from bvarjax.runtime import cgroups, devices, driver
-from bvarjax.runtime.memory import available_bytes, cores
+from bvarjax.runtime import driver
+from bvarjax.runtime.machine import cgroups, devices
+from bvarjax.runtime.machine.memory import available_bytes, cores
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(1, bv.Minnesota(), bv.Constant())
@@ -103,7 +104,7 @@ def test_temporaries_that_exceed_the_device_are_refused(method, work, monkeypatc
 def test_chains_that_share_a_device_must_fit_together(monkeypatch):
     accelerator(monkeypatch, 1500)
     monkeypatch.setattr(driver, "working_bytes", lambda *_: 1000)
-    monkeypatch.setattr("bvarjax.runtime.devices.cores", lambda: 2)
+    monkeypatch.setattr("bvarjax.runtime.machine.devices.cores", lambda: 2)
     with pytest.raises(bv.InputError, match=r"2 chains at once.*'sequential'"):
         quick_fit(MODEL, panel(), chain_method="threads")
     assert quick_fit(MODEL, panel(), chain_method="sequential").settings.chains == 2

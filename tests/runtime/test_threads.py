@@ -12,9 +12,9 @@ import bvarjax as bv
 from bvarjax.backtesting.executors import run_locally
 from bvarjax.backtesting.tasks import Task
 from bvarjax.core.warn import warn
-from bvarjax.runtime import devices, threads
+from bvarjax.runtime.machine import devices, threads
+from bvarjax.runtime.machine.threads import one_blas_thread, run_in_threads
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.threads import one_blas_thread, run_in_threads
 from tests.support import panel
 
 NAMES = ("jax_default_device", "jax_default_matmul_precision", "jax_disable_jit", "jax_debug_nans")

@@ -9,9 +9,9 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import bvarjax as bv
-from bvarjax.analysis.diagnostics import Monitor
+from bvarjax.analysis.diagnostics.verdicts import Monitor
 from bvarjax.cli.commands import app
-from bvarjax.runtime import disk
+from bvarjax.runtime.stores import disk
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))

@@ -11,7 +11,7 @@ import xarray as xr
 
 import bvarjax as bv
 from bvarjax.inference.pairs import engine_of
-from bvarjax.runtime.disk import DiskStore
+from bvarjax.runtime.stores.disk import DiskStore
 from bvarjax.runtime.sweeps import shapes_of
 from bvarjax.storage.run_folder import opened_run, read_run
 from tests.support import FIXTURES, panel

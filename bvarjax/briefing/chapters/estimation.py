@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.diagnostics import failures
+from bvarjax.analysis.diagnostics.verdicts import failures
 from bvarjax.briefing.agenda import KEPT_PLAN, PANELS_A_PAGE, Agenda
 from bvarjax.briefing.briefing import Chapter, Content
 from bvarjax.report.page import Section, png

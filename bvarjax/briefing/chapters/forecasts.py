@@ -9,14 +9,14 @@ from bvarjax.briefing.agenda import Agenda
 from bvarjax.briefing.briefing import Chapter, Content
 from bvarjax.briefing.projections import Projections, View, reaching
 from bvarjax.core.checks import listing
-from bvarjax.data.periods import describe_frequency
+from bvarjax.data.time.periods import describe_frequency
+from bvarjax.report.long_table import forecast_sheet, joined, long_table
 from bvarjax.report.outlook import by_frequency
-from bvarjax.report.page import Chart, Entry, Section, Verdict, png
-from bvarjax.report.sheets import forecast_sheet, joined, long_table
+from bvarjax.report.page import Entry, InlineChart, Section, Verdict, png
 from bvarjax.report.text import wrapped
 from bvarjax.report.workbook import tables_sheet
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.forecast import Forecast
+from bvarjax.results.forecast.forecast import Forecast
 
 _KEY = (
     "Each forecast is the median. The range under it holds 68% of the outcomes. "
@@ -53,8 +53,8 @@ def _trust(fit: Estimates, ahead: Projections) -> Verdict:
     return Verdict(f"{done}. The forecast assumes that past patterns hold.", True)
 
 
-def _charts(view: View) -> list[Chart]:
-    return [Chart.of(view.by_period[name]) for name in view.shown]
+def _charts(view: View) -> list[InlineChart]:
+    return [InlineChart.of(view.by_period[name]) for name in view.shown]
 
 
 def outlook(fit: Estimates, ahead: Projections, heading: Sequence[str]) -> Chapter:
@@ -125,7 +125,7 @@ def _tabled(whole: Forecast, agenda: Agenda, reach: int) -> dict[str, Content]:
 
 def all_series(fit: Estimates, ahead: Projections, agenda: Agenda) -> Chapter:
     base, levels = ahead.baseline, agenda.quantiles
-    entries = [Entry(k, Chart.of(x), base.tables([k])) for k, x in base.by_period.items()]
+    entries = [Entry(k, InlineChart.of(x), base.tables([k])) for k, x in base.by_period.items()]
     parts = {"All periods": base.periods, "All years": base.years}
     files = _tabled(ahead.tabled, agenda, reaching(fit.sample, agenda.horizon))
     return Chapter(

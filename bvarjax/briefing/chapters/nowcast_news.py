@@ -12,15 +12,15 @@ from bvarjax.briefing.agenda import GDP
 from bvarjax.briefing.briefing import Chapter
 from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
-from bvarjax.data.business import stepped
-from bvarjax.data.sample import Sample
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.time.business import stepped
 from bvarjax.report.numbers import MINUS, decimals_of, rounded
 from bvarjax.report.page import Section, png
 from bvarjax.report.tables import Cell, Row, Table
 from bvarjax.report.text import wrapped
-from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
+from bvarjax.report.workbook import Worksheet, list_sheet, tables_sheet
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.quarters import as_published
+from bvarjax.results.forecast.quarters import as_published
 
 _COLUMNS = ["value", "expected", "surprise", "weight", "impact"]
 _KEYS = ["series", "date", "kind"]
@@ -38,15 +38,15 @@ _KEY = (
 )
 
 
-class Target(NamedTuple):
+class NowcastTarget(NamedTuple):
     series: str
     period: str
 
 
-class News(NamedTuple):
+class NowcastChange(NamedTuple):
     """The mean nowcast before and after, and a row for each value, the largest impact first."""
 
-    target: Target
+    target: NowcastTarget
     title: str
     unit: str
     before: float
@@ -54,7 +54,9 @@ class News(NamedTuple):
     table: pd.DataFrame
 
 
-def target_of(sample: Sample, headline: Sequence[str], series: str | None, period: Any) -> Target:
+def target_of(
+    sample: Sample, headline: Sequence[str], series: str | None, period: Any
+) -> NowcastTarget:
     """By default, the first open period of GDP, of another coarser series, or of the headline."""
     if series is None:
         gdp = [name for name in sample.aggregates if name.upper() in (*GDP, "GDP")]
@@ -63,7 +65,7 @@ def target_of(sample: Sample, headline: Sequence[str], series: str | None, perio
     check_known("series", [series], sample.history.columns)
     past = as_published(sample, series).history
     following = stepped(past.loc[: past.last_valid_index()].index, [1])[0]
-    return Target(series, str(following if period is None else period))
+    return NowcastTarget(series, str(following if period is None else period))
 
 
 def _secant(rise: float, run: float, tangent: float) -> float:
@@ -129,7 +131,9 @@ def _readable(table: pd.DataFrame, sample: Sample) -> pd.DataFrame:
     return found.sort_values("impact", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
-def news_of(fit: Estimates, newer: pd.DataFrame, target: Target, units: Mapping[str, str]) -> News:
+def news_of(
+    fit: Estimates, newer: pd.DataFrame, target: NowcastTarget, units: Mapping[str, str]
+) -> NowcastChange:
     """Explain the nowcast, in the unit that the report shows wherever that can be done."""
     own = as_published(fit.sample, target.series)
     unit, table = units.get(target.series, "published"), None
@@ -146,12 +150,12 @@ def news_of(fit: Estimates, newer: pd.DataFrame, target: Target, units: Mapping[
             logs = np.array([table.attrs["before"], table.attrs["after"]])  # Of a quarter's months.
             table = _as_rate(table, logs, 4 / own.scale, own.label("annualised"))
     found, title = table.attrs, fit.sample.source.title(target.series)
-    settled = Target(target.series, found["period"])
+    settled = NowcastTarget(target.series, found["period"])
     before, after = float(found["before"]), float(found["after"])
-    return News(settled, title, found["unit"], before, after, _readable(table, fit.sample))
+    return NowcastChange(settled, title, found["unit"], before, after, _readable(table, fit.sample))
 
 
-def path_rows(news: News, updated: Estimates, name: str) -> list[dict[str, Any]]:
+def path_rows(news: NowcastChange, updated: Estimates, name: str) -> list[dict[str, Any]]:
     """Sum a release's impacts by series."""
     release = f"{name}, to {updated.sample.history.index[-1]}"
     sums = news.table.groupby(["series", "name"], sort=False)["impact"].sum().reset_index()
@@ -165,7 +169,7 @@ def _places(one: float, other: float) -> int:
     return int(np.clip(decimals_of(np.array([one - other])) - 1, usual, usual + 2))
 
 
-def _table(news: News, most: int, columns: list[str], decimals: int) -> Table:
+def _table(news: NowcastChange, most: int, columns: list[str], decimals: int) -> Table:
     """Tabulate the largest impacts, then the sum of the others, and the total."""
     rows = []
     for _, x in news.table.iloc[:most].iterrows():
@@ -181,9 +185,9 @@ def _table(news: News, most: int, columns: list[str], decimals: int) -> Table:
     return Table("Release", columns, rows)
 
 
-def news_chapter(news: News, rows: list[dict[str, Any]]) -> Chapter:
+def news_chapter(news: NowcastChange, rows: list[dict[str, Any]]) -> Chapter:
     """`rows` are the `path_rows` of this release, after those of any earlier ones."""
-    from bvarjax.report.nowcast_charts import releases_chart
+    from bvarjax.report.charts.nowcast_charts import releases_chart
 
     heading, path = f"{news.title}, {news.target.period} ({news.unit})", pd.DataFrame(rows)
     chart = png(releases_chart(path.assign(series=path["name"]), heading))
@@ -197,10 +201,12 @@ def news_chapter(news: News, rows: list[dict[str, Any]]) -> Chapter:
     ]
     table = _table(news, _ON_THE_PAGE, _COLUMNS, decimals + 1)
     images = {"The nowcast after each update": chart}
-    sheet = Sheet("News", [*tables_sheet("", lines).rows, [], *list_sheet("", news.table).rows])
+    sheet = Worksheet(
+        "NowcastChange", [*tables_sheet("", lines).rows, [], *list_sheet("", news.table).rows]
+    )
     short = _table(news, _IN_THE_TERMINAL, ["value", "expected", "impact"], decimals + 1)
     return Chapter(
-        [Section("News", lines, tables=[table], images=images, notes=[_KEY])],
+        [Section("NowcastChange", lines, tables=[table], images=images, notes=[_KEY])],
         [sheet, list_sheet("Nowcast path", path)],
         {"news.csv": news.table, "nowcast_path.csv": path, "nowcast_path.png": chart},
         f"{wrapped(*lines)}\n\n{short}".replace(MINUS, "-"),

@@ -9,14 +9,14 @@ from jaxtyping import Float
 from bvarjax.analysis.units import Converter
 from bvarjax.briefing.briefing import Chapter
 from bvarjax.briefing.projections import View
-from bvarjax.data.periods import describe_frequency
+from bvarjax.data.time.periods import describe_frequency
+from bvarjax.report.long_table import summary_columns
 from bvarjax.report.outlook import BANDS, Outlook
-from bvarjax.report.page import Chart, Section
-from bvarjax.report.sheets import summary_columns
+from bvarjax.report.page import InlineChart, Section
 from bvarjax.report.tables import Cell, Row, Table
 from bvarjax.report.workbook import list_sheet
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.quarters import as_published
+from bvarjax.results.forecast.quarters import as_published
 
 _RECENT_ROWS, _CHARTED_ROWS, _MOST_CHARTS = 3, 24, 4
 
@@ -38,12 +38,14 @@ def _estimates(
 
 def _chart(
     fit: Estimates, name: str, draws: Float[np.ndarray, "chain draw row"], unit: str
-) -> Chart:
+) -> InlineChart:
     dates = fit.sample.history.index[-_CHARTED_ROWS:]
     title = f"{fit.sample.source.title(name)}, {describe_frequency(dates)} estimate"
     bands = np.quantile(draws[..., -_CHARTED_ROWS:], BANDS, (0, 1))
     unseen, marked = np.full(len(dates), np.nan), name in fit.unreliable
-    return Chart.of(Outlook(name, title, unit, dates, len(dates) - 1, unseen, bands, None, marked))
+    return InlineChart.of(
+        Outlook(name, title, unit, dates, len(dates) - 1, unseen, bands, None, marked)
+    )
 
 
 def _open_rows(outlook: Outlook, newest: pd.Period) -> Iterator[Row]:

@@ -13,14 +13,14 @@ from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced
 from bvarjax.data.frames import time_labels
-from bvarjax.report.page import Chart, Section, Verdict, png
+from bvarjax.report.page import InlineChart, Section, Verdict, png
 from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of, shock_name
 from bvarjax.report.tables import Table
 from bvarjax.report.text import quantile_name, wrapped
-from bvarjax.report.workbook import Sheet, list_sheet, tables_sheet
-from bvarjax.results.computing import SPARSE
+from bvarjax.report.workbook import Worksheet, list_sheet, tables_sheet
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.structural import Structural, renamed
+from bvarjax.results.structural.computing import SPARSE
+from bvarjax.results.structural.structural import Structural, renamed
 
 PARTS = ("responses", "shares", "history", "shocks")
 FILES = tuple(f"structural_{part}.csv" for part in PARTS)
@@ -111,7 +111,7 @@ def _analyse(fit: Estimates, table: Choices, levels: Sequence[float]) -> Analysi
 
 def _sections(name: str, one: Analysis) -> Iterator[Section]:
     for place, shock in enumerate(one.names):
-        charts = [Chart.of(path) for path in paths_of(one.responses, shock)]
+        charts = [InlineChart.of(path) for path in paths_of(one.responses, shock)]
         title = f"Shocks: {name}" + f", {shock_name(one.responses, shock)}" * (len(one.names) > 1)
         lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
         yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
@@ -133,7 +133,7 @@ def _by_period(history: Structural, estimated: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels, parts.reset_index(drop=True)], axis=1)
 
 
-def _sheets(name: str, one: Analysis) -> Iterator[Sheet]:
+def _sheets(name: str, one: Analysis) -> Iterator[Worksheet]:
     lines = [f"Shocks: {name}", *one.responses.notes, one.verdict.text]
     yield tables_sheet(name, lines, [x for shock in one.names for x in one.tables(shock)])
     frames = dict(one.frames)
@@ -147,7 +147,7 @@ def _sheets(name: str, one: Analysis) -> Iterator[Sheet]:
 
 def chapter(fit: Estimates, agenda: Agenda) -> Chapter:
     """An analysis that fails has its reason instead, and the other results still stand."""
-    sections, sheets, texts, frames = list[Section](), list[Sheet](), [], {}
+    sections, sheets, texts, frames = list[Section](), list[Worksheet](), [], {}
     for name, table in agenda.structural.items():
         try:
             with silenced(ConvergenceWarning), silenced(DataWarning):  # The verdict tells.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bvarjax.core.errors import DataError
-from bvarjax.data.dates import spellings
+from bvarjax.data.time.dates import spellings
 
 DASHES = frozenset({"-", "--", "\u2013", "\u2014", "\u2212", "\uff0d"})
 _MISSING = DASHES | {

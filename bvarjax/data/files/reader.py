@@ -14,16 +14,16 @@ from bvarjax.core.checks import is_number, listing
 from bvarjax.core.errors import DataError, DataWarning, naming
 from bvarjax.core.files import PathLike
 from bvarjax.core.warn import warn
-from bvarjax.data.declaring import Scale, Texts, aggregated, declare, said, with_codes
+from bvarjax.data.files.formats.sheets import Found, tables_in
+from bvarjax.data.files.formats.sources import Decoding
+from bvarjax.data.files.layouts.table import LAYOUTS, Hints
 from bvarjax.data.files.selection import require, selected, told_apart
-from bvarjax.data.files.sheets import Found, tables_in
-from bvarjax.data.files.sources import Decoding
-from bvarjax.data.files.table import LAYOUTS, Hints
-from bvarjax.data.files.values import Conversion, Levels, levels_of
-from bvarjax.data.frequencies import HOWS, How, join
-from bvarjax.data.periods import FREQUENCIES, describe_frequency
-from bvarjax.data.prepare import remove_outliers
-from bvarjax.data.transforms import Codes, as_codes
+from bvarjax.data.files.values import Conversion, ReadLevels, levels_of
+from bvarjax.data.series.declaring import Scale, Texts, aggregated, declare, said, with_codes
+from bvarjax.data.series.prepare import remove_outliers
+from bvarjax.data.series.transforms import Codes, as_codes
+from bvarjax.data.time.frequencies import HOWS, How, join
+from bvarjax.data.time.periods import FREQUENCIES, describe_frequency
 
 
 class Reading(NamedTuple):
@@ -159,7 +159,7 @@ def reading(path: PathLike | Sequence[PathLike], **options: Any) -> Reading:
 
 def _converted(
     found: Found, conversion: Conversion, applied: Mapping[str, int], scales: Mapping[str, float]
-) -> Levels:
+) -> ReadLevels:
     """Series that the file holds in logs or in changes are aggregated by way of their levels."""
     if conversion.to is None or all(applied.get(x.name, 1) == 1 for x in found.table.columns):
         return levels_of(found, conversion)
@@ -179,7 +179,7 @@ def _codes(tables: list[Found], given: Codes) -> dict[str, int]:
     return {name: code for name, code in found.items() if code is not None} | codes
 
 
-def _joined(parts: list[Levels], tables: list[Found]) -> tuple[pd.DataFrame, list[str]]:
+def _joined(parts: list[ReadLevels], tables: list[Found]) -> tuple[pd.DataFrame, list[str]]:
     if len(parts) == 1:
         return parts[0].frame, []
     for found in tables:
@@ -197,7 +197,7 @@ def _joined(parts: list[Levels], tables: list[Found]) -> tuple[pd.DataFrame, lis
     ]
 
 
-def _described(frame: pd.DataFrame, parts: list[Levels], codes: dict[str, int]) -> pd.DataFrame:
+def _described(frame: pd.DataFrame, parts: list[ReadLevels], codes: dict[str, int]) -> pd.DataFrame:
     titles = [title for part in parts for title in part.titles]
     texts = {
         "descriptions": {x.name: x.description for x in titles if x.description},

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError
-from bvarjax.data.files import size
-from bvarjax.data.files.sheets import Found
-from bvarjax.data.files.table import Column
+from bvarjax.data.files.formats import size
+from bvarjax.data.files.formats.sheets import Found
+from bvarjax.data.files.layouts.table import Column
 from bvarjax.data.files.values import blanked, usual_series
 
 

@@ -9,10 +9,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.core.errors import DataError
-from bvarjax.data.business import without_weekends
-from bvarjax.data.calendars import counts_like_a_calendar
-from bvarjax.data.dates import is_utc, may_be_evenings_before, seconds_of_day, spellings
-from bvarjax.data.files import size, words
 from bvarjax.data.files.cells import (
     DASHES,
     are_remarks,
@@ -21,10 +17,15 @@ from bvarjax.data.files.cells import (
     read_column,
     suspect_value,
 )
-from bvarjax.data.files.sheets import Found
-from bvarjax.data.files.table import Column, Table, Title
-from bvarjax.data.frequencies import How, aggregate, own_frequency, rules, without_skips
-from bvarjax.data.periods import Label, check_steps, months_in, read_periods, unit_of
+from bvarjax.data.files.formats import size
+from bvarjax.data.files.formats.sheets import Found
+from bvarjax.data.files.layouts import words
+from bvarjax.data.files.layouts.table import Column, TextTable, Title
+from bvarjax.data.time.business import without_weekends
+from bvarjax.data.time.calendars import counts_like_a_calendar
+from bvarjax.data.time.dates import is_utc, may_be_evenings_before, seconds_of_day, spellings
+from bvarjax.data.time.frequencies import How, aggregate, own_frequency, rules, without_skips
+from bvarjax.data.time.periods import Label, check_steps, months_in, read_periods, unit_of
 
 
 class Conversion(NamedTuple):
@@ -37,7 +38,7 @@ class Conversion(NamedTuple):
     how: How = "mean"
 
 
-class Levels(NamedTuple):
+class ReadLevels(NamedTuple):
     frame: pd.DataFrame
     titles: list[Title]
     notes: list[str]
@@ -51,7 +52,7 @@ def blanked(column: Column, missing: Sequence[str | float]) -> Column:
     return replace(column, cells=["" if cell in markers else cell for cell in column.cells])
 
 
-def usual_series(table: Table) -> Table:
+def usual_series(table: TextTable) -> TextTable:
     """Keep the columns that are series, and note the remarks and flags that are not."""
     columns = [column for column in table.columns if not column.restates_dates]
     columns = [x for x in columns if any(x.cells) or x.name not in words.FLAG]
@@ -61,7 +62,7 @@ def usual_series(table: Table) -> Table:
     return replace(table, columns=kept or columns, notes=table.notes + notes * bool(kept))
 
 
-def levels_of(found: Found, options: Conversion) -> Levels:
+def levels_of(found: Found, options: Conversion) -> ReadLevels:
     """Return the series, oldest row first, at the frequency that was asked for."""
     table, notes = found.table, list(found.table.notes)
     index = _index(table, options, notes)
@@ -84,10 +85,10 @@ def levels_of(found: Found, options: Conversion) -> Levels:
     if options.to is not None:
         frame, partial = aggregate(frame, options.to, options.how)
         notes += partial
-    return Levels(frame, titles, notes + list(reversed(suspects.values())))
+    return ReadLevels(frame, titles, notes + list(reversed(suspects.values())))
 
 
-def _decimal(table: Table, separator: str | None) -> str:
+def _decimal(table: TextTable, separator: str | None) -> str:
     # With commas or spaces between the cells, only a comma within one can raise a doubt.
     if separator is None or (
         separator in ", " and not any("," in "".join(x.cells) for x in table.columns)
@@ -97,7 +98,7 @@ def _decimal(table: Table, separator: str | None) -> str:
     return find_decimal(cells, separator)
 
 
-def _index(table: Table, options: Conversion, notes: list[str]) -> pd.Index:
+def _index(table: TextTable, options: Conversion, notes: list[str]) -> pd.Index:
     rows, labels = len(table.columns[0].cells), table.labels
     if options.to is None:
         size.check_periods(rows)
@@ -119,7 +120,7 @@ def _index(table: Table, options: Conversion, notes: list[str]) -> pd.Index:
     return index
 
 
-def _days_if_mixed(index: pd.PeriodIndex, table: Table) -> pd.PeriodIndex:
+def _days_if_mixed(index: pd.PeriodIndex, table: TextTable) -> pd.PeriodIndex:
     """Series of different frequencies, such as weekly and monthly, share no periods but days."""
     labels, form = table.labels or [], table.date_format
     is_settled = index.freqstr == "D" or (index.is_unique and months_in(index) >= 1)
@@ -153,7 +154,7 @@ def _doubts(index: pd.PeriodIndex, labels: Sequence[Label], date_format: str | N
     return []
 
 
-def _in_order(frame: pd.DataFrame, table: Table, options: Conversion) -> pd.DataFrame:
+def _in_order(frame: pd.DataFrame, table: TextTable, options: Conversion) -> pd.DataFrame:
     """Sort the rows, aggregate the times of a day, and drop rows that only restate a date."""
     if not frame.index.is_unique:
         times = [seconds_of_day(text) for _, text in table.labels or ()]

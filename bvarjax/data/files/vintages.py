@@ -10,14 +10,14 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError
 from bvarjax.core.files import PathLike, as_path
-from bvarjax.data.dates import spellings
-from bvarjax.data.declaring import declare, said
+from bvarjax.data.files.formats.sources import TABLE_SUFFIXES
 from bvarjax.data.files.reader import read, reading
 from bvarjax.data.files.selection import require
-from bvarjax.data.files.sources import TABLE_SUFFIXES
-from bvarjax.data.frequencies import join
-from bvarjax.data.prepare import remove_outliers, transform
-from bvarjax.data.transforms import as_codes
+from bvarjax.data.series.declaring import declare, said
+from bvarjax.data.series.prepare import remove_outliers, transform
+from bvarjax.data.series.transforms import as_codes
+from bvarjax.data.time.dates import spellings
+from bvarjax.data.time.frequencies import join
 
 # The Philadelphia Fed writes ROUTPUT65Q4 and EMPLOY65M11, and ALFRED writes GDPC1_20200130.
 _HEADING = re.compile(

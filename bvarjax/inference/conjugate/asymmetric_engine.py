@@ -27,8 +27,8 @@ from bvarjax.kernels.arrays import Grid, Scalar, Square
 from bvarjax.kernels.conjugate.posterior import Posterior, Regressors, Targets
 from bvarjax.kernels.variates.gamma import gamma
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
-from bvarjax.priors.conjugate import ConjugateData
+from bvarjax.priors.conjugate.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.conjugate.conjugate import ConjugateData
 from bvarjax.regression.design import Design
 from bvarjax.runtime.settings import Settings
 

@@ -14,9 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from bvarjax.core.abilities import CompilesSetUp, GuessesMode
 from bvarjax.core.errors import InputError
-from bvarjax.covariance.base import (
-    SeparableCovariance,
-)
+from bvarjax.covariance.covariance import SeparableCovariance
 from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs.chains import Chains
@@ -28,7 +26,13 @@ from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.algebra.optimise import Point, maximise_by_values
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import Posterior
-from bvarjax.priors.conjugate import Candidates, ConjugateData, ConjugatePrior, Summaries, checked
+from bvarjax.priors.conjugate.conjugate import (
+    Candidates,
+    ConjugateData,
+    ConjugatePrior,
+    Summaries,
+    checked,
+)
 from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
 from bvarjax.runtime.settings import Settings

@@ -7,8 +7,8 @@ import numpy as np
 
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled
-from bvarjax.runtime.batches import Draw, drawing_into
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.stores.independent_draws import Draw, drawing_into
 
 
 def _stored(dtype: np.dtype, settings: Settings) -> np.dtype:

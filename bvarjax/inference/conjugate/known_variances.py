@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bvarjax.covariance.base import (
-    GibbsCovariance,
-)
+from bvarjax.covariance.covariance import GibbsCovariance
 from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
 from bvarjax.kernels.regression.ridge import Ridge, ridge
 from bvarjax.kernels.variates.random import normal
-from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 from bvarjax.runtime.settings import Settings
 

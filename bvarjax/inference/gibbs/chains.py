@@ -11,7 +11,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled, whole_draws
 from bvarjax.runtime.driver import Job, Starter, run_jobs
 from bvarjax.runtime.settings import Settings
-from bvarjax.runtime.store import Kept
+from bvarjax.runtime.stores.store import Kept
 from bvarjax.runtime.until import run_until
 
 

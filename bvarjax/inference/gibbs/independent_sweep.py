@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.base import Facts, GibbsCovariance
+from bvarjax.covariance.covariance import Facts, GibbsCovariance
 from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.gibbs.position import ChainState, Factors, Position
 from bvarjax.kernels.algebra.linalg import matmul
@@ -15,7 +15,7 @@ from bvarjax.kernels.arrays import Grid, Panel, Scalar
 from bvarjax.kernels.regression.scan import correlated_orders
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 from bvarjax.runtime.compilation import compiled
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.base import NamedRows, SeparableCovariance
+from bvarjax.covariance.covariance import NamedRows, SeparableCovariance
 from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.inference.gibbs.moves.conjugate_draws import SeparableState
 from bvarjax.inference.gibbs.position import ChainState, Position
@@ -16,7 +16,7 @@ from bvarjax.kernels.algebra.optimise import Point
 from bvarjax.kernels.arrays import Panel, Scalar
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
-from bvarjax.priors.conjugate import ConjugateData, ConjugatePrior
+from bvarjax.priors.conjugate.conjugate import ConjugateData, ConjugatePrior
 from bvarjax.regression.design import Design
 
 

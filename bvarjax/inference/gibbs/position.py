@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bvarjax.covariance.base import Latent
+from bvarjax.covariance.covariance import Latent
 from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.regression.own_lags import Own
 from bvarjax.kernels.regression.weighted import Regressions

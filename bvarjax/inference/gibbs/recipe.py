@@ -11,7 +11,7 @@ from bvarjax.inference.gibbs.moves.parts import DrawCovariance, DrawShrinkage, D
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
 from bvarjax.inference.gibbs.position import Target
 from bvarjax.kernels.algebra.linalg import SMALL
-from bvarjax.priors.base import IndependentPrior
+from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 
 

@@ -11,12 +11,12 @@ from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled
 from bvarjax.inference.variational.cavi import Cavi, CaviState
-from bvarjax.runtime import devices
-from bvarjax.runtime.batches import drawing_into
 from bvarjax.runtime.compilation import compiled, working_bytes
-from bvarjax.runtime.memory import GB, cores
+from bvarjax.runtime.machine import devices
+from bvarjax.runtime.machine.memory import GB, cores
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.stores.independent_draws import drawing_into
 from bvarjax.runtime.sweeps import shapes_of, start_chain
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.

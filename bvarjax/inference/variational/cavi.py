@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from bvarjax.covariance.base import Approximation, Errors
+from bvarjax.covariance.covariance import Approximation, Errors
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Panel, Scalar
 from bvarjax.kernels.cavi.block import Joint, cavi_block, draw_joint
-from bvarjax.kernels.cavi.scan import Marginals, Nodes, cavi_scan, draw_marginals
+from bvarjax.kernels.cavi.scan_factors import Marginals, Nodes, cavi_scan, draw_marginals
 from bvarjax.kernels.variates.random import Key, split, split_array
 
 # The coefficients' factors.

@@ -14,7 +14,7 @@ _WORTH_A_PASS = 2048
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-class Target(NamedTuple):
+class Tracing(NamedTuple):
     """What is known of the program that is being traced. In a user's own `jit`, nothing is."""
 
     # Then the accelerators' code need not be traced.
@@ -24,7 +24,7 @@ class Target(NamedTuple):
     joins_sums: bool = False
 
 
-target = jax.make_user_context(default_value=Target())
+target = jax.make_user_context(default_value=Tracing())
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
@@ -45,7 +45,7 @@ def as_one(function: Callable[..., Any], *arguments: Any, sums: bool = False) ->
         return function(*arguments)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    with target(Target(is_cpu=True)):
+    with target(Tracing(is_cpu=True)):
         return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")(
             *arguments
         )

@@ -58,7 +58,7 @@ def log_determinant(root: Float[Array, "n n"]) -> Scalar:
     return 2 * jnp.log(jnp.diag(root)).sum()
 
 
-class Regression(NamedTuple):
+class WhiteRegression(NamedTuple):
     """The posterior of u in targets = regressors @ u + errors, where u's rows are like errors'."""
 
     # The Cholesky factor of I + regressors' regressors or, if `regressors` is kept, of
@@ -98,17 +98,21 @@ class Regression(NamedTuple):
         return ((row - matmul(weights, self.regressors)) ** 2).sum() + (weights**2).sum()
 
 
-def regress(regressors: Regressors, targets: Targets, scale: Float[Array, " series"]) -> Regression:
+def regress(
+    regressors: Regressors, targets: Targets, scale: Float[Array, " series"]
+) -> WhiteRegression:
     """Solve in whichever form is smaller. `scale` is the diagonal of the prior scale matrix."""
     periods, count = regressors.shape
     if count <= periods:
         root = gram_root(
             jnp.hstack([regressors, targets]), jnp.pad(scale, (count, 0), constant_values=1)
         )
-        return Regression(root[:count, :count], root[count:, :count].T, root[count:, count:], None)
+        return WhiteRegression(
+            root[:count, :count], root[count:, :count].T, root[count:, count:], None
+        )
     root = gram_root(regressors.T, jnp.ones(periods, regressors.dtype))
     white = solve_triangular(root, targets, lower=True)
-    return Regression(root, white, gram_root(white, scale), regressors)
+    return WhiteRegression(root, white, gram_root(white, scale), regressors)
 
 
 class NormalInverseWishart(NamedTuple):
@@ -162,7 +166,7 @@ def log_evidence(
 
 
 class Posterior(NamedTuple):
-    regression: Regression
+    regression: WhiteRegression
     prior_mean: Grid
     sd: Float[Array, " regressor"]
     df: Scalar

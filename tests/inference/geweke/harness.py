@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax import compiler_options
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
 from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.inference.gibbs.recipe import recipe

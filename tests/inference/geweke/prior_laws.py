@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import bvarjax as bv
-from bvarjax.priors.fixed import FixedState
-from bvarjax.priors.global_local import Scales
-from bvarjax.priors.minnesota import MinnesotaState
-from bvarjax.priors.ssvs import SSVSState
+from bvarjax.priors.independent.fixed import FixedState
+from bvarjax.priors.independent.global_local import Scales
+from bvarjax.priors.independent.minnesota import MinnesotaState
+from bvarjax.priors.independent.ssvs import SSVSState
 
 
 def log_gamma(rng, a, size):

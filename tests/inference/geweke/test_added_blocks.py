@@ -5,7 +5,7 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.covariance import cholesky_sv, factor_update
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs import recipe
 from bvarjax.inference.gibbs.moves import clusters, equations
 from bvarjax.inference.gibbs.moves.scans import Scan

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.aggregates import weights_of
-from bvarjax.data.design import Layout
-from bvarjax.data.ties import Tie
+from bvarjax.data.layout import Layout
+from bvarjax.data.sample.aggregates import weights_of
+from bvarjax.data.sample.ties import Tie
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.moves.parts import DrawStage
 from bvarjax.inference.gibbs.position import ChainState

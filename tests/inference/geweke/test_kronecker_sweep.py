@@ -16,7 +16,7 @@ from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.kernels.volatility import common as common_volatility
 from bvarjax.kernels.volatility.common import CommonVolatility
 from bvarjax.kernels.volatility.pandemic import DECAY_PRIOR, Pandemic
-from bvarjax.priors.subspace_grid import LEVELS, WEIGHTS
+from bvarjax.priors.conjugate.subspace_grid import LEVELS, WEIGHTS
 from bvarjax.regression.design import Design
 from tests.inference.geweke.harness import (
     LAYOUT,

@@ -15,7 +15,7 @@ from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.factors.updates import draw_factors
 from bvarjax.kernels.regression.own_lags import draw_own
 from bvarjax.kernels.variates.random import split
-from bvarjax.priors.global_local import GlobalLocal
+from bvarjax.priors.independent.global_local import GlobalLocal
 from tests.inference.geweke.harness import LIMIT, failures, z_scores
 from tests.inference.geweke.test_added_blocks import OWN
 from tests.inference.geweke.test_sweeps import KNOWN, TAME

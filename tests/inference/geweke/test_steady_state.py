@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.data.design import Layout
+from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.moves.parts import DrawStage
 from bvarjax.inference.gibbs.position import ChainState

@@ -12,8 +12,8 @@ from bvarjax.cli.commands import app
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.variational import ascent as variational
 from bvarjax.inference.variational.ascent import usual_draws
-from bvarjax.kernels.cavi import scan
-from bvarjax.kernels.cavi.scales import variance_grid
+from bvarjax.kernels.cavi import scan_factors as scan
+from bvarjax.kernels.cavi.scale_factors import variance_grid
 from bvarjax.runtime.settings import Settings
 from tests.support import FIXTURES, panel, quick_fit
 

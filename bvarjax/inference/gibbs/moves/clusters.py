@@ -17,7 +17,7 @@ from bvarjax.kernels.factors.cluster_block import Block, draw_block
 from bvarjax.kernels.factors.shared import draw_shared
 from bvarjax.kernels.regression.focus import hand_count, promising_first
 from bvarjax.kernels.variates.random import Key, split, uniform
-from bvarjax.priors.base import Columns, IndependentPrior
+from bvarjax.priors.prior import Columns, IndependentPrior
 
 # Related series have a block of their own, with at most this many members and lags of them.
 _MOST = 24

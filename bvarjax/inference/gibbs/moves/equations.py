@@ -13,7 +13,7 @@ from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.regression.gaussian import Departures, draw_patterned, draw_regressions
 from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.priors.base import Pattern
+from bvarjax.priors.prior import Pattern
 from bvarjax.regression.design import Design
 
 # From so many regressors per period, a shared pattern needs fewer operations than the precision.

@@ -1,0 +1,1 @@
+"""Shocks, their identification and their effects."""

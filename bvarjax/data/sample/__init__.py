@@ -1,0 +1,1 @@
+"""From a table to the values that are fitted."""

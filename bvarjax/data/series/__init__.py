@@ -1,0 +1,1 @@
+"""What a series is: its level, its transformation and its unit."""

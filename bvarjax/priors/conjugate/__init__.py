@@ -1,0 +1,1 @@
+"""Priors that give the posterior a closed form."""

@@ -1,0 +1,1 @@
+"""Priors under which the coefficients are independent, given their variances."""

@@ -1,0 +1,1 @@
+"""Labelled forecasts, in the units that people publish."""

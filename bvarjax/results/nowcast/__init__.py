@@ -1,0 +1,1 @@
+"""Nowcasts, updates and news."""

@@ -1,0 +1,1 @@
+"""Labelled responses and decompositions."""

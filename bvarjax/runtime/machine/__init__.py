@@ -1,0 +1,1 @@
+"""The cores, memory, devices and hosts that a run may use."""
