@@ -30,7 +30,7 @@ def _sweeper(data: pd.DataFrame) -> Callable[[], Any]:
     """Return a compiled call that runs some sweeps of the recommended model."""
     model = bv.recommended(data)
     problem = model.problem(model.sample(data))
-    sweep = engine_of(problem).chains()(problem, Settings(1, 0, 1, 1, 0)).build()
+    sweep = engine_of(problem).chains(problem, Settings(1, 0, 1, 1, 0)).build()
     counts = [np.asarray(x, np.int64) for x in (0, 1, _SWEEPS)]
     key, state = start_chain(sweep, counts[0], counts[0])
     state = advance(sweep, key, state, *counts, 1)[0]

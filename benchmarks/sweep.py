@@ -48,7 +48,7 @@ def median_ms(calls: dict[Any, Callable[[], Any]], rounds: int) -> pd.Series:
 
 def started(data: pd.DataFrame, model: Any = MODEL) -> tuple[GibbsSweep, Any]:
     problem, settings = model.problem(model.sample(data)), Settings(1, 0, 1, 1, 0, sampler="fast")
-    sweep: Any = engine_of(problem).chains()(problem, settings).build()
+    sweep: Any = engine_of(problem).chains(problem, settings).build()
     return sweep, eqx.filter_jit(GibbsSweep.init)(sweep, jax.random.key(0))
 
 

@@ -77,7 +77,7 @@ def engine_and_problem(model, data):
 
 def sweep_of(model, data, **options):
     engine, problem = engine_and_problem(model, data)
-    return engine.chains()(problem, Settings(1, 0, 1, 1, 0, **options)).build()
+    return engine.chains(problem, Settings(1, 0, 1, 1, 0, **options)).build()
 
 
 def plant(monkeypatch, function, right, wrong):

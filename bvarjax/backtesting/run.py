@@ -7,13 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bvarjax.analysis.forecast.predictive import INTEGRATED_SERIES
+from bvarjax.backtesting import origins
 from bvarjax.backtesting.executors import pass_on_warnings, run_locally, run_on_dask
-from bvarjax.backtesting.origins import (
-    complete_columns,
-    held_after,
-    information_sets,
-    without_exogenous,
-)
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core import limits
@@ -117,14 +112,14 @@ def backtest(
     if settings.until:
         refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
     missing = missing_for(settings.method, missing)
-    data, outside = without_exogenous(data, exogenous)
-    known, actual = information_sets(data, start, end, steps[0], outcomes)
+    data, outside = origins.without_exogenous(data, exogenous)
+    known, actual = origins.information_sets(data, start, end, steps[0], outcomes)
     if outside is not None:
-        outside = held_after(outside, actual.index, steps[-1])
+        outside = origins.held_after(outside, actual.index, steps[-1])
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
     every = set(actual.columns).union(*(frame.columns for frame in known.values()))
     if complete_series:
-        actual = complete_columns(actual)
+        actual = origins.complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
     if standardize_once:
         if any(getattr(each, "means", None) for each in models.values()):

@@ -13,29 +13,14 @@ from jaxtyping import Array, Float
 
 from bvarjax.core.abilities import Approximates, HasDensities
 from bvarjax.core.checks import check_choice, check_positive
+from bvarjax.covariance import volatility
 from bvarjax.covariance.covariance import AnyDraws, Approximation, Draws, Errors, Facts
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
 from bvarjax.covariance.structure import Structure
-from bvarjax.covariance.volatility import (
-    VolatilityCovariance,
-    future_variances,
-    move_volatility_on,
-    record_floor,
-    record_volatility,
-    restore_volatility,
-    sample_variances,
-    volatility_dims,
-    with_floor,
-)
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Numbers, Panel, Square
+from bvarjax.kernels.cavi import scale_factors
 from bvarjax.kernels.cavi.floor_factors import Split
-from bvarjax.kernels.cavi.scale_factors import (
-    GlobalLocalLaw,
-    ScaleMixture,
-    cauchy_log_law,
-    variance_grid,
-)
 from bvarjax.kernels.cavi.scan_factors import Marginals, cavi_scan, draw_marginals
 from bvarjax.kernels.cavi.sv_factors import SVFactors
 from bvarjax.kernels.regression.gaussian import draw_precision_form
@@ -49,7 +34,7 @@ class CholeskyApproximation(Approximation):
     """Each free entry of U is one factor with its scale, and each log-variance path is one."""
 
     upper: Marginals
-    scales: ScaleMixture[GlobalLocalLaw]
+    scales: scale_factors.ScaleMixture[scale_factors.GlobalLocalLaw]
     volatility: SVFactors
     prior: SVPrior
     floor: Float[Array, " series"] | None
@@ -117,7 +102,7 @@ class CholeskyState(NamedTuple):
         return 1 / (jnp.exp(self.volatility.log_variance) + self.floor)
 
 
-class CholeskySV(Approximates, HasDensities, VolatilityCovariance[CholeskyState]):
+class CholeskySV(Approximates, HasDensities, volatility.VolatilityCovariance[CholeskyState]):
     """The errors' precision is U D_t^-1 U', with U unit upper triangular and D_t volatilities.
 
     The results depend on the order of the series.
@@ -130,11 +115,14 @@ class CholeskySV(Approximates, HasDensities, VolatilityCovariance[CholeskyState]
     shrinkage: str | None = eqx.field(default=None, kw_only=True)
     triangle_variance: float = eqx.field(default=1.0, kw_only=True)
 
-    traced: ClassVar[tuple[str, ...]] = (*VolatilityCovariance.traced, "triangle_variance")
+    traced: ClassVar[tuple[str, ...]] = (
+        *volatility.VolatilityCovariance.traced,
+        "triangle_variance",
+    )
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "triangle": ("series", "other_series"),
         "floor_sd": ("series",),
-        **volatility_dims("series"),
+        **volatility.volatility_dims("series"),
     }
 
     def __check_init__(self) -> None:
@@ -173,13 +161,13 @@ class CholeskySV(Approximates, HasDensities, VolatilityCovariance[CholeskyState]
         return _shrink(scale_key, state, residuals, weights) if self.shrinkage else state
 
     def moved_on(self, state: CholeskyState, steps: Array) -> CholeskyState:
-        return state._replace(volatility=move_volatility_on(state.volatility, steps))
+        return state._replace(volatility=volatility.move_volatility_on(state.volatility, steps))
 
     def regressions(self, state: CholeskyState, residuals: Panel) -> Regressions:
         return Regressions.coupled(residuals, _triangle(state), state.precisions)
 
     def record(self, state: CholeskyState) -> dict[str, Array]:
-        own = record_volatility(state.volatility) | record_floor(state.floor)
+        own = volatility.record_volatility(state.volatility) | volatility.record_floor(state.floor)
         return {"triangle": _triangle(state), **own}
 
     def approximate(self, state: CholeskyState, targets: Panel) -> CholeskyApproximation:
@@ -188,32 +176,39 @@ class CholeskySV(Approximates, HasDensities, VolatilityCovariance[CholeskyState]
         if self.shrinkage and series > 1:
             variances = np.exp(state.volatility.mean)
             sums = np.count_nonzero(np.asarray(targets).any(axis=1)) * variances
-            grid = jnp.asarray(variance_grid(variances, sums, sums), dtype)
+            grid = jnp.asarray(scale_factors.variance_grid(variances, sums, sums), dtype)
             start = jnp.zeros((1, 2), dtype).at[0, 0].set(state.log_global)
-            law = GlobalLocalLaw(grid, start, _horseshoe_hyperprior, cauchy=True)
-            scales = ScaleMixture.global_local(law, 1 - free, 0.0)
+            law = scale_factors.GlobalLocalLaw(grid, start, _horseshoe_hyperprior, cauchy=True)
+            scales = scale_factors.ScaleMixture.global_local(law, 1 - free, 0.0)
         else:
-            scales = ScaleMixture.fixed(jnp.asarray(free * self.triangle_variance, dtype))
+            scales = scale_factors.ScaleMixture.fixed(
+                jnp.asarray(free * self.triangle_variance, dtype)
+            )
         upper = Marginals.at(state.upper)
         volatility = SVFactors.start(state.volatility.mean, periods)
         return CholeskyApproximation(upper, scales, volatility, self.volatility_prior, state.floor)
 
     def restore(self, draws: AnyDraws, scale: Float[Numbers, " series"]) -> AnyDraws:
         triangle = draws["triangle"] * (scale / scale[:, None])
-        return restore_volatility(draws, scale) | {"triangle": triangle}
+        return volatility.restore_volatility(draws, scale) | {"triangle": triangle}
 
     def structure(self, draws: Draws, last: bool = False) -> Structure:
-        return Structure(_impact(draws), with_floor(sample_variances(draws, last), draws))
+        return Structure(
+            _impact(draws), volatility.with_floor(volatility.sample_variances(draws, last), draws)
+        )
 
     def log_densities(self, draws: Draws, errors: Residuals, counted: Counted) -> ByPeriod:
         return Distances.of(self.structure(draws), errors, counted).normal()
 
     def future(self, rng: np.random.Generator, draws: Draws, horizon: int) -> Structure:
-        return Structure(_impact(draws), with_floor(future_variances(rng, draws, horizon), draws))
+        return Structure(
+            _impact(draws),
+            volatility.with_floor(volatility.future_variances(rng, draws, horizon), draws),
+        )
 
 
 def _horseshoe_hyperprior(log_global: Array, a: Array) -> Array:
-    return cauchy_log_law(log_global)
+    return scale_factors.cauchy_log_law(log_global)
 
 
 def _triangle(state: CholeskyState) -> Square:

@@ -13,13 +13,8 @@ from bvarjax.covariance.covariance import Approximation, Errors
 from bvarjax.covariance.factor_update import FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.cavi import scale_factors
 from bvarjax.kernels.cavi.floor_factors import Split
-from bvarjax.kernels.cavi.scale_factors import (
-    GlobalLocalLaw,
-    ScaleMixture,
-    inverse_gamma_log_law,
-    variance_grid,
-)
 from bvarjax.kernels.cavi.scan_factors import Marginals, coordinate_pass, draw_marginals
 from bvarjax.kernels.cavi.sv_factors import LevelFactors, ObservedColumn, SVFactors
 from bvarjax.kernels.cavi.tail_factors import TailFactors
@@ -53,21 +48,23 @@ class _RowHyperprior(eqx.Module):
     d: float
 
     def __call__(self, log_global: Array, a: Array) -> Array:
-        return inverse_gamma_log_law(log_global, self.c, 2 * self.d / a)
+        return scale_factors.inverse_gamma_log_law(log_global, self.c, 2 * self.d / a)
 
 
 def _loading_scales(
     law: FactorLaw, state: FactorState, targets: Panel
-) -> ScaleMixture[GlobalLocalLaw]:
+) -> scale_factors.ScaleMixture[scale_factors.GlobalLocalLaw]:
     (count, series), dtype = state.loadings.shape, targets.dtype
     if law.row_shrinkage is None or not count:
-        return ScaleMixture.fixed(jnp.full((count, 1), law.loading_variance, dtype))
+        return scale_factors.ScaleMixture.fixed(jnp.full((count, 1), law.loading_variance, dtype))
     signal, (a, c, d) = (np.asarray(targets) ** 2).sum(0), law.row_shrinkage
     size = np.count_nonzero(np.asarray(targets).any(axis=1))
-    grid = variance_grid(np.exp(state.own.mean), signal, size, a)
+    grid = scale_factors.variance_grid(np.exp(state.own.mean), signal, size, a)
     starts = jnp.full((series, 2), jnp.asarray([math.log(2 * d / (a * c)), math.log(a)], dtype))
-    rows = GlobalLocalLaw(jnp.asarray(grid, dtype), starts, _RowHyperprior(c, d))
-    return ScaleMixture.global_local(rows, np.tile(np.arange(series), (count, 1)), 0.0)
+    rows = scale_factors.GlobalLocalLaw(jnp.asarray(grid, dtype), starts, _RowHyperprior(c, d))
+    return scale_factors.ScaleMixture.global_local(
+        rows, np.tile(np.arange(series), (count, 1)), 0.0
+    )
 
 
 class FactorApproximation(Approximation):
@@ -78,7 +75,7 @@ class FactorApproximation(Approximation):
     # Period t's factors have the covariance root[..., t]' root[..., t]. It is lower triangular.
     root: Float[Array, "factor factor time"]
     loadings: Marginals
-    scales: ScaleMixture[GlobalLocalLaw]
+    scales: scale_factors.ScaleMixture[scale_factors.GlobalLocalLaw]
     own: SVFactors | LevelFactors
     common: SVFactors | LevelFactors
     tails: TailFactors | None

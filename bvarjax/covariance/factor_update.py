@@ -22,16 +22,7 @@ from bvarjax.kernels.regression.weighted import Counted, Observed, count_observe
 from bvarjax.kernels.variates.gamma import log_gamma
 from bvarjax.kernels.variates.gig import log_gig
 from bvarjax.kernels.variates.random import Key, split
-from bvarjax.kernels.volatility.sv import (
-    SVPrior,
-    SVState,
-    constant_state,
-    constant_update,
-    draw_moving_part,
-    level_evidence,
-    sv_init,
-    sv_update,
-)
+from bvarjax.kernels.volatility import sv
 from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
 
 
@@ -39,8 +30,8 @@ class FactorState(NamedTuple):
     factors: Factors
     loadings: Loadings
     log_loading_variance: Loadings
-    own: SVState
-    common: SVState
+    own: sv.SVState
+    common: sv.SVState
     # With Student-t noise: its degrees of freedom, and the logs of the scales of its variances.
     df: Float[Array, " series"] | None = None
     log_mixing: Panel | None = None
@@ -65,7 +56,7 @@ class FactorState(NamedTuple):
 class FactorLaw(NamedTuple):
     """What the updates need of a `FactorSV`'s arguments."""
 
-    volatility_prior: SVPrior
+    volatility_prior: sv.SVPrior
     series_volatility: bool
     factor_volatility: bool
     loading_variance: float
@@ -82,7 +73,7 @@ def first_state(law: FactorLaw, key: Key, residuals: Panel, count: int) -> Facto
     factors = leading_components(key, residuals / jnp.sqrt(variance), count)
     loadings = 0.7 * matmul(factors.T, residuals) / periods
     own, common = (
-        (sv_init if moves else constant_state)(level, periods)
+        (sv.sv_init if moves else sv.constant_state)(level, periods)
         for moves, level in [
             (law.series_volatility, jnp.log(variance / 2)),
             (law.factor_volatility, jnp.zeros(count, variance.dtype)),
@@ -104,7 +95,7 @@ def update_state(
         state = state._replace(factors=state.factors * observed[:, None])
     noise = residuals - matmul(state.factors, state.loadings)
     if state.floor is not None:
-        noise = draw_moving_part(keys[4], noise, jnp.exp(state.log_moving), state.floor)
+        noise = sv.draw_moving_part(keys[4], noise, jnp.exp(state.log_moving), state.floor)
     counted = observed if state.counted is None else state.counted
     if counted is not None:
         noise = jnp.where(counted.reshape(len(noise), -1), noise, 0)
@@ -127,7 +118,7 @@ def _update_volatility(
     """Update the series' and the factors' processes that move, as one batch."""
     sv_key, constant_key = split(key)
     if not law.series_volatility:
-        own = constant_update(
+        own = sv.constant_update(
             constant_key, state.own, noise, law.volatility_prior.mean_variance, counted
         )
         state = state._replace(own=own)
@@ -147,10 +138,10 @@ def _update_volatility(
         rows = jnp.ones(len(noise), bool) if observed is None else observed
         observed = jnp.column_stack([state.counted, *[rows] * sum(widths[1:])])
     updated = as_one(
-        lambda: sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed), sums=True
+        lambda: sv.sv_update(sv_key, joined, jnp.hstack(shocks), prior, observed), sums=True
     )
     pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
-    found = dict(zip(parts, map(SVState._make, pieces), strict=True))
+    found = dict(zip(parts, map(sv.SVState._make, pieces), strict=True))
     return state._replace(own=found.get("own", state.own), common=found.get("common", state.common))
 
 
@@ -164,7 +155,7 @@ def _update_factors(
     unit = draw_precision_form(keys[0], state.factors, residuals, weights, scales)
     # Trade size between loadings and factors. The factors are redrawn, not rescaled.
     if law.factor_volatility:
-        evidence = level_evidence(common.log_variance, common.persistence, common.sd)
+        evidence = sv.level_evidence(common.log_variance, common.persistence, common.sd)
         shift = as_one(draw_level_shift, keys[1], unit, *evidence, sums=True)
         common = common._replace(log_variance=common.log_variance - shift)
     else:

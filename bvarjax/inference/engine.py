@@ -18,10 +18,9 @@ Hyperparameters = Mapping[str, Any]
 
 
 class Engine(ABC):
-    """How a prior and a covariance that suit each other are fitted.
+    """How a prior and a covariance that suit each other are fitted."""
 
-    The methods that return a function refuse at once if the pair has no such form.
-    """
+    prior: Prior
 
     @property
     @abstractmethod
@@ -37,15 +36,19 @@ class Engine(ABC):
         """Return the closed form's log marginal likelihood, of the data in the sampler's units."""
 
     @abstractmethod
-    def chains(self) -> Callable[[Problem, Settings], Chains]:
-        """Return the function that prepares Markov chains."""
+    def chains(self, problem: Problem, settings: Settings) -> Chains:
+        """Prepare Markov chains."""
+
+    @property
+    def has_chains(self) -> bool:
+        return True
 
     def usual_sampler(self, problem: Problem) -> str:
         """Return the sampler that a new run takes where none is asked for."""
         return "auto"
 
     def variational(self) -> Callable[[Problem, Settings], Sampled]:
-        """Return the function that fits by variational Bayes."""
+        """Return the function that fits by variational Bayes, or refuse at once."""
         raise InputError(
             "Variational Bayes is for the priors whose coefficients are independent. The "
             "conjugate priors are fast without it: leave `method` and `init` as they are."

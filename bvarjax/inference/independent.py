@@ -61,16 +61,13 @@ class IndependentEngine(Engine):
         suits = is_wide and isinstance(self.prior, OffersPicked) and self.prior.suits_focus(layout)
         return "focused" if suits else "auto"
 
-    def chains(self) -> Callable[[Problem, Settings], Chains]:
-        return self._chains
-
     def _target(self, problem: Problem, cooling: int = 0) -> GibbsSweep:
         # A chain that starts from an earlier origin's state has settled already.
         sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
         parts = self.prior.as_arrays(), self.covariance.as_arrays(), problem.design()
         return GibbsSweep(*parts, sweeps, observation=problem.observation)
 
-    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+    def chains(self, problem: Problem, settings: Settings) -> Chains:
         sampler = self._sampler(problem, settings.sampler)
         if sampler == "focused" and not isinstance(self.prior, OffersPicked):
             refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")

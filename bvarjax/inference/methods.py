@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from bvarjax.core.checks import check_choice, refuse
+from bvarjax.core.errors import InputError
 from bvarjax.inference.engine import Engine
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
@@ -155,8 +156,11 @@ class Gibbs(Method):
     def run_with(self, engine: Engine, settings: Settings) -> Run:
         if settings.init == Variational.name:
             engine.variational()
-        prepare = engine.chains()
-        return lambda problem, settings: prepare(problem, settings).run()
+        if not engine.has_chains:
+            raise InputError(
+                f"{engine.prior!r} has no Markov chain. Leave `method` out: its draws are exact."
+            )
+        return lambda problem, settings: engine.chains(problem, settings).run()
 
 
 def method_named(name: str, is_exact: bool) -> Method:

@@ -20,7 +20,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.specification import Specification
 from bvarjax.observation.gaps import Gaps
 from bvarjax.observation.stages import Observation, Stage
-from bvarjax.regression.kinds import PlainLags, Regression, TreatedLags, units_of
+from bvarjax.regression.kinds import Regression, TreatedLags, units_of
 from bvarjax.regression.terms import Terms
 
 
@@ -35,7 +35,7 @@ def _regression(
 ) -> Regression:
     leaves_out = model.outliers != "keep" or bool(np.any(treatment.waiting))
     if not (model.additions or leaves_out):
-        return PlainLags(Terms.plain(layout))
+        return Regression(Terms.plain(layout))
     related = (_places("related", group, sample) for group in model.related)
     # With `means`, the regressors must take up no constant of their own.
     centred = replace(layout, intercept=layout.intercept and model.means is None)

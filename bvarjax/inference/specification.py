@@ -133,10 +133,8 @@ class Specification(Spec):
         check_integer("components", self.components, 0)
         check_choice("outliers", self.outliers, ["keep", "auto"])
         check_choice("late_starts", self.late_starts, ["sample", "join"])
-        if (self.outliers, self.late_starts) != (
-            "keep",
-            "sample",
-        ) and not isinstance(self.covariance, SkipsPeriods):
+        leaves_out = self.outliers != "keep" or self.late_starts != "sample"
+        if leaves_out and not isinstance(self.covariance, SkipsPeriods):
             raise InputError(
                 f"{self.covariance!r} cannot pass over periods, which `outliers` and `late_starts` "
                 "need. Leave those out."
@@ -202,13 +200,9 @@ class Specification(Spec):
     @property
     def can_sample_gaps(self) -> bool:
         """Whether the model has a Gibbs sampler, which can draw missing values."""
-        try:
-            engine_for(self.prior, self.covariance).chains()
-        except InputError:
-            return False
-        return not self.prior.constant_covariance_only
+        has_chains = engine_for(self.prior, self.covariance).has_chains
+        return has_chains and not self.prior.constant_covariance_only
 
-    @abstractmethod
     def sample(
         self,
         data: Any,
@@ -218,6 +212,7 @@ class Specification(Spec):
         exogenous: Any = None,
     ) -> Sample:
         """Return the series and periods that `fit` would use."""
+        return self.select(data, start, end, missing, exogenous, self.covariance.samples_missing)
 
     def select(
         self, data: Any, start: Any, end: Any, missing: str, exogenous: Any, can_sample: bool

@@ -140,9 +140,10 @@ class Model(Specification):
             raise InputError(f"{self.prior!r} weights its grid by BIC, which no Markov chain does.")
         usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
+        run_for(self, dataclasses.replace(settings, method="gibbs"))
         problem = self._whole_problem(data, exogenous)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            inner = engine_of(problem).chains()(problem, settings).build()
+            inner = engine_of(problem).chains(problem, settings).build()
             return Kernel.of(inner, problem, settings.dtype)
 
     def log_marginal_likelihood(
@@ -193,13 +194,3 @@ class VAR(Model):
     prior: Prior = eqx.field(default_factory=DirichletLaplace)
     covariance: Covariance = None  # type: ignore[assignment]
     standardize: bool | None = None
-
-    def sample(
-        self,
-        data: Any,
-        start: Any = None,
-        end: Any = None,
-        missing: str = "auto",
-        exogenous: Any = None,
-    ) -> Sample:
-        return self.select(data, start, end, missing, exogenous, self.covariance.samples_missing)

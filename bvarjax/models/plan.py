@@ -20,12 +20,7 @@ from bvarjax.inference.pairs import engine_for, engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
-from bvarjax.models.cautions import (
-    warn_of_convergence,
-    warn_of_hazards,
-    warn_of_left_out,
-    warn_of_seasons,
-)
+from bvarjax.models import cautions
 from bvarjax.models.choices import OPEN, suited
 from bvarjax.models.fit import Fit
 from bvarjax.models.keywords import COUNTS, RunOptions, merged
@@ -111,8 +106,8 @@ class FitPlan:
         given: dict[str, Any] = {"draws": 1} | {k: x for k, x in asked.items() if k not in unset}
         settings = Settings(**given, folder=None if folder is None else os.fspath(folder))
         plan = cls.settled(model, sample, settings, unset)
-        warn_of_left_out(sample)
-        warn_of_seasons(model, sample)
+        cautions.warn_of_left_out(sample)
+        cautions.warn_of_seasons(model, sample)
         return plan
 
     @classmethod
@@ -157,7 +152,7 @@ class FitPlan:
 
     def fit(self, resume: bool = False) -> Fit:
         settings = self.settings
-        warn_of_hazards(self.problem.hazards)
+        cautions.warn_of_hazards(self.problem.hazards)
         if not self.is_chain:
             if hosts.are_used(settings) and settings.folder is not None:
                 raise InputError(
@@ -168,7 +163,7 @@ class FitPlan:
         with shared_run(self.model, self.sample, settings, resume) as settings:
             sampled = replace(self, settings=settings)._sampled()
         fit = self.labelled(sampled)
-        warn_of_convergence(fit, settings)
+        cautions.warn_of_convergence(fit, settings)
         return fit
 
     def fit_origin(self, rows: int, warm: tuple[Any, int, int] | None) -> tuple[Fit, Any]:
@@ -192,7 +187,7 @@ def fit_together(plans: Sequence[FitPlan]) -> list[Fit]:
     check_same_everywhere([(x.model, x.sample) for x in plans], plans[0].settings)
     with jax.enable_x64(True):
         chains = {
-            place: engine_of(plan.problem).chains()(plan._shaped(), plan.settings)
+            place: engine_of(plan.problem).chains(plan._shaped(), plan.settings)
             for place, plan in enumerate(plans)
             if plan.is_chain
         }

@@ -14,13 +14,7 @@ from bvarjax.data.layout import Units, Values
 from bvarjax.data.sample.ties import Tie
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
-from bvarjax.kernels.regression.missing import (
-    Ties,
-    Unknown,
-    shift_with_factors,
-    visit_missing,
-    visit_missing_serially,
-)
+from bvarjax.kernels.regression import missing
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
@@ -35,7 +29,7 @@ _FEW_TIES = 8
 
 def _packed(
     ties: Sequence[Sequence[Tie]], near: Int[np.ndarray, " near"], lags: int
-) -> tuple[Ties, Float[np.ndarray, "incomplete tie"]]:
+) -> tuple[missing.Ties, Float[np.ndarray, "incomplete tie"]]:
     """Return each series' ties among the `near` rows, and their totals, filled up with zeros."""
     shape = len(ties), max(map(len, ties)), max(len(x.rows) for own in ties for x in own)
     rows, weights, totals = np.full(shape, len(near) - 1), np.zeros(shape), np.zeros(shape[:2])
@@ -50,7 +44,9 @@ def _packed(
         places = periods + ends.searchsorted(periods)
         reaches = ends + 1 + np.arange(len(own)) - places[starts]
         width = max(width, *reaches, *(places - places[np.maximum(periods - lags, 0)]))
-    return Ties(rows, weights, int(width) if shape[1] > max(width, _FEW_TIES) else None), totals
+    return missing.Ties(
+        rows, weights, int(width) if shape[1] > max(width, _FEW_TIES) else None
+    ), totals
 
 
 class GapBlock(eqx.Module):
@@ -65,7 +61,7 @@ class GapBlock(eqx.Module):
     missing: Bool[Numbers, "near incomplete"]
     mean: Float[Numbers, " incomplete"]
     variance: Float[Numbers, " incomplete"]
-    ties: Ties | None
+    ties: missing.Ties | None
     totals: Float[Numbers, "incomplete tie"] | None
 
     @classmethod
@@ -94,16 +90,16 @@ class GapBlock(eqx.Module):
         # Periods far from every gap say nothing about the missing values, and are passed over.
         rows, misses = self.near[lags:] - lags, None
         if self.ties is not None and self.totals is not None:
-            misses = self.totals - jax.vmap(Ties.sums)(self.ties, values.T)
+            misses = self.totals - jax.vmap(missing.Ties.sums)(self.ties, values.T)
         start = 1 / self.variance, values[:lags] - self.mean
-        unknown = Unknown(self.columns, self.missing, *start, self.ties, misses)
+        unknown = missing.Unknown(self.columns, self.missing, *start, self.ties, misses)
         if over_time is None:
             weights = found.weights if found.precisions is None else found.precisions
             given = (weights[rows], found.scores[rows], found.root)
-            change, scores = visit_missing(key, slopes, *given, unknown)
+            change, scores = missing.visit_missing(key, slopes, *given, unknown)
         else:
             given = (over_time[rows[:, None], rows], found.scores[rows], found.root)
-            change, scores = visit_missing_serially(key, slopes, *given, unknown)
+            change, scores = missing.visit_missing_serially(key, slopes, *given, unknown)
         state = state.at[self.near[:, None], self.columns].add(change)
         return state, found.scores.at[rows].set(scores)
 
@@ -182,7 +178,7 @@ class Gaps(Stage):
             (factors, loadings, precisions), times = latent, self.crowded - layout.lags
             given = found.weights, found.scores, (factors[times], loadings, precisions[times])
             scores, rise, change = in_widest(
-                shift_with_factors, key, slopes, *given, times, self.lacking
+                missing.shift_with_factors, key, slopes, *given, times, self.lacking
             )
             found, factors = found._replace(scores=scores), factors.at[times].add(rise)
             state = state.at[self.crowded].add(change)

@@ -1,7 +1,6 @@
 """What the regressors are, and how their coefficients map to the VAR's own."""
 
 import dataclasses
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import jax
@@ -27,35 +26,24 @@ def _at_means(values: Values) -> Values:
 
 
 @dataclass(frozen=True)
-class Regression(ABC):
-    """A kind of regression. Its `values` are in the sampler's units, with NaN for missing ones."""
+class Regression:
+    """The same lags of every series, an intercept and the extra regressors.
+
+    Its `values` are in the sampler's units, with NaN for missing ones.
+    """
 
     terms: Terms
 
-    @abstractmethod
     def guess(self, values: Values) -> Values:
         """Return the values with a first guess for each missing one."""
-
-    @abstractmethod
-    def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
-        """Return the residual variance of each series' own autoregression."""
-
-    @abstractmethod
-    def design(self, values: Values, extra: Extra, padding: int | None) -> Design:
-        """`extra` covers the periods after the lags, and the next one."""
-
-
-@dataclass(frozen=True)
-class PlainLags(Regression):
-    """The same lags of every series, an intercept and the extra regressors."""
-
-    def guess(self, values: Values) -> Values:
         return _at_means(values)
 
     def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
+        """Return the residual variance of each series' own autoregression."""
         return ar_variances(values, self.terms.lags)
 
     def design(self, values: Values, extra: Extra, padding: int | None) -> Design:
+        """`extra` covers the periods after the lags, and the next one."""
         return Design.of(self.guess(values), self.terms.layout, extra, values, padding)
 
 

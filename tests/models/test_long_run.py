@@ -45,7 +45,7 @@ def test_the_means_have_the_dense_conditional_and_imply_an_ordinary_var(changes)
     model, data, rng = dataclasses.replace(MODEL, **changes), sample(), np.random.default_rng(1)
     found = model.sample(data, exogenous=["crisis"])
     problem = model.problem(found).padded(72)
-    sweep = engine_of(problem).chains()(problem, Settings(1, 0, 1, 1, 0)).build()
+    sweep = engine_of(problem).chains(problem, Settings(1, 0, 1, 1, 0)).build()
     sweep, stage = sweep.with_moves(DrawStage("means")), problem.observation["means"]
     state = jax.jit(lambda key: sweep.init(key))(jax.random.key(0))
     beta, own, covariance = jax.tree.map(

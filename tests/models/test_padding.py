@@ -84,7 +84,7 @@ def test_a_users_own_prior_sees_no_padding_by_default():
 )
 def test_the_count_of_periods_leaves_float32_as_it_is(model, x64):
     problem = model.problem(model.sample(DATA.iloc[:40])).padded(64)
-    sweep = engine_of(problem).chains()(problem, Settings(1, 0, 1, 1, 0, dtype="float32")).build()
+    sweep = engine_of(problem).chains(problem, Settings(1, 0, 1, 1, 0, dtype="float32")).build()
     key = jax.random.key(0)
     states = jax.eval_shape(lambda: (sweep.init(key), sweep.step(key, sweep.init(key))))
     assert "float64" not in {x.dtype.name for x in jax.tree.leaves(states)}

@@ -114,7 +114,7 @@ def test_thinned_files_that_a_run_with_no_record_left_aside_are_moved_up(tmp_pat
     model, sample, settings = read_run(run)
     with jax.enable_x64(True), opened_run(model, sample, settings, resume=True) as settings:
         problem = model.problem(sample)
-        job = engine_of(problem).chains()(problem, settings).job
+        job = engine_of(problem).chains(problem, settings).job
         DiskStore(job.ledger(shapes_of(job.build)[1]), settings)
     assert not list(run.glob("*.kept.*")) and not (run / "stage.thinned").exists()
     assert bv.load(run).posterior.equals(bv.load(FIXTURES / "format_2" / "run").posterior)

@@ -11,17 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bvarjax.analysis.structural import rules
 from bvarjax.analysis.structural.reduced import Reduced
 from bvarjax.analysis.structural.responses import responses_of
-from bvarjax.analysis.structural.rules import (
-    LONG_RUN,
-    SIGNS,
-    Contribution,
-    ShockSign,
-    Sum,
-    Term,
-    rows_of,
-)
 
 Rows = Float[np.ndarray, "draw _row axis"]
 Vectors = Float[np.ndarray, "... axis"]
@@ -143,7 +135,7 @@ class Responses(NamedTuple):
     series: list[str]
     summed: Mapping[str, int]
 
-    def weights(self, term: Term) -> Float[np.ndarray, " step"]:
+    def weights(self, term: rules.Term) -> Float[np.ndarray, " step"]:
         """Return how much of each step the term takes."""
         weights = np.zeros(self.rows.shape[1])
         if isinstance(term.horizon, str):
@@ -157,7 +149,7 @@ class Responses(NamedTuple):
     def of(self, series: str) -> Rows:
         return self.rows[:, :, self.series.index(series)]
 
-    def row(self, term: Term) -> Float[np.ndarray, "draw axis"]:
+    def row(self, term: rules.Term) -> Float[np.ndarray, "draw axis"]:
         weights = self.weights(term)
         return weights[weights != 0] @ self.of(term.series)[:, weights != 0]
 
@@ -167,16 +159,16 @@ class Rules:
     """All that is asked of the shocks, which are in the order that their columns are drawn."""
 
     shocks: list[str]
-    sums: list[Sum]
-    zeros: list[Term]
-    signs: list[ShockSign]
-    contributions: list[Contribution]
+    sums: list[rules.Sum]
+    zeros: list[rules.Term]
+    signs: list[rules.ShockSign]
+    contributions: list[rules.Contribution]
     # How many times a series' responses are summed before they are restricted.
     summed: Mapping[str, int]
     on_factors: bool
 
     @property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[rules.Term]:
         return [*(term for terms in self.sums for term in terms), *self.zeros]
 
     @property
@@ -195,14 +187,14 @@ class Rules:
         form, root = reduced.form, self.root(reduced)
         places = [form.names.index(name) for name in self.series]
         steps = max(
-            [self.steps, *(len(rows_of(x.period, form.periods)) for x in self.contributions)]
+            [self.steps, *(len(rules.rows_of(x.period, form.periods)) for x in self.contributions)]
         )
         rows = root[:, None, places]
         if steps > 1:
             serial = form.covariance.serial_filter(reduced.draws, steps)
             (found,) = responses_of(reduced.dynamics, serial, places)
             rows = found.swapaxes(2, 3) @ root[:, None]
-        if any(term.horizon == LONG_RUN for term in self.terms):
+        if any(term.horizon == rules.LONG_RUN for term in self.terms):
             rows = np.concatenate([rows, reduced.long_run(root)[:, None, places]], axis=1)
         return Responses(rows, self.series, self.summed)
 
@@ -231,10 +223,10 @@ class Rules:
                 cells = zip(placed(rows), map(self.shocks.index, columns), strict=True)
                 comparisons.append(Comparison(tuple(cells)))
         for sign in self.signs:
-            rows = errors(rows_of(sign.period, periods))
-            positive[sign.shock] += [SIGNS[sign.sign] * row for row in rows]
+            rows = errors(rules.rows_of(sign.period, periods))
+            positive[sign.shock] += [rules.SIGNS[sign.sign] * row for row in rows]
         for x in self.contributions:
-            span = rows_of(x.period, periods)
+            span = rules.rows_of(x.period, periods)
             effects = placed([responses.of(x.series)[:, span[-1] - row] for row in span])
             column = self.shocks.index(x.shock)
             surprises.append(Surprise(column, x.role, span, effects, placed(errors(span))))

@@ -8,23 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.analysis.structural import rules
 from bvarjax.analysis.structural.cones import Rules
 from bvarjax.analysis.structural.identification import Identification, Identified, Impact
 from bvarjax.analysis.structural.recursive import check_factors
 from bvarjax.analysis.structural.reduced import Reduced, ReducedForm
-from bvarjax.analysis.structural.rules import (
-    Bound,
-    Contribution,
-    Horizon,
-    Horizons,
-    ShockSign,
-    Sum,
-    Term,
-    read_horizons,
-    read_sign,
-    rows_of,
-    spell_horizons,
-)
 from bvarjax.analysis.structural.sampling import first_accepted, sample
 from bvarjax.core.checks import check_choice, check_integer, check_known, listing, refuse
 from bvarjax.core.errors import InputError
@@ -67,11 +55,11 @@ class SignRestrictions(Identification):
     """
 
     restrictions: Mapping[str, Mapping[str, Any]]
-    horizons: Horizons = 0
+    horizons: rules.Horizons = 0
     tries: int = 1000
     _: KW_ONLY
-    narrative: Sequence[ShockSign | Contribution] = ()
-    bounds: Sequence[Bound] = ()
+    narrative: Sequence[rules.ShockSign | rules.Contribution] = ()
+    bounds: Sequence[rules.Bound] = ()
     units: str = "fitted"
     cumulative: Sequence[str] = ()
     on: str = "errors"
@@ -88,8 +76,12 @@ class SignRestrictions(Identification):
             allowed = f"'auto', 'reject' or {others!r} with posterior={self.posterior!r}"
             refuse("method", self.method, allowed)
         for name, kinds, words in [
-            ("narrative", ShockSign | Contribution, "ShockSign(...) and Contribution(...)"),
-            ("bounds", Bound, "Ranking(...) and Elasticity(...)"),
+            (
+                "narrative",
+                rules.ShockSign | rules.Contribution,
+                "ShockSign(...) and Contribution(...)",
+            ),
+            ("bounds", rules.Bound, "Ranking(...) and Elasticity(...)"),
             ("cumulative", str | Real, "series"),
         ]:
             given = getattr(self, name)
@@ -109,8 +101,8 @@ class SignRestrictions(Identification):
     def is_unique(self) -> bool:
         return False
 
-    def _signs(self) -> dict[tuple[str, str, Horizon], int]:
-        given, found = self.restrictions, dict[tuple[str, str, Horizon], int]()
+    def _signs(self) -> dict[tuple[str, str, rules.Horizon], int]:
+        given, found = self.restrictions, dict[tuple[str, str, rules.Horizon], int]()
         if not (
             isinstance(given, Mapping)
             and given
@@ -129,8 +121,8 @@ class SignRestrictions(Identification):
                     refuse(
                         f"the sign of {series}", rule, 'a sign and its horizons, like ("+", [0, 1])'
                     )
-                sign = read_sign(f"the sign of {series}", written)
-                horizons = read_horizons(own[0] if own else self.horizons if sign else 0)
+                sign = rules.read_sign(f"the sign of {series}", written)
+                horizons = rules.read_horizons(own[0] if own else self.horizons if sign else 0)
                 found |= {(shock, series, horizon): sign for horizon in horizons}
         return found
 
@@ -140,9 +132,9 @@ class SignRestrictions(Identification):
 
     def _rules(self, source: Source | None = None) -> Rules:
         signs = self._signs()
-        sums: list[Sum] = [(Term(*key, sign),) for key, sign in signs.items() if sign]
+        sums: list[rules.Sum] = [(rules.Term(*key, sign),) for key, sign in signs.items() if sign]
         sums += [terms for bound in self.bounds for terms in bound.sums(signs)]
-        zeros = [Term(*key) for key, sign in signs.items() if not sign]
+        zeros = [rules.Term(*key) for key, sign in signs.items() if not sign]
         named = {x.shock for part in (*sums, zeros, self.narrative) for x in part}
         check_known("shock", sorted(named, key=str), self.restrictions)
         for shock in self.restrictions.keys() - named:
@@ -151,8 +143,8 @@ class SignRestrictions(Identification):
             sorted(self.restrictions, key=lambda shock: -sum(x.shock == shock for x in zeros)),
             sums,
             zeros,
-            [x for x in self.narrative if isinstance(x, ShockSign)],
-            [x for x in self.narrative if isinstance(x, Contribution)],
+            [x for x in self.narrative if isinstance(x, rules.ShockSign)],
+            [x for x in self.narrative if isinstance(x, rules.Contribution)],
             self._summed(source or Source()),
             self.on_factors,
         )
@@ -172,18 +164,18 @@ class SignRestrictions(Identification):
 
     def check(self, names: list[str], periods: pd.Index) -> None:
         for rule in self.narrative:
-            rows_of(rule.period, periods)
+            rules.rows_of(rule.period, periods)
 
     def describe(self, names: list[str], source: Source) -> list[str]:
         def title(name: str) -> str:
             return _quantity(source, name, self._summed(source).get(name, 0))
 
-        horizons: dict[tuple[str, str, int], list[Horizon]] = {}
+        horizons: dict[tuple[str, str, int], list[rules.Horizon]] = {}
         for (shock, series, horizon), sign in self._signs().items():
             horizons.setdefault((shock, series, sign), []).append(horizon)
         groups: dict[str, dict[tuple[str, int], list[str]]] = {}
         for (shock, series, sign), own in horizons.items():
-            group = groups.setdefault(shock, {}).setdefault((spell_horizons(own), sign), [])
+            group = groups.setdefault(shock, {}).setdefault((rules.spell_horizons(own), sign), [])
             group.append(title(series))
         lines = [
             f"The shock {shock!r} "

@@ -10,21 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError
+from bvarjax.data.time import dates
 from bvarjax.data.time.business import are_business_days
-from bvarjax.data.time.dates import (
-    DAY,
-    DAY_FIRST,
-    MONTH_FIRST,
-    MONTHS,
-    PIVOT,
-    QUARTERS,
-    YEAR_FIRST,
-    Stamp,
-    are_evenings_before,
-    is_utc,
-    seconds_of_day,
-    spellings,
-)
 from bvarjax.data.time.seasons import MONTHS_IN
 
 FREQUENCIES = {"annual": "Y", "quarterly": "Q", "monthly": "M", "weekly": "W", "daily": "D"}
@@ -43,7 +30,7 @@ Label = tuple[int, str]  # A line of the file and the date on it.
 
 def unit_of(text: str, date_format: str | None) -> str:
     """Return the unit of a date that names a year or a part of one, and otherwise D."""
-    found = spellings(text, date_format)
+    found = dates.spellings(text, date_format)
     return found[""].unit if "" in found else "D"
 
 
@@ -104,21 +91,21 @@ def read_periods(
     Of rival readings, such as month first and day first, the one without gaps is taken.
     """
     readings = _readings(labels, date_format)
-    if QUARTERS in readings and frequency in ("quarterly", "monthly"):
-        readings.pop(MONTHS if frequency == "quarterly" else QUARTERS, None)
+    if dates.QUARTERS in readings and frequency in ("quarterly", "monthly"):
+        readings.pop(dates.MONTHS if frequency == "quarterly" else dates.QUARTERS, None)
     indexes = {k: as_periods(_meant(x, labels), frequency) for k, x in readings.items()}
     faults = {name: _faults(index) for name, index in indexes.items()}
     fewest = min(faults.values())
     tied = [name for name in indexes if faults[name] == fewest]
-    best = [indexes[name] for name in tied if name != YEAR_FIRST or len(tied) == 1]
+    best = [indexes[name] for name in tied if name != dates.YEAR_FIRST or len(tied) == 1]
     if best[0].equals(best[-1]) or (fred and best[0].freqstr[0] in "QM"):
         return best[0]
     row = next(i for i in range(len(labels)) if str(best[0][i]) != str(best[-1][i]))
     line, text = labels[row]
     remedy = 'frequency="quarterly" or frequency="monthly"'
-    if MONTH_FIRST in readings:
+    if dates.MONTH_FIRST in readings:
         mark = "/" if "/" in text else "-"
-        year = "%y" if readings[MONTH_FIRST][row].lacks_century else "%Y"
+        year = "%y" if readings[dates.MONTH_FIRST][row].lacks_century else "%Y"
         remedy = f'date_format="%m{mark}%d{mark}{year}" or date_format="%d{mark}%m{mark}{year}"'
     raise DataError(
         f"the date {text!r} on line {line} may mean {best[0][row]} or {best[-1][row]}. "
@@ -126,10 +113,10 @@ def read_periods(
     )
 
 
-def _readings(labels: Sequence[Label], date_format: str | None) -> dict[str, list[Stamp]]:
+def _readings(labels: Sequence[Label], date_format: str | None) -> dict[str, list[dates.Stamp]]:
     """Return the dates under each convention that fits every label."""
-    found = [spellings(text, date_format) for _, text in labels]
-    rivals = (MONTH_FIRST, DAY_FIRST, YEAR_FIRST, QUARTERS, MONTHS)
+    found = [dates.spellings(text, date_format) for _, text in labels]
+    rivals = (dates.MONTH_FIRST, dates.DAY_FIRST, dates.YEAR_FIRST, dates.QUARTERS, dates.MONTHS)
     conventions = [name for name in rivals if any(name in f for f in found)] or [""]
     for (line, text), meanings in zip(labels, found, strict=True):
         if not meanings:
@@ -143,23 +130,23 @@ def _readings(labels: Sequence[Label], date_format: str | None) -> dict[str, lis
     return {name: [f[name] if name in f else f[""] for f in found] for name in conventions}
 
 
-def _meant(stamps: list[Stamp], labels: Sequence[Label]) -> list[Stamp]:
+def _meant(stamps: list[dates.Stamp], labels: Sequence[Label]) -> list[dates.Stamp]:
     stamps = _with_centuries(stamps)
-    if seconds_of_day(labels[0][1]):
-        seconds = [seconds_of_day(text) for _, text in labels]
-        if are_evenings_before([x.day for x in stamps], seconds, is_utc(labels[0][1])):
-            return [stamp._replace(day=stamp.day + DAY) for stamp in stamps]
+    if dates.seconds_of_day(labels[0][1]):
+        seconds = [dates.seconds_of_day(text) for _, text in labels]
+        if dates.are_evenings_before([x.day for x in stamps], seconds, dates.is_utc(labels[0][1])):
+            return [stamp._replace(day=stamp.day + dates.DAY) for stamp in stamps]
     return stamps
 
 
-def _with_centuries(stamps: list[Stamp]) -> list[Stamp]:
+def _with_centuries(stamps: list[dates.Stamp]) -> list[dates.Stamp]:
     """Follow two-digit years from 39 to 40, where their usual century would change."""
     years = np.array([stamp.day.year for stamp in stamps])
     steps = np.diff(years, prepend=years[0])
     if not all(stamp.lacks_century for stamp in stamps) or not (np.abs(steps) > 90).any():
         return stamps
     years -= 100 * np.cumsum(np.sign(steps) * (np.abs(steps) > 90))
-    years -= 100 * ((years.max() - PIVOT) // 100)
+    years -= 100 * ((years.max() - dates.PIVOT) // 100)
     try:
         pairs = zip(stamps, years.tolist(), strict=True)
         return [stamp._replace(day=stamp.day.replace(year=year)) for stamp, year in pairs]
@@ -173,7 +160,7 @@ def _not_a_date(line: int, text: str, date_format: str | None) -> str:
     start = f"{text[:60]!r} on line {line}"
     if date_format is not None:
         return f"{start} does not match date_format={date_format!r}. Correct one of them."
-    if text[:5].isdigit() and len(text) >= 5 and spellings(text, "excel"):
+    if text[:5].isdigit() and len(text) >= 5 and dates.spellings(text, "excel"):
         return f'{start} is not a date. For spreadsheet serial numbers set date_format="excel".'
     return (
         f"{start} is not a date like 1990Q3, 1990M07 or 1990-07-01. Correct or remove the line, "
@@ -181,7 +168,7 @@ def _not_a_date(line: int, text: str, date_format: str | None) -> str:
     )
 
 
-def as_periods(stamps: Sequence[Stamp], frequency: str | None) -> pd.PeriodIndex:
+def as_periods(stamps: Sequence[dates.Stamp], frequency: str | None) -> pd.PeriodIndex:
     """Return the periods of this frequency, or else of the one that the spacing shows."""
     days = sorted({stamp.day for stamp in stamps})
     written = mode(stamp.unit for stamp in stamps)
@@ -212,7 +199,7 @@ def _even_months(days: Sequence[date]) -> int | None:
     return step if step in (2, 4, 6) or (step > 12 and step % 12 == 0) else None
 
 
-def _in_blocks(stamps: Sequence[Stamp], months: int) -> pd.PeriodIndex:
+def _in_blocks(stamps: Sequence[dates.Stamp], months: int) -> pd.PeriodIndex:
     """A period of several months starts where the calendar's does, and has that month's name."""
     first = np.array([12 * (x.day.year - 1970) + x.day.month - 1 for x in stamps])
     if months > 12:
@@ -249,7 +236,7 @@ def check_steps(index: pd.PeriodIndex, labels: Sequence[Label], may_skip: bool =
         remedy = f"Keep one row for each {word} period."
         if word == "weekly" and labels[a][1] != labels[b][1]:
             remedy += ' If the series differ in frequency, set to="monthly".'
-        if seconds_of_day(labels[a][1]) != seconds_of_day(labels[b][1]):
+        if dates.seconds_of_day(labels[a][1]) != dates.seconds_of_day(labels[b][1]):
             remedy = 'To average the times of a day, set to="daily" or to="monthly".'
         raise DataError(
             f"the date {index[a]} is repeated: {labels[a][1]!r} on line {labels[a][0]} and "

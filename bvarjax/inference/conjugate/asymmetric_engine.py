@@ -1,7 +1,6 @@
 """The engine of the asymmetric conjugate prior, whose draws are exact for a complete panel."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +11,6 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from bvarjax.core.errors import InputError
 from bvarjax.covariance.kronecker import Kronecker
 from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
@@ -129,14 +127,11 @@ class AsymmetricEngine(Engine):
             equations = prior.solve_at(design, jnp.log(jnp.array(given, float)))
         return equations.log_marginal_likelihood.sum()
 
-    def chains(self) -> Callable[[Problem, Settings], Chains]:
-        if self.prior.subspace:
-            raise InputError(
-                f"{self.prior!r} has no Markov chain. Leave `method` out: its draws are exact."
-            )
-        return self._chains
+    @property
+    def has_chains(self) -> bool:
+        return not self.prior.subspace
 
-    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+    def chains(self, problem: Problem, settings: Settings) -> Chains:
         """`own` and `cross` are chosen once, with a first guess of any missing values."""
         design = problem.design()
         logs = jnp.log(jnp.array([x for _, x in self.prior.solve(design)[1].values()]))

@@ -1,7 +1,7 @@
 """The engine of the natural conjugate priors."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -191,10 +191,7 @@ class ConjugateEngine(Engine):
         prior = prior.with_values({name: x for name, x in values.items() if name not in learnt})
         return prior.posterior(point, data).log_marginal_likelihood
 
-    def chains(self) -> Callable[[Problem, Settings], Chains]:
-        return self._chains
-
-    def _chains(self, problem: Problem, settings: Settings) -> Chains:
+    def chains(self, problem: Problem, settings: Settings) -> Chains:
         """They start from the hyperparameters that are best under a constant covariance."""
         prior, data = self.prior.as_arrays(), self._data(problem)
         points, probabilities, *_ = _explore(prior, data, problem.names)

@@ -70,11 +70,7 @@ def ascend(cavi: Cavi[Any], problem: Problem, settings: Settings) -> Ascent:
 
 @compiled
 def _records(
-    cavi: Cavi[Any],
-    key: PRNGKeyArray,
-    factors: CaviState[Any],
-    like: ChainState,
-    count: int,
+    cavi: Cavi[Any], key: PRNGKeyArray, factors: CaviState[Any], like: ChainState, count: int
 ) -> dict[str, Array]:
     return jax.vmap(cavi.gibbs.record)(cavi.draw(key, factors, like, count))
 

@@ -13,14 +13,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from bvarjax.kernels.algebra import linalg
 from bvarjax.kernels.algebra.fusion import as_one
-from bvarjax.kernels.algebra.linalg import (
-    SMALL,
-    draw_canonical,
-    draw_canonical_batch,
-    map_factorisations,
-    matmul,
-)
 from bvarjax.kernels.variates.random import Key, normal, split
 
 # Up to this many regressors, all the Gram matrices are one product of column pairs and weights.
@@ -37,21 +31,21 @@ def draw_precision_form(
     """Factorise one regressor x regressor precision an equation."""
     count = regressors.shape[1]
     noise = normal(key, scales.shape, scales.dtype)
-    shift = scales * matmul(regressors.T, weights * targets)
+    shift = scales * linalg.matmul(regressors.T, weights * targets)
     identity = jnp.eye(count, dtype=scales.dtype)
     if count <= _FEW:
         pairs = (regressors.T[:, None] * regressors.T).reshape(count * count, len(targets))
-        gram = matmul(pairs, weights).reshape(count, count, weights.shape[1])
+        gram = linalg.matmul(pairs, weights).reshape(count, count, weights.shape[1])
         precision = gram * scales[:, None] * scales + identity[:, :, None]
-        if count > SMALL:
-            return draw_canonical_batch(precision, shift, noise)
-        return as_one(draw_canonical_batch, precision, shift, noise, sums=True)
+        if count > linalg.SMALL:
+            return linalg.draw_canonical_batch(precision, shift, noise)
+        return as_one(linalg.draw_canonical_batch, precision, shift, noise, sums=True)
 
     def draw(weight: Array, scale: Array, shift: Array, noise: Array) -> Array:
         scaled = regressors * scale * jnp.sqrt(weight)[:, None]
-        return draw_canonical(matmul(scaled.T, scaled) + identity, shift, noise)
+        return linalg.draw_canonical(linalg.matmul(scaled.T, scaled) + identity, shift, noise)
 
-    return map_factorisations(draw, weights.T, scales.T, shift.T, noise.T).T
+    return linalg.map_factorisations(draw, weights.T, scales.T, shift.T, noise.T).T
 
 
 def _draw_by_periods(
@@ -68,15 +62,15 @@ def _draw_by_periods(
     prior_key, noise_key = split(key)
     prior = normal(prior_key, scales.shape, scales.dtype)
     roots = jnp.sqrt(weights)
-    gap = roots * (targets - matmul(regressors, scales * prior))
+    gap = roots * (targets - linalg.matmul(regressors, scales * prior))
     gap -= normal(noise_key, targets.shape, targets.dtype)
 
     def solve(root: Array, own: Any, gap: Array) -> Array:
         system = signal(root, own) + jnp.eye(len(gap), dtype=gap.dtype)
         return cho_solve((lax.linalg.cholesky(system, symmetrize_input=False), True), gap)
 
-    solution = map_factorisations(solve, roots.T, by_equation, gap.T).T
-    return prior + scales * matmul(regressors.T, roots * solution)
+    solution = linalg.map_factorisations(solve, roots.T, by_equation, gap.T).T
+    return prior + scales * linalg.matmul(regressors.T, roots * solution)
 
 
 def draw_observation_form(
@@ -90,7 +84,7 @@ def draw_observation_form(
 
     def signal(root: Array, scale: Array) -> Array:
         scaled = regressors * scale * root[:, None]
-        return matmul(scaled, scaled.T)
+        return linalg.matmul(scaled, scaled.T)
 
     return _draw_by_periods(key, regressors, targets, weights, scales, signal, scales.T)
 
@@ -122,7 +116,9 @@ def draw_patterned(
     def signal(root: Array, own: Departures) -> Array:
         few = columns[own.rows]
         return (
-            (own.multiple * cross_products + matmul(few.T * own.excess, few)) * root * root[:, None]
+            (own.multiple * cross_products + linalg.matmul(few.T * own.excess, few))
+            * root
+            * root[:, None]
         )
 
     by_equation = Departures._make(x.T for x in departures)

@@ -12,12 +12,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from bvarjax.kernels.algebra.banded import (
-    banded_cholesky,
-    banded_product,
-    banded_solve,
-    solve_symmetric,
-)
+from bvarjax.kernels.algebra import banded
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, in_widest, matmul
 from bvarjax.kernels.arrays import Numbers, Panel
@@ -74,8 +69,8 @@ class Ties(eqx.Module):
             .add(~self.weights.any(axis=1))
         )
         right = jnp.zeros_like(system[:, 0]).at[own].set(totals)
-        right = right.at[places].set(shift + banded_product(root, noise))
-        return solve_symmetric(system, right)[places]
+        right = right.at[places].set(shift + banded.banded_product(root, noise))
+        return banded.solve_symmetric(system, right)[places]
 
 
 class Unknown(NamedTuple):
@@ -146,7 +141,7 @@ def visit_missing(
             band = band.at[:lags].add(unknown.start_precision)
         bands.append(jnp.where(both, band, gap == 0))
     precisions = jnp.stack(bands, axis=1).astype(weights.dtype)
-    roots = banded_cholesky(precisions)
+    roots = banded.banded_cholesky(precisions)
 
     def rise(scores: Panel, weights: Panel, added: Panel) -> Panel:
         return scores + weights * added
@@ -157,11 +152,11 @@ def visit_missing(
         if ties is not None and ties.width is not None:
             change = in_widest(Ties.draw, ties, precision, lower, shift, noise, misses)
         else:
-            white = banded_solve(lower, shift) + noise
+            white = banded.banded_solve(lower, shift) + noise
             if ties is not None:
-                columns = banded_solve(lower, ties.as_columns(len(white)))
+                columns = banded.banded_solve(lower, ties.as_columns(len(white)))
                 white = in_widest(_onto_ties, white, columns, misses)
-            change = banded_solve(lower, white, transpose=True)
+            change = banded.banded_solve(lower, white, transpose=True)
         change = jnp.where(is_open, change, 0).astype(scores.dtype)
         return isolated(rise, scores, weights, matmul(_lagged(change, lags), effect)), change
 

@@ -8,21 +8,17 @@ from jaxtyping import Array
 
 from bvarjax.core.errors import DataError
 from bvarjax.kernels.algebra.optimise import Point
-from bvarjax.kernels.conjugate.posterior import (
-    NormalInverseWishart,
-    Posterior,
-    Regressors,
-    Targets,
-    WhiteRegression,
-)
+from bvarjax.kernels.conjugate import posterior
 from bvarjax.priors.conjugate.conjugate import Candidates, ConjugateData, ConjugatePrior
 from bvarjax.regression.design import Design
 
 
-class _Diffuse(NormalInverseWishart):
+class _Diffuse(posterior.NormalInverseWishart):
     """The limit as `sd` grows. It has no marginal likelihood, and zero stands for that."""
 
-    def update(self, regressors: Regressors, targets: Targets, periods: Array | int) -> Posterior:
+    def update(
+        self, regressors: posterior.Regressors, targets: posterior.Targets, periods: Array | int
+    ) -> posterior.Posterior:
         count = regressors.shape[1]
         # An intercept that is left out is a column of zeros, which needs a row of its own.
         unused = (regressors == 0).all(axis=0)
@@ -31,7 +27,9 @@ class _Diffuse(NormalInverseWishart):
         root *= jnp.sign(jnp.diag(root))
         parts = root[:count, :count], root[count:, :count].T, root[count:, count:]
         df = jnp.asarray(self.df + periods, root.dtype)
-        return Posterior(WhiteRegression(*parts, None), self.mean, self.sd, df, jnp.zeros_like(df))
+        return posterior.Posterior(
+            posterior.WhiteRegression(*parts, None), self.mean, self.sd, df, jnp.zeros_like(df)
+        )
 
 
 class Flat(ConjugatePrior):
@@ -63,7 +61,7 @@ class Flat(ConjugatePrior):
                 "NaturalConjugate()."
             )
 
-    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+    def given(self, point: Point, data: ConjugateData) -> posterior.NormalInverseWishart:
         mean = jnp.zeros(data.design.layout.shape, data.design.targets.dtype)
         df, scale = data.wishart(0, mean[0])
         return _Diffuse(mean, jnp.ones_like(mean[:, 0]), df, scale, mean.T[:0], mean[:0])

@@ -18,17 +18,7 @@ from bvarjax.kernels.algebra.optimise import Maximum, Point, maximise
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart
 from bvarjax.kernels.variates.random import Key, normal
-from bvarjax.priors.conjugate.conjugate import (
-    Candidates,
-    ConjugateData,
-    ConjugatePrior,
-    checked,
-    gamma_by_mode,
-    initial_levels,
-    lag_sds,
-    level_dummies,
-    weighted_wishart,
-)
+from bvarjax.priors.conjugate import conjugate
 from bvarjax.regression.design import Design
 
 _DUMMIES = ("sum_of_coefficients", "initial_observation")
@@ -40,7 +30,7 @@ _WISHART = {"wishart_weight": (0.5, 1.0), "wishart_level": (1.0, 1.0)}
 PAPERS_SERIES = 22
 
 
-class Hierarchical(GuessesMode, CompilesSetUp, ConjugatePrior):
+class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     """`NaturalConjugate` with its hyperparameters learnt from the marginal likelihood.
 
     As in the paper, s^2 comes from first-order autoregressions.
@@ -92,7 +82,7 @@ class Hierarchical(GuessesMode, CompilesSetUp, ConjugatePrior):
     def revision_for(self, series: int) -> int:
         return int(series > PAPERS_SERIES)
 
-    def _gammas(self, data: ConjugateData) -> dict[str, tuple[float, float]]:
+    def _gammas(self, data: conjugate.ConjugateData) -> dict[str, tuple[float, float]]:
         """The mode and SD of each hyperparameter. A point holds their logs, then any scales'."""
         dummies = {name: (1.0, 1.0) for name in _DUMMIES if getattr(self, name)}
         is_large = data.design.layout.series > PAPERS_SERIES
@@ -109,59 +99,63 @@ class Hierarchical(GuessesMode, CompilesSetUp, ConjugatePrior):
         residuals = after - before * (before * after).sum(0) / (before * before).sum(0)
         return (residuals**2).sum(0) / (design.periods - 3)
 
-    def record(self, point: Point, data: ConjugateData) -> dict[str, Array]:
+    def record(self, point: Point, data: conjugate.ConjugateData) -> dict[str, Array]:
         values, count = jnp.exp(point), len(self._gammas(data))
         found = dict(zip(self._gammas(data), values[:count], strict=True))
         return found | ({"prior_scale": values[count:]} if self.learn_scales else {})
 
-    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+    def given(self, point: Point, data: conjugate.ConjugateData) -> NormalInverseWishart:
         design, layout, values = data.design, data.design.layout, self.record(point, data)
         mean = jnp.asarray(self.mean(layout), point.dtype)
         variances = values.get("prior_scale", data.prepared)
-        sd = lag_sds(layout, variances, values["tightness"], self.decay, self.intercept_variance)
-        rows, targets = level_dummies(design, initial_levels(design), *map(values.get, _DUMMIES))
+        sd = conjugate.lag_sds(
+            layout, variances, values["tightness"], self.decay, self.intercept_variance
+        )
+        rows, targets = conjugate.level_dummies(
+            design, conjugate.initial_levels(design), *map(values.get, _DUMMIES)
+        )
         weight, level = values.get("wishart_weight", 0), values.get("wishart_level", 1)
-        df, multiple = weighted_wishart(layout.series, weight, level)
+        df, multiple = conjugate.weighted_wishart(layout.series, weight, level)
         df, scale = data.wishart(df, multiple * variances)
         return NormalInverseWishart(
             mean, sd, df + len(rows), scale, rows, targets - matmul(rows, mean)
         )
 
-    def log_hyperprior(self, point: Point, data: ConjugateData) -> Scalar:
+    def log_hyperprior(self, point: Point, data: conjugate.ConjugateData) -> Scalar:
         scales = point[len(self._gammas(data)) :]
         density = -_SCALE_PRIOR * (scales + jnp.exp(-scales)).sum()
         for place, moments in enumerate(self._gammas(data).values()):
-            shape, scale = gamma_by_mode(*moments)
+            shape, scale = conjugate.gamma_by_mode(*moments)
             density += shape * point[place] - jnp.exp(point[place]) / scale
         return density
 
-    def _log_posterior(self, point: Point, data: ConjugateData) -> Scalar:
+    def _log_posterior(self, point: Point, data: conjugate.ConjugateData) -> Scalar:
         """The density of the hyperparameters themselves, not of their logs, as in the paper."""
         return self.log_density(point, data, self.posterior(point, data))
 
     @eqx.filter_jit
-    def _mode(self, data: ConjugateData) -> Maximum:
+    def _mode(self, data: conjugate.ConjugateData) -> Maximum:
         start = jnp.asarray(self._prior_modes(data), data.prepared.dtype)
         if self.learn_scales:
             start = jnp.append(start, jnp.log(data.prepared))
         return maximise(lambda point: self._log_posterior(point, data), start)
 
-    def _prior_modes(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"]:
+    def _prior_modes(self, data: conjugate.ConjugateData) -> Float[np.ndarray, " hyperparameter"]:
         return np.log([mode for mode, _ in self._gammas(data).values()])
 
     def first_guess(self) -> Float[np.ndarray, " hyperparameter"] | None:
         dummies = [1.0 for name in _DUMMIES if getattr(self, name)]
         return None if self.learn_scales else np.log([self.tightness_prior[0], *dummies])
 
-    def _start(self, data: ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
+    def _start(self, data: conjugate.ConjugateData) -> Float[np.ndarray, " hyperparameter"] | None:
         guess = self.first_guess()
         return None if guess is None else np.r_[guess, self._prior_modes(data)[len(guess) :]]
 
-    def explore(self, data: ConjugateData, names: Sequence[str]) -> Candidates:
-        return self.single(checked(self._mode(data)), data)
+    def explore(self, data: conjugate.ConjugateData, names: Sequence[str]) -> conjugate.Candidates:
+        return self.single(conjugate.checked(self._mode(data)), data)
 
     @eqx.filter_jit
-    def tune(self, point: Point, data: ConjugateData) -> Float[Array, "n n"]:
+    def tune(self, point: Point, data: conjugate.ConjugateData) -> Float[Array, "n n"]:
         """Shape the steps like the normal approximation at the mode, with no SD above 1."""
         gradient, step = jax.grad(self._log_posterior), 1e-3
         nudges = step * jnp.eye(len(point), dtype=point.dtype)

@@ -16,17 +16,11 @@ from bvarjax.data.sample.sample import select_sample
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.algebra.optimise import Point
 from bvarjax.kernels.conjugate.posterior import NormalInverseWishart
-from bvarjax.priors.conjugate.conjugate import (
-    ConjugateData,
-    ConjugatePrior,
-    initial_levels,
-    lag_sds,
-    level_dummies,
-)
+from bvarjax.priors.conjugate import conjugate
 from bvarjax.regression.design import Design
 
 
-class NaturalConjugate(GuessesMode, CompilesSetUp, ConjugatePrior):
+class NaturalConjugate(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     """Given Sigma, the coefficients' covariance is Sigma x V. V is tightness^2 / (l^decay s_j^2)
     for lag l of series j, and `intercept_variance` for the intercept.
 
@@ -65,16 +59,18 @@ class NaturalConjugate(GuessesMode, CompilesSetUp, ConjugatePrior):
     def first_guess(self) -> np.ndarray:
         return np.zeros(0)
 
-    def given(self, point: Point, data: ConjugateData) -> NormalInverseWishart:
+    def given(self, point: Point, data: conjugate.ConjugateData) -> NormalInverseWishart:
         design, layout = data.design, data.design.layout
         mean = jnp.asarray(self.mean(layout), design.targets.dtype)
-        sd = lag_sds(layout, design.variances, self.tightness, self.decay, self.intercept_variance)
+        sd = conjugate.lag_sds(
+            layout, design.variances, self.tightness, self.decay, self.intercept_variance
+        )
         levels = (
-            initial_levels(design)
+            conjugate.initial_levels(design)
             if self.dummy_levels == "initial"
             else design.targets.sum(0) / design.periods
         )
-        rows, targets = level_dummies(
+        rows, targets = conjugate.level_dummies(
             design, levels, self.sum_of_coefficients, self.initial_observation
         )
         df, scale = data.wishart(layout.series + 3, design.variances)
@@ -92,7 +88,7 @@ class NaturalConjugate(GuessesMode, CompilesSetUp, ConjugatePrior):
         frame = select_sample(data, lags).data
         values, layout = frame.to_numpy(), Layout(frame.shape[1], lags)
         with jax.enable_x64(True):
-            found = self.given(jnp.zeros(0), ConjugateData(Design.of(values, layout)))
+            found = self.given(jnp.zeros(0), conjugate.ConjugateData(Design.of(values, layout)))
         mean, sd, _, scale, rows, residuals = map(np.asarray, found)
         regressors = np.vstack([np.diag(1 / sd), np.zeros((len(scale), len(sd))), rows])
         extra = np.vstack([np.zeros_like(mean), np.diag(np.sqrt(scale)), residuals])

@@ -14,14 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bvarjax.core.abilities import (
-    Approximates,
-    DrawsLocal,
-    Offers,
-    OffersPicked,
-    OffersTogether,
-    UpdatesShared,
-)
+from bvarjax.core import abilities
 from bvarjax.core.checks import check_choice, check_positive
 from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.layout import Layout
@@ -55,12 +48,12 @@ class Scales(NamedTuple):
 
 
 class GlobalLocal(
-    Offers,
-    OffersTogether,
-    OffersPicked,
-    DrawsLocal,
-    UpdatesShared,
-    Approximates,
+    abilities.Offers,
+    abilities.OffersTogether,
+    abilities.OffersPicked,
+    abilities.DrawsLocal,
+    abilities.UpdatesShared,
+    abilities.Approximates,
     IndependentPrior[Scales],
 ):
     """The base of the global-local priors.

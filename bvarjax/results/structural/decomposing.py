@@ -24,14 +24,8 @@ from bvarjax.core.warn import warn
 from bvarjax.data.frames import time_labels
 from bvarjax.data.layout import Layout
 from bvarjax.results.forecast.conversion import Units
+from bvarjax.results.structural import effect_units
 from bvarjax.results.structural.computing import ComputingViews, reserved
-from bvarjax.results.structural.effect_units import (
-    Cumulative,
-    Scale,
-    in_units,
-    read_scale,
-    read_units,
-)
 from bvarjax.results.structural.identifying import as_identification
 from bvarjax.results.structural.structural import BASELINE, OTHER, SHARES, Structural
 from bvarjax.results.views import Names
@@ -71,9 +65,9 @@ class StructuralViews(ComputingViews):
         shocks: Names = None,
         series: Names = None,
         time: Any = None,
-        cumulative: Cumulative = False,
+        cumulative: effect_units.Cumulative = False,
         units: Units = "fitted",
-        scale: Scale | None = None,
+        scale: effect_units.Scale | None = None,
         scale_by: str = "auto",
         seed: int | None = None,
     ) -> Structural:
@@ -89,14 +83,16 @@ class StructuralViews(ComputingViews):
         check_choice("scale_by", scale_by, ["auto", "draw", "median"])
         scheme, names = as_identification(identification), list(self.data.columns)
         (shocks, columns), series = self._columns_of(scheme, shocks), chosen(series, names)
-        sizes = read_scale(scale, shocks, names)
+        sizes = effect_units.read_scale(scale, shocks, names)
         needed = dict.fromkeys([*series, *(size.series for size in sizes.values())])
-        shown = read_units(self.sample, list(needed), units, cumulative)
+        shown = effect_units.read_units(self.sample, list(needed), units, cumulative)
         rows = [names.index(name) for name in shown]
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
             serial = self.model.covariance.serial_filter(reduced.draws, horizon + 1)
-            return in_units(responses.responses_to(reduced.dynamics, serial, impact, rows), shown)
+            return effect_units.in_units(
+                responses.responses_to(reduced.dynamics, serial, impact, rows), shown
+            )
 
         axes = {"horizon": np.arange(horizon + 1), "variable": list(shown), "shock": shocks}
         name = "Cumulative responses" if cumulative is True else "Responses"
@@ -131,7 +127,7 @@ class StructuralViews(ComputingViews):
         shocks: Names = None,
         series: Names = None,
         time: Any = None,
-        cumulative: Cumulative = False,
+        cumulative: effect_units.Cumulative = False,
         units: Units = "fitted",
         seed: int | None = None,
     ) -> Structural:
@@ -139,12 +135,14 @@ class StructuralViews(ComputingViews):
         check_integer("horizon", horizon, 1, limits.HORIZON)
         scheme, names = as_identification(identification), list(self.data.columns)
         shocks, columns = self._columns_of(scheme, shocks)
-        shown = read_units(self.sample, chosen(series, names), units, cumulative)
+        shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
         rows = [names.index(name) for name in shown]
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
             serial = self.model.covariance.serial_filter(reduced.draws, horizon)
-            own = in_units(responses.responses_of(reduced.dynamics, serial, rows)[0], shown, axis=3)
+            own = effect_units.in_units(
+                responses.responses_of(reduced.dynamics, serial, rows)[0], shown, axis=3
+            )
             return responses.variance_shares(own, reduced.structure, impact)
 
         axes = {"horizon": np.arange(1, horizon + 1), "variable": list(shown), "shock": shocks}
@@ -159,7 +157,7 @@ class StructuralViews(ComputingViews):
         shocks: Names = None,
         series: Names = None,
         time: Any = None,
-        cumulative: Cumulative = False,
+        cumulative: effect_units.Cumulative = False,
         units: Units = "fitted",
         exogenous: bool = True,
         seed: int | None = None,
@@ -174,7 +172,7 @@ class StructuralViews(ComputingViews):
         if not scheme.orthogonal:
             raise InputError("Generalised shocks overlap, so they do not add up. Use another kind.")
         shocks, columns = self._columns_of(scheme, shocks)
-        shown = read_units(self.sample, chosen(series, names), units, cumulative)
+        shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
         rows, periods = [names.index(x) for x in shown], self.data.index[self.model.order :]
         outside = list(self.sample.exogenous) if exogenous else []
         found = self._identify(scheme, self._with_paths(scheme, time), seed)
@@ -195,7 +193,7 @@ class StructuralViews(ComputingViews):
             parts = responses.contributions(origin.dynamics(draws), *given)
             parts[:, early] = 0
             rest = origin.recent(draws, len(periods))[..., rows] - parts.sum(axis=3)
-            parts = in_units(np.concatenate([parts, rest[..., None]], axis=3), shown)
+            parts = effect_units.in_units(np.concatenate([parts, rest[..., None]], axis=3), shown)
             parts[..., -1] += np.nan_to_num(starts)
             for place, unit in enumerate(shown.values()):
                 if unit.compounds:

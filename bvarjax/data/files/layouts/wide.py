@@ -11,17 +11,8 @@ import numpy as np
 from bvarjax.core.errors import DataError
 from bvarjax.data.files.cells import are_remarks, is_number, is_text, to_number
 from bvarjax.data.files.formats.records import Record
-from bvarjax.data.files.layouts import words
+from bvarjax.data.files.layouts import header, words
 from bvarjax.data.files.layouts.dating import Dating, restates
-from bvarjax.data.files.layouts.header import (
-    Heading,
-    counts_rows,
-    find_names,
-    find_titles,
-    is_metadata,
-    lacks_corner,
-    numbers_rows,
-)
 from bvarjax.data.files.layouts.table import Column, Hints, TextTable, Title
 from bvarjax.data.time.dates import spellings
 from bvarjax.data.time.periods import unit_of
@@ -52,15 +43,15 @@ def wide_table(
     above = [row for row in rows if row.line < body[0].line and any(row.cells)]
     above = _since_last_table(above, dating) if named else above
     lengths = [len(row.cells) for row in body]
-    heading = Heading(above, used, mode(lengths), max(lengths))
+    heading = header.Heading(above, used, mode(lengths), max(lengths))
     codes = next((row for row in above if _labelled(heading, row, words.CODES)), None)
     heading = heading._replace(
         rows=[x for x in above if x is not codes and not _labelled(heading, x, words.FACTORS)]
     )
     if hints.header is None:
-        named = find_names(heading, notes)
+        named = header.find_names(heading, notes)
     column = used[0] if used else None
-    if named and len(named.cells) == heading.width - 1 and lacks_corner(named, body, column):
+    if named and len(named.cells) == heading.width - 1 and header.lacks_corner(named, body, column):
         named = Record(named.line, ["", *named.cells])
     if named and not dating and not codes:
         codes, body = _unlabelled_codes(body, notes)
@@ -86,7 +77,7 @@ def wide_table(
     return TextTable("wide", labels, columns, where, dating.date_format, bool(codes), notes, twice)
 
 
-def _labelled(heading: Heading, row: Record, label: words.Words) -> bool:
+def _labelled(heading: header.Heading, row: Record, label: words.Words) -> bool:
     return heading.label(row) in label and any(map(is_number, row.cells))
 
 
@@ -116,7 +107,7 @@ def _dated_body(dating: Dating, notes: list[str]) -> list[Record]:
         if spellings(label, form):
             return has_numbers or (is_full and any(others))
         # A row of numbers with a misspelled date stays in, so that the date is reported.
-        has_digit = bool(re.search(r"\d", label)) and not is_metadata(label)
+        has_digit = bool(re.search(r"\d", label)) and not header.is_metadata(label)
         return has_digit and has_numbers and is_full and not any(map(is_text, others))
 
     body = _span(rows, is_data) or _span(
@@ -250,7 +241,7 @@ def _unlabelled_codes(body: list[Record], notes: list[str]) -> tuple[Record | No
     return body[first], body[first + 1 :]
 
 
-def _numbered(body: list[Record], heading: Heading) -> Record:
+def _numbered(body: list[Record], heading: header.Heading) -> Record:
     """Return the names y1, y2 and so on, for a table that has none."""
     usual = heading.width
     kept = [i for i in range(usual) if i < usual - 1 or any(row.cell(i) for row in body)]
@@ -259,17 +250,23 @@ def _numbered(body: list[Record], heading: Heading) -> Record:
 
 
 def _columns(
-    body: list[Record], named: Record, heading: Heading, codes: Record | None, dating: Dating | None
+    body: list[Record],
+    named: Record,
+    heading: header.Heading,
+    codes: Record | None,
+    dating: Dating | None,
 ) -> list[Column]:
     """Return each column that is not used for the dates, and has a name."""
     lines, columns = [row.line for row in body], []
     cells: list[Sequence[str]] = list(zip_longest(*(row.cells for row in body), fillvalue=""))
     cells += [[""] * len(body)] * (len(named.cells) - len(cells))
-    descriptions, units = find_titles(heading, named)
+    descriptions, units = header.find_titles(heading, named)
     for i, own in enumerate(cells):
         name = named.cell(i)
-        counts = i == 0 and (name in words.COUNTER or name in words.DATE) and counts_rows(body, 0)
-        counts = counts or (i == 0 and dating is not None and numbers_rows(body, name))
+        counts = (
+            i == 0 and (name in words.COUNTER or name in words.DATE) and header.counts_rows(body, 0)
+        )
+        counts = counts or (i == 0 and dating is not None and header.numbers_rows(body, name))
         if i in heading.used or (not name and (counts or not any(own))):
             continue
         again = counts or bool(
