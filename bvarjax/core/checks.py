@@ -73,7 +73,7 @@ def check_known(what: str, given: Iterable[Any], known: Iterable[str]) -> None:
         if name not in known:
             near = difflib.get_close_matches(str(name), known, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"Choose from: {listing(known, 20)}."
-            raise InputError(f"Unknown {what} {name!r}. {hint}")
+            raise InputError(f"Unknown {what} {name!r}. {hint if known else 'There are none.'}")
 
 
 def check_quantiles(levels: Any) -> list[float]:

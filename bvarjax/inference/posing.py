@@ -20,6 +20,7 @@ from bvarjax.inference.problem import Problem
 from bvarjax.inference.specification import Specification
 from bvarjax.observation.gaps import Gaps
 from bvarjax.observation.stages import Observation, Stage
+from bvarjax.observation.steady_state import SubtractMeans
 from bvarjax.regression.kinds import Regression, TreatedLags, units_of
 from bvarjax.regression.terms import Terms
 
@@ -103,12 +104,14 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
     implied: tuple[int, ...] = ()
     if means is not None:
         _places("means", means._series, sample)
-        ordinary = pd.DataFrame(treatment.ordinary, columns=names)
+        terms = means._terms(model._regressors(sample, 0))
+        mean, sd = means._moments(sample, treatment, terms)
         # Priors that are made from the data then see the distances from the prior means.
-        units = Units(np.where(treatment.differenced, 0, means._centres(ordinary)), units.scale)
+        units = Units(np.where(treatment.differenced, 0, mean[0]), units.scale)
+        mean[0] -= units.centre
         first = int(model.lags) * len(names)
         implied = (first, *range(first + 1 + extra.shape[1] - count, first + 1 + extra.shape[1]))
-        later.append(means._stage(ordinary, model._regressors(sample, 0), units, implied))
+        later.append(SubtractMeans(terms, mean / units.scale, sd / units.scale, implied))
     values, stages = units.apply(treatment.start), (*_gaps(model, treatment, units), *later)
     regression = _regression(model, sample, treatment, units, layout)
     return Problem(

@@ -9,11 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from bvarjax.core.checks import check_known, is_number, refuse
 from bvarjax.core.spec import TABLE, FrozenTable, Spec, as_listed
 from bvarjax.data.layout import Units
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.sample.treatment import Treatment
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.means import Means, draw_means
@@ -48,7 +50,8 @@ class SteadyState(Spec):
 
     Args:
         intervals: A normal prior's 95% interval for each series that you have a view of, in the
-            units that are fitted. For a series in `differences`, it is of the mean change. Any
+            units that are fitted. For a series in `differences`, it is of the mean change. For
+            one that is published less often than the rows, it is of its own figures. Any
             other series' prior is centred on its sample mean, with the series' own SD.
         exogenous: Likewise, what one unit of a regressor adds to the means, by its name: an
             exogenous series, one of the `dummies`, or "trend". For a series with no interval, the
@@ -73,9 +76,15 @@ class SteadyState(Spec):
         effects: Any = {name: kept(x) for name, x in self.exogenous.items()}
         return dataclasses.replace(self, intervals=kept(self.intervals), exogenous=effects)
 
-    def _centres(self, ordinary: pd.DataFrame) -> Float[np.ndarray, " series"]:
-        """Return the prior means of the constant."""
-        return np.array([np.mean(self.intervals.get(k, x)) for k, x in ordinary.mean().items()])
+    @staticmethod
+    def _per_row(sample: Sample, differenced: Bool[np.ndarray, " series"]) -> pd.Series:
+        """Return what a mean of each row comes to in a series' own figures, if those are rarer."""
+        rows, found = sample.data.index, pd.Series(1.0, sample.data.columns)
+        for name, aggregate in sample.aggregates.items():
+            span = np.ptp(aggregate.last_rows(aggregate.figures.index[:2], rows))
+            is_change = differenced[found.index.get_loc(name)]
+            found[name] = aggregate.weights(rows).sum() * (span if is_change else 1)
+        return found
 
     def _with_lags(self, regressors: pd.DataFrame, lags: int) -> pd.DataFrame:
         """Move the named regressors to the end, each with its lags, which the VAR then needs."""
@@ -91,25 +100,23 @@ class SteadyState(Spec):
         named = regressors[list(self.exogenous)].fillna(0).to_numpy(float)
         return np.column_stack([np.ones(len(named)), named])
 
-    def _stage(
-        self,
-        ordinary: pd.DataFrame,
-        regressors: pd.DataFrame,
-        units: Units,
-        places: tuple[int, ...],
-    ) -> "SubtractMeans":
-        """`ordinary` has the modelled values or changes, and `regressors` cover the same rows."""
-        terms = self._terms(regressors)
-        ranges = np.ptp(terms, axis=0)[:, None]
-        sds = ordinary.std().to_numpy() / np.where(ranges > 0, ranges, 1)
+    def _moments(
+        self, sample: Sample, treatment: Treatment, terms: Float[np.ndarray, "period term"]
+    ) -> Float[np.ndarray, "2 term series"]:
+        """Return the prior means and SDs, in the units of the data's rows."""
+        ranges, per_row = (
+            np.ptp(terms, axis=0)[:, None],
+            self._per_row(sample, treatment.differenced),
+        )
+        sds = np.nanstd(treatment.ordinary, axis=0, ddof=1) / np.where(ranges > 0, ranges, 1)
         means = np.zeros(sds.shape)
-        means[0] = self._centres(ordinary)
+        means[0] = np.nanmean(treatment.ordinary, axis=0)
         for term, intervals in enumerate([self.intervals, *self.exogenous.values()]):
-            for name in intervals.keys() & set(ordinary):
-                (low, high), at = intervals[name], (term, ordinary.columns.get_loc(name))
+            for name in intervals.keys() & set(sample.data):
+                low, high = np.array(intervals[name]) / per_row[name]
+                at = term, per_row.index.get_loc(name)
                 means[at], sds[at] = (low + high) / 2, (high - low) / _WIDTH
-        means[0] -= units.centre
-        return SubtractMeans(terms, means / units.scale, sds / units.scale, places)
+        return np.stack([means, sds])
 
 
 class SubtractMeans(Stage):

@@ -107,10 +107,12 @@ class PosteriorViews(ABC):
     def long_run(self) -> xr.DataArray:
         """Return draws of the means that the series return to, by (chain, draw, time, variable).
 
-        They are in the units that were fitted. For a series in `differences` they are mean changes.
+        They are in the units that were fitted. For a series in `differences` they are mean changes,
+        and for one that is published less often than the rows they are of its own figures.
         """
         states = self._variable("steady_state", "a model with `means`").rename(series="variable")
         assert self.model.means is not None
+        states = states * self.model.means._per_row(self.sample, self._treatment.differenced).values
         extra = self.model.extra_regressors(self.sample, 0)
         means, times = states.isel(term=0, drop=True), time_labels(extra.index)
         if self.model.means.exogenous:

@@ -176,3 +176,13 @@ def test_a_backtest_has_a_briefing():
     assert set(found.tables["scores.csv"].model) == set(models) and "Jobless" in found.to_html()
     with pytest.raises(bv.InputError, match="Did you mean 'short'"):
         bv.backtest_briefing(result, "shorter")
+
+
+def test_news_of_a_series_whose_newest_value_is_not_out():
+    data = bv.datasets.us_quarterly().loc["1995Q1":"2019Q4", ["GDPC1", "PAYEMS", "FEDFUNDS"]]
+    newer = data.copy()
+    newer.iloc[-1, 0] = np.nan
+    fit = bv.VAR(1, bv.Flat()).fit(data[:-1], draws=200, progress=False)
+    fitted, shown = (fit.news(newer, "GDPC1", "2019Q4", units=x) for x in ("fitted", "published"))
+    assert shown.attrs["after"] == pytest.approx(100 * np.expm1(4 * fitted.attrs["after"]))
+    assert "2019Q4" in fit.briefing(newer=newer).to_html()

@@ -145,7 +145,7 @@ def test_a_refused_overwrite_keeps_the_earlier_run(csv, tmp_path, mistake):
 def test_a_config_takes_steady_states_and_a_foreign_block(csv, tmp_path):
     (tmp_path / "run.toml").write_text(
         '[data]\npath = "data.csv"\n[model]\nforeign = ["gdp"]\n'
-        '[model.means]\nname = "SteadyState"\nintervals = { cpi = [1.5, 2.5] }\n'
+        "[model.means]\nintervals = { cpi = [1.5, 2.5] }\n"
     )
     usual = bv.recommended(panel())
     model = build_model(load_config(tmp_path / "run.toml", {}).model, lambda: usual)

@@ -12,6 +12,7 @@ import bvarjax as bv
 from bvarjax.inference.gibbs.moves.parts import DrawStage
 from bvarjax.inference.pairs import engine_of
 from bvarjax.runtime.settings import Settings
+from tests.mixed import monthly, published
 from tests.oracles import assert_white
 from tests.support import quick_fit
 
@@ -103,6 +104,25 @@ def test_the_other_series_never_move_the_foreign_block(fit):
     assert not responses.sel(variable="gdp", shock=["cpi", "rate"]).any()
 
 
+def test_a_decomposition_credits_a_regressor_with_its_shift():
+    model = dataclasses.replace(MODEL, dummies="1999Q1")
+    fit = quick_fit(model, sample(), exogenous=["crisis"])
+    parts = fit.historical_decomposition(series="rate").draws.sel(shock="crisis", variable="rate")
+    shift = fit.posterior["steady_state"].sel(term="crisis", series="rate").mean().item()
+    late = parts.mean(("chain", "draw")).values[-40:]
+    np.testing.assert_allclose(late, shift * sample().crisis[-40:], atol=0.02)
+
+
+@pytest.mark.parametrize(("differences", "per_row"), [((), 3), ("gdp", 9)])
+def test_an_interval_is_of_a_quarterly_series_own_figures(differences, per_row):
+    means, data = bv.SteadyState({"gdp": (0.8, 1.0)}), published(monthly(60))
+    model = bv.VAR(means=means, aggregation={"gdp": "growth"}, differences=differences)
+    problem = model.problem(model.sample(data))
+    stage, place = problem.observation["means"], list(problem.names).index("gdp")
+    prior = stage.restore({"steady_state": stage.mean}, problem.units)["steady_state"]
+    assert prior[0, place] == pytest.approx(0.9 / per_row)
+
+
 def test_a_fit_is_stored_whole(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bv.load(tmp_path / "fit.nc")
@@ -159,7 +179,7 @@ def test_villanis_steady_states(real_data):
         (lambda: bv.SteadyState([1, 2]), "an interval by series"),
         (lambda: bv.SteadyState(exogenous={"oil": (1, 2)}), r"exogenous\['oil'\].*by series"),
         (lambda: bv.VAR(means={"cpi": (1, 2)}), "a prior like SteadyState"),
-        (lambda: MODEL.fit(sample()[NAMES]), "regressor in `means`.*crisis"),
+        (lambda: MODEL.fit(sample()[NAMES]), "regressor in `means` 'crisis'. There are none"),
         (lambda: MODEL.fit(sample().drop(columns="cpi"), exogenous="crisis"), "in `means`.*cpi"),
         (lambda: MODEL.fit(sample().drop(columns="gdp"), exogenous="crisis"), "in `foreign`.*gdp"),
         (lambda: MODEL.fit(sample(), exogenous="crisis", method="exact"), "no closed form"),

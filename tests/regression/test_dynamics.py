@@ -173,7 +173,16 @@ def test_contributions_follow_moving_coefficients():
     origin = replace(ORIGIN, extra=EXTRA[2:6])
     errors, dynamics = origin.residuals(draws(1)), origin.dynamics(draws(1))
     np.testing.assert_allclose(loop(errors[0], 2), DATA[2:])
-    parts = contributions(dynamics, None, errors, np.eye(3)[None], errors, EXTRA[2:6], [0, 1, 2])
+    parts = contributions(
+        dynamics,
+        None,
+        errors,
+        np.eye(3)[None],
+        errors,
+        EXTRA[2:6],
+        np.eye(EXTRA.shape[1], dtype=bool),
+        [0, 1, 2],
+    )
     baseline = loop(0 * errors[0], 2, extra=0 * EXTRA)
     np.testing.assert_allclose(baseline + parts[0].sum(axis=2), DATA[2:])
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.regression.dynamics import ConstantDynamics, Dynamics
@@ -47,16 +47,19 @@ def contributions(
     errors: Float[np.ndarray, "draw time series"],
     impact: Columns,
     sizes: Float[np.ndarray, "draw time column"],
-    exogenous: Float[np.ndarray, "time exogenous"],
+    extra: Float[np.ndarray, "time extra"],
+    owners: Bool[np.ndarray, "extra exogenous"],
     series: list[int],
 ) -> Stack:
-    """Return what each identified shock, the rest of the errors, and each of the first extra
-    regressors added to the series in the fitted periods."""
+    """Return what each identified shock, the rest of the errors, and each exogenous series added to
+    the series in the fitted periods. `owners` says which extra regressors carry each of those."""
     parts = impact[:, None] * sizes[:, :, None]
     if serial is not None:
         parts = serial.filtered(parts)
-    first, extra = dynamics.layout.lags, dynamics.layout.slopes + 1 + np.arange(exogenous.shape[1])
-    effects = [dynamics.coefficients(t)[..., extra] * x for t, x in enumerate(exogenous, first)]
+    first, places = dynamics.layout.lags, slice(dynamics.layout.slopes + 1, None)
+    effects = [
+        dynamics.coefficients(t)[..., places] * x @ owners for t, x in enumerate(extra, first)
+    ]
     others = (errors - parts.sum(axis=3))[..., None]
     parts = np.concatenate([parts, others, np.stack(effects, axis=1)], axis=3)
     paths = dynamics.responses(first, parts.swapaxes(0, 1))

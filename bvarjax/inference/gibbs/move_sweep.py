@@ -62,7 +62,7 @@ class MoveSweep(Target):
     def with_moves(self, *moves: Move) -> Self:
         names = [move.name for move in moves]
         for name in {name for name in names if names.count(name) > 1}:
-            raise InputError(f"The sweep has two moves named {name}. Give each its own `name`.")
+            raise InputError(f"The sweep has two moves named {name}. Override the property `name`.")
         return dataclasses.replace(self, moves=moves)
 
     def init(self, key: Key) -> ChainState:

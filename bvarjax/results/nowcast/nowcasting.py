@@ -1,5 +1,6 @@
 """What a fit says of values that are not published, and how newer data change that."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,6 +72,7 @@ def _rescaled(table: pd.DataFrame, sample: Sample, series: str, units: str) -> p
         )
     was, now = table.attrs["before"], table.attrs["after"]
     step = 1e-6 * own.history.std()
+    own = replace(own, history=own.history.loc[: own.history.last_valid_index()])
     ends = own.convert(np.array([[was], [now], [now + step]]), 1, unit)[:, 0]
     slope = (
         (ends[1] - ends[0]) / (now - was) if abs(now - was) > step else (ends[2] - ends[1]) / step

@@ -175,6 +175,10 @@ class StructuralViews(ComputingViews):
         shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
         rows, periods = [names.index(x) for x in shown], self.data.index[self.model.order :]
         outside = list(self.sample.exogenous) if exogenous else []
+        # A series in the means has its lags among the regressors too.
+        labels = self.model.extra_regressors(self.sample, 0).columns
+        sources = [x if x in outside else x.rpartition(".L")[0] for x in labels]
+        owners = np.array(sources, object)[:, None] == np.array(outside, object)
         found = self._identify(scheme, self._with_paths(scheme, time), seed)
         whole = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         if found.form.row is None and found.form.shape == whole:
@@ -189,7 +193,7 @@ class StructuralViews(ComputingViews):
             serial = covariance.serial_filter(draws, len(periods)) if covariance.is_serial else None
             # With the lags as they were, these errors also hold what clipping the lags did.
             errors, extra = replace(origin, treatment=None).residuals(draws), origin.extra
-            given = serial, errors, impact, sizes, extra[:, : len(outside)], rows
+            given = serial, errors, impact, sizes, extra, owners, rows
             parts = responses.contributions(origin.dynamics(draws), *given)
             parts[:, early] = 0
             rest = origin.recent(draws, len(periods))[..., rows] - parts.sum(axis=3)
