@@ -8,7 +8,7 @@ from bvarjax.priors.prior import Prior
 
 SECTIONS = {
     "Data": ("data.", "datasets"),
-    "Models": ("models.model", "models.favar", "models.recommend", "models.selection"),
+    "Models": ("models.model", "models.favar", "models.recommend", "models.lag_choice"),
     "Priors": ("priors.", "regression.", "observation."),
     "Covariances": ("covariance.",),
     "Methods and runs": ("inference.methods", "models.batch", "models.runs"),
