@@ -29,11 +29,14 @@ from bvarjax.data.sample.aggregates import as_rules
 from bvarjax.data.sample.sample import Sample, select_sample
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.gibbs.moves.move import Move
-from bvarjax.inference.pairs import engine_for, usual_covariance
+from bvarjax.inference.methods import Run, Variational, method_named
+from bvarjax.inference.pairs import engine_for, engine_of, usual_covariance
 from bvarjax.inference.problem import Problem
 from bvarjax.observation.steady_state import SteadyState
 from bvarjax.priors.conjugate.flat import Flat
 from bvarjax.priors.prior import Prior
+from bvarjax.runtime.machine import hosts
+from bvarjax.runtime.settings import Settings
 
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:
@@ -202,6 +205,25 @@ class Specification(Spec):
         """Whether the model has a Gibbs sampler, which can draw missing values."""
         has_chains = engine_for(self.prior, self.covariance).has_chains
         return has_chains and not self.prior.constant_covariance_only
+
+    def engine(self, settings: Settings) -> Run:
+        """Return the function that fits this model's problems, or refuse the settings."""
+        lacking = [x for x in self.additions if x in ("own_lags", "followers", "outliers")]
+        lacking += ["means"] * (self.means is not None)
+        if lacking and Variational.name in (settings.method, settings.init):
+            raise InputError(
+                f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
+                "or take a model without it, such as recommended(data, method='variational')."
+            )
+        if settings.starts > 1 and not self.covariance.has_factors:
+            refuse("starts", settings.starts, "left out unless the covariance has factors")
+        if settings.until and hosts.are_used(settings):
+            raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
+        method = method_named(settings.method, self.is_exact)
+        method.run_with(engine_for(self.prior, self.covariance), settings)
+        return lambda problem, settings: method.run_with(engine_of(problem), settings)(
+            problem, settings
+        )
 
     def sample(
         self,

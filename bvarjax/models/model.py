@@ -13,7 +13,7 @@ from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.covariance.covariance import Covariance
 from bvarjax.data.sample.sample import Sample
-from bvarjax.inference.methods import Method, Run
+from bvarjax.inference.methods import Method
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.posing import problem_of
 from bvarjax.inference.problem import Problem
@@ -22,7 +22,7 @@ from bvarjax.inference.specification import Specification
 from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel
 from bvarjax.models.keywords import RunOptions
-from bvarjax.models.plan import FitPlan, run_for
+from bvarjax.models.plan import FitPlan
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.prior import Prior
 from bvarjax.runtime.settings import Settings
@@ -105,10 +105,6 @@ class Model(Specification):
         """Raise what `fit` would for this sample and these run settings, without sampling."""
         FitPlan.settled(self, sample, dataclasses.replace(Settings(1, 0, 1, 1, 0), **options))
 
-    def engine(self, settings: Settings) -> Run:
-        """Return the function that fits this model's problems, or refuse the settings."""
-        return run_for(self, settings)
-
     def labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
         return FitPlan(self, sample, problem, sampled.settings).labelled(sampled)
 
@@ -140,7 +136,7 @@ class Model(Specification):
             raise InputError(f"{self.prior!r} weights its grid by BIC, which no Markov chain does.")
         usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
-        run_for(self, dataclasses.replace(settings, method="gibbs"))
+        self.engine(dataclasses.replace(settings, method="gibbs"))
         problem = self._whole_problem(data, exogenous)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             inner = engine_of(problem).chains(problem, settings).build()

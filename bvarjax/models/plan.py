@@ -15,8 +15,8 @@ from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.gibbs.chains import run_together
-from bvarjax.inference.methods import Gibbs, Method, Run, Variational, method_named
-from bvarjax.inference.pairs import engine_for, engine_of
+from bvarjax.inference.methods import Gibbs, Method, Variational, method_named
+from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
@@ -55,26 +55,6 @@ def method_for(model: Specification, sample: Sample, method: str) -> str:
     return Gibbs.name if model.is_exact else method
 
 
-def run_for(model: Specification, settings: Settings) -> Run:
-    """Return the function that fits this model's problems, or refuse the settings."""
-    lacking = [x for x in model.additions if x in ("own_lags", "followers", "outliers")]
-    lacking += ["means"] * (model.means is not None)
-    if lacking and Variational.name in (settings.method, settings.init):
-        raise InputError(
-            f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
-            "or take a model without it, such as recommended(data, method='variational')."
-        )
-    if settings.starts > 1 and not model.covariance.has_factors:
-        refuse("starts", settings.starts, "left out unless the covariance has factors")
-    if settings.until and hosts.are_used(settings):
-        raise InputError("Processes that share a run cannot stop it early. Leave `until` out.")
-    method = method_named(settings.method, model.is_exact)
-    method.run_with(engine_for(model.prior, model.covariance), settings)
-    return lambda problem, settings: method.run_with(engine_of(problem), settings)(
-        problem, settings
-    )
-
-
 @dataclass(frozen=True)
 class FitPlan:
     """All that a fit needs. Making one refuses whatever can be refused before sampling."""
@@ -85,7 +65,7 @@ class FitPlan:
     settings: Settings
 
     def __post_init__(self) -> None:
-        run_for(self.model, self.settings)
+        self.model.engine(self.settings)
         self.model.prior.mean(self.problem.layout)
 
     @classmethod
@@ -135,7 +115,7 @@ class FitPlan:
 
     def _sampled(self) -> Sampled:
         with jax.enable_x64(True):
-            return run_for(self.model, self.settings)(self._shaped(), self.settings)
+            return self.model.engine(self.settings)(self._shaped(), self.settings)
 
     def labelled(self, sampled: Sampled) -> Fit:
         folder, problem = sampled.settings.folder, self.problem

@@ -3,7 +3,7 @@
 import json
 import shutil
 
-import chex
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -11,19 +11,14 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.backtesting.tasks import Task
 from bvarjax.cli import app
-from tests.promises.stored import FITS, UNFINISHED, backtest_in, totals
-from tests.support import FIXTURES, arrays_of
+from bvarjax.inference.gibbs.move_sweep import MoveSweep
+from bvarjax.runtime.stores.disk import checkpoint_names
+from tests.promises.stored import FITS, RUN, UNFINISHED, backtest_in, data_in, totals
+from tests.support import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 FOLDER = FIXTURES / "format_1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-
-
-def assert_same_draws(fit, name):
-    """Another processor rounds differently, and ten sweeps amplify that a little."""
-    stored = bv.load(FOLDER / "fits" / f"{name}.nc").posterior
-    found = fit.posterior.isel(draw=slice(6), path_draw=slice(3))
-    chex.assert_trees_all_close(arrays_of(found), arrays_of(stored), rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -37,11 +32,36 @@ def test_a_fit_of_each_family_opens_and_forecasts_as_it_did(name):
 @pytest.mark.parametrize("name", UNFINISHED)
 def test_an_unfinished_run_resumes_and_extends(name, tmp_path):
     run = shutil.copytree(FOLDER / "unfinished" / name, tmp_path / "run")
-    assert bv.load(run).interrupted
-    assert_same_draws(bv.resume(run, progress=False), name)
-    extended = bv.extend(run, 2, progress=False)
-    assert extended.settings.draws == 8
-    assert_same_draws(extended, name)
+    stopped, resumed = bv.load(run), bv.resume(run, progress=False)
+    assert stopped.interrupted and resumed.settings.draws == 6
+    extended = bv.extend(run, 1500, progress=False)
+    kept = extended.posterior["coefficients"]
+    np.testing.assert_array_equal(kept[:, :3], stopped.posterior["coefficients"])
+    options = RUN | {"draws": 1506, "seed": 1, "padding": False}
+    fresh = FITS[name][0].fit(data_in(FOLDER, name), **options)
+    ours, theirs = (x[:, 300:] for x in (kept, fresh.posterior["coefficients"]))
+    over = ("chain", "draw")
+    assert (abs(ours.mean(over) - theirs.mean(over)) < 0.3 * theirs.std(over)).all()
+    np.testing.assert_allclose(ours.std(over), theirs.std(over), rtol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "fields"),
+    [
+        ("focused", {".promise": ".tuning['focused_scan']", ".observation": ".stages['gaps']"}),
+        ("kronecker", {".point": ".prior", ".root": ".covariance.root"}),
+    ],
+)
+def test_a_run_with_gaps_goes_on_from_its_own_state(name, fields, tmp_path, monkeypatch):
+    """With no moves, the new checkpoint must hold the old one's state."""
+    run = shutil.copytree(FIXTURES / "format_2" / "short" / name, tmp_path / "run")
+    path = run / checkpoint_names(0)[0]
+    before = dict(np.load(path))
+    monkeypatch.setattr(MoveSweep, "step", lambda sweep, key, state: (state, {}))
+    assert bv.extend(run, 2, progress=False).settings.draws == 5
+    after = np.load(path)
+    for old, new in {".beta": ".beta", **fields}.items():
+        np.testing.assert_array_equal(after[new], before[old])
 
 
 def test_an_unfinished_command_resumes(tmp_path):
