@@ -22,10 +22,9 @@ from bvarjax.data.sample.regressors import check_complete
 from bvarjax.data.sample.sample import Sample
 from bvarjax.data.time.business import shifted
 from bvarjax.inference.methods import Method, method_named
-from bvarjax.models.cautions import warn_of_hazards
-from bvarjax.models.keywords import defaults_of, merged
+from bvarjax.models.choices import defaults_of, merged
 from bvarjax.models.model import Model
-from bvarjax.models.plan import FitPlan, method_for, missing_for
+from bvarjax.models.plan import FitPlan, method_for, missing_for, warn_of_hazards
 from bvarjax.runtime.machine.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings

@@ -17,13 +17,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.forecast.predictive import Mixture
-from bvarjax.core.errors import (
-    ConvergenceWarning,
-    DataWarning,
-    ExplosiveWarning,
-    SamplingError,
-    naming,
-)
+from bvarjax.core import errors
 from bvarjax.core.files import atomic, stored_arrays
 from bvarjax.core.warn import silenced
 from bvarjax.covariance.structure import Structure
@@ -33,7 +27,9 @@ from bvarjax.runtime.settings import Settings
 
 FORMAT_VERSION = 1
 FILE_NAME = re.compile(r".+-[0-9a-f]{20}\.npz")
-_WARNINGS = {x.__name__: x for x in (ConvergenceWarning, DataWarning, ExplosiveWarning)}
+_WARNINGS = {
+    x.__name__: x for x in (errors.ConvergenceWarning, errors.DataWarning, errors.ExplosiveWarning)
+}
 
 
 def _described(model: Any) -> str:
@@ -125,23 +121,23 @@ class Task:
             steps = self.origin - previous[0]
             warm = (previous[1], getattr(steps, "n", steps), self.warm_warmup)
             # A state with a collapsed variance overflows once the data move, so start afresh then.
-            with suppress(SamplingError):
+            with suppress(errors.SamplingError):
                 return self.model.fit_padded(self.known, self.settings, self.rows, warm)
         return self.model.fit_padded(self.known, self.settings, self.rows, None)
 
     def run(self, previous: tuple[Any, Any] | None) -> tuple[Prediction, tuple[Any, Any] | None]:
         """Return the forecast, and the origin and state that the next one can start from."""
         settings, horizon = self.settings, max(self.horizons)
-        with naming(f"At the origin {self.origin}"), silenced() as warnings:
+        with errors.naming(f"At the origin {self.origin}"), silenced() as warnings:
             if not isinstance(self.known, Sample):
-                with silenced(ConvergenceWarning):
+                with silenced(errors.ConvergenceWarning):
                     options = _keywords(settings)
                     fit = self.model.fit(self.known, **options, progress=False)
                 forecast, mixtures, state = fit.forecast(horizon), [], None
             else:
                 fit, state = self._fit(previous)
                 if fit.elbo is not None and not fit.converged:
-                    warnings.append(ConvergenceWarning(fit.convergence))
+                    warnings.append(errors.ConvergenceWarning(fit.convergence))
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
                 forecast = fit.forecast(horizon, warn=False)  # The scores show wide bands.
             draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values

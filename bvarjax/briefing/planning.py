@@ -10,15 +10,7 @@ from bvarjax.briefing.chances import chances
 from bvarjax.briefing.projections import published, reaching, report_horizon
 from bvarjax.briefing.scenario_specs import CONDITIONING, check_scenario, within
 from bvarjax.briefing.structural_specs import Instruments, plan_analysis
-from bvarjax.core import limits
-from bvarjax.core.checks import (
-    check_choice,
-    check_integer,
-    check_known,
-    check_quantiles,
-    chosen,
-    refuse,
-)
+from bvarjax.core import checks, limits
 from bvarjax.core.errors import naming
 from bvarjax.data.sample.regressors import check_complete
 from bvarjax.data.sample.sample import Sample
@@ -51,14 +43,16 @@ def _flat(sample: Sample, horizon: int) -> Forecast:
 def _with_report(agenda: Agenda, given: Mapping[str, Choices], flat: Forecast) -> Agenda:
     report, names = dict(given["report"]), list(flat.history)
     if not isinstance(report.get("title", ""), str):
-        refuse("report.title", report["title"], "text in quotes")
+        checks.refuse("report.title", report["title"], "text in quotes")
     if not isinstance(units := report.get("units", {}), dict):
-        refuse("report.units", units, 'units by series, like { GDPC1 = "year-on-year" }')
+        checks.refuse("report.units", units, 'units by series, like { GDPC1 = "year-on-year" }')
     with naming("The report's units"):
         published(flat, units)
     with naming("The headline"):
         others = agenda.plotted if "plot" in given["forecast"] else None
-        report["headline"] = chosen(report.get("headline", usual_headline(names, others)), names)
+        report["headline"] = checks.chosen(
+            report.get("headline", usual_headline(names, others)), names
+        )
     scenarios, events = dict(given["scenarios"]), dict(given["events"])
     for name, table in scenarios.items():
         # Unless they say otherwise, scenarios and events are in the units that the report shows.
@@ -83,25 +77,25 @@ def make_agenda(
     given = {name: sections.get(name, {}) for name in SECTIONS}
     for name, keys in SECTIONS.items():
         if not isinstance(given[name], dict):
-            refuse(name, given[name], f"a dict with keys among {keys}")
-        check_known(f"{name} key", given[name], keys or given[name])
+            checks.refuse(name, given[name], f"a dict with keys among {keys}")
+        checks.check_known(f"{name} key", given[name], keys or given[name])
     forecast, codes = given["forecast"], dict(sample.source.codes)
-    check_integer("horizon", horizon := forecast.get("horizon", 8), 1, limits.HORIZON)
+    checks.check_integer("horizon", horizon := forecast.get("horizon", 8), 1, limits.HORIZON)
     future = model.extra_regressors(sample, len(sample.ragged) + horizon)
     check_complete(future, "Add rows that hold its future values, or lower `horizon`.")
     scenario = {k: x for k, x in forecast.items() if k in CONDITIONING}
     within(scenario, sample, horizon)
-    quantiles = check_quantiles(forecast.get("quantiles", QUANTILES))
+    quantiles = checks.check_quantiles(forecast.get("quantiles", QUANTILES))
     agenda = Agenda(horizon, quantiles, [], forecast.get("units", "fitted"), codes, scenario, {})
     converted = agenda.convert(_flat(sample, reaching(sample, horizon)))
     possible = {name for part in by_frequency(converted) for name in part.history}
     names, wanted = [name for name in sample.history if name in possible], forecast.get("plot")
-    plotted = names if wanted == "all" else chosen(wanted, names, PANELS_A_PAGE)
+    plotted = names if wanted == "all" else checks.chosen(wanted, names, PANELS_A_PAGE)
     usual: Choices = {"shock": plotted[0], "horizon": 20, "identification": "generalised"}
     responses, kinds = usual | given["responses"], ["generalised", "cholesky", "long-run"]
-    check_integer("responses.horizon", responses["horizon"], 0, limits.HORIZON)
-    check_choice("identification", responses["identification"], kinds)
-    responses["shocks"] = chosen(responses.pop("shock"), sample.history.columns)[:1]
+    checks.check_integer("responses.horizon", responses["horizon"], 0, limits.HORIZON)
+    checks.check_choice("identification", responses["identification"], kinds)
+    responses["shocks"] = checks.chosen(responses.pop("shock"), sample.history.columns)[:1]
     analyses, first = {}, plotted[:PANELS_A_PAGE]
     for name, table in given["structural"].items():
         with naming(f"[structural.{name}]"):

@@ -20,8 +20,8 @@ from bvarjax.data.files.reader import read
 from bvarjax.data.frames import as_label
 from bvarjax.data.sample.regressors import as_exogenous
 from bvarjax.data.series.declaring import declare
+from bvarjax.models.choices import RunOptions
 from bvarjax.models.favar import FAVAR
-from bvarjax.models.keywords import RunOptions
 from bvarjax.models.model import VAR
 
 DATASETS = {"us_quarterly": bundled.us_quarterly, "us_monthly": bundled.us_monthly}

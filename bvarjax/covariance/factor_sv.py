@@ -10,15 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from bvarjax.core import checks
 from bvarjax.core.abilities import Approximates, CountsCells, HasDensities, HasFactors
-from bvarjax.core.checks import (
-    check_choice,
-    check_df,
-    check_flag,
-    check_integer,
-    check_positive,
-    refuse,
-)
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.covariance import AnyDraws, Draws, Facts, Latent
 from bvarjax.covariance.densities import ByPeriod, Counted, Distances, Residuals
@@ -86,14 +79,14 @@ class FactorSV(
 
     def __check_init__(self) -> None:
         if self.factors is not None:
-            check_integer("factors", self.factors, 0, MAX_FACTORS)
-        check_choice("loadings", self.loadings, ["normal", "normal-gamma"])
+            checks.check_integer("factors", self.factors, 0, MAX_FACTORS)
+        checks.check_choice("loadings", self.loadings, ["normal", "normal-gamma"])
         for name in ("loading_variance", "loading_a", "loading_c", "loading_d"):
-            check_positive(name, getattr(self, name))
-        check_flag("factor_volatility", self.factor_volatility)
-        check_flag("series_volatility", self.series_volatility)
-        check_choice("tails", self.tails, ["normal", "student"])
-        check_df(self.df, self.tails)
+            checks.check_positive(name, getattr(self, name))
+        checks.check_flag("factor_volatility", self.factor_volatility)
+        checks.check_flag("series_volatility", self.series_volatility)
+        checks.check_choice("tails", self.tails, ["normal", "student"])
+        checks.check_df(self.df, self.tails)
 
     @property
     def factorises(self) -> bool:
@@ -112,7 +105,7 @@ class FactorSV(
             ledermann = int((2 * series + 1 - math.sqrt(8 * series + 1)) / 2)
             return dataclasses.replace(self, factors=min(4, max(ledermann, int(series > 1))))
         if self.factors > series:
-            refuse("factors", self.factors, f"at most the number of series, {series}")
+            checks.refuse("factors", self.factors, f"at most the number of series, {series}")
         return self
 
     @property

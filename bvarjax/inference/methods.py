@@ -32,11 +32,8 @@ class Method(ABC):
 
     def __post_init__(self) -> None:
         options = self.options()
-        chains = (
-            2 * groups
-            if isinstance(groups := options.get("superchains"), int) and groups > 0
-            else 1
-        )
+        groups = options.get("superchains")
+        chains = 2 * groups if isinstance(groups, int) and groups > 0 else 1
         dataclasses.replace(Settings(1, 0, chains, 1, 0), **options)
 
     def options(self) -> dict[str, Any]:

@@ -1,9 +1,11 @@
-"""What a fit keeps of its sweeps, in the data's units."""
+"""What a fit keeps of its draws, in the data's units."""
 
+import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from bvarjax.core.entries import ENTRY, Entries
@@ -11,6 +13,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.inference.problem import Problem
 from bvarjax.regression.sparse import SparseCoefficients, as_entries
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.stores.independent_draws import Draw, drawing_into
 from bvarjax.runtime.stores.store import Chunk, Kept, Shapes, size_in_bytes
 
 # Under a sparse prior, rounding leaves fewer than this many coefficients of an equation.
@@ -24,6 +27,31 @@ _FORMER = [
     (".covariance.root", ".root"),
     (".covariance.omega", ".omega"),
 ]
+
+
+def _stored(dtype: np.dtype, settings: Settings) -> np.dtype:
+    """Closed forms are computed in float64, whatever precision their draws are kept in."""
+    return np.dtype(settings.dtype) if dtype.kind == "f" else dtype
+
+
+def sample_exactly(
+    draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
+) -> Sampled:
+    """Store exact draws. The marginal likelihood is of the data in the sampler's units."""
+    settings = dataclasses.replace(
+        settings, method="exact", sampler="auto", warmup=0, thin=1, superchains=None
+    )
+    one = jax.eval_shape(lambda: draw(jax.random.key(0), 1))
+    shapes = {
+        name: jax.ShapeDtypeStruct(x.shape[1:], _stored(x.dtype, settings))
+        for name, x in one.items()
+    }
+    if log_marginal_likelihood is not None:
+        log_marginal_likelihood = float(log_marginal_likelihood - problem.log_jacobian)
+    sampled = as_sampled(
+        problem, drawing_into(Recording(problem, settings, shapes), settings)(draw)
+    )
+    return dataclasses.replace(sampled, log_marginal_likelihood=log_marginal_likelihood)
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,16 @@ import pandas as pd
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import InputError, naming
 from bvarjax.inference.methods import Method
-from bvarjax.models.cautions import warn_of_convergence, warn_of_hazards
+from bvarjax.models.choices import defaults_of, merged
 from bvarjax.models.fit import Fit
-from bvarjax.models.keywords import defaults_of, merged
 from bvarjax.models.model import Model
-from bvarjax.models.plan import SAMPLE_OPTIONS, FitPlan, fit_together
+from bvarjax.models.plan import (
+    SAMPLE_OPTIONS,
+    FitPlan,
+    fit_together,
+    warn_of_convergence,
+    warn_of_hazards,
+)
 
 _RUN_OPTIONS = ("sampler", "path_thin", "memory_gb", "init", "superchains", "dtype")
 

@@ -1,25 +1,69 @@
-"""The settings that a new run takes from its problem, unless they are asked for.
+"""A run's settings: what was asked for, and what it takes from its problem where nothing was.
 
 They are stored with the run, so it goes on as it began even if these rules change.
 """
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import Any, TypedDict
 
 from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import refuse
+from bvarjax.core.errors import InputError
 from bvarjax.core.spec import is_built_in
 from bvarjax.inference.methods import Method
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.runtime.settings import Settings
 
+# The counts that `fit` takes by default.
+COUNTS: dict[str, Any] = {"draws": None, "warmup": 1000, "chains": 2, "thin": 1, "seed": 0}
 OPEN = ("draws", "max_seconds", "rounding", "padding", "starts")
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger or longer ones the starts would take too much of the time.
 _STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
+
+
+class RunOptions(TypedDict, total=False):
+    """The further keywords of `fit`. It describes the first six, and the methods the rest."""
+
+    dtype: Any
+    path_thin: int | None
+    rounding: bool | None
+    padding: bool | None
+    memory_gb: float | None
+    checkpoint_seconds: float
+    until: str | None
+    max_seconds: float | None
+    sampler: str
+    init: str
+    chain_method: str
+    superchains: int | None
+    starts: int | None
+    tolerance: float
+    max_iterations: int
+
+
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    return {name: x.default for name, x in inspect.signature(function).parameters.items()}
+
+
+def merged(
+    method: str | Method, keywords: Mapping[str, Any], usual: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Add the method's name and options to keywords, which give way where they are `usual`."""
+    if not isinstance(method, Method):
+        return {**keywords, "method": method}
+    options = method.options()
+    for name in options.keys() & keywords.keys():
+        if keywords[name] not in (usual.get(name), options[name]):
+            raise InputError(
+                f"{name}={keywords[name]!r} contradicts {method!r}. Give it only once."
+            )
+    return {**keywords, **options, "method": method.name}
 
 
 def suited(

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bvarjax.core.checks import check_integer
 from bvarjax.core.errors import InputError
-from bvarjax.models.cautions import warn_of_left_out
 from bvarjax.models.model import Model
+from bvarjax.models.plan import warn_of_left_out
 from bvarjax.runtime.settings import Settings
 
 

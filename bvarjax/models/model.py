@@ -19,9 +19,9 @@ from bvarjax.inference.posing import problem_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
+from bvarjax.models.choices import RunOptions
 from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel
-from bvarjax.models.keywords import RunOptions
 from bvarjax.models.plan import FitPlan
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 from bvarjax.priors.prior import Prior

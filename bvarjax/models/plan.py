@@ -11,19 +11,18 @@ import jax
 from bvarjax.analysis.diagnostics.verdicts import Monitor
 from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.core.abilities import SkipsPeriods
-from bvarjax.core.checks import check_known, refuse
-from bvarjax.core.errors import InputError
-from bvarjax.data.sample.sample import Sample
+from bvarjax.core.checks import check_known, listing, refuse
+from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarning, InputError
+from bvarjax.core.warn import warn
+from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.inference.gibbs.chains import run_together
 from bvarjax.inference.methods import Gibbs, Method, Variational, method_named
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
-from bvarjax.models import cautions
-from bvarjax.models.choices import OPEN, suited
+from bvarjax.models.choices import COUNTS, OPEN, RunOptions, merged, suited
 from bvarjax.models.fit import Fit
-from bvarjax.models.keywords import COUNTS, RunOptions, merged
 from bvarjax.models.runs import extend
 from bvarjax.results.labelling import label_draws
 from bvarjax.runtime.driver import Earlier
@@ -34,6 +33,45 @@ from bvarjax.storage.run_folder import check_same_everywhere, shared_run
 # A padded sample has a multiple of so many periods.
 _PADDED_STEP = 32
 SAMPLE_OPTIONS = ("start", "end", "missing", "exogenous")
+
+
+def warn_of_left_out(sample: Sample) -> None:
+    if sample.dropped_series:
+        warn(" ".join(sample.describe()), DataWarning)
+
+
+def warn_of_seasons(model: Specification, sample: Sample) -> None:
+    # A year of lags can carry the seasons too, and so can exogenous series.
+    has_room = model.seasonal or model.order >= rows_a_year(sample.data.index)
+    if not (has_room or sample.exogenous.size) and (names := sample.seasonal_series):
+        message = (
+            "These series have strong seasons, which the model cannot follow: "
+            f"{listing(names, 4)}. Give it seasonal=True, or use seasonally adjusted data."
+        )
+        warn(message, DataWarning)
+
+
+def warn_of_hazards(hazards: Sequence[str]) -> None:
+    if hazards:
+        message = (
+            f"Error variances may collapse to zero: {'; '.join(hazards)}. That can make every "
+            "series' forecasts far too wide. Give the covariance a floor, such as noise_floor=0.3, "
+            "or use `recommended`. Or drop those series."
+        )
+        warn(message, DataWarning)
+
+
+def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
+    """Warn of a run that is unfinished or has not converged, and of draws that explode."""
+    if fit.interrupted:
+        more = f" bvarjax.resume({asked.folder!r}) goes on." if asked.folder else ""
+        wanted = "" if asked.until else f" of {asked.draws}"
+        message = f"The run stopped after {fit.settings.draws}{wanted} draws.{more}"
+        warn(lead + message, ConvergenceWarning)
+    elif not fit.converged:
+        warn(lead + fit.convergence, ConvergenceWarning)
+    if fit._explosion:
+        warn(lead + fit._explosion, ExplosiveWarning)
 
 
 def missing_for(method: str, missing: str) -> str:
@@ -86,8 +124,8 @@ class FitPlan:
         given: dict[str, Any] = {"draws": 1} | {k: x for k, x in asked.items() if k not in unset}
         settings = Settings(**given, folder=None if folder is None else os.fspath(folder))
         plan = cls.settled(model, sample, settings, unset)
-        cautions.warn_of_left_out(sample)
-        cautions.warn_of_seasons(model, sample)
+        warn_of_left_out(sample)
+        warn_of_seasons(model, sample)
         return plan
 
     @classmethod
@@ -132,7 +170,7 @@ class FitPlan:
 
     def fit(self, resume: bool = False) -> Fit:
         settings = self.settings
-        cautions.warn_of_hazards(self.problem.hazards)
+        warn_of_hazards(self.problem.hazards)
         if not self.is_chain:
             if hosts.are_used(settings) and settings.folder is not None:
                 raise InputError(
@@ -143,7 +181,7 @@ class FitPlan:
         with shared_run(self.model, self.sample, settings, resume) as settings:
             sampled = replace(self, settings=settings)._sampled()
         fit = self.labelled(sampled)
-        cautions.warn_of_convergence(fit, settings)
+        warn_of_convergence(fit, settings)
         return fit
 
     def fit_origin(self, rows: int, warm: tuple[Any, int, int] | None) -> tuple[Fit, Any]:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from bvarjax.data.time.business import stepped
 from bvarjax.report.marks import with_marks
+from bvarjax.report.numbers import quantile_name
 from bvarjax.report.outlook import Shown, by_frequency, outlooks, unit_of
 from bvarjax.report.tables import outlook_table
-from bvarjax.report.text import quantile_name
 from bvarjax.report.workbook import Worksheet, list_sheet, tables_sheet
 
 

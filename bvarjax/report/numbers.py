@@ -1,6 +1,7 @@
-"""Numbers as a person would write them: few digits, and no exponents."""
+"""Numbers and lines as a person would write them: few digits, no exponents, and wrapped."""
 
 import math
+import textwrap
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +11,16 @@ NOTHING = "\N{EN DASH}"
 _MOST_DECIMALS = 15
 # Only explosive draws reach this, and their digits mean nothing.
 _HUGE = 1e18
+
+
+def wrapped(*lines: str) -> str:
+    """Join lines for a terminal. What runs over is indented."""
+    return "\n".join(textwrap.fill(x, 100, subsequent_indent="  ") for x in lines)
+
+
+def quantile_name(level: float) -> str:
+    """Return a column's name, such as "q05"."""
+    return f"q{100 * level:02g}"
 
 
 def decimals_for(spread: float, size: float) -> int:

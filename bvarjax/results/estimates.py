@@ -22,7 +22,7 @@ from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.specification import Specification
 from bvarjax.priors.conjugate.flat import Flat
 from bvarjax.regression.sparse import NEGLIGIBLE, SparseCoefficients
-from bvarjax.report.text import wrapped
+from bvarjax.report.numbers import wrapped
 from bvarjax.results.forecast.forecasting import ForecastViews
 from bvarjax.results.nowcast.nowcasting import NowcastViews
 from bvarjax.results.nowcast.updating import Release

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from bvarjax.runtime import sweeps
 from bvarjax.runtime.compilation import working_bytes
 from bvarjax.runtime.machine import devices, hosts
 from bvarjax.runtime.machine.devices import Placement
@@ -24,16 +25,6 @@ from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.stores.disk import open_store
 from bvarjax.runtime.stores.store import Kept, Ledger, Saved, Shapes, Store, check_room
-from bvarjax.runtime.sweeps import (
-    Sweep,
-    advance,
-    advance_all,
-    dispersed,
-    kept_shapes,
-    moved_on,
-    shapes_of,
-    start_chain,
-)
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES = 16e6
@@ -54,7 +45,7 @@ class Earlier(NamedTuple):
 class Job(NamedTuple):
     """One fit's chains."""
 
-    build: Callable[[], Sweep[Any]]
+    build: Callable[[], sweeps.Sweep[Any]]
     # Given the shapes of what the sweep records.
     ledger: Callable[[Shapes], Ledger]
     settings: Settings
@@ -69,7 +60,7 @@ def finished(store: Store, chains: Sequence["Chain"]) -> Kept:
 
 
 class Chain(NamedTuple):
-    sweep: Sweep[Any]
+    sweep: sweeps.Sweep[Any]
     store: Store
     number: int
     saved: Saved | None
@@ -91,27 +82,29 @@ class Chain(NamedTuple):
         """The chains of a superchain share their first state, and nothing else."""
         settings, earlier = self.store.settings, self.earlier
         seed, size = np.asarray(settings.seed, np.int64), settings.superchain_size
-        key, state = start_chain(self.sweep, seed, np.asarray(self.number))
+        key, state = sweeps.start_chain(self.sweep, seed, np.asarray(self.number))
         if self.saved:
             return key, self.saved[1]
         if earlier is not None:
-            return key, moved_on(
+            return key, sweeps.moved_on(
                 self.sweep, earlier.states[self.number], np.asarray(earlier.periods)
             )
         return key, self.first(self.number // size * size, room) if self.first else state
 
 
-def _first_states(job: Job, sweep: Sweep[Any]) -> Callable[[int, int], Any] | None:
+def _first_states(job: Job, sweep: sweeps.Sweep[Any]) -> Callable[[int, int], Any] | None:
     if job.starter is None and job.settings.superchains is None:
         return None
     starter = job.starter and job.starter(sweep)
 
     @functools.cache
     def first(chain: int, room: int) -> Any:
-        key, state = start_chain(sweep, np.asarray(job.settings.seed, np.int64), np.asarray(chain))
+        key, state = sweeps.start_chain(
+            sweep, np.asarray(job.settings.seed, np.int64), np.asarray(chain)
+        )
         key = jax.random.fold_in(key, 2**32 - 1)  # No sweep has this number.
         # Nested R-hat sees a short warm-up only if the superchains start apart.
-        return starter(key, room) if starter else dispersed(sweep, key, state)
+        return starter(key, room) if starter else sweeps.dispersed(sweep, key, state)
 
     return first
 
@@ -135,15 +128,19 @@ class _Group:
         shared = all(row[0] is rows[0][0] for row in rows)
         sweep, key, state = rows[0]
         if self.size is not None:
-            sweeps, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
-            sweep = sweep if shared else _stacked(sweeps)
+            each, keys, states = zip(*rows, *rows[-1:] * (self.size - len(rows)), strict=True)
+            sweep = sweep if shared else _stacked(each)
             key, state = _stacked(keys), _stacked(states)
         arrays, rest = eqx.partition((sweep, key, state), eqx.is_array)
         sweep, key, state = eqx.combine(jax.device_put(arrays, self.device), rest)
 
         def call(state: Any, *counts: int) -> tuple[Any, ...]:
             arguments = (sweep, key, state, *(np.asarray(x, np.int64) for x in counts), self.room)
-            return (advance, *arguments) if self.size is None else (advance_all, *arguments, shared)
+            return (
+                (sweeps.advance, *arguments)
+                if self.size is None
+                else (sweeps.advance_all, *arguments, shared)
+            )
 
         return call, state
 
@@ -203,7 +200,7 @@ def open_chains(job: Job, spread: bool = False, every: bool = False) -> tuple[St
         settings.check_length()
     # Padding is for small runs. A large one must pass the check of memory before it is built.
     builds = settings.padding and not settings.read_only
-    like, shapes = kept_shapes(build()) if builds else shapes_of(job.build)
+    like, shapes = sweeps.kept_shapes(build()) if builds else sweeps.shapes_of(job.build)
     store = open_store(job.ledger(shapes), settings)
     saved = {chain: store.saved(chain, like) for chain in range(settings.chains)}
     left = {
@@ -269,8 +266,8 @@ def run_jobs(jobs: Sequence[Job]) -> list[Kept]:
             check_room(stores, settings)
     chains = [chain for own in left for chain in own]
     show = bool(chains) and settings.progress and (not spread or hosts.is_ours(0))
-    sweeps = sum(settings.sweeps - chain.done for chain in chains)
-    with hosts.together(spread), progress_bar(sweeps, "sweeps", show) as report:
+    total = sum(settings.sweeps - chain.done for chain in chains)
+    with hosts.together(spread), progress_bar(total, "sweeps", show) as report:
         chains = advance_chains(chains, settings.sweeps, report)
     for store in stores if spread else ():
         store.gather()

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from bvarjax.models.keywords import RunOptions
+from bvarjax.models.choices import RunOptions
 from bvarjax.runtime.settings import Settings
 from tests.promises.interface import describe
 from tests.support import FIXTURES

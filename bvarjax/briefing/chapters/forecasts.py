@@ -11,9 +11,9 @@ from bvarjax.briefing.projections import Projections, View, reaching
 from bvarjax.core.checks import listing
 from bvarjax.data.time.periods import describe_frequency
 from bvarjax.report.long_table import forecast_sheet, joined, long_table
+from bvarjax.report.numbers import wrapped
 from bvarjax.report.outlook import by_frequency
 from bvarjax.report.page import Entry, InlineChart, Section, Verdict, png
-from bvarjax.report.text import wrapped
 from bvarjax.report.workbook import tables_sheet
 from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.forecast import Forecast

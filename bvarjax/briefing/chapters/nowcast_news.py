@@ -14,10 +14,9 @@ from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
 from bvarjax.data.sample.sample import Sample
 from bvarjax.data.time.business import stepped
-from bvarjax.report.numbers import MINUS, decimals_of, rounded
+from bvarjax.report.numbers import MINUS, decimals_of, rounded, wrapped
 from bvarjax.report.page import Section, png
 from bvarjax.report.tables import Cell, Row, Table
-from bvarjax.report.text import wrapped
 from bvarjax.report.workbook import Worksheet, list_sheet, tables_sheet
 from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.quarters import as_published

@@ -13,10 +13,10 @@ from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced
 from bvarjax.data.frames import time_labels
+from bvarjax.report.numbers import quantile_name, wrapped
 from bvarjax.report.page import InlineChart, Section, Verdict, png
 from bvarjax.report.structural_tables import horizon_table, named_frame, paths_of, shock_name
 from bvarjax.report.tables import Table
-from bvarjax.report.text import quantile_name, wrapped
 from bvarjax.report.workbook import Worksheet, list_sheet, tables_sheet
 from bvarjax.results.estimates import Estimates
 from bvarjax.results.structural.computing import SPARSE

@@ -12,13 +12,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.covariance.kronecker import Kronecker
-from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
 from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.recording import Sampled
+from bvarjax.inference.recording import Sampled, sample_exactly
 from bvarjax.kernels.algebra.linalg import in_precision, map_factorisations
 from bvarjax.kernels.algebra.optimise import Point
 from bvarjax.kernels.arrays import Grid, Scalar, Square

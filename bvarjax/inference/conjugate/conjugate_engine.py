@@ -15,13 +15,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from bvarjax.core.abilities import CompilesSetUp, GuessesMode
 from bvarjax.core.errors import InputError
 from bvarjax.covariance.covariance import SeparableCovariance
-from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparameters
 from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.gibbs.kronecker_sweep import KroneckerSweep
 from bvarjax.inference.gibbs.recipe import recipe
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.recording import Sampled
+from bvarjax.inference.recording import Sampled, sample_exactly
 from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.algebra.optimise import Point, maximise_by_values
 from bvarjax.kernels.arrays import Scalar

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bvarjax.covariance.covariance import GibbsCovariance
-from bvarjax.inference.conjugate.drawing import sample_exactly
 from bvarjax.inference.problem import Problem
-from bvarjax.inference.recording import Sampled
+from bvarjax.inference.recording import Sampled, sample_exactly
 from bvarjax.kernels.algebra.linalg import map_factorisations, matmul
-from bvarjax.kernels.regression.ridge import Ridge, ridge
+from bvarjax.kernels.regression.gaussian import Ridge, ridge
 from bvarjax.kernels.variates.random import normal
 from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design

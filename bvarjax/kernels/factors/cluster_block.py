@@ -1,21 +1,75 @@
-"""Draw a cluster's large coefficients as one block, with every factor integrated out.
+"""Joint draws of coefficients and factors: for a few equations, or for a few regressors.
 
-The cluster scan shifts one factor along regressors that all equations share. That is not enough
-where each equation has lags of its own, or where identities tie a cluster to two factors.
+A factor can take over what a regressor explains in all the series that load on it. The likelihood
+cannot tell, so given the factor those coefficients could only creep along that ridge. The cluster
+scan shifts one factor along regressors that all equations share. That is not enough where each
+equation has lags of its own, or where identities tie a cluster to two factors.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from bvarjax.kernels.algebra.linalg import draw_canonical, matmul
-from bvarjax.kernels.arrays import Panel
+from bvarjax.kernels.algebra.linalg import draw_canonical, inverse_root_batch, matmul
+from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
 from bvarjax.kernels.variates.random import Key, normal, split
 
 Picked = Float[Array, "member picked"]
+
+
+def _times(matrices: Float[Array, "n n series"], vectors: Float[Array, "n series"]) -> Array:
+    return (matrices * vectors).sum(1)
+
+
+def draw_shared(
+    key: Key,
+    regressors: Float[Array, "time regressor"],
+    old: Grid,
+    scales: Grid,
+    weights: Panel,
+    scores: Panel,
+    latent: tuple[Factors, Loadings, Factors],
+) -> tuple[Grid, Factors]:
+    """Return new coefficients, which are N(0, scales^2) a priori, and new factors.
+
+    Each factor gains a combination of the regressors. Those combinations are drawn with the
+    coefficients integrated out, and then the coefficients given them.
+
+    Args:
+        regressors: Linearly independent, apart from any that are all zero.
+        weights, scores: The noise's precisions, and those times the noise.
+        latent: The factors, the loadings, and the factors' precisions a priori.
+    """
+    (factors, loadings, precisions), (gain_key, key) = latent, split(key)
+    size, count, identity = len(old), len(loadings), jnp.eye(len(old), dtype=old.dtype)
+    products = (regressors.T[:, None] * regressors.T).reshape(size * size, -1)
+    gram = matmul(products, weights).reshape(size, size, -1)
+    shift = matmul(regressors.T, scores) + _times(gram, old)
+    # Each equation's coefficients have the covariance root' root, given the factors.
+    root = inverse_root_batch(gram * scales * scales[:, None] + identity[..., None]) * scales
+    white = (root[:, :, None] * gram).sum(1)
+    left_gram = gram - (white[:, :, None] * white[:, None]).sum(0)
+    left_shift = shift - (white * _times(root, shift)[:, None]).sum(0)
+
+    pairs = (loadings[:, None] * loadings).reshape(count * count, -1)
+    precision = matmul(pairs, left_gram.reshape(size * size, -1).T).reshape(
+        count, count, size, size
+    )
+    # A regressor of zeros moves nothing, so any proper law serves for its multiples.
+    idle = identity * ~regressors.any(axis=0)
+    priors = matmul(products, precisions).T.reshape(count, size, size) + idle
+    precision = precision.swapaxes(1, 2).reshape(count * size, -1) + block_diag(*priors)
+    pull = matmul(loadings, left_shift.T) - matmul((precisions * factors).T, regressors)
+    noise = normal(gain_key, (count * size,), old.dtype)
+    gains = draw_canonical(precision, pull.ravel(), noise).reshape(count, size).T
+
+    half = _times(root, shift - _times(gram, matmul(gains, loadings)))
+    half += normal(key, old.shape, old.dtype)
+    return (root * half[:, None]).sum(0), factors + matmul(regressors, gains)
 
 
 class Block(NamedTuple):

@@ -15,10 +15,41 @@ from jaxtyping import Array, Float, Int
 
 from bvarjax.kernels.algebra import linalg
 from bvarjax.kernels.algebra.fusion import as_one
+from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.variates.random import Key, normal, split
 
 # Up to this many regressors, all the Gram matrices are one product of column pairs and weights.
 _FEW = 64
+
+
+class Ridge(NamedTuple):
+    mean: Float[Array, "regressor series"]
+    basis: Float[Array, "rank regressor"]
+    # The posterior SD along each row of `basis`. It is 1 in every other direction.
+    sd: Float[Array, " rank"]
+
+    @property
+    def log_determinant(self) -> Float[Array, ""]:
+        """log |I + regressors' regressors|."""
+        return -2 * jnp.log(self.sd).sum()
+
+    def spread(self, noise: Float[Array, "regressor column"]) -> Float[Array, "regressor column"]:
+        """Give columns of standard normal noise the posterior covariance."""
+        return noise + matmul(self.basis.T, (self.sd - 1)[:, None] * matmul(self.basis, noise))
+
+
+def ridge(
+    regressors: Float[Array, "time regressor"], targets: Float[Array, "time series"]
+) -> tuple[Ridge, Float[Array, "time series"]]:
+    """Return the posterior, and the targets whitened by their marginal covariance.
+
+    The coefficients and the noise are standard normal. One SVD and no cross product is formed, so
+    collinear regressors and wide scales cannot break a factorisation.
+    """
+    left, values, basis = jnp.linalg.svd(regressors, full_matrices=False)
+    sd, projected = lax.rsqrt(1 + values * values), matmul(left.T, targets)
+    mean = matmul(basis.T, (values * sd * sd)[:, None] * projected)
+    return Ridge(mean, basis, sd), targets + matmul(left, (sd - 1)[:, None] * projected)
 
 
 def draw_precision_form(

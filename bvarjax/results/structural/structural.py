@@ -11,7 +11,7 @@ import xarray as xr
 from bvarjax.core.checks import check_known, check_quantiles, chosen, listing, refuse
 from bvarjax.core.files import PathLike
 from bvarjax.report.marks import marks_note, with_marks
-from bvarjax.report.text import quantile_name, wrapped
+from bvarjax.report.numbers import quantile_name, wrapped
 from bvarjax.results.forecast.forecast import QUANTILES
 from bvarjax.results.views import Names
 

@@ -11,7 +11,7 @@ from bvarjax.inference.gibbs.moves.equations import DrawEquations, DrawOwnLags
 from bvarjax.inference.gibbs.moves.parts import DrawCovariance, DrawShrinkage
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
 from bvarjax.kernels.factors import moves
-from bvarjax.kernels.factors.shared import draw_shared
+from bvarjax.kernels.factors.cluster_block import draw_shared
 from bvarjax.kernels.factors.updates import draw_factors
 from bvarjax.kernels.regression.own_lags import draw_own
 from bvarjax.kernels.variates.random import split

@@ -13,8 +13,7 @@ from bvarjax.inference.gibbs.moves.scans import pairing
 from bvarjax.inference.gibbs.position import Position
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
-from bvarjax.kernels.factors.cluster_block import Block, draw_block
-from bvarjax.kernels.factors.shared import draw_shared
+from bvarjax.kernels.factors.cluster_block import Block, draw_block, draw_shared
 from bvarjax.kernels.regression.focus import hand_count, promising_first
 from bvarjax.kernels.variates.random import Key, split, uniform
 from bvarjax.priors.prior import Columns, IndependentPrior
@@ -38,7 +37,7 @@ class ScanCluster(Move):
 
     def step(self, key: Key, position: Position) -> tuple[Position, Accepted]:
         keys, design, order = split(key, 4), position.design, pairing(position)
-        if (found := _cluster(position)) is None:
+        if (found := _cluster(position)) is None:  # A user's covariance may find none.
             return position, Accepted(jnp.zeros((), position.deviations.dtype))
         cluster, shifted = found
         columns, pairs = cluster.columns, None
