@@ -34,6 +34,24 @@ def _stored(dtype: np.dtype, settings: Settings) -> np.dtype:
     return np.dtype(settings.dtype) if dtype.kind == "f" else dtype
 
 
+@dataclass(frozen=True)
+class Sampled:
+    """Draws in the data's units, with (chain, draw) before the axes that `dims` names."""
+
+    draws: dict[str, np.ndarray]
+    dims: dict[str, tuple[str, ...]]
+    settings: Settings
+    coords: dict[str, Any] = field(default_factory=dict)
+    log_marginal_likelihood: float | None = None
+    # Results that have no draw axis: name -> (axes, values).
+    summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    interrupted: bool = False
+    # Each Markov chain's last state.
+    states: list[Any] = field(default_factory=list)
+    # What the coefficients are built from, if they were rounded.
+    sparse: SparseCoefficients | None = None
+
+
 def sample_exactly(
     draw: Draw, problem: Problem, settings: Settings, log_marginal_likelihood: float | None
 ) -> Sampled:
@@ -52,24 +70,6 @@ def sample_exactly(
         problem, drawing_into(Recording(problem, settings, shapes), settings)(draw)
     )
     return dataclasses.replace(sampled, log_marginal_likelihood=log_marginal_likelihood)
-
-
-@dataclass(frozen=True)
-class Sampled:
-    """Draws in the data's units, with (chain, draw) before the axes that `dims` names."""
-
-    draws: dict[str, np.ndarray]
-    dims: dict[str, tuple[str, ...]]
-    settings: Settings
-    coords: dict[str, Any] = field(default_factory=dict)
-    log_marginal_likelihood: float | None = None
-    # Results that have no draw axis: name -> (axes, values).
-    summaries: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
-    interrupted: bool = False
-    # Each Markov chain's last state.
-    states: list[Any] = field(default_factory=list)
-    # What the coefficients are built from, if they were rounded.
-    sparse: SparseCoefficients | None = None
 
 
 def _check_axes(problem: Problem, shapes: Shapes) -> None:
