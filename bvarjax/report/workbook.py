@@ -90,7 +90,7 @@ def _legal(name: str, taken: set[str]) -> str:
         suffix = f" {count}" * (count > 1)
         # Excel counts in UTF-16.
         cut = plain.encode("utf-16-le", "replace")[: 2 * (_NAME_LENGTH - len(suffix))]
-        found = (cut.decode("utf-16-le", "ignore").strip("' ") or "Worksheet") + suffix
+        found = (cut.decode("utf-16-le", "ignore").strip("' ") or "Sheet") + suffix
         if found.casefold() not in taken:
             break
     taken.add(found.casefold())

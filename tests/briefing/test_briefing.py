@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli import app
-from bvarjax.inference.specification import Specification
 from bvarjax.results.forecast import forecasting
 
 NAMES = ["GDPC1", "UNRATE", "FEDFUNDS"]
@@ -50,7 +49,7 @@ def test_the_command_prepares_once_and_writes_the_same(briefing, tmp_path, monke
         '[model]\nname = "VAR"\nprior = "NaturalConjugate"\n[report]\ntitle = "June"\n'
     )
     briefing.save(ours := tmp_path / "python")
-    steps = [counted(monkeypatch, Specification, name) for name in ("select", "problem")]
+    steps = [counted(monkeypatch, bv.VAR, name) for name in ("select", "problem")]
     flags = ["--draws=100", "--horizon=3", "--scenario=FEDFUNDS=2,1.5", "--event=UNRATE>4"]
     out = tmp_path / "command"
     result = CliRunner().invoke(app, ["run", f"{tmp_path}/run.toml", f"--out={out}", *flags])

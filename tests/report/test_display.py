@@ -98,7 +98,7 @@ def test_text_stays_text_and_sheets_get_legal_names(tmp_path):
     row = [*TEXTS, pd.Period("1850Q1"), np.nan, 1.5]
     write_workbook(tmp_path / "f.xlsx", [Worksheet(name, [row]) for name in names], False)
     book = openpyxl.load_workbook(tmp_path / "f.xlsx")
-    assert book.sheetnames == ["a b", "A B 2", "History 2", "Worksheet", "x" * 31, "x" * 29 + " 2"]
+    assert book.sheetnames == ["a b", "A B 2", "History 2", "Sheet", "x" * 31, "x" * 29 + " 2"]
     (cells,) = book["a b"]
     assert [x.value for x in cells] == [*TEXTS, "1850Q1", None, 1.5]
     assert all(x.data_type == "s" and not x.hyperlink for x in cells[:6])

@@ -200,12 +200,10 @@ def news_chapter(news: NowcastChange, rows: list[dict[str, Any]]) -> Chapter:
     ]
     table = _table(news, _ON_THE_PAGE, _COLUMNS, decimals + 1)
     images = {"The nowcast after each update": chart}
-    sheet = Worksheet(
-        "NowcastChange", [*tables_sheet("", lines).rows, [], *list_sheet("", news.table).rows]
-    )
+    sheet = Worksheet("News", [*tables_sheet("", lines).rows, [], *list_sheet("", news.table).rows])
     short = _table(news, _IN_THE_TERMINAL, ["value", "expected", "impact"], decimals + 1)
     return Chapter(
-        [Section("NowcastChange", lines, tables=[table], images=images, notes=[_KEY])],
+        [Section("News", lines, tables=[table], images=images, notes=[_KEY])],
         [sheet, list_sheet("Nowcast path", path)],
         {"news.csv": news.table, "nowcast_path.csv": path, "nowcast_path.png": chart},
         f"{wrapped(*lines)}\n\n{short}".replace(MINUS, "-"),
