@@ -1,16 +1,17 @@
 """The units in which people publish a series, as functions of its fitted paths."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from bvarjax.analysis.levels import Levels, Paths
 from bvarjax.core.errors import DataError
+from bvarjax.data.series.levels import Levels, Paths, coded
 from bvarjax.data.series.looks import has_trend, looks_like
+from bvarjax.data.series.recoding import restored
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.transforms import DIFFERENCES, LOGGED, transformed
 from bvarjax.data.time.business import are_business_days, stepped
@@ -61,6 +62,34 @@ class Converter:
     @cached_property
     def levels(self) -> Levels:
         return Levels.of(self.history, self.source)
+
+    @property
+    def is_recoded(self) -> bool:
+        return self.name in self.source.given
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the user's column is a positive level, and the modelled series is in logs."""
+        code, scale, _ = self.source.given.get(self.name, (0, 0, ""))
+        return self.is_logged and code == 1 and scale > 0
+
+    @cached_property
+    def given(self) -> "Converter":
+        """The converter of the user's own column, which a model may have recoded."""
+        if not self.is_recoded:
+            return self
+        history, source = restored(self.history.to_frame(self.name), self.source)
+        return replace(self, history=history[self.name], source=source)
+
+    def to_given(self, paths: Paths, first: int) -> Paths:
+        """Convert paths that start at step `first` to the units of the user's own column."""
+        if not self.is_recoded:
+            return paths
+        levels, (code, scale, _) = self.levels, self.source.given[self.name]
+        # Within the paths, a level that was not published is drawn, and not interpolated.
+        before = np.arange(1 - len(levels.filled), 1) < first
+        levels = replace(levels, filled=levels.filled.where(before, levels.published))
+        return scale * coded(levels.carried_on(paths, first, 2), code)
 
     @property
     def is_logged(self) -> bool:

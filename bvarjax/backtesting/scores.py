@@ -77,7 +77,7 @@ def log_score_error(case: Case) -> float:
 
 def error(case: Case) -> float:
     """The outcome less the predictive mean, which the mixture gives with less noise than draws."""
-    means = [x.draws if x.mixture is None else x.mixture.mean for x in case.parts]
+    means = [x.mixture.mean if x.mixture and x.mixture.is_normal else x.draws for x in case.parts]
     return (case.outcome - case.weights @ [x[:, case.columns].mean(axis=0) for x in means]).item()
 
 

@@ -65,8 +65,9 @@ class Prediction(_Forecast):
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"draws": self.draws, "horizons": len(self.mixtures)}
         arrays["warnings"] = json.dumps([(type(x).__name__, str(x)) for x in self.warnings])
-        for place, (mean, structure) in enumerate(self.mixtures):
-            parts = {"mean": mean, **structure._asdict()}
+        for place, mixture in enumerate(self.mixtures):
+            parts = mixture._asdict()
+            parts |= parts.pop("structure")._asdict()
             arrays |= {f"{name}{place}": x for name, x in parts.items() if x is not None}
         with atomic(path, overwrite=True) as partial:
             np.savez(partial, **arrays)
@@ -76,7 +77,9 @@ class Prediction(_Forecast):
         with stored_arrays(path, "Delete it to redo that origin.") as file:
             mixtures = [
                 Mixture(
-                    file[f"mean{i}"], Structure(*(file.get(f"{k}{i}") for k in Structure._fields))
+                    file[f"mean{i}"],
+                    Structure(*(file.get(f"{k}{i}") for k in Structure._fields)),
+                    *(file.get(f"{k}{i}") for k in Mixture._fields[2:]),
                 )
                 for i in range(file["horizons"])
             ]
@@ -113,6 +116,9 @@ class Task:
             described.append({"simulations": self.simulations})
         if isinstance(self.known, Sample) and self.known.exogenous.size:
             described.append(self.known.exogenous.to_csv())
+        if isinstance(self.known, Sample) and (given := self.known.source.given):
+            assert self.known.source.levels is not None
+            described += [given, self.known.source.levels[list(given)].tail(3).to_csv()]
         digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
 

@@ -37,7 +37,7 @@ def _flat(sample: Sample, horizon: int) -> Forecast:
         newest[name] = x.figures.iloc[-1] / x.weights(history.index).sum()
     still = [0.0 if DIFFERENCES[codes.get(name, 1)] else x for name, x in newest.items()]
     flat = Forecast.of(np.tile(still, (1, 1, rows, 1)), history, horizon)
-    return replace(flat, source=sample.source, aggregates=sample.aggregates)
+    return replace(flat, source=sample.source, aggregates=sample.aggregates)._as_given()
 
 
 def _with_report(agenda: Agenda, given: Mapping[str, Choices], flat: Forecast) -> Agenda:

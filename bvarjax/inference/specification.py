@@ -28,6 +28,8 @@ from bvarjax.data.sample import regressors
 from bvarjax.data.sample.aggregates import as_rules
 from bvarjax.data.sample.sample import Sample, select_sample
 from bvarjax.data.sample.treatment import Treatment
+from bvarjax.data.series.recoding import as_modelled
+from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.methods import Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of, usual_covariance
@@ -66,6 +68,9 @@ class Specification(Spec):
             prior gives those lags a normal prior, in place of selecting among them.
         followers: Series that lead no others. Their lags stay out of the other equations and of
             the components. Their own equation has only the first, with an SD of `own_lag_sd`.
+        modelled: By series, the transformation of its level that the VAR is fitted to, such as
+            "log-diff" or "level", whatever its column is. Forecasts and responses keep the column's
+            units. The posterior, and the other arguments, concern the modelled series.
         differences: The series whose changes are modelled, or True for all. Results stay in levels.
         outliers: "auto" leaves extreme values and periods out of the likelihood and of the
             standardisation, and clips them where they are lags. "keep" takes the data as they are.
@@ -95,6 +100,9 @@ class Specification(Spec):
     )
     followers: tuple[str, ...] = eqx.field(
         default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
+    )
+    modelled: FrozenTable | None = eqx.field(
+        default=None, kw_only=True, converter=as_modelled, metadata=OPTIONAL | TABLE
     )
     differences: tuple[str, ...] | bool = eqx.field(
         default=(), kw_only=True, converter=_as_names, metadata=OPTIONAL
@@ -244,7 +252,8 @@ class Specification(Spec):
         usual = "sample" if can_sample or self.aggregation else "ragged"
         rule = {"auto": usual, "nowcast": "ragged"}.get(missing, missing)
         rules = self.aggregation if rule == "sample" else None
-        sample = select_sample(data, self.order, start, end, rule, exogenous, rules)
+        codes = {name: APPLIED[kind] for name, kind in (self.modelled or {}).items()}
+        sample = select_sample(data, self.order, start, end, rule, exogenous, rules, codes)
         return dataclasses.replace(sample, joins_late=self.late_starts == "join")
 
     def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
@@ -266,6 +275,7 @@ class Specification(Spec):
         names = list(sample.data.columns)
         differenced = names if self.differences is True else list(self.differences or ())
         check_known("series in `differences`", differenced, [*names, *sample.dropped_series])
+        check_known("series in `modelled`", self.modelled or (), [*names, *sample.dropped_series])
         if differenced and not set(differenced) & set(names):
             raise InputError(
                 f"`differences` names {listing(differenced)}, which had to be left out of the "
@@ -284,6 +294,9 @@ class Specification(Spec):
         rules = {k: x for k, x in (self.aggregation or {}).items() if k not in names}
         return dataclasses.replace(
             self,
+            modelled=as_modelled(
+                {k: x for k, x in (self.modelled or {}).items() if k not in names}
+            ),
             differences=differences,
             related=related,
             followers=tuple(name for name in self.followers if name not in names),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bvarjax.core.checks import check_integer, chosen, refuse
+from bvarjax.core.checks import check_integer, check_known, chosen, refuse
 from bvarjax.core.errors import DataError
 from bvarjax.covariance.covariance import Covariance
 from bvarjax.data.frames import as_texts, on_calendar
@@ -51,6 +51,7 @@ class FAVAR(Model):
     def __check_init__(self) -> None:
         if not self.focus:
             refuse("focus", self.focus, "the names of one series or more")
+        check_known("focus series in `modelled`", self.modelled or (), self.focus)
         if self.factors is not None:
             check_integer("factors", self.factors, 1)
 

@@ -45,6 +45,7 @@ OPTIONS = {
     "related": {"related": ["gdp", "cpi"]},
     "followers": {"followers": "cpi"},
     "differences": {"differences": "gdp"},
+    "modelled": {"modelled": {"rate": "diff"}},
     "outliers": {"outliers": "auto"},
     "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
     "foreign": {"foreign": "gdp"},
@@ -76,7 +77,7 @@ REFUSED = {
         (["SSVS", "Minnesota"], ["related"]),
         (["Fixed"], ["trend", "seasonal", "dummies", "exogenous", *_ADDITIONS[:4]]),
         (["variational"], ["own_lags", "followers", "outliers", "gap", "late", "mixed"]),
-        (["FAVAR"], ["gap", "late", "mixed"]),
+        (["FAVAR"], ["gap", "late", "mixed", "modelled"]),
         (["outliers"], ["mixed"], ["CholeskySV", "Constant", "known"]),
     ]
     for names in itertools.product(*row)

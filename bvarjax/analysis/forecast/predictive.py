@@ -1,14 +1,16 @@
 """The predictive density as a mixture of normals, one a draw, for exact log scores."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bvarjax.analysis.batches import batches
 from bvarjax.analysis.forecast.paths import Origin, draw_shocks
 from bvarjax.analysis.structural.responses import responses_of
+from bvarjax.analysis.units import Converter
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure, lower_root
 
@@ -24,16 +26,29 @@ def jackknife_error(replicates: Float[np.ndarray, " run"]) -> float:
 
 
 class Mixture(NamedTuple):
+    """The normal laws are those of the logarithms of any series that are `logged`."""
+
     mean: Float[np.ndarray, "draw series"]
     structure: Structure
+    logged: Bool[np.ndarray, " series"] | None = None
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether each draw's law is normal in the series' own units."""
+        return self.logged is None
 
     def _log_densities(
         self, outcome: Float[np.ndarray, " series"], series: list[int]
     ) -> Float[np.ndarray, " draw"]:
-        root = self.structure.select(series).roots()[:, 0]
+        root, jacobian = self.structure.select(series).roots()[:, 0], 0.0
+        if self.logged is not None:
+            if (self.logged & (outcome <= 0))[series].any():
+                return np.full(len(root), -np.inf)
+            outcome = np.log(outcome, out=outcome.astype(float), where=self.logged & (outcome > 0))
+            jacobian = (outcome * self.logged)[series].sum()
         white = np.linalg.solve(root, (outcome - self.mean)[:, series, None])[..., 0]
         logs = np.log(np.diagonal(root, axis1=1, axis2=2) * np.sqrt(2 * np.pi)) + white**2 / 2
-        return -logs.sum(axis=1)
+        return -logs.sum(axis=1) - jacobian
 
     def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
         from scipy.special import logsumexp
@@ -62,6 +77,21 @@ class Mixture(NamedTuple):
         return jackknife_error(self.log_density_replicates(outcome, series, runs))
 
 
+def _as_given(
+    own: Converter, paths: Float[np.ndarray, "draw row"], first: int, free: int
+) -> tuple[Float[np.ndarray, " draw"], Float[np.ndarray, "draw free"]]:
+    """Return the last value of paths in the user's units, and its slopes in their `free` last rows.
+
+    That is exact if the column and the modelled series are both in logs or both not, and for a
+    level that is modelled in logs, whose logarithm is returned.
+    """
+    step = 1e-3 * own.history.diff().std()
+    moves = step * np.eye(paths.shape[1])[-free:, None]
+    found = own.to_given(paths + np.concatenate([0 * moves[:1], moves, -moves]), first)[..., -1]
+    found = np.log(found) if own.is_exponential else found
+    return found[0], (found[1 : free + 1] - found[free + 1 :]).T / (2 * step)
+
+
 def _simulate(
     rng: np.random.Generator,
     draws: Draws,
@@ -70,6 +100,8 @@ def _simulate(
     released: Float[np.ndarray, "ragged series"],
     horizons: list[int],
     series: list[int],
+    recoded: Mapping[int, Converter],
+    recent: int,
 ) -> list[Mixture]:
     """Simulate each draw's volatility once."""
     ragged, integrate = len(released), len(series) <= INTEGRATED_SERIES
@@ -77,19 +109,36 @@ def _simulate(
     structure, serial, shocks = draw_shocks(rng, draws, covariance, origin, released, steps)
     if integrate:
         shocks[:, ragged:] = 0
-        ends = [len(origin.data) + ragged + horizon - 1 for horizon in horizons]
+        # A recoded series' value depends on the earlier ones too.
+        wanted = list(range(1, max(horizons) + 1)) if recoded else horizons
+        ends = [len(origin.data) + ragged + horizon - 1 for horizon in wanted]
         rows = responses_of(origin.dynamics(draws), serial, series, ends)
     paths, found = origin.run(draws, serial.apply(shocks)), []
-    for place, horizon in enumerate(horizons):
-        step = ragged + horizon - 1
+    past = origin.recent(draws, recent) if recoded else paths[:, :0]
+    for horizon in horizons:
+        step, slopes = ragged + horizon - 1, {}
+        centres = np.concatenate([past, paths[:, :step], (paths - shocks)[:, step, None]], axis=1)
+        mean = centres[:, -1, series]
+        for i, own in recoded.items():
+            given = centres[..., series[i]], 1 - ragged - recent, horizon if integrate else 1
+            mean[:, i], slopes[i] = _as_given(own, *given)
         if integrate:
-            loads = rows[place][:, horizon - 1 :: -1]
+            loads = rows[wanted.index(horizon)][:, horizon - 1 :: -1].copy()
+            for i, slope in slopes.items():
+                loads[..., i] = 0
+                for k in range(horizon):
+                    loads[:, : k + 1, :, i] += slope[:, k, None, None] * rows[k][:, k::-1, :, i]
             wide = structure.during(slice(ragged, step + 1)).roots_times(loads)
             root = lower_root(wide.reshape(len(wide), -1, len(series)).swapaxes(1, 2))
             law = Structure(root, np.ones((len(root), 1, len(series))))
         else:
             law = structure.during(slice(step, step + 1)).select(series)
-        found.append(Mixture((paths - shocks)[:, step, series], law))
+            if slopes:
+                gains = np.ones(mean.shape)
+                gains[:, list(slopes)] = np.hstack(list(slopes.values()))
+                noise = None if law.own is None else law.own * gains[:, None] ** 2
+                law = Structure(law.loadings * gains[..., None], law.common, noise)
+        found.append(Mixture(mean, law))
     return found
 
 
@@ -102,16 +151,19 @@ def predictive_mixtures(
     horizons: list[int],
     series: list[int],
     simulations: int = 1,
+    recoded: Mapping[int, Converter] | None = None,
+    recent: int = 0,
 ) -> list[Mixture]:
     """Return each horizon's density of the series, given each draw and its simulated volatility.
 
-    A draw has so many `simulations`, which stand next to each other.
+    A draw has so many `simulations`, which stand next to each other. The series at the places of
+    `recoded` get the density of the user's column, which may need the `recent` last fitted rows.
     """
-    ragged, width = len(released), origin.layout.series
+    ragged, width, recoded = len(released), origin.layout.series, recoded or {}
     size = (ragged + max(horizons)) * width * len(series) + ragged * width**2
     parts = []
     for _, _, batch in batches(draws, size):
-        given = (rng, batch, covariance, origin, released, horizons, series)
+        given = (rng, batch, covariance, origin, released, horizons, series, recoded, recent)
         repeats = [_simulate(*given) for _ in range(simulations)]
         parts.append(
             jax.tree.map(
@@ -119,4 +171,6 @@ def predictive_mixtures(
                 *repeats,
             )
         )
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    logged = np.array([i in recoded and recoded[i].is_exponential for i in range(len(series))])
+    return [x._replace(logged=logged if logged.any() else None) for x in found]

@@ -26,6 +26,8 @@ class Unit(NamedTuple):
     Attributes:
         effect, figure: What an effect, and what a value of the series, is then measured in.
         compounds: Whether the series is a rate of growth, of which the result is the logarithm.
+        gain, differences: For a recoded series, the sums are multiplied by the first, which may
+            change with the step, and are then differenced so many times.
     """
 
     effect: str
@@ -34,34 +36,71 @@ class Unit(NamedTuple):
     lag: int = 0
     factor: float = 1.0
     compounds: bool = False
+    gain: Float[np.ndarray, " #step"] | None = None
+    differences: int = 0
 
     @property
     def is_fitted(self) -> bool:
-        return (self.sums, self.lag, self.factor) == (0, 0, 1)
+        return (self.sums, self.lag, self.factor) == (0, 0, 1) and self.gain is None
 
     @property
     def share(self) -> str:
         """What a share of the variance is then a share of."""
         whole = "sum" if self.figure.endswith("summed") else "level" if self.sums else ""
-        whole = self.figure if self.lag else whole
+        whole = (
+            self.figure if self.lag else "" if whole == "level" and self.gain is not None else whole
+        )
         return f"share of the variance of its {whole}" if whole else "share of its variance"
 
     def apply(self, paths: Paths) -> Paths:
         sums, lag = (self.sums - 1, 0) if self.sums and self.lag == 1 else (self.sums, self.lag)
         for _ in range(sums):
             paths = paths.cumsum(axis=1)
+        if self.gain is not None:
+            paths = paths * self.gain.reshape(-1, *[1] * (paths.ndim - 2))
+        for _ in range(self.differences):
+            paths = np.diff(paths, axis=1, prepend=0)
         if lag:
             paths = np.concatenate([paths[:, :lag], paths[:, lag:] - paths[:, :-lag]], axis=1)
         return self.factor * paths
 
 
+def _as_given(unit: Unit, own: Converter, periods: pd.Index | None) -> Unit:
+    """Lead from a recoded series to its column, of which this is the unit.
+
+    Between a level and its logarithm, effects are taken at the level of each of the `periods`, or
+    else at the newest.
+    """
+    code, scale, _ = own.source.given[own.name]
+    gain, power = np.ones(1), (own.code >= 4) - (code >= 4)
+    if power:
+        levels = own.levels.filled.ffill().bfill()
+        gain = (levels.iloc[-1:] if periods is None else levels[periods]).to_numpy() ** power
+    sums, differences = SUMS[own.code] + max(unit.sums - SUMS[code], 0), SUMS[code] - unit.sums
+    if unit.sums > SUMS[code] and periods is not None and power:
+        raise DataError(
+            f"{own.name!r} is a level that is modelled in logs, so its parts cannot be summed over "
+            "time. Leave it out of `cumulative`."
+        )
+    return unit._replace(sums=sums, factor=scale, gain=gain, differences=max(differences, 0))
+
+
 def unit_for(
-    own: Converter, published: Converter, asked: str, is_named: bool, cumulative: bool
+    own: Converter,
+    published: Converter,
+    asked: str,
+    is_named: bool,
+    cumulative: bool,
+    periods: pd.Index | None = None,
 ) -> Unit:
     """What is asked of all series leaves alone those that it does not suit.
 
-    `published` differs from `own` if the series is published less often than the rows.
+    `published` differs from `own` if the series is published less often than the rows. The effects
+    are in the past `periods`, if there are any.
     """
+    if own.is_recoded and (cumulative or asked == "fitted"):
+        theirs = unit_for(published.given, published.given, "fitted", is_named, cumulative)
+        return _as_given(theirs, own, periods)
     fitted = own.label("levels" if own.code == 1 and own.scale == 1 else "fitted")
     if cumulative:
         return Unit(f"{fitted}, summed", f"{fitted}, summed", sums=1)
@@ -69,7 +108,7 @@ def unit_for(
         return Unit(_POINTS if fitted == "%" else fitted, fitted)
     is_logged, published = own.code >= 4, replace(published, of_effects=True)
     try:
-        scale, unit = published.levels.scale, published.settled(asked, is_named)
+        scale, unit = published.levels.scale, published.given.settled(asked, is_named)
     except DataError:
         if is_named:
             raise
@@ -99,6 +138,9 @@ def starting_part(own: Converter, unit: Unit, fitted: pd.Series) -> Float[np.nda
     `fitted` has the values that the model took for the periods. Where the series was not published,
     the time before adds what it does nearby.
     """
+    if unit.gain is not None and not unit.figure.endswith("summed"):
+        shown = own.given.history.reindex(fitted.index)
+        return (shown - unit.apply(fitted.to_numpy()[None])[0]).interpolate().to_numpy()
     is_unknown = own.lacks_levels and SUMS[own.code] > 1
     if is_unknown or unit.figure.endswith("summed") or not (unit.sums or unit.lag):
         return np.zeros(len(fitted))

@@ -109,12 +109,9 @@ def _as_rate(table: pd.DataFrame, logs: np.ndarray, power: float, unit: str) -> 
 def _readable(table: pd.DataFrame, sample: Sample) -> pd.DataFrame:
     """Add plain names and units, and give growth rates in per cent."""
     source, names = sample.source, table["series"]
-    codes = {name: source.codes.get(name, 1) for name in sample.history}
-    units = {
-        name: _IN_PER_CENT.get(code) or Converter(sample.history[name], source).label("fitted")
-        for name, code in codes.items()
-    }
-    scales = {k: 100 / as_published(sample, k).scale for k, x in codes.items() if x in _IN_PER_CENT}
+    given = {name: as_published(sample, name).given for name in sample.history}
+    units = {name: _IN_PER_CENT.get(x.code) or x.label("fitted") for name, x in given.items()}
+    scales = {name: 100 / x.scale for name, x in given.items() if x.code in _IN_PER_CENT}
     scale = names.map(scales).fillna(1).to_numpy(float)
     columns = {
         "series": names,
@@ -134,7 +131,7 @@ def news_of(
     fit: Estimates, newer: pd.DataFrame, target: NowcastTarget, units: Mapping[str, str]
 ) -> NowcastChange:
     """Explain the nowcast, in the unit that the report shows wherever that can be done."""
-    own = as_published(fit.sample, target.series)
+    own = as_published(fit.sample, target.series).given
     unit, table = units.get(target.series, "published"), None
     unit = own.usual if unit == "published" else unit
     with contextlib.suppress(InputError, ValueError):  # The plain request names any mistake.

@@ -14,6 +14,7 @@ from bvarjax.core.errors import DataError
 from bvarjax.core.spec import FrozenTable
 from bvarjax.data.sample.ties import Tie, stand_in
 from bvarjax.data.series.source import Source
+from bvarjax.data.series.transforms import SUMS
 from bvarjax.data.time.frequencies import at_own_frequency, own_frequency
 
 # How many times each rule sums over a period, and whether it then divides by the period's length.
@@ -37,6 +38,21 @@ def as_rules(given: Any) -> FrozenTable | None:
 def rule_for(code: int) -> str:
     """Return the rule under which a period's level is the mean of its parts' levels."""
     return _BY_CODE.get(code, "acceleration")
+
+
+def rule_after(rule: str, name: str, source: Source) -> str:
+    """Return the rule of a series as it is modelled, given that of the user's column."""
+    if name not in source.given:
+        return rule
+    was, code = source.given[name][0], source.codes[name]
+    if rule != ("sum" if SUMS[was] else "last"):
+        return rule_for(code)
+    if SUMS[code] > 1:
+        raise DataError(
+            f"No rule of `aggregation` gives second differences of {name!r}, whose figures are of "
+            "the end of each period. Choose another transformation in `modelled`."
+        )
+    return "sum" if SUMS[code] else "last"
 
 
 def usual_rules(frame: pd.DataFrame, source: Source) -> dict[str, str]:

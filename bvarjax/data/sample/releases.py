@@ -11,8 +11,9 @@ from bvarjax.core.errors import DataError
 from bvarjax.data.frames import on_calendar
 from bvarjax.data.sample.aggregates import Aggregate
 from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.recoding import recoded, restored
 from bvarjax.data.series.source import Source, matching
-from bvarjax.data.series.transforms import DIFFERENCES
+from bvarjax.data.series.transforms import DIFFERENCES, transformed
 from bvarjax.data.time.business import without_holidays
 from bvarjax.data.time.frequencies import without_skips
 
@@ -130,6 +131,22 @@ def _linked(was: Source, now: Source) -> Source:
     return replace(was, levels=levels).overlaid(now)
 
 
+def _as_modelled(sample: Sample, frame: pd.DataFrame, now: Source) -> tuple[pd.DataFrame, Source]:
+    """Join the newer data to the user's earlier columns, and recode them as those were."""
+    was, levels = sample.source, sample.source.levels
+    codes = {name: was.codes[name] for name in was.given}
+    if levels is None or not codes:
+        return frame, now
+    own = pd.DataFrame({k: transformed(levels[k], x) for k, x in codes.items()}, levels.index)
+    fitted = sample.history[[name for name in codes if name not in sample.aggregates]]
+    own.loc[fitted.index, fitted.columns] = fitted
+    old, told = restored(own, was)
+    table = frame.reindex(frame.index.union(old.index))
+    for name in codes:
+        table[name] = revised(old[name], frame[name], told, now)
+    return recoded(table, now.overlaid(_linked(told, now).cut(table[list(codes)])), codes)
+
+
 def with_release(sample: Sample, newer: Any) -> Sample:
     """Return the sample with revised values, and with the rows after the fitted ones as ragged."""
     old, was, now = sample.history, sample.source, Source.of(newer)
@@ -141,6 +158,7 @@ def with_release(sample: Sample, newer: Any) -> Sample:
             f"The newer data start in {frame.index[0]}, and the fit's end in {old.index[-1]}. Give "
             "the same kind of dates, with no period left out."
         )
+    frame, now = _as_modelled(sample, frame, now)
     aggregates = {
         k: Aggregate(without_skips(revised(x.figures, _figures(frame[k], x), was, now)), x.rule)
         for k, x in sample.aggregates.items()

@@ -13,11 +13,12 @@ from jaxtyping import Bool
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError
 from bvarjax.data.frames import locate
-from bvarjax.data.sample.aggregates import Aggregate, take_aggregates
+from bvarjax.data.sample.aggregates import Aggregate, rule_after, take_aggregates
 from bvarjax.data.sample.hazards import MIN_PERIODS, check_fittable, check_size, warn_of_calendars
 from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.seasonality import strongly_seasonal
 from bvarjax.data.sample.ties import Tie, level_ties
+from bvarjax.data.series.recoding import describe_recoding, recoded
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.periods import describe_frequency, months_in
 
@@ -146,9 +147,11 @@ class Sample:
     @property
     def unsettled_rows(self) -> int:
         """How many of the newest fitted rows each lack a value, up to twelve, or enter a figure
-        that is still to be published."""
+        that is still to be published. A recoded series needs all since its last level."""
         gaps, rows = self.data.drop(columns=list(self.aggregates)).isna(), self.data.index
         needed = [len(rows) - x.first_open_row(rows) for x in self.aggregates.values()]
+        awaited = gaps.filter(list(self.source.given)).iloc[::-1].cumprod().sum()
+        needed += map(int, awaited)
         return min(
             max([int(gaps.any(axis=1).iloc[::-1].cumprod().head(12).sum()), *needed]), len(rows)
         )
@@ -162,6 +165,8 @@ class Sample:
             by_cause[cause].append(f"{name} ({detail})" if detail else name)
         for cause, names in by_cause.items():
             lines.append(f"Left out {len(names)} series, {cause}: {listing(names, 4)}.")
+        for how, names in describe_recoding(self.source).items():
+            lines.append(f"Modelled {listing(names, 4)} as {how}. Forecasts keep your units.")
         for name, x in self.aggregates.items():
             lines.append(
                 f"{name} is {describe_frequency(x.figures.index)}, up to "
@@ -224,15 +229,19 @@ def select_sample(
     missing: str = "drop",
     exogenous: Any = None,
     aggregation: Mapping[str, str] | None = None,
+    codes: Mapping[str, int] | None = None,
 ) -> Sample:
     """Choose the series and periods. `start` and `end` pin the first and last rows.
 
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
-    and "sample" to keep the gaps of series that have at least half their values.
+    and "sample" to keep the gaps of series that have at least half their values. The series in
+    `codes` are recoded first.
     """
     frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
-    frame, aggregates = take_aggregates(frame, aggregation) if aggregation else (frame, {})
+    frame, source = recoded(frame, Source.of(data), codes or {})
+    rules = {name: rule_after(x, name, source) for name, x in (aggregation or {}).items()}
+    frame, aggregates = take_aggregates(frame, rules) if rules else (frame, {})
     offset = 0 if start is None else locate(frame.index, start, "start")
     limit = len(frame) if end is None else locate(frame.index, end, "end") + 1
     # Exogenous series are needed from the first row after the lags.
@@ -277,7 +286,9 @@ def select_sample(
             lacking = lacking if causes.any() else "too few series have a value"
             periods[_span(rows.index)] = lacking if pin is None else why
     history, last = frame.iloc[first:newest, kept], frame.index[newest - 1]
-    source = Source.of(data).overlaid(Source.of(exogenous)).cut(history, outside.columns)
+    # A table of exogenous series may still carry what its file said of the modelled ones.
+    told = Source.of(exogenous).cut(history.drop(columns=[*source.given], errors="ignore"), outside)
+    source = source.overlaid(told).cut(history, outside.columns)
     aggregates = {k: x.until(last) for k, x in aggregates.items() if k in history}
     history = history.mask(np.broadcast_to(history.columns.isin(list(aggregates)), history.shape))
     rows = history.iloc[: stop - first], history.iloc[stop - first :]

@@ -17,6 +17,7 @@ from bvarjax.data.series.transforms import (
     APPLIED,
     DIFFERENCES,
     LOGGED,
+    NAME_OF,
     SUMS,
     Codes,
     apply_codes,
@@ -27,7 +28,6 @@ from bvarjax.data.time.frequencies import How, aggregate, at_own_frequency
 
 Scale = Mapping[str, float] | float
 Texts = Mapping[str, str]
-_NAME_OF = {code: name for name, code in APPLIED.items()}
 
 
 def _by_series(given: Any, names: list[str]) -> dict[str, Any]:
@@ -115,8 +115,8 @@ def declare(
         code = given["applied"].get(name, source.codes.get(name, 1))
         if ours not in (None, 1) and DIFFERENCES[code] < DIFFERENCES[ours]:
             raise DataError(
-                f"{name!r} was transformed by {_NAME_OF[ours]!r} when it was read, so it is not "
-                f"{_NAME_OF[code]!r} now. Give `applied` to `read`, or declare before `transform`."
+                f"{name!r} was transformed by {NAME_OF[ours]!r} when it was read, so it is not "
+                f"{NAME_OF[code]!r} now. Give `applied` to `read`, or declare before `transform`."
             )
         if code != ours or ours == 1:  # Otherwise its levels are known, and they give the scale.
             codes[name] = code
@@ -136,7 +136,7 @@ def _composed(name: str, applied: int, code: int) -> int:
     place = family.index(applied) + more
     if more < 0 or place >= len(family) or code not in (2, 3, *family):
         raise DataError(
-            f"{name!r} is declared as {_NAME_OF[applied]!r}, so {_NAME_OF[code]!r} cannot be "
+            f"{name!r} is declared as {NAME_OF[applied]!r}, so {NAME_OF[code]!r} cannot be "
             "applied to it. Leave it out of `codes`."
         )
     return family[place]
@@ -170,7 +170,7 @@ def aggregated(
     for name, code in codes.items():
         if code in (6, 7):
             raise DataError(
-                f"{name!r} is declared as {_NAME_OF[code]!r}, which does not tell its growth, so "
+                f"{name!r} is declared as {NAME_OF[code]!r}, which does not tell its growth, so "
                 f"it cannot be made {to}. Aggregate its levels."
             )
         levels[name] = rebuilt(frame[name].dropna() / scales.get(name, 1), code)

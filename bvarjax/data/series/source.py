@@ -50,6 +50,8 @@ class Source:
         outliers: The periods whose values `remove_outliers` took out, by series.
         scales: For each declared series, the number that it was multiplied by after its code.
             Such a series has no `levels`: they follow from its values.
+        given: For each series that a model recoded, the code and the scale of the user's column,
+            and whether that was "raw", "coded" or "declared".
     """
 
     levels: pd.DataFrame | None = None
@@ -58,6 +60,7 @@ class Source:
     units: Mapping[str, str] = field(default_factory=dict)
     outliers: Mapping[str, list[str]] = field(default_factory=dict)
     scales: Mapping[str, float] = field(default_factory=dict)
+    given: Mapping[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Any) -> "Source":

@@ -20,6 +20,7 @@ LOGGED = (4, 5, 6)
 SUMS = DIFFERENCES | {7: 2}
 NAMES = {"level": 1, "diff": 2, "diff2": 3, "log": 4, "log-diff": 5, "log-diff2": 6, "pct-diff": 7}
 APPLIED = NAMES | {"pct-change": 8}
+NAME_OF = {code: name for name, code in APPLIED.items()}
 Codes = Mapping[str, int | str] | int | str
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from bvarjax.analysis.forecast.conditioning import Measure
-from bvarjax.analysis.levels import Paths
 from bvarjax.analysis.units import RATES, YEARLY, Converter
 from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import DataError, DataWarning, InputError
@@ -20,6 +19,7 @@ from bvarjax.data.future_paths import Between, as_path, as_range, by_series
 from bvarjax.data.sample.aggregates import Aggregate
 from bvarjax.data.sample.regressors import as_exogenous
 from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.levels import Paths
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.business import stepped
 from bvarjax.results.forecast.conversion import Units, requested
@@ -45,7 +45,7 @@ class Imposed:
         coarse: How the rows make the series' figures, if it is published less often.
     """
 
-    converter: Converter
+    modelled: Converter
     unit: str
     is_stated: bool
     first: int
@@ -58,12 +58,20 @@ class Imposed:
     coarse: Coarse | None = None
 
     @property
+    def converter(self) -> Converter:
+        """That of the user's own column, which the conditions are about."""
+        return self.modelled.given
+
+    @property
     def name(self) -> str:
         return self.converter.name
 
     def _own(self, paths: Paths) -> tuple[Paths, int]:
-        """Return the paths at the series' own frequency, and their first step there."""
-        return (self.coarse.of(paths), self.coarse.first) if self.coarse else (paths, self.first)
+        """Return the paths of the user's column at its own frequency, and their first step."""
+        own, first = (
+            (self.coarse.of(paths), self.coarse.first) if self.coarse else (paths, self.first)
+        )
+        return self.modelled.to_given(own, first), first
 
     def values(self, paths: Paths) -> Float[np.ndarray, "*draw condition"]:
         convert = self.converter.by_year if self.unit in YEARLY else self.converter.convert
@@ -94,11 +102,16 @@ class Imposed:
         return self.first + int((self._weights[:, self._places[0]] != 0).argmax())
 
     @property
+    def _is_modelled(self) -> bool:
+        """Whether the conditions are on the modelled values themselves."""
+        return self.unit == "fitted" and not self.modelled.is_recoded
+
+    @property
     def _open_places(self) -> Int[np.ndarray, " place"]:
         """The series' own periods that the conditions depend on, and that are not released."""
-        if self.unit == "fitted":
+        if self._is_modelled:
             return self._places
-        places, history = np.arange(self._places[-1] + 1), self.converter.history
+        places, history = np.arange(self._places[-1] + 1), self.modelled.history
         first = self.coarse.first if self.coarse else self.first
         return places[history.reindex(stepped(history.index, first + places)).isna()]
 
@@ -111,10 +124,12 @@ class Imposed:
         its levels and its rates are linear."""
         rows = self.steps[self.steps >= since] - self.horizon - 1
         ends = self.ends - self.horizon - 1
-        if not self.converter.is_logged or self.unit in ("fitted", "change"):
+        is_level = self.converter.code == 1 and self.converter.scale > 0
+        is_logged = self.converter.is_logged or self.modelled.is_logged
+        if not is_logged or self.unit == "change" or (self.unit == "fitted" and not is_level):
             sides = (self.low, self.high, self.sds)
             return Measure(
-                series, rows, ends, self.values, *sides, self.unit == "fitted" and not self.coarse
+                series, rows, ends, self.values, *sides, self._is_modelled and not self.coarse
             )
         shift = 100 if self.unit in (*RATES, "calendar-growth") else 0
         if (self.high + shift <= 0).any():
@@ -216,9 +231,9 @@ def read_conditions(
             figures = coarse(aggregate, history[name], first, horizon)
             own = Converter(figures.history, coarse_source(source, {name: aggregate}))
             span = (figures.first, figures.first + len(figures.known) - 1)
-        unit = own.settled(units[name], is_named=True)
-        own.check_can_take(unit)
-        periods, start, future = _open_periods(own, unit, *span)
+        unit = own.given.settled(units[name], is_named=True)
+        own.given.check_can_take(unit)
+        periods, start, future = _open_periods(own.given, unit, *span)
 
         dates, since, sd = periods[start:], future - start, sds.get(name, 0)
         noise = as_path(f"condition_sd[{name!r}]", sd, dates, 0 if np.isscalar(sd) else since)

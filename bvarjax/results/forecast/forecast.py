@@ -24,6 +24,7 @@ from bvarjax.core.files import PathLike, write_csv
 from bvarjax.core.warn import warn
 from bvarjax.data.frames import future_index, time_labels
 from bvarjax.data.sample.aggregates import RULES, Aggregate
+from bvarjax.data.series.recoding import restored
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.transforms import Codes
 from bvarjax.data.time.business import stepped
@@ -96,6 +97,23 @@ class Forecast:
         paths = xr.DataArray(values, coords, tuple(coords), "forecast")
         marked = tuple(name for name in unreliable if name in history)
         return cls(paths.assign_coords(date=("horizon", dates)), history, marked)
+
+    def _as_given(self) -> "Forecast":
+        """Return a forecast of the modelled series in the units of the user's own columns.
+
+        The rows of a series that is published less often stay. `aggregated` converts those.
+        """
+        names = [x for x in self.history if x in self.source.given and x not in self.aggregates]
+        if not names:
+            return self
+        values, history = self.paths.values.copy(), self.history.copy()
+        steps = self.paths["horizon"].values
+        for name in names:
+            own = values[..., history.columns.get_loc(name)]
+            own[...] = Converter(self.history[name], self.source).to_given(own, int(steps[0]))
+        history[names], source = restored(history[names], self.source)
+        paths = Forecast.of(values, history, int(steps[-1])).paths
+        return replace(self, paths=paths, history=history, source=source)
 
     @property
     def draws(self) -> xr.DataArray:
@@ -206,7 +224,7 @@ class Forecast:
             source=coarse_source(base.source, {x: base.aggregates[x] for x in names}),
             baseline=base.baseline and base.baseline.aggregated(names),
             scenario=base.scenario,
-        )
+        )._as_given()
         if self.asked is None:
             return found
         units, yearly = self.asked

@@ -13,6 +13,7 @@ from bvarjax.analysis.forecast.paths import simulate_forecast
 from bvarjax.analysis.forecast.predictive import Mixture, predictive_mixtures
 from bvarjax.analysis.forecast.scenarios import Conditions, Impact, simulate_scenario
 from bvarjax.analysis.structural.identification import Identification
+from bvarjax.analysis.units import Converter
 from bvarjax.core import limits
 from bvarjax.core.checks import check_integer, listing, refuse
 from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
@@ -114,7 +115,7 @@ class ForecastViews(IdentifyingViews):
             forecast = self._scenario(forecast, paths, imposed, float(chances.mean()), drivers)
         if warn:
             self._warn_of_wide_bands(forecast)
-        return forecast
+        return forecast._as_given()
 
     def _labelled(
         self, paths: Float[np.ndarray, "chain draw row series"], horizon: int
@@ -180,7 +181,7 @@ class ForecastViews(IdentifyingViews):
             pd.concat(tables, ignore_index=True), plausibility, tuple(lines), reason
         )
         forecast = self._labelled(paths, len(baseline.dates))
-        return dataclasses.replace(forecast, baseline=baseline, scenario=scenario)
+        return dataclasses.replace(forecast, baseline=baseline._as_given(), scenario=scenario)
 
     def predictive_mixtures(
         self, horizons: list[int], series: list[str], simulations: int = 1
@@ -188,6 +189,10 @@ class ForecastViews(IdentifyingViews):
         """Return each horizon's predictive density, as backtests score it."""
         origin = self._origin(self._future_regressors(max(horizons)))
         columns, rng = [self.data.columns.get_loc(name) for name in series], self._generator(None)
+        history, source = self.sample.history, self.sample.source
+        finer = {
+            x: Converter(history[x], source) for x in series if x not in self.sample.aggregates
+        }
         return predictive_mixtures(
             rng,
             self._draws,
@@ -197,6 +202,8 @@ class ForecastViews(IdentifyingViews):
             horizons,
             columns,
             simulations,
+            {series.index(name): x for name, x in finer.items() if x.is_recoded},
+            self.sample.unsettled_rows,
         )
 
     def _warn_of_wide_bands(self, forecast: Forecast) -> None:

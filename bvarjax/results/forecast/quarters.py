@@ -97,7 +97,7 @@ def coarse_source(source: Source, aggregates: Mapping[str, Aggregate]) -> Source
 
 
 def as_published(sample: Sample, name: str) -> Converter:
-    """Return a series' converter, at the frequency at which it is published."""
+    """Return a modelled series' converter, at the frequency at which it is published."""
     if (aggregate := sample.aggregates.get(name)) is None:
         return Converter(sample.history[name], sample.source)
     return Converter(aggregate.figures, coarse_source(sample.source, {name: aggregate}))

@@ -18,6 +18,7 @@ from bvarjax.data.sample.ties import Tie
 from bvarjax.data.time.business import stepped
 from bvarjax.data.time.dates import spellings
 from bvarjax.results.forecast.quarters import as_published, as_quarters
+from bvarjax.results.nowcast.recoded_news import of_recoded, with_given_values
 from bvarjax.results.nowcast.updating import Release
 from bvarjax.results.views import PosteriorViews
 
@@ -39,7 +40,8 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
         and stamp.unit == "Q"
         and getattr(history.index, "freqstr", "") == "M"
     ):
-        aggregate = as_quarters(history[series], sample.source, None)
+        own = Converter(history[series], sample.source).given
+        aggregate = as_quarters(own.history, own.source, None)
     if aggregate is None:
         label = as_label(history.index, period)
         rows = stepped(history.index, range(1 - len(history), _LONGEST))
@@ -55,7 +57,8 @@ def _target(sample: Sample, series: str, period: Any) -> Tie:
 
 def _rescaled(table: pd.DataFrame, sample: Sample, series: str, units: str) -> pd.DataFrame:
     """Express the nowcast in a unit that depends on the period's own value alone."""
-    own, rows = as_published(sample, series), stepped(sample.history.index, range(-100, _LONGEST))
+    own = as_published(sample, series).given
+    rows = stepped(sample.history.index, range(-100, _LONGEST))
     if series not in sample.aggregates and table.attrs["period"] not in rows.astype(str):
         units = "fitted" if units == "published" else ""
     rates = ["growth", "annualised"]
@@ -110,7 +113,10 @@ class NowcastViews(PosteriorViews):
             "units", units, ["fitted", "published", "levels", "change", "growth", "annualised"]
         )
         series = one_series(series, self.data.columns)
-        table = release.news(_target(release.new, series, period), self._generator(None))
+        target, rng = _target(release.new, series, period), self._generator(None)
+        is_recoded = series in self.sample.source.given
+        table = of_recoded(release, target, rng) if is_recoded else release.news(target, rng)
+        table = with_given_values(table, release)
         table.attrs |= {"series": series, "unit": "as fitted"}
         if marked := [name for name in self._marked if name in {series, *table["series"]}]:
             message = f"Do not rely on these impacts: {listing(marked)} had not converged."

@@ -172,8 +172,9 @@ class StructuralViews(ComputingViews):
         if not scheme.orthogonal:
             raise InputError("Generalised shocks overlap, so they do not add up. Use another kind.")
         shocks, columns = self._columns_of(scheme, shocks)
-        shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
-        rows, periods = [names.index(x) for x in shown], self.data.index[self.model.order :]
+        periods, series = self.data.index[self.model.order :], chosen(series, names)
+        shown = effect_units.read_units(self.sample, series, units, cumulative, periods)
+        rows = [names.index(x) for x in shown]
         outside = list(self.sample.exogenous) if exogenous else []
         # A series in the means has its lags among the regressors too.
         labels = self.model.extra_regressors(self.sample, 0).columns

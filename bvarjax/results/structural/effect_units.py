@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.structural import effects
@@ -23,7 +24,11 @@ Scale = Mapping[str, float | Mapping[str, float]]
 
 
 def read_units(
-    sample: Sample, series: Sequence[str], units: Units, cumulative: Cumulative
+    sample: Sample,
+    series: Sequence[str],
+    units: Units,
+    cumulative: Cumulative,
+    periods: pd.Index | None = None,
 ) -> dict[str, Unit]:
     """Return the unit of each series. Those in `cumulative` are summed as they were fitted."""
     names, is_named = list(sample.data.columns), isinstance(units, Mapping)
@@ -40,7 +45,7 @@ def read_units(
     for name in series:
         own, published = Converter(sample.history[name], sample.source), as_published(sample, name)
         unit = asked.get(name, "fitted")
-        found[name] = effects.unit_for(own, published, unit, is_named, name in summed)
+        found[name] = effects.unit_for(own, published, unit, is_named, name in summed, periods)
     return found
 
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bvarjax as bv
-from bvarjax.analysis.levels import Levels
 from bvarjax.core import limits
+from bvarjax.data.series.levels import Levels
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.transforms import NAMES
 

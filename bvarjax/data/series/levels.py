@@ -31,6 +31,15 @@ def _undone(paths: Paths, known: Float[np.ndarray, " row"], code: int) -> Paths:
     return np.exp(result) if logs else result
 
 
+def coded(levels: Float[np.ndarray, "*draw row"], code: int) -> Paths:
+    """Apply a code along each path. The first two rows only lead up to it."""
+    with np.errstate(all="ignore"):
+        values = np.log(levels) if code in LOGGED else levels
+        if code in (7, 8):
+            values = levels[..., 1:] / levels[..., :-1] - 1
+        return np.diff(values, DIFFERENCES[code] - (code == 8))[..., 2 - levels.shape[-1] :]
+
+
 @dataclass(frozen=True)
 class Levels:
     """One series' levels up to the end of a history, and how to carry them on.
