@@ -49,6 +49,7 @@ from bvarjax.models.lag_choice import select_lags
 from bvarjax.models.model import VAR
 from bvarjax.models.recommend import recommended
 from bvarjax.models.runs import extend, load, resume
+from bvarjax.observation.moving_means import MovingMeans
 from bvarjax.observation.steady_state import SteadyState
 from bvarjax.priors.conjugate.asymmetric_conjugate import AsymmetricConjugate
 from bvarjax.priors.conjugate.flat import Flat
@@ -112,6 +113,7 @@ __all__ = [
     "LongRun",
     "Minnesota",
     "Move",
+    "MovingMeans",
     "NaturalConjugate",
     "NormalGamma",
     "NowcastBacktest",

@@ -272,7 +272,7 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
         model = dataclasses.replace(model, covariance=covariance)
     if not model.dummies:
         return model
-    terms, held = model.extra_regressors(sample, 0), model.means.exogenous if model.means else ()
+    terms, held = model.extra_regressors(sample, 0), model.means._regressors if model.means else ()
     kept = [name for name in model.dummies if name in held or terms[name].nunique() > 1]
     return dataclasses.replace(model, dummies=kept)
 

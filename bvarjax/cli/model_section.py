@@ -18,7 +18,7 @@ from bvarjax.data.series.source import Source
 from bvarjax.inference.pairs import paired
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.model import VAR
-from bvarjax.observation.steady_state import SteadyState
+from bvarjax.observation.long_run import LongRunMeans
 from bvarjax.priors.prior import Prior, is_learnt, learnable
 
 # A decorator that silences the reader's advice to aggregate. `tied` gives it where it is needed.
@@ -67,7 +67,7 @@ def build_model(table: Table, recommend: Callable[[], VAR] | None = None) -> VAR
     for part, base, default in [
         ("prior", Prior, "DirichletLaplace"),
         ("covariance", Covariance, "FactorSV"),
-        ("means", SteadyState, "SteadyState"),
+        ("means", LongRunMeans, "SteadyState"),
     ]:
         if part in table:
             arguments[part] = from_dict({"name": default} | _as_table(table[part]), base)

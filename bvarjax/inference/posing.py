@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,8 @@ from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.specification import Specification
 from bvarjax.observation.gaps import Gaps
+from bvarjax.observation.long_run import Setting
 from bvarjax.observation.stages import Observation, Stage
-from bvarjax.observation.steady_state import SubtractMeans
 from bvarjax.regression.kinds import Regression, TreatedLags, units_of
 from bvarjax.regression.terms import Terms
 
@@ -93,7 +94,7 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
     treatment, names, means = model.treatment(sample), list(sample.data.columns), model.means
     units = units_of(treatment, _standardizes(model), model.intercept)
     extra = model.extra_regressors(sample, 1)
-    count = 0 if means is None else len(means.exogenous) * (model._longest_lag + 1)
+    count = 0 if means is None else len(means._regressors) * (model._longest_lag + 1)
     extra_units = _extra_units(model, extra.iloc[:-1], count)
     if model.components > min(sample.data.shape):
         refuse("components", model.components, "at most the number of series, and of periods")
@@ -102,16 +103,14 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
     layout = Layout(len(names), model.order, tuple(extra), (), model.intercept, foreign)
     later: list[Stage] = []
     implied: tuple[int, ...] = ()
+    labels: dict[str, Any] = {}
     if means is not None:
         _places("means", means._series, sample)
-        terms = means._terms(model._regressors(sample, 0))
-        mean, sd = means._moments(sample, treatment, terms)
-        # Priors that are made from the data then see the distances from the prior means.
-        units = Units(np.where(treatment.differenced, 0, mean[0]), units.scale)
-        mean[0] -= units.centre
         first = int(model.lags) * len(names)
         implied = (first, *range(first + 1 + extra.shape[1] - count, first + 1 + extra.shape[1]))
-        later.append(SubtractMeans(terms, mean / units.scale, sd / units.scale, implied))
+        setting = Setting(sample, treatment, model._regressors(sample, 0))
+        units, stage, labels = means._posed(setting, units, model._longest_lag, implied)
+        later.append(stage)
     values, stages = units.apply(treatment.start), (*_gaps(model, treatment, units), *later)
     regression = _regression(model, sample, treatment, units, layout)
     return Problem(
@@ -129,5 +128,5 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
         spreads=robust_sds(treatment.ordinary) / units.scale if covariance.needs_spreads else None,
         moves=model.moves,
         implied=implied,
-        labels={} if means is None else {"term": ["const", *means.exogenous]},
+        labels=labels,
     )

@@ -34,9 +34,10 @@ from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.methods import Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of, usual_covariance
 from bvarjax.inference.problem import Problem
-from bvarjax.observation.steady_state import SteadyState
+from bvarjax.observation.long_run import LongRunMeans
+from bvarjax.observation.moving_means import MovingMeans
 from bvarjax.priors.conjugate.flat import Flat
-from bvarjax.priors.prior import Prior
+from bvarjax.priors.prior import IndependentPrior, Prior
 from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
 
@@ -78,8 +79,8 @@ class Specification(Spec):
             values as missing ones.
         aggregation: For each series that is published less often than the rows, how its figure
             follows from the unobserved rows: "growth", "average", "sum", "last" or "acceleration".
-        means: A prior on the series' long-run means, such as `SteadyState(...)`. It takes the place
-            of the prior on the intercepts.
+        means: A prior on the series' long-run means, `SteadyState` or `MovingMeans`. It takes the
+            place of the prior on the intercepts.
         foreign: A block of series whose equations have no lags of the others.
         moves: Your own `Move`s, which end each sweep of a Markov chain.
     """
@@ -112,7 +113,7 @@ class Specification(Spec):
     aggregation: FrozenTable | None = eqx.field(
         default=None, kw_only=True, converter=as_rules, metadata=OPTIONAL | TABLE
     )
-    means: SteadyState | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    means: LongRunMeans | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
     foreign: tuple[str, ...] = eqx.field(
         default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
@@ -164,15 +165,20 @@ class Specification(Spec):
         if self.means is not None:
             self._check_means(self.means)
 
-    def _check_means(self, means: SteadyState) -> None:
-        if not isinstance(means, SteadyState):
+    def _check_means(self, means: LongRunMeans) -> None:
+        if not isinstance(means, LongRunMeans):
             refuse("means", means, 'a prior like SteadyState({"inflation": (1.5, 2.5)})')
         if not self.intercept:
             raise InputError("The intercepts follow from the `means`. Leave intercept=False out.")
-        if self.trend and "trend" not in means.exogenous:
+        if self.trend and "trend" not in means._regressors:
             raise InputError(
                 "Series with a trend have no fixed means. Make the trend a part of them, as in "
                 'SteadyState(..., exogenous={"trend": {}}).'
+            )
+        if isinstance(means, MovingMeans) and not isinstance(self.prior, IndependentPrior):
+            raise InputError(
+                f"MovingMeans cannot be used with {self.prior!r}. Choose a prior such as "
+                "DirichletLaplace() or Minnesota()."
             )
         if isinstance(self.prior, Flat) or not self.can_sample_gaps:
             raise InputError(
@@ -253,7 +259,8 @@ class Specification(Spec):
         rule = {"auto": usual, "nowcast": "ragged"}.get(missing, missing)
         rules = self.aggregation if rule == "sample" else None
         codes = {name: APPLIED[kind] for name, kind in (self.modelled or {}).items()}
-        sample = select_sample(data, self.order, start, end, rule, exogenous, rules, codes)
+        surveys = self.means.exact if isinstance(self.means, MovingMeans) else ()
+        sample = select_sample(data, self.order, start, end, rule, exogenous, rules, codes, surveys)
         return dataclasses.replace(sample, joins_late=self.late_starts == "join")
 
     def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
@@ -283,7 +290,9 @@ class Specification(Spec):
             )
         outliers, by_cell = self.outliers != "keep", isinstance(self.covariance, CountsCells)
         known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
-        return Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
+        found = Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
+        knots = None if self.means is None else self.means._knots(sample, found)
+        return dataclasses.replace(found, knots=knots)
 
     def without(self, names: Collection[str]) -> Self:
         """Return the model for data that lack these series."""

@@ -33,7 +33,7 @@ class Equations(NamedTuple):
 
 
 class Stage(eqx.Module):
-    """One step from the data to the regression's panel. Its state is an array that it samples."""
+    """One step from the data to the regression's panel. Its state is what it samples."""
 
     name: eqx.AbstractClassVar[str]
     # The axes of each recorded quantity, after (chain, draw).
@@ -49,21 +49,21 @@ class Stage(eqx.Module):
         """Return the same stage, after so many rows that stand for no period."""
 
     @abstractmethod
-    def init(self, key: Key, values: Any) -> Array:
+    def init(self, key: Key, values: Any) -> Any:
         """Return a starting state. `values` are those of the observation."""
 
     @abstractmethod
-    def applied(self, state: Array, panel: Filled, design: Design) -> Filled:
+    def applied(self, state: Any, panel: Filled, design: Design) -> Filled:
         """Take the panel from the stage before, and return it for the next."""
 
     @abstractmethod
     def draw(
-        self, key: Key, state: Array, equations: Equations
-    ) -> tuple[Array, Float[Array, "time factor"] | None]:
+        self, key: Key, state: Any, equations: Equations
+    ) -> tuple[Any, Float[Array, "time factor"] | None]:
         """Return a new state, and the covariance's factors if they have moved with it."""
 
     @abstractmethod
-    def record(self, state: Array, design: Design, found: Recorded) -> Recorded:
+    def record(self, state: Any, design: Design, found: Recorded) -> Recorded:
         """Return what a kept draw stores of the state. It may replace some of what is `found`."""
 
     @abstractmethod
@@ -92,11 +92,11 @@ class Observation(eqx.Module):
     def with_values(self, values: Filled) -> "Observation":
         return Observation(values, self.stages) if self.stages else self
 
-    def init(self, key: Key) -> dict[str, Array]:
+    def init(self, key: Key) -> dict[str, Any]:
         keys = split(key, len(self.stages))
         return {x.name: x.init(own, self.values) for own, x in zip(keys, self.stages, strict=True)}
 
-    def complete(self, design: Design, states: Mapping[str, Array]) -> Design:
+    def complete(self, design: Design, states: Mapping[str, Any]) -> Design:
         """Apply each stage, and lay out the regressors."""
         if (panel := self.values) is None:
             return design
@@ -104,7 +104,7 @@ class Observation(eqx.Module):
             panel = stage.applied(states[stage.name], panel, design)
         return design.with_values(jnp.asarray(panel))
 
-    def record(self, design: Design, states: Mapping[str, Array], found: Recorded) -> Recorded:
+    def record(self, design: Design, states: Mapping[str, Any], found: Recorded) -> Recorded:
         for stage in self.stages:
             found = found | stage.record(states[stage.name], design, found)
         return found

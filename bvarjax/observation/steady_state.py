@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+import xarray as xr
+from jaxtyping import Array, Float, Int
 
-from bvarjax.core.checks import check_known, is_number, refuse
-from bvarjax.core.spec import TABLE, FrozenTable, Spec, as_listed
+from bvarjax.core.checks import refuse
+from bvarjax.core.spec import TABLE, FrozenTable
 from bvarjax.data.layout import Units
 from bvarjax.data.sample.sample import Sample
 from bvarjax.data.sample.treatment import Treatment
@@ -20,33 +20,21 @@ from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
 from bvarjax.kernels.regression.means import Means, draw_means
 from bvarjax.kernels.variates.random import Key
+from bvarjax.observation import long_run
+from bvarjax.observation.long_run import LongRunMeans, Setting, as_intervals
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
 from bvarjax.regression.design import Design
-
-# The SDs from one end of a 95% interval to the other.
-_WIDTH = 2 * NormalDist().inv_cdf(0.975)
-
-
-def _as_intervals(given: Any, name: str = "intervals") -> FrozenTable:
-    if not isinstance(given, Mapping | None):
-        refuse(name, given, 'an interval by series, like {"inflation": (1.5, 2.5)}')
-    found = {str(series): as_listed(ends) for series, ends in (given or {}).items()}
-    for series, ends in found.items():
-        are_two = len(ends) == 2 and all(is_number(x) and np.isfinite(x) for x in ends)
-        if not (are_two and ends[0] < ends[1]):
-            refuse(f"{name}[{series!r}]", ends, "two numbers, of which the first is lower")
-    return FrozenTable({series: tuple(map(float, ends)) for series, ends in found.items()})
 
 
 def _as_effects(given: Any) -> FrozenTable:
     if not isinstance(given, Mapping | None):
         refuse("exogenous", given, 'intervals by regressor, like {"crisis": {"inflation": (4, 6)}}')
     items = (given or {}).items()
-    return FrozenTable({str(k): _as_intervals(x, f"exogenous[{k!r}]") for k, x in items})
+    return FrozenTable({str(k): as_intervals(x, f"exogenous[{k!r}]") for k, x in items})
 
 
-class SteadyState(Spec):
-    """A prior on the means that the series return to. The VAR describes the distances from them.
+class SteadyState(LongRunMeans):
+    """A prior on fixed means that the series return to. The VAR describes the distances.
 
     Args:
         intervals: A normal prior's 95% interval for each series that you have a view of, in the
@@ -59,13 +47,17 @@ class SteadyState(Spec):
     """
 
     intervals: FrozenTable = eqx.field(
-        default=FrozenTable(), converter=_as_intervals, metadata=TABLE
+        default=FrozenTable(), converter=as_intervals, metadata=TABLE
     )
     exogenous: FrozenTable = eqx.field(default=FrozenTable(), converter=_as_effects, metadata=TABLE)
 
     @property
     def _series(self) -> set[str]:
         return set(self.intervals).union(*self.exogenous.values())
+
+    @property
+    def _regressors(self) -> list[str]:
+        return list(self.exogenous)
 
     def without(self, names: Collection[str]) -> Self:
         """Return the prior for data that lack these series."""
@@ -76,47 +68,41 @@ class SteadyState(Spec):
         effects: Any = {name: kept(x) for name, x in self.exogenous.items()}
         return dataclasses.replace(self, intervals=kept(self.intervals), exogenous=effects)
 
-    @staticmethod
-    def _per_row(sample: Sample, differenced: Bool[np.ndarray, " series"]) -> pd.Series:
-        """Return what a mean of each row comes to in a series' own figures, if those are rarer."""
-        rows, found = sample.data.index, pd.Series(1.0, sample.data.columns)
-        for name, aggregate in sample.aggregates.items():
-            span = np.ptp(aggregate.last_rows(aggregate.figures.index[:2], rows))
-            is_change = differenced[found.index.get_loc(name)]
-            found[name] = aggregate.weights(rows).sum() * (span if is_change else 1)
-        return found
-
-    def _with_lags(self, regressors: pd.DataFrame, lags: int) -> pd.DataFrame:
-        """Move the named regressors to the end, each with its lags, which the VAR then needs."""
-        check_known("regressor in `means`", self.exogenous, list(regressors))
-        lagged = [
-            regressors[name].shift(lag).rename(f"{name}.L{lag}" if lag else name)
-            for name in self.exogenous
-            for lag in range(lags + 1)
-        ]
-        return pd.concat([regressors.drop(columns=list(self.exogenous)), *lagged], axis=1)
-
     def _terms(self, regressors: pd.DataFrame) -> Float[np.ndarray, "period term"]:
         named = regressors[list(self.exogenous)].fillna(0).to_numpy(float)
         return np.column_stack([np.ones(len(named)), named])
 
-    def _moments(
-        self, sample: Sample, treatment: Treatment, terms: Float[np.ndarray, "period term"]
-    ) -> Float[np.ndarray, "2 term series"]:
-        """Return the prior means and SDs, in the units of the data's rows."""
-        ranges, per_row = (
-            np.ptp(terms, axis=0)[:, None],
-            self._per_row(sample, treatment.differenced),
+    def _knots(self, sample: Sample, treatment: Treatment) -> None:
+        return None
+
+    def _posed(
+        self, setting: Setting, units: Units, lags: int, places: tuple[int, ...]
+    ) -> tuple[Units, Stage, dict[str, Any]]:
+        treatment, per_row, terms = (
+            setting.treatment,
+            setting.per_row,
+            self._terms(setting.regressors),
         )
+        ranges = np.ptp(terms, axis=0)[:, None]
         sds = np.nanstd(treatment.ordinary, axis=0, ddof=1) / np.where(ranges > 0, ranges, 1)
         means = np.zeros(sds.shape)
         means[0] = np.nanmean(treatment.ordinary, axis=0)
         for term, intervals in enumerate([self.intervals, *self.exogenous.values()]):
-            for name in intervals.keys() & set(sample.data):
+            for name in intervals.keys() & set(per_row.index):
                 low, high = np.array(intervals[name]) / per_row[name]
                 at = term, per_row.index.get_loc(name)
-                means[at], sds[at] = (low + high) / 2, (high - low) / _WIDTH
-        return np.stack([means, sds])
+                means[at], sds[at] = (low + high) / 2, (high - low) / long_run.WIDTH
+        # Priors that are made from the data then see the distances from the prior means.
+        units = Units(np.where(treatment.differenced, 0, means[0]), units.scale)
+        means[0] -= units.centre
+        stage = SubtractMeans(terms, means / units.scale, sds / units.scale, places)
+        return units, stage, {"term": ["const", *self.exogenous]}
+
+    def _paths(
+        self, setting: Setting, posterior: xr.Dataset, rows: slice, series: list[int]
+    ) -> Float[np.ndarray, "chain draw #time series"]:
+        states = posterior["steady_state"].values[..., series]
+        return self._terms(setting.regressors)[rows] @ states if self.exogenous else states
 
 
 class SubtractMeans(Stage):
@@ -146,23 +132,13 @@ class SubtractMeans(Stage):
         return jnp.asarray(self.mean)
 
     def applied(self, state: Means, panel: Filled, design: Design) -> Filled:
-        means = matmul(jnp.asarray(self.terms), state)
-        if design.terms is None:
-            return panel - means
-        return panel - jnp.where(design.terms.differenced > 0, means.cumsum(axis=0), means)
+        return long_run.less_means(panel, matmul(jnp.asarray(self.terms), state), design)
 
     def _effects(
         self, design: Design, parts: Float[Array, "series part"]
     ) -> tuple[Float[Array, "column equation series"], Int[np.ndarray, " column"]]:
         """Return what a term's means add to the fitted values in each place, and whose it is."""
-        layout, count = design.whole_layout, len(self.mean) - 1
-        slopes = design.whole(parts)[:, : layout.slopes].reshape(layout.series, layout.lags, -1)
-        by_lag = jnp.vstack(
-            [jnp.eye(layout.series, dtype=parts.dtype)[None], -slopes.swapaxes(0, 1)]
-        )
-        if design.terms is not None:  # From the lags of the levels to those of the changes.
-            changes = jnp.where(design.terms.differenced > 0, by_lag.cumsum(axis=0), by_lag)
-            by_lag = changes[: design.terms.own_lags + 1]
+        by_lag, count = long_run.lag_effects(design, parts), len(self.mean) - 1
         owners = np.arange(count + 1).repeat([1] + [len(by_lag)] * count)
         return jnp.vstack([by_lag.sum(axis=0)[None], *[by_lag] * count]), owners
 

@@ -14,9 +14,11 @@ from bvarjax.analysis.forecast.paths import Origin
 from bvarjax.core.checks import check_integer, chosen
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate, time_labels
-from bvarjax.data.sample.sample import Sample
+from bvarjax.data.sample.knots import between_knots
+from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.specification import Specification
+from bvarjax.observation.long_run import Setting
 from bvarjax.regression.sparse import SparseCoefficients
 from bvarjax.report.marks import mark_panels, marked_names
 from bvarjax.runtime.settings import Settings
@@ -104,23 +106,31 @@ class PosteriorViews(ABC):
         )
         return multivariate_t(location, shape, float(df))
 
-    def long_run(self) -> xr.DataArray:
+    def long_run(self, series: Names = None) -> xr.DataArray:
         """Return draws of the means that the series return to, by (chain, draw, time, variable).
 
         They are in the units that were fitted. For a series in `differences` they are mean changes,
         and for one that is published less often than the rows they are of its own figures.
         """
-        states = self._variable("steady_state", "a model with `means`").rename(series="variable")
-        assert self.model.means is not None
-        states = states * self.model.means._per_row(self.sample, self._treatment.differenced).values
-        extra = self.model.extra_regressors(self.sample, 0)
-        means, times = states.isel(term=0, drop=True), time_labels(extra.index)
-        if self.model.means.exogenous:
-            terms = xr.DataArray(self.model.means._terms(extra), {"time": times}, ("time", "term"))
-            means = xr.dot(states, terms)
-        else:  # A view, which takes no room.
-            means = means.expand_dims(time=times)
-        return means.transpose("chain", "draw", "time", "variable").rename("long_run")
+        if (means := self.model.means) is None:
+            raise InputError(f"This needs a model with `means`, and the fit is of {self.model!r}.")
+        names, rows = chosen(series, self.data.columns), slice(self.model.order, None)
+        setting = Setting(self.sample, self._treatment, self.model._regressors(self.sample, 0))
+        paths = means._paths(setting, self.posterior, rows, [*self.data.columns.get_indexer(names)])
+        return self._over_time(paths * setting.per_row[names].to_numpy(), "variable", names)
+
+    def trends(self) -> xr.DataArray:
+        """Under `MovingMeans`, return draws of the shared trends by (chain, draw, time, trend)."""
+        knots = self._variable("trend_knots", "MovingMeans with `trends`")
+        back = np.arange(len(self.data) - self.model.order)[::-1]
+        paths = between_knots(knots.values, back, rows_a_year(self.data.index))
+        return self._over_time(paths, "trend", list(knots["trend"].values))
+
+    def _over_time(self, paths: np.ndarray, axis: str, labels: list[str]) -> xr.DataArray:
+        times = time_labels(self.data.index[self.model.order :])
+        coords = {x: self.posterior[x].values for x in ("chain", "draw")} | {"time": times}
+        paths = np.broadcast_to(paths, (*paths.shape[:2], len(times), len(labels)))
+        return xr.DataArray(paths, coords | {axis: labels}, (*coords, axis))
 
     def plot_grid(self) -> "Figure":
         """Under `Subspace`, draw the posterior over (q, omega, theta)."""

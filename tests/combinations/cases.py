@@ -48,6 +48,7 @@ OPTIONS = {
     "modelled": {"modelled": {"rate": "diff"}},
     "outliers": {"outliers": "auto"},
     "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
+    "moving": {"means": bv.MovingMeans({"shared": {"gdp": 1, "cpi": 20}})},
     "foreign": {"foreign": "gdp"},
     "unstandardised": {"standardize": False},
 }
@@ -71,7 +72,8 @@ REFUSED = {
     for row in [
         (INDEPENDENT, ["Kronecker"]),
         (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", "foreign", *_ADDITIONS]),
-        (["means"], ["no_intercept", "trend", "variational", "Flat"]),
+        (["means", "moving"], ["no_intercept", "trend", "variational", "Flat"]),
+        (["moving"], CONJUGATE),
         (["foreign"], ["components"]),
         (["AsymmetricConjugate"], ["Kronecker"]),
         (["SSVS", "Minnesota"], ["related"]),
@@ -142,7 +144,8 @@ def refusals(case):
 
 
 def is_allowed(case):
-    return not refusals(case)
+    """A model has only one kind of means."""
+    return not refusals(case) and not {"means", "moving"} <= set(case)
 
 
 def smallest_cases(pair):

@@ -115,7 +115,7 @@ def ask_everything(fit, case, newer, check, tmp_path):
     assert fit.to_arviz(log_likelihood=False).posterior["coefficients"].size
     if "foreign" in case:
         assert not fit.posterior["coefficients"].sel(equation="gdp", regressor="cpi.L1").any()
-    if "means" in case:
+    if {"means", "moving"} & set(case):
         assert abs(fit.long_run().sel(variable="gdp").median()) < 0.5
     if "SSVS" in case:
         assert fit.inclusion_probabilities.loc["gdp", "gdp.L1"] >= 0

@@ -29,7 +29,8 @@ def pointwise_log_likelihood(
     """
     if not isinstance(covariance, HasDensities):
         raise InputError(f"{covariance!r} has a law of its own, and no `log_densities` for it.")
-    names = [name for name in ("coefficients", "imputed", *covariance.dims) if name in posterior]
+    wanted = ("coefficients", "imputed", "own_knots", "trend_knots", *covariance.dims)
+    names = [name for name in wanted if name in posterior]
     draws, counted = {name: posterior[name].variable for name in names}, _counted(origin)
     paths = {name: x for name, x in draws.items() if "path_draw" in x.dims}
     numbers = posterior["path_draw" if paths else "draw"].values

@@ -13,6 +13,7 @@ from bvarjax.analysis.batches import batches, dynamics_of
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.layout import Extra, Layout, Values
+from bvarjax.data.sample.knots import Knots
 from bvarjax.data.sample.ties import Tie
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.regression.dynamics import Dynamics, Others
@@ -86,13 +87,16 @@ class Origin:
     treatment: Treatment | None = None
     # They count rows from the start of the data, and may reach into the ragged rows.
     ties: Sequence[Tie] = ()
+    # How the means move, if they do. It has the series whose changes have those means too.
+    moving: tuple[Knots, Bool[np.ndarray, " series"]] | None = None
 
     @classmethod
     def of(
         cls, treatment: Treatment, lags: int, extra: pd.DataFrame, ties: Sequence[Tie] = ()
     ) -> "Origin":
         layout = Layout(treatment.values.shape[1], lags, tuple(extra.columns))
-        return cls(layout, treatment.values, extra.to_numpy(float), treatment, ties)
+        moving = None if treatment.knots is None else (treatment.knots, treatment.differenced)
+        return cls(layout, treatment.values, extra.to_numpy(float), treatment, ties, moving)
 
     @cached_property
     def shifts(self) -> Values:
@@ -139,6 +143,25 @@ class Origin:
         differenced = 0 if self.treatment is None else self.treatment.differenced
         return np.c_[np.ones(count), extra], shifts, differenced * shifts[lags - 1 : -1]
 
+    def _means(self, draws: Draws, first: int, count: int) -> Paths:
+        """Return what moving means add to `count` values from period `first` on, and to their lags.
+
+        After the data they stay where they were last.
+        """
+        rows = np.arange(first - self.layout.lags, first + count)
+        if self.moving is None:
+            return np.zeros((1, len(rows), 1))
+        means = self.moving[0].means(draws, len(self.data) - 1 - rows)
+        return np.where(self.moving[1], means.cumsum(axis=1), means)
+
+    def wandering(self, rng: np.random.Generator, draws: Draws, ragged: int, steps: int) -> Paths:
+        """Simulate what the means' future moves add to the values. The ragged rows get none."""
+        if self.moving is None:
+            return np.zeros((1, steps, 1))
+        changes = self.moving[0].changes(rng, draws, steps)
+        changes[:, :ragged] = 0
+        return np.where(self.moving[1], changes.cumsum(axis=1), changes)
+
     def errors(
         self,
         draws: Draws,
@@ -148,6 +171,7 @@ class Origin:
     ) -> Paths:
         """Return the errors from period `first` on. The `values` begin with that period's lags."""
         others, shifts, gains = self._given(first, extra)
+        values = values - self._means(draws, first, len(extra))
         return self.dynamics(draws).residuals(first, values, others, shifts) + gains
 
     def residuals(self, draws: Draws) -> Float[np.ndarray, "draw time series"]:
@@ -168,7 +192,10 @@ class Origin:
         """Run the VAR forward from the end of the data."""
         first, start = len(self.data), self.recent(draws, self.layout.lags)
         others, shifts, gains = self._given(first, self.extra[: errors.shape[1]])
-        return self.dynamics(draws).run(first, start, errors - gains, others, shifts)
+        before, after = np.split(self._means(draws, first, len(others)), [self.layout.lags], axis=1)
+        return (
+            self.dynamics(draws).run(first, start - before, errors - gains, others, shifts) + after
+        )
 
 
 def draw_shocks(
@@ -215,6 +242,7 @@ def simulate_forecast(
         for chain, rows, batch in batches(draws, max(width, steps * series)):
             _, serial, shocks = draw_shocks(rng, batch, covariance, origin, released, steps)
             future = origin.run(batch, serial.apply(shocks))
+            future += origin.wandering(rng, batch, ragged, steps)
             future = np.where(np.isnan(exact), future, exact)  # They differ only by rounding.
             paths[chain, rows] = np.concatenate([origin.recent(batch, recent), future], axis=1)
     return paths

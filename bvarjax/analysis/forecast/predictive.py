@@ -114,6 +114,7 @@ def _simulate(
         ends = [len(origin.data) + ragged + horizon - 1 for horizon in wanted]
         rows = responses_of(origin.dynamics(draws), serial, series, ends)
     paths, found = origin.run(draws, serial.apply(shocks)), []
+    paths += origin.wandering(rng, draws, ragged, steps)
     past = origin.recent(draws, recent) if recoded else paths[:, :0]
     for horizon in horizons:
         step, slopes = ragged + horizon - 1, {}

@@ -102,6 +102,7 @@ def simulate_scenario(
                 rng, batch, covariance, origin, released if chosen else released[:0], steps
             )
             future = origin.run(batch, serial.apply(shocks))
+            future += origin.wandering(rng, batch, ragged, steps)
             own = np.concatenate([origin.recent(batch, recent), future], axis=1)
             law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
             if conditions.earlier is not None:

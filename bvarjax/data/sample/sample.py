@@ -1,7 +1,7 @@
 """From a user's table to the sample that is fitted, with a record of what was left out."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -230,12 +230,13 @@ def select_sample(
     exogenous: Any = None,
     aggregation: Mapping[str, str] | None = None,
     codes: Mapping[str, int] | None = None,
+    sparse: Sequence[str] = (),
 ) -> Sample:
     """Choose the series and periods. `start` and `end` pin the first and last rows.
 
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
-    and "sample" to keep the gaps of series that have at least half their values. The series in
-    `codes` are recoded first.
+    and "sample" to keep the gaps of series that have at least half their values, or that may be
+    `sparse`. The series in `codes` are recoded first.
     """
     frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
@@ -254,6 +255,8 @@ def select_sample(
     inside = gaps.to_numpy()[offset:limit]
     if missing == "sample":
         window = sampled_window(inside, start is None)
+        has_some = (~inside[window.first : window.stop]).sum(axis=0) >= MIN_PERIODS + lags
+        window = window._replace(kept=window.kept | (frame.columns.isin(sparse) & has_some))
     else:
         pinned = missing == "drop" and end is not None
         window = complete_window(inside, start is None, 0 if pinned else rows_a_year(frame.index))

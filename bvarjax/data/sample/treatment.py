@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from bvarjax.core.checks import listing
 from bvarjax.data.layout import Values
 from bvarjax.data.sample.aggregates import Aggregate
+from bvarjax.data.sample.knots import Knots
 from bvarjax.data.sample.outliers import (
     Cells,
     extreme_periods,
@@ -85,6 +86,7 @@ class Treatment:
         ties: What is known of the sampled values, less that excess.
         with_later: The treatment that a fit would give the ragged rows too, if there are any and
             outliers are treated.
+        knots: How the means move, if they do.
     """
 
     values: Values
@@ -100,6 +102,7 @@ class Treatment:
     excess: Values
     ties: list[Tie]
     with_later: "Treatment | None" = None
+    knots: Knots | None = None
 
     @classmethod
     def of(

@@ -5,7 +5,8 @@ from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int, PyTree
 
 from bvarjax.core.spec import Spec
 from bvarjax.inference.gibbs.position import ChainState, Position, Target
@@ -53,5 +54,6 @@ class Travelled(NamedTuple):
     distance: Scalar
 
     @classmethod
-    def between(cls, old: Float[Array, "*shape"], new: Float[Array, "*shape"]) -> "Travelled":
+    def between(cls, old: PyTree[Array], new: PyTree[Array]) -> "Travelled":
+        old, new = (ravel_pytree(x)[0] for x in (old, new))
         return cls(jnp.sqrt((jnp.where(new == old, 0, new - old) ** 2).mean()))

@@ -1,0 +1,49 @@
+"""Means that move, as straight lines between knots. The knots count back from the last row."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+# A series' own trend has a knot for so many of a shared trend's.
+RATIO = 4
+
+
+def between_knots(knots: Any, back: Int[np.ndarray, " row"], spacing: int) -> Any:
+    """Return (..., row, column) from (..., knot, column), of NumPy or JAX, at so many rows before
+    the last. Later rows have the last one's values."""
+    place, rest = np.divmod(np.maximum(back, 0), spacing)
+    share = (rest / spacing).astype(knots.dtype)[:, None]
+    return knots[..., place, :] * (1 - share) + knots[..., place + 1, :] * share
+
+
+@dataclass(frozen=True)
+class Knots:
+    """How a draw's knots make the series' means, in the data's units.
+
+    Attributes:
+        spacing: The rows between a shared trend's knots.
+        loadings: What one unit of each shared trend adds to the means.
+        own_steps: The SD of the change in each series' own trend, from knot to knot.
+    """
+
+    spacing: int
+    loadings: Float[np.ndarray, "trend series"]
+    own_steps: Float[np.ndarray, " series"]
+
+    def means(
+        self, draws: Any, back: Int[np.ndarray, " row"], series: Any = slice(None)
+    ) -> Float[np.ndarray, "*draw row series"]:
+        own = between_knots(np.asarray(draws["own_knots"])[..., series], back, RATIO * self.spacing)
+        shared = between_knots(np.asarray(draws["trend_knots"]), back, self.spacing)
+        return own + shared @ self.loadings[:, series]
+
+    def changes(
+        self, rng: np.random.Generator, draws: Any, steps: int
+    ) -> Float[np.ndarray, "draw step series"]:
+        """Simulate how far the means move from their last values, as random walks."""
+        sds = draws["trend_step"][:, None]
+        shared = sds * rng.standard_normal((len(sds), steps, len(self.loadings)))
+        own = self.own_steps * rng.standard_normal((len(sds), steps, len(self.own_steps)))
+        return (shared @ self.loadings + own / RATIO**0.5).cumsum(axis=1) / self.spacing**0.5

@@ -1,0 +1,165 @@
+"""The stage that subtracts means which move."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from bvarjax.data.layout import Units
+from bvarjax.data.sample.knots import RATIO, between_knots
+from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.arrays import Numbers
+from bvarjax.kernels.regression.walks import Evidence, Walks, draw_walks, knot_count, trade
+from bvarjax.kernels.variates.random import Key, split, split_array, uniform
+from bvarjax.observation.long_run import lag_effects, less_means
+from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
+from bvarjax.regression.design import Design
+
+# A sweep draws the own trends of so many series, chosen at random.
+_AT_ONCE = 12
+
+
+class Trends(NamedTuple):
+    """The knots count back from the last period."""
+
+    own: Float[Array, "own_knot series"]
+    shared: Float[Array, "trend_knot trend"]
+    steps: Float[Array, " trend"]
+
+
+class WalkPriors(NamedTuple):
+    """For each walk: its newest value's mean and SD, and its step from knot to knot."""
+
+    level: Float[Numbers, " walk"]
+    level_sd: Float[Numbers, " walk"]
+    step: Float[Numbers, " walk"]
+
+
+class Targets(NamedTuple):
+    """Noisy observations of some series' means, in the rows after the lags. Most have no weight."""
+
+    series: Int[Numbers, " target"]
+    values: Float[Numbers, "time target"]
+    weights: Float[Numbers, "time target"]
+
+
+class SubtractTrends(Stage):
+    """A series' mean is its own trend, and its loadings times the shared ones.
+
+    Attributes:
+        step_scales: The scale of a shared trend's half-normal step, or 0 if that is given.
+        place: That of the intercept among a draw's parts. The sampler sees no intercept, and a
+            draw stores the one that is zero in the data's units.
+        origin: Where the data's zero is, in the sampler's units.
+    """
+
+    loadings: Float[Numbers, "trend series"]
+    own: WalkPriors
+    shared: WalkPriors
+    step_scales: Float[Numbers, " trend"]
+    targets: Targets
+    origin: Float[Numbers, " series"]
+    spacing: int = eqx.field(static=True)
+    lags: int = eqx.field(static=True)
+    place: int = eqx.field(static=True)
+
+    name: ClassVar[str] = "means"
+    dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "own_knots": ("own_knot", "series"),
+        "trend_knots": ("trend_knot", "trend"),
+        "trend_step": ("trend",),
+    }
+
+    @property
+    def factorises(self) -> bool:
+        return True
+
+    def padded(self, rows: int) -> "SubtractTrends":
+        values, weights = (np.pad(x, ((rows, 0), (0, 0))) for x in self.targets[1:])
+        return dataclasses.replace(self, targets=Targets(self.targets.series, values, weights))
+
+    def init(self, key: Key, values: Any) -> Trends:
+        # One row more, for the first value of a differenced series.
+        count = knot_count(len(self.targets.values), RATIO * self.spacing, self.lags + 1)
+        own = jnp.tile(self.own.level, (count, 1))
+        shared = jnp.tile(self.shared.level, (RATIO * (count - 1) + 1, 1))
+        return Trends(own, shared, jnp.asarray(self.shared.step))
+
+    def _means(self, state: Trends, rows: int) -> Float[Array, "row series"]:
+        back = np.arange(rows)[::-1]
+        shared = matmul(between_knots(state.shared, back, self.spacing), jnp.asarray(self.loadings))
+        return between_knots(state.own, back, RATIO * self.spacing) + shared
+
+    def applied(self, state: Trends, panel: Filled, design: Design) -> Filled:
+        return less_means(panel, self._means(state, len(panel)), design)
+
+    def _evidence(self, state: Trends, equations: Equations) -> tuple[Evidence, Array]:
+        """Each target is one more equation. Also return what each series' mean adds to them all."""
+        design, parts, found, latent, _ = equations
+        effects, (series, values, known) = lag_effects(design, parts), self.targets
+        if found.root is not None:
+            effects = jnp.einsum("is,lia->lsa", found.root, effects, precision="highest")
+        direct = jnp.zeros_like(effects, shape=(len(effects), len(series), effects.shape[2]))
+        effects = jnp.hstack([effects, direct.at[0, np.arange(len(series)), series].set(1)])
+        seen = 1 if design.observed is None else design.observed[:, None]
+        weights = seen * (found.weights if found.precisions is None else found.precisions)
+        misses = values - self._means(state, len(values))[:, series]
+
+        def back(*panels: Any, fill: float = 0) -> Array:
+            room = -len(panels[0]) % (RATIO * self.spacing)
+            return jnp.pad(jnp.hstack(panels)[::-1], ((0, room), (0, 0)), constant_values=fill)
+
+        given = None
+        if latent is not None:
+            loadings = jnp.pad(latent.loadings, ((0, 0), (0, len(series))))
+            given = back(latent.factors), loadings, back(latent.precisions, fill=1)
+        scores = back(seen * found.scores, known * misses)
+        return Evidence.of(back(weights, known), scores, given), effects
+
+    def draw(
+        self, key: Key, state: Trends, equations: Equations
+    ) -> tuple[Trends, Float[Array, "time factor"] | None]:
+        return in_widest(SubtractTrends._draw, self, key, state, equations)
+
+    def _draw(
+        self, key: Key, state: Trends, equations: Equations
+    ) -> tuple[Trends, Float[Array, "time factor"] | None]:
+        keys, series = split(key, 4), state.own.shape[1]
+        evidence, effects = self._evidence(state, equations)
+        own = Walks(state.own, *map(jnp.asarray, self.own))
+        shared = Walks(state.shared, *map(jnp.asarray, self.shared))._replace(step=state.steps)
+
+        def visit(evidence: Evidence, row: Any) -> tuple[Evidence, Array]:
+            key, column = row
+            walk, pushes = jax.tree.map(lambda x: x[..., column, None], (own, effects))
+            evidence, walk = draw_walks(key, evidence, pushes, walk, RATIO * self.spacing)
+            return evidence, walk.knots[:, 0]
+
+        luck = uniform(keys[0], (series,), state.own.dtype) + (own.level_sd > 0)
+        columns = lax.top_k(luck, min(series, _AT_ONCE))[1]
+        evidence, knots = lax.scan(visit, evidence, (split_array(keys[1], len(columns)), columns))
+        own = own._replace(knots=own.knots.at[:, columns].set(knots.T))
+        if len(loadings := jnp.asarray(self.loadings)):
+            given = matmul(effects, loadings.T), shared, self.spacing, jnp.asarray(self.step_scales)
+            evidence, shared = draw_walks(keys[2], evidence, *given)
+            shared, own = trade(keys[3], shared, own, loadings, RATIO)
+        state, latent = Trends(own.knots, shared.knots, shared.step), equations.latent
+        if latent is None:
+            return state, None
+        return state, latent.factors + evidence.factors_gain[: len(latent.factors)][::-1]
+
+    def record(self, state: Trends, design: Design, found: Recorded) -> Recorded:
+        parts = found["coefficients"]
+        intercept = (lag_effects(design, parts).sum(0) * self.origin).sum(1)
+        recorded = dict(zip(self.dims, state, strict=True))
+        return recorded | {"coefficients": parts.at[:, self.place].set(intercept)}
+
+    def restore(self, draws: Mapping[str, Any], units: Units) -> dict[str, Any]:
+        """The shared trends are in their own units throughout."""
+        return {"own_knots": units.centre + units.scale * draws["own_knots"]}
