@@ -5,6 +5,7 @@ from bvarjax.analysis.structural.instrument import Instrument
 from bvarjax.analysis.structural.recursive import Cholesky, FactorShocks, Generalised, LongRun
 from bvarjax.analysis.structural.restrictions import SignRestrictions
 from bvarjax.analysis.structural.rules import Contribution, Elasticity, Ranking, ShockSign
+from bvarjax.backtesting.naive import Naive, NaiveFit
 from bvarjax.backtesting.nowcasts import NowcastBacktest, nowcast_backtest
 from bvarjax.backtesting.publication import as_known
 from bvarjax.backtesting.result import Backtest
@@ -114,6 +115,8 @@ __all__ = [
     "Minnesota",
     "Move",
     "MovingMeans",
+    "Naive",
+    "NaiveFit",
     "NaturalConjugate",
     "NormalGamma",
     "NowcastBacktest",

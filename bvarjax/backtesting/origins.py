@@ -12,6 +12,8 @@ from bvarjax.core.warn import warn
 from bvarjax.data.files.vintages import read_vintages
 from bvarjax.data.frames import as_frame, as_label, future_index, locate
 from bvarjax.data.sample.regressors import split_exogenous
+from bvarjax.data.series.packing import packed, unpacked
+from bvarjax.data.series.source import Source
 from bvarjax.data.time.business import shifted, without_holidays
 
 
@@ -21,6 +23,18 @@ def _released(data: Any) -> pd.DataFrame:
     frame = frame.loc[: frame.last_valid_index()].copy()
     frame.attrs = dict(getattr(data, "attrs", {}))
     return frame
+
+
+def without_future(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy whose `attrs` hold no value from after its last row."""
+    known = frame.copy()
+    for key in ("published_levels", "as_declared"):
+        if isinstance(text := known.attrs.get(key), str):
+            table = unpacked(text)
+            if table.index.dtype == frame.index.dtype:
+                table = table.loc[: frame.index[-1], table.columns.isin(frame.columns)]
+                known.attrs[key] = packed(table)
+    return known
 
 
 def _check_alike(frames: list[pd.DataFrame]) -> None:
@@ -70,6 +84,7 @@ def information_sets(
     """Return the data known at each origin from the period before `start` on, and the outcomes.
 
     A vintage's origin is its newest row. Of several with one origin, the last by name is used.
+    With no `start`, the origins are all the vintages, or the last third of a table's rows.
     """
     if isinstance(data, str | os.PathLike):
         data = read_vintages(data)
@@ -89,9 +104,14 @@ def information_sets(
     actual = newest if outcomes is None else _released(outcomes)
     _check_alike([newest, actual])
     actual = actual.copy()
-    actual.attrs = {}
+    actual.attrs = actual.attrs if Source.of(actual).codes else newest.attrs
     last = actual.index[-1 if end is None else locate(actual.index, end, "end")]
-    first = shifted(actual.index, as_label(actual.index, start), -1)
+    if start is not None:
+        first = shifted(actual.index, as_label(actual.index, start), -1)
+    elif isinstance(data, Mapping):
+        first = min(known)
+    else:
+        first = actual.index[2 * actual.index.get_loc(last) // 3]
     latest = shifted(actual.index, last, -first_horizon)
     origins = {x: known[x] for x in sorted(known) if first <= x <= latest}
     if not origins:

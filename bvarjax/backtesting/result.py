@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from bvarjax.core.errors import DataError, InputError, SamplingError
 from bvarjax.core.spec import as_listed
 from bvarjax.data.frames import as_label
 from bvarjax.data.time.business import shifted
+from bvarjax.report.numbers import quantile_name
+from bvarjax.report.outlook import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +48,14 @@ class Backtest:
     released: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
     # The models that `pool` has added, by name. They mix `predictions`, and have none of their own.
     pools: dict[str, Pool] = dataclasses.field(default_factory=dict)
+    # The unit of each series that is not scored as it was fitted, and all the units in words.
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)
+    # With `units`, the outcomes before they were converted. Log scores are of these.
+    fitted_outcomes: pd.DataFrame | None = None
+    # The name of the `Naive` among the models, and the series that open a report.
+    benchmark: str | None = None
+    headline: Sequence[str] = ()
 
     @property
     def _calendar(self) -> pd.Index:
@@ -105,7 +115,7 @@ class Backtest:
         Args:
             method: "dynamic" follows the models that have scored best of late. "optimal" takes the
                 fixed weights that would have scored best so far. "equal" learns nothing.
-            models: The models to mix, by default all but other pools.
+            models: The models to mix, by default all but `Naive` and other pools.
             variables: The series whose joint log score decides the weights, by default all.
             name: The name of the new model.
             forgetting: For "dynamic", the share of the past evidence that each period keeps.
@@ -134,7 +144,8 @@ class Backtest:
         return dataclasses.replace(self, pools=pools)
 
     def _to_pool(self, models: Names, rule: Rule) -> list[str]:
-        members = list(self.predictions if models is None else as_listed(models))
+        usual = [x for x in self.predictions if x != self.benchmark]
+        members = list(usual if models is None else as_listed(models))
         check_known("model", members, self.models)
         members = list(dict.fromkeys(members))
         for model in members:
@@ -225,17 +236,21 @@ class Backtest:
         columns, found = [names.index(name) for name in chosen(variables, names)], {}
         targets = pd.Index([shifted(self._calendar, origin, horizon) for origin in self.origins])
         outcomes = self.outcomes.reindex(targets).to_numpy()
+        fitted = self.outcomes if self.fitted_outcomes is None else self.fitted_outcomes
+        fitted, by_median = fitted.reindex(targets).to_numpy(), names[columns[0]] in self.units
         for row, (origin, outcome) in enumerate(zip(self.origins, outcomes, strict=True)):
             if not np.isnan(outcome[columns]).any():
                 parts = self._parts(model, row, origin, horizon)
-                found[targets[row]] = score(scores.Case(parts, outcome, columns))
+                case = scores.Case(parts, outcome, columns, fitted[row], by_median)
+                found[targets[row]] = score(case)
         return pd.Series(found.values(), pd.Index(found, targets.dtype, name="date"), float, model)
 
     def _score(self, score: Score, variables: Names, horizon: int, model: str | None) -> Any:
         if model is None and len(self.models) > 1:
-            return pd.concat(
-                [self._series(score, variables, horizon, x) for x in self.models], axis=1
-            )
+            models = self.models
+            if score in (scores.log_score, scores.log_score_error):
+                models = list(filter(self.has_log_scores, models)) or models
+            return pd.concat([self._series(score, variables, horizon, x) for x in models], axis=1)
         return self._series(score, variables, horizon, self.models[0] if model is None else model)
 
     def _one(self, variable: Names) -> list[str]:
@@ -245,7 +260,7 @@ class Backtest:
         return names
 
     def log_score(self, variables: Names = None, horizon: int = 1, model: str | None = None) -> Any:
-        """Return the joint log predictive density of the variables. Larger is better."""
+        """Return the joint log predictive density of the variables as fitted. Larger is better."""
         return self._score(scores.log_score, variables, horizon, model)
 
     def log_score_error(
@@ -270,12 +285,28 @@ class Backtest:
         return self._score(scores.crps, self._one(variable), horizon, model)
 
     def errors(self, variable: str, horizon: int = 1, model: str | None = None) -> Any:
-        """Return the outcome less the predictive mean."""
+        """Return the outcome less the predictive mean, or less the median in converted `units`."""
         return self._score(scores.error, self._one(variable), horizon, model)
 
     def pit(self, variable: str, horizon: int = 1, model: str | None = None) -> Any:
         """Return the predictive probability of a value at or below the outcome."""
         return self._score(scores.pit, self._one(variable), horizon, model)
+
+    def forecasts(self, variable: str, horizon: int = 1, model: str | None = None) -> pd.DataFrame:
+        """Return the outcomes and a model's quantiles, such as `q50`, by target date.
+
+        The model is by default the first.
+        """
+        names, model = self._one(variable), self.models[0] if model is None else model
+        table = pd.DataFrame(
+            {
+                quantile_name(x): self._series(
+                    partial(scores.quantile, level=x), names, horizon, model
+                )
+                for x in BANDS
+            }
+        )
+        return table.assign(outcome=self.outcomes[names[0]].reindex(table.index))
 
     def _overlaps(self, dates: pd.Index, variables: Names, horizon: int) -> scores.Pairs:
         """A forecast truly starts from the last value that was published at its origin."""
@@ -359,8 +390,8 @@ class Backtest:
         table = pd.DataFrame(self.log_score(variables, horizon))
         heading = f"Cumulative log score at horizon {horizon}"
         if benchmark is not None:
-            check_known("model", [benchmark], self.models)
-            table = table.drop(columns=benchmark).sub(table[benchmark], axis=0)
+            base = self.log_score(variables, horizon, benchmark)
+            table = table.drop(columns=benchmark).sub(base, axis=0)
             heading = f"{heading}, less {benchmark}'s"
         return cumulative_chart(table, heading)
 

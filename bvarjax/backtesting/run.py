@@ -7,24 +7,38 @@ from typing import Any
 import pandas as pd
 
 from bvarjax.analysis.forecast.predictive import INTEGRATED_SERIES
+from bvarjax.analysis.units import Converter
 from bvarjax.backtesting import origins
 from bvarjax.backtesting.executors import pass_on_warnings, run_locally, run_on_dask
+from bvarjax.backtesting.naive import Naive, usable_series
 from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.scored_units import converted_outcomes, settled_units, warn_of_bases
 from bvarjax.backtesting.tasks import Prediction, Task
 from bvarjax.core import limits
-from bvarjax.core.checks import check_flag, check_integer, check_known, chosen, listing, refuse
+from bvarjax.core.checks import (
+    by_name,
+    check_flag,
+    check_integer,
+    check_known,
+    chosen,
+    listing,
+    refuse,
+)
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, naming
 from bvarjax.core.files import PathLike, as_path
 from bvarjax.core.spec import as_listed
-from bvarjax.core.warn import warn
+from bvarjax.core.warn import silenced, warn
 from bvarjax.data.frames import as_frame, as_label
 from bvarjax.data.sample.regressors import check_complete
 from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.source import Source
+from bvarjax.data.series.subjects import most_quoted, subjects
 from bvarjax.data.time.business import shifted
 from bvarjax.inference.methods import Method, method_named
 from bvarjax.models.choices import defaults_of, merged
 from bvarjax.models.model import Model
 from bvarjax.models.plan import FitPlan, method_for, missing_for, warn_of_hazards
+from bvarjax.results.forecast.conversion import Units
 from bvarjax.runtime.machine.memory import GB, available_bytes
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
@@ -36,7 +50,7 @@ _CHAIN = 13
 def backtest(
     model: Any,
     data: Any,
-    start: Any,
+    start: Any = None,
     horizons: Sequence[int] | int = (1,),
     *,
     end: Any = None,
@@ -61,13 +75,16 @@ def backtest(
     simulations: int = 1,
     exogenous: Any = None,
     missing: str = "auto",
+    units: Units = "fitted",
 ) -> Backtest:
     """Refit and forecast at each origin, with only the data known then.
 
     Args:
-        model: A model, or several by name. Any object with a `fit` like `VAR`'s will do.
+        model: A model, or several by name. Any object with a `fit` like `VAR`'s will do. So will
+            a function such as `recommended`, which makes a model from each origin's own data.
         data: A table, or real-time vintages: a folder of files, or tables by name.
-        start: The first period that is forecast. The first origin is the period before.
+        start: The first period that is forecast. The first origin is the period before. By
+            default, the origins are the last third of a table's rows, or all the vintages.
         horizons: The horizons to score.
         end: The last period that is forecast.
         step: Takes every so many origins.
@@ -88,6 +105,8 @@ def backtest(
         exogenous: Series whose future is known in advance, such as working days: a table, or
             names of columns of `data`. Forecasts use their values after the origin.
         missing: As for `fit`.
+        units: The units that are scored, as for `Forecast.to_units`, such as "published" or
+            "year-on-year". In any but "fitted", the point forecast is the median.
     """
     models = _named(model)
     for horizon in as_listed(horizons) or [0]:
@@ -113,6 +132,7 @@ def backtest(
     missing = missing_for(settings.method, missing)
     data, outside = origins.without_exogenous(data, exogenous)
     known, actual = origins.information_sets(data, start, end, steps[0], outcomes)
+    source, actual.attrs = Source.of(actual), {}
     if outside is not None:
         outside = origins.held_after(outside, actual.index, steps[-1])
     known = {origin: frame.iloc[-(window or 0) :] for origin, frame in list(known.items())[::step]}
@@ -121,8 +141,9 @@ def backtest(
         actual = origins.complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
     if standardize_once:
-        if any(getattr(each, "means", None) for each in models.values()):
-            refuse("standardize_once", True, "False with `means`, which are in the data's units")
+        if units != "fitted":
+            refuse("standardize_once", True, "False with `units`, which need the data's own")
+        source = Source(descriptions=source.descriptions)
         centre, scale = actual.mean(), actual.std()
         actual = (actual - centre) / scale
         if outside is not None:
@@ -134,64 +155,77 @@ def backtest(
             k: ((x - centre) / scale)[x.columns.intersection(actual.columns)]
             for k, x in known.items()
         }
-        models = {
-            k: dataclasses.replace(x, standardize=False) if isinstance(x, Model) else x
-            for k, x in models.items()
-        }
 
-    samples = {
-        name: {
-            k: _sample(
-                each,
-                k,
-                x[chosen((columns or {}).get(name), x.columns)],
-                outside,
-                steps[-1],
-                missing,
-            )
-            for k, x in known.items()
-        }
-        for name, each in models.items()
-    }
+    chosen_models: dict[str, dict[Any, Any]] = {name: {} for name in models}
+    samples: dict[str, dict[Any, Any]] = {name: {} for name in models}
+    for name, each in models.items():
+        by_name(each.rules if isinstance(each, Naive) else {}, sorted(every))
+        for origin, frame in known.items():
+            own = frame[chosen((columns or {}).get(name), frame.columns)]
+            at = chosen_models[name][origin] = _model_at(each, origin, own, standardize_once)
+            samples[name][origin] = _sample(at, origin, own, outside, steps[-1], missing)
     names = _scored(variables, actual, samples)
+    settled = settled_units(units, actual, source, names)
     _warn_of_left_out(samples)
+    warn_of_bases(next(iter(known.values())), source, settled)
+    firsts = {name: next(iter(x.values())) for name, x in chosen_models.items()}
     _check_room(
-        models, len(known) * len(steps) * settings.draws * settings.chains * simulations, len(names)
+        firsts, len(known) * len(steps) * settings.draws * settings.chains * simulations, len(names)
     )
-    tasks = {}
+    tasks: dict[str, list[Task]] = {name: [] for name in models}
     for name, by_origin in samples.items():
-        first = next(iter(by_origin.values()))
+        first, before = next(iter(by_origin.values())), firsts[name]
         if isinstance(first, Sample):
-            plan = FitPlan.settled(_as_of(models[name], first, every), first, settings)
+            plan = FitPlan.settled(_as_of(before, first, every), first, settings)
             warn_of_hazards(plan.problem.hazards)
         rows = max(len(x.data) if isinstance(x, Sample) else 0 for x in by_origin.values())
-        tasks[name] = [
-            Task(
-                _as_of(models[name], x, every),
+        for origin, x in by_origin.items():
+            at = chosen_models[name][origin]
+            if isinstance(at, Naive):  # Each of its series is on its own, so the scored ones do.
+                x = x[names]
+            told = Source()
+            if settled or isinstance(at, Naive):
+                told = x.source if isinstance(x, Sample) else Source.of(known[origin])
+                told = told.cut(known[origin][names])
+            task = Task(
+                _as_of(at, x, every),
                 origin,
                 x,
                 rows,
                 steps,
                 names,
-                _settings_for(models[name], x, settings),
+                _settings_for(at, x, settings),
                 warm_warmup,
                 simulations,
-            ).seeded()
-            for origin, x in by_origin.items()
-        ]
+                settled,
+                told,
+                at is before or repr(at) == repr(before),
+            )
+            tasks[name].append(task.seeded())
+            before = at
     done = _run(list(tasks.values()), folder, client, progress)
     predictions = {
         name: {task.origin: done[id(task)] for task in each} for name, each in tasks.items()
     }
     markov = [
         name
-        for name, each in models.items()
-        if isinstance(each, Model)
-        and any(method_named(x.settings.method, each.is_exact).is_chain for x in tasks[name])
+        for name, each in tasks.items()
+        if all(isinstance(x.model, Model) for x in each)
+        and any(method_named(x.settings.method, x.model.is_exact).is_chain for x in each)
     ]
     released = {k: {name: x[name].last_valid_index() for name in names} for k, x in known.items()}
+    actual = actual[names]
     result = Backtest(
-        predictions, actual[names], steps, dict.fromkeys(markov, settings.chains), released=released
+        predictions,
+        converted_outcomes(actual, source, settled),
+        steps,
+        dict.fromkeys(markov, settings.chains),
+        released=released,
+        units=settled,
+        labels={x: Converter(actual[x], source).label(settled.get(x, "fitted")) for x in names},
+        fitted_outcomes=actual if settled else None,
+        benchmark=next((name for name, x in models.items() if isinstance(x, Naive)), None),
+        headline=most_quoted(subjects(actual, source)),
     )
     pass_on_warnings(predictions)
     if not result.converged:
@@ -204,13 +238,31 @@ def _named(model: Any) -> dict[str, Any]:
     models = (
         {str(k): x for k, x in model.items()}
         if isinstance(model, Mapping)
-        else {repr(x): x for x in listed}
+        else {getattr(x, "__name__", repr(x)): x for x in listed}
     )
-    if not models or not all(
-        hasattr(each, "fit") and not isinstance(each, type) for each in models.values()
-    ):
+    are_fit = (_is_model(x) or (callable(x) and not isinstance(x, type)) for x in models.values())
+    if not models or not all(are_fit):
         refuse("model", model, "a model, or a dict of models by name")
     return models
+
+
+def _is_model(given: Any) -> bool:
+    return hasattr(given, "fit") and not isinstance(given, type)
+
+
+def _model_at(given: Any, origin: Any, frame: pd.DataFrame, is_standardised: bool) -> Any:
+    """Return the model of one origin. A function sees nothing from after it."""
+    model = given
+    if not _is_model(given):
+        with naming(f"At the origin {origin}"), silenced(DataWarning):  # The fit gives them again.
+            model = given(origins.without_future(frame))
+            if not _is_model(model):
+                raise InputError(f"The function returned {type(model).__name__}, and not a model.")
+    if not is_standardised:
+        return model
+    if getattr(model, "means", None):
+        refuse("standardize_once", True, "False with `means`, which are in the data's units")
+    return dataclasses.replace(model, standardize=False) if isinstance(model, Model) else model
 
 
 def _sample(
@@ -221,6 +273,8 @@ def _sample(
     horizon: int,
     missing: str,
 ) -> Sample | pd.DataFrame:
+    if isinstance(model, Naive):
+        return origins.without_future(frame[usable_series(as_frame(frame))])
     if not isinstance(model, Model):
         if exogenous is not None:
             raise InputError(f"Only bvarjax's models take `exogenous`, and {model!r} is not one.")
@@ -262,6 +316,8 @@ def _as_of(model: Any, sample: Sample | pd.DataFrame, every: set[str]) -> Any:
     Likewise drop the model's mentions of series that are among `every`, but not in this sample.
     """
     if not isinstance(sample, Sample):
+        if isinstance(model, Naive):
+            return Naive({name: x for name, x in model.rules.items() if str(name) in sample})
         return model
     if lacking := every - set(sample.data):
         model = model.without(lacking)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.track_record import opening
 from bvarjax.briefing.briefing import Briefing, Chapter
 from bvarjax.core.checks import by_name, check_known, listing, refuse
 from bvarjax.core.errors import InputError
@@ -47,6 +48,7 @@ def _ranking(result: Backtest, benchmark: str | None, joint: pd.DataFrame, chart
     frames = {"Mean": means, "Median": medians.loc[means.index]}
     tables = [_by_horizon(f"{k} joint log score", x, 2, benchmark) for k, x in frames.items()]
     is_checked = result.chains or not result.converged
+    lines += ["Log scores are of the series as they were fitted."] * bool(result.units)
     return Section(
         "Scores",
         lines,
@@ -120,7 +122,7 @@ def _series_table(scores: pd.DataFrame, horizon: int) -> Table:
     rows = [
         Row(
             str(model),
-            [Cell(own[x], decimals[x]) for x in _SCORES]
+            [Cell(own.get(x, np.nan), decimals[x]) for x in _SCORES]
             + [Cell(100 * own[x], 0) for x in _COVERAGES],
         )
         for model, own in scores.iterrows()
@@ -135,25 +137,41 @@ def _by_series(result: Backtest, scores: pd.DataFrame, title: Callable[[str], st
         by_horizon = own.droplevel("variable").groupby("horizon")
         tables = [_series_table(x.droplevel("horizon"), h) for h, x in by_horizon]
         best = next(iter(by_horizon))[1]["crps"].idxmin()[0]
-        chart = _pits(result, best, [name], f"PITs of {best}, which has the best CRPS; ")
+        unit = f"{result.labels[name]}. " if result.units else ""
+        chart = _pits(result, best, [name], f"{unit}PITs of {best}, which has the best CRPS; ")
         entries.append(Entry(name, chart._replace(title=title(name)), tables))
-    note = "RMSFE and CRPS measure errors in the units that were fitted. Smaller is better."
+    units = "that stand under each name" if result.units else "that were fitted"
+    note = f"RMSFE and CRPS measure errors in the units {units}. Smaller is better."
     return Section("Each series", [note], entries=entries)
 
 
 def _score_files(result: Backtest, benchmark: str | None) -> dict[str, Any]:
     benchmark = benchmark if benchmark in result.models else None
-    joint = {h: pd.DataFrame(result.log_score(horizon=h)) for h in result.horizons}
-    files = {
-        "scores.csv": result.summary().reset_index(),
-        "joint_log_scores.csv": pd.concat(joint, names=["horizon"])
-        .reset_index()
-        .astype({"date": str}),
-        "log_scores.png": png(result.plot_log_scores(None, result.horizons[0], benchmark)),
-    }
+    files: dict[str, Any] = {"scores.csv": result.summary().reset_index()}
+    if scored := list(filter(result.has_log_scores, result.models)):
+        joint = {h: pd.DataFrame(result.log_score(horizon=h)) for h in result.horizons}
+        table = pd.concat(joint, names=["horizon"]).reset_index().astype({"date": str})
+        base = benchmark if benchmark in scored else None
+        chart = png(result.plot_log_scores(None, result.horizons[0], base))
+        files |= {"joint_log_scores.csv": table, "log_scores.png": chart}
     if benchmark is not None:
         files["relative_scores.csv"] = result.summary(benchmark=benchmark).reset_index()
     return files
+
+
+def _log_scores(result: Backtest, benchmark: str | None, files: Mapping[str, Any]) -> Chapter:
+    if "joint_log_scores.csv" not in files:
+        return Chapter()
+    joint = files["joint_log_scores.csv"].set_index(["horizon", "date"])
+    ranking = _ranking(result, benchmark, joint, files["log_scores.png"])
+    errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in joint]
+    lines = [
+        "Mean joint log scores:",
+        joint.groupby("horizon").mean().T.round(3).to_string(),
+        f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}.",
+        *[result.convergence] * bool(ranking.verdict),
+    ]
+    return Chapter([ranking], text="\n".join(lines))
 
 
 def backtest_briefing(
@@ -163,12 +181,13 @@ def backtest_briefing(
 
     Args:
         result: What `backtest` or `Backtest.pool` returned.
-        benchmark: The model that the others are compared with.
+        benchmark: The model that the others are compared with, by default any `Naive`.
         titles: Plain names for the series. FRED's codes have theirs already.
     """
     if not isinstance(result, Backtest):
         refuse("result", result, "what `backtest` returns")
     check_known("model", [] if benchmark is None else [benchmark], result.models)
+    benchmark = result.benchmark if benchmark is None else benchmark
     title = Source(descriptions=by_name(titles or {}, result.outcomes)).title
     alone = replace(result, pools={}) if result.pools else result
     files = shown = _score_files(alone, benchmark)
@@ -176,18 +195,15 @@ def backtest_briefing(
         shown = _score_files(result, benchmark)
         files = files | {f"pool_{name}": x for name, x in shown.items()}
     files["diagnostics.csv"] = result.diagnostics().reset_index().astype({"origin": str})
-    scores = shown["scores.csv"].set_index(["model", "horizon", "variable"])
-    joint = shown["joint_log_scores.csv"].set_index(["horizon", "date"])
-    ranking = _ranking(result, benchmark, joint, shown["log_scores.png"])
-    errors = [result.log_score_error(horizon=h, model=x) for h in result.horizons for x in joint]
-    lines = [
-        f"{alone}\nMean joint log scores:",
-        joint.groupby("horizon").mean().T.round(3).to_string(),
-        f"Their Monte Carlo standard errors are at most {pd.Series(errors).max():.2g}.",
-        *[result.convergence] * bool(ranking.verdict),
-    ]
+    scores, relative = (
+        shown[name].set_index(["model", "horizon", "variable"]) if name in shown else None
+        for name in ("scores.csv", "relative_scores.csv")
+    )
     chapters = [
-        Chapter([ranking, _calibration(result, scores)], (), files, "\n".join(lines)),
+        Chapter(files=files, text=str(alone)),
+        opening(result, benchmark, scores, relative, title),
+        _log_scores(result, benchmark, shown),
+        Chapter([_calibration(result, scores)]),
         _pools(result) if result.pools else Chapter(),
         Chapter([_by_series(result, scores, title)]),
     ]

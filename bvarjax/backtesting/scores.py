@@ -28,11 +28,17 @@ class Part(NamedTuple):
 
 
 class Case(NamedTuple):
-    """One origin and horizon, with the columns to score. Only a pool has several parts."""
+    """One origin and horizon, with the columns to score. Only a pool has several parts.
+
+    If draws and outcomes were converted, the mixtures are still of the `fitted` outcomes.
+    """
 
     parts: list[Part]
     all_outcomes: Values
     columns: list[int]
+    fitted: Values | None = None
+    # Whether the point forecast is the median: in converted units, a few draws can decide a mean.
+    by_median: bool = False
 
     @property
     def weights(self) -> Float[np.ndarray, " part"]:
@@ -46,6 +52,10 @@ class Case(NamedTuple):
     def outcome(self) -> Values:
         return self.all_outcomes[self.columns]
 
+    @property
+    def as_fitted(self) -> Values:
+        return self.all_outcomes if self.fitted is None else self.fitted
+
 
 def _mixtures(case: Case) -> list[Mixture]:
     mixtures = [part.mixture for part in case.parts if part.mixture is not None]
@@ -58,7 +68,7 @@ def log_score(case: Case) -> float:
     key = (*case.columns, *case.outcome)
     for part, mixture in zip(case.parts, _mixtures(case), strict=True):
         if key not in part.densities:
-            part.densities[key] = mixture.log_density(case.all_outcomes, case.columns)
+            part.densities[key] = mixture.log_density(case.as_fitted, case.columns)
     logs = [part.densities[key] for part in case.parts]
     return float(np.logaddexp.reduce(np.log(case.weights) + logs))
 
@@ -67,16 +77,29 @@ def log_score_error(case: Case) -> float:
     """A pool's models lose the same run of draws together, because they share an origin's seed."""
     mixtures = _mixtures(case)
     if len(mixtures) == 1:
-        return mixtures[0].log_density_error(case.all_outcomes, case.columns)
+        return mixtures[0].log_density_error(case.as_fitted, case.columns)
     runs = min(RUNS, *(len(x.mean) for x in mixtures))
     if runs < 2:
         return np.nan
-    logs = [x.log_density_replicates(case.all_outcomes, case.columns, runs) for x in mixtures]
+    logs = [x.log_density_replicates(case.as_fitted, case.columns, runs) for x in mixtures]
     return jackknife_error(np.logaddexp.reduce(np.log(case.weights)[:, None] + logs))
 
 
+def quantile(case: Case, level: float) -> float:
+    """Return a quantile of one series' forecast."""
+    draws = [x[:, 0] for x in case.draws]
+    if len(draws) == 1:
+        return float(np.quantile(draws[0], level))
+    values, counts = np.concatenate(draws), [len(x) for x in draws]
+    order = values.argsort()
+    shares = np.repeat(case.weights / counts, counts)[order]
+    return float(np.interp(level, (shares.cumsum() - shares / 2) / shares.sum(), values[order]))
+
+
 def error(case: Case) -> float:
-    """The outcome less the predictive mean, which the mixture gives with less noise than draws."""
+    """The outcome less the point forecast. A mixture gives the mean with less noise than draws."""
+    if case.by_median:
+        return case.outcome.item() - quantile(case, 0.5)
     means = [x.mixture.mean if x.mixture and x.mixture.is_normal else x.draws for x in case.parts]
     return (case.outcome - case.weights @ [x[:, case.columns].mean(axis=0) for x in means]).item()
 

@@ -5,9 +5,9 @@ import hashlib
 import json
 import pickle
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,11 +17,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from bvarjax.analysis.forecast.predictive import Mixture
+from bvarjax.backtesting.naive import Naive
+from bvarjax.backtesting.scored_units import converted_draws
 from bvarjax.core import errors
 from bvarjax.core.files import atomic, stored_arrays
 from bvarjax.core.warn import silenced
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.source import Source
 from bvarjax.models.model import Model
 from bvarjax.runtime.settings import Settings
 
@@ -101,6 +104,11 @@ class Task:
     settings: Settings
     warm_warmup: int
     simulations: int = 1
+    # The series whose draws are converted, and what is known at the origin of their levels.
+    units: Mapping[str, str] = field(default_factory=dict)
+    source: Source = field(default_factory=Source)
+    # Whether the origin before had the same model, so that its state can serve as a start.
+    follows: bool = True
 
     @cached_property
     def file_name(self) -> str:
@@ -119,11 +127,15 @@ class Task:
         if isinstance(self.known, Sample) and (given := self.known.source.given):
             assert self.known.source.levels is not None
             described += [given, self.known.source.levels[list(given)].tail(3).to_csv()]
-        digest = hashlib.sha256(json.dumps(described).encode() + table.to_numpy().tobytes())
+        values, told = table.to_numpy().tobytes(), self.source
+        if self.units or isinstance(self.model, Naive):
+            described += [self.units, told.codes, told.scales, told.descriptions, told.units]
+            values += b"" if told.levels is None else told.levels.to_numpy().tobytes()
+        digest = hashlib.sha256(json.dumps(described).encode() + values)
         return f"{self.origin}-{digest.hexdigest()[:20]}.npz".replace("/", "_")
 
     def _fit(self, previous: tuple[Any, Any] | None) -> tuple[Any, Any]:
-        if previous is not None:
+        if previous is not None and self.follows:
             steps = self.origin - previous[0]
             warm = (previous[1], getattr(steps, "n", steps), self.warm_warmup)
             # A state with a collapsed variance overflows once the data move, so start afresh then.
@@ -146,7 +158,15 @@ class Task:
                     warnings.append(errors.ConvergenceWarning(fit.convergence))
                 mixtures = fit.predictive_mixtures(self.horizons, self.variables, self.simulations)
                 forecast = fit.forecast(horizon, warn=False)  # The scores show wide bands.
-            draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values
+            if self.units:
+                # Someone else's model gets no levels, so its forecast brings none.
+                has_levels = isinstance(self.model, Model | Naive)
+                past = forecast.history if has_levels else self.known
+                source = forecast.source if has_levels else self.source
+                draws = converted_draws(forecast, past, source, self.units, self.variables)
+                draws = draws[:, :, np.subtract(self.horizons, 1)]
+            else:
+                draws = forecast.draws.sel(horizon=self.horizons, variable=self.variables).values
         prediction = Prediction(draws.reshape(-1, *draws.shape[2:]), mixtures).warning_of(warnings)
         return prediction, None if state is None else (self.origin, state)
 

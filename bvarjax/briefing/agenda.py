@@ -1,21 +1,21 @@
 """What a briefing covers. It is saved with a run, so that `resume` needs no config."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import atomic
+from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.subjects import HEADLINE, most_quoted, subjects
 from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.forecast.forecast import Forecast
 
 # A section of a config, or the like from Python.
 Choices = dict[str, Any]
 GDP = ("GDPC1", "GDPC96")
-# The usual headline series, each under the names that it goes by.
-_USUAL = ((*GDP, "GDP"), ("CPIAUCSL", "CPI", "HICP"), ("UNRATE", "UNEMPLOYMENT"), ("FEDFUNDS",))
 PANELS_A_PAGE = 12
 # The folder of the draws, among the results.
 RUN = "run"
@@ -28,13 +28,13 @@ def stored_in(out: Path) -> Path | None:
     return next((x for x in (out / KEPT_PLAN, out / RUN / "plan.json") if x.is_file()), None)
 
 
-def usual_headline(names: Iterable[str], plotted: Sequence[str] | None) -> list[str]:
+def usual_headline(sample: Sample, plotted: Sequence[str] | None) -> list[str]:
     """Return the usual series, filled up to four with the plotted or the first ones."""
-    known = {name.upper(): name for name in names}
-    found = [own[0] for group in _USUAL if (own := [known[x] for x in group if x in known])]
-    if plotted and not found:
+    known = subjects(sample.known, sample.source)
+    found = most_quoted(known)
+    if plotted and all(known[name].rank[0] for name in found):
         return list(plotted[:PANELS_A_PAGE])
-    return list(dict.fromkeys([*found, *(plotted or names)]))[: len(_USUAL)]
+    return list(dict.fromkeys([*found, *(plotted or known)]))[: len(HEADLINE)]
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class Agenda:
         with atomic(path, overwrite=True) as temporary:
             temporary.write_text(json.dumps(kept, default=str), encoding="utf-8")
 
-    def headline(self, names: Iterable[str]) -> list[str]:
-        return self.report.get("headline") or usual_headline(names, self.plotted)
+    def headline(self, sample: Sample) -> list[str]:
+        return self.report.get("headline") or usual_headline(sample, self.plotted)
 
     @property
     def pages(self) -> dict[str, list[str]]:

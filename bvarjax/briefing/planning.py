@@ -40,7 +40,9 @@ def _flat(sample: Sample, horizon: int) -> Forecast:
     return replace(flat, source=sample.source, aggregates=sample.aggregates)._as_given()
 
 
-def _with_report(agenda: Agenda, given: Mapping[str, Choices], flat: Forecast) -> Agenda:
+def _with_report(
+    agenda: Agenda, given: Mapping[str, Choices], sample: Sample, flat: Forecast
+) -> Agenda:
     report, names = dict(given["report"]), list(flat.history)
     if not isinstance(report.get("title", ""), str):
         checks.refuse("report.title", report["title"], "text in quotes")
@@ -51,7 +53,7 @@ def _with_report(agenda: Agenda, given: Mapping[str, Choices], flat: Forecast) -
     with naming("The headline"):
         others = agenda.plotted if "plot" in given["forecast"] else None
         report["headline"] = checks.chosen(
-            report.get("headline", usual_headline(names, others)), names
+            report.get("headline", usual_headline(sample, others)), names
         )
     scenarios, events = dict(given["scenarios"]), dict(given["events"])
     for name, table in scenarios.items():
@@ -101,4 +103,6 @@ def make_agenda(
         with naming(f"[structural.{name}]"):
             analyses[name] = plan_analysis(table, model, sample, first, instruments)
     agenda = replace(agenda, plotted=plotted, responses=responses, structural=analyses)
-    return _with_report(agenda, given, _flat(sample, report_horizon(model, sample, horizon)))
+    return _with_report(
+        agenda, given, sample, _flat(sample, report_horizon(model, sample, horizon))
+    )

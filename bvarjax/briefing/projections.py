@@ -186,7 +186,7 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
     with silenced() as warnings:
         tabled = fit.forecast(horizon, seed=seed)
     fitted, units = replace(tabled, unreliable=unreliable), agenda.report.get("units", {})
-    periods, headline = published(fitted, units), agenda.headline(fit.data)
+    periods, headline = published(fitted, units), agenda.headline(fit.sample)
     events = usual_events({k: x for part in periods for k, x in part.units.items()}) | agenda.events
     baseline = View(fitted, periods, headline, events, list(map(str, warnings)))
 

@@ -1,12 +1,14 @@
 """`bvarjax backtest`: run the backtest that a config describes, and write its tables."""
 
 import hashlib
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from bvarjax.backtesting.naive import Naive
 from bvarjax.backtesting.origins import information_sets, without_exogenous
 from bvarjax.backtesting.pools import METHODS
 from bvarjax.backtesting.run import backtest
@@ -14,7 +16,7 @@ from bvarjax.backtesting.scorecard import backtest_briefing
 from bvarjax.backtesting.tasks import FILE_NAME
 from bvarjax.briefing.briefing import check_empty
 from bvarjax.briefing.unrecorded import results_in
-from bvarjax.cli.config import Config, load_data, without_excluded
+from bvarjax.cli.config import Config, Table, load_data, without_excluded
 from bvarjax.cli.model_section import build_model, method_of
 from bvarjax.core.checks import check_choice, check_known, chosen
 from bvarjax.core.errors import ConvergenceWarning, InputError
@@ -47,7 +49,7 @@ def _data(config: Config) -> pd.DataFrame | dict[str, pd.DataFrame]:
     return _cut(load_data(config.data), config)
 
 
-def _pools(given: Any, models: list[str]) -> dict[str, str]:
+def _pools(given: Any, models: list[str], taken: Collection[str]) -> dict[str, str]:
     """Return the method of each pool by its name, and refuse mistakes before anything is fitted."""
     methods = given if isinstance(given, list) else [given]
     for method in methods:
@@ -56,20 +58,29 @@ def _pools(given: Any, models: list[str]) -> dict[str, str]:
     if pools and len(models) < 2:
         raise InputError("`pool` needs two models or more. Give each a section [models.NAME].")
     for name in pools:
-        if name in models:
+        if name in taken:
             raise InputError(f"A pool will be named {name!r}, so give that model another name.")
     return pools
+
+
+def _naive(table: Table) -> Naive:
+    check_known("key of Naive", table, ["name", "rules"])
+    return Naive(table.get("rules", {}))
 
 
 def run_backtest_job(config: Config, out: Path, overwrite: bool) -> str:
     for section, table in ({"fit": config.fit} | config.briefing).items():
         if table:
             raise InputError(f"A backtest takes no [{section}]. Its settings go in [backtest].")
-    tables = {name: config.model | x for name, x in (config.models or {"model": {}}).items()}
+    given = config.models or {"model": {}}
+    rules = {name: _naive(x) for name, x in given.items() if x.get("name", name) == "Naive"}
+    if len(rules) == len(given):  # The benchmark alone is there to be compared with [model].
+        given = {"model": {}} | given
+    tables = {name: x if name in rules else config.model | x for name, x in given.items()}
     options = dict(config.backtest)
     benchmark = options.pop("benchmark", None)
     check_known("model", [] if benchmark is None else [benchmark], tables)
-    pools = _pools(options.pop("pool", []), list(tables))
+    pools = _pools(options.pop("pool", []), [x for x in tables if x not in rules], tables)
     if "start" not in options:
         raise InputError("[backtest] needs `start`, the first period to forecast.")
     data = _data(config)
@@ -79,7 +90,8 @@ def run_backtest_job(config: Config, out: Path, overwrite: bool) -> str:
     first, models = next(iter(known.values())).iloc[-(options.get("window") or 0) :], {}
     for name, table in tables.items():
         own = first[chosen(dict(options.get("columns", {})).get(name), first.columns)]
-        models[name] = build_model(table, partial(recommended, own, method=method_of(options)))
+        usual = partial(recommended, own, method=method_of(options))
+        models[name] = rules.get(name) or build_model(table, usual)
     job = hashlib.sha256(repr((config.data, tables, config.backtest)).encode()).hexdigest()
     with (
         held(out, results_in) as folder,

@@ -139,7 +139,7 @@ def _update(
     newer, units = fit.model.as_fitted(read, fit.sample), agenda.report.get("units", {})
     is_new = digest(read) != agenda.digest and has_news(fit.sample, newer)
     updated, starts_anew = fit.update(newer) if is_new else fit, bool(numbered(out)) and not updates
-    target = target_of(updated.sample, agenda.headline(fit.data), series, period)
+    target = target_of(updated.sample, agenda.headline(fit.sample), series, period)
     # With no new data, another series or period has the last release explained again.
     is_asked = (series or period) and updates
     if not is_new and not (is_asked and updates[last].subject[:2] != list(target)):

@@ -84,6 +84,6 @@ class Fit(Estimates):
         agenda = replace(make_agenda(fit.model, fit.sample, sections), seed=plain(seed))
         if newer is None:
             return assemble(fit, agenda)
-        target = target_of(fit.sample, agenda.headline(fit.data), nowcast, period)
+        target = target_of(fit.sample, agenda.headline(fit.sample), nowcast, period)
         news = news_of(self, newer, target, agenda.report.get("units", {}))
         return assemble(fit, agenda, news_chapter(news, path_rows(news, fit, "update")))

@@ -23,6 +23,8 @@ def breaks(old, new):
         named += [f"{name}={getattr(Settings, name)!r}" for name in RunOptions.__annotations__]
     # The conjugate priors' hooks take an internal object, by position. It was called `setting`.
     old_placed = ["data" if name == "setting" else name for name in old_placed]
+    # An argument that was required may gain a default.
+    placed = [x.partition("=")[0] if x.partition("=")[0] in old_placed else x for x in placed]
     lost = [x for place, x in enumerate(old_placed) if placed[place : place + 1] != [x]]
     lost += [x for x in old_named if x not in placed + named]
     return lost + [

@@ -61,14 +61,14 @@ def fan(outlook: Outlook) -> str:
     for place, label in _date_labels(outlook.dates).items():
         parts.append(f'<path class="zero" d="M{x[place]:.1f} {_BOTTOM}v4"/>')
         parts.append(f'<text x="{min(x[place], _WIDTH - 14):.0f}" y="176">{escape(label)}</text>')
+    # An inner picture clips the lines and the bands to the scale.
+    box = f"0 {_TOP} {_WIDTH} {_BOTTOM - _TOP}"
+    parts.append(f'<svg y="{_TOP}" width="{_WIDTH}" height="{_BOTTOM - _TOP}" viewBox="{box}">')
     bands = y(outlook.bands)
     parts += [f'<path class="band" d="{_area(x, bands[i], bands[4 - i])}"/>' for i in (0, 1)]
     if outlook.baseline is not None:
         parts.append(f'<path class="baseline" d="{_line(x, y(outlook.baseline[2]))}"/>')
     parts.append(f'<path class="median" d="{_line(x, bands[2])}"/>')
-    # An inner picture clips the past to the scale.
-    box = f"0 {_TOP} {_WIDTH} {_BOTTOM - _TOP}"
-    parts.append(f'<svg y="{_TOP}" width="{_WIDTH}" height="{_BOTTOM - _TOP}" viewBox="{box}">')
     parts.append(f'<path class="past" d="{_line(x, y(outlook.past))}"/></svg>')
     for place in outlook.off_scale:
         edge, tip = (_TOP, -5) if outlook.past[place] > high else (_BOTTOM, 5)
