@@ -34,6 +34,7 @@ def assemble(fit: Estimates, agenda: Agenda, *opening: Chapter) -> Briefing:
         structural_analyses.chapter(fit, agenda),
         open_periods.chapter(fit, ahead.baseline, agenda.quantiles),
         *(forecasts.scenario(name, view) for name, view in ahead.scenarios.items()),
+        forecasts.cautions(ahead.baseline),
         forecasts.all_series(fit, ahead, agenda),
         estimation.chapter(fit, agenda),
     ]

@@ -327,7 +327,13 @@ def test_a_backtest_has_a_page(browser, folder, tmp_path):
     assert result.exit_code == 0, result.output
     page, trouble = opened(browser, tmp_path / "report.html")
     titles = page.locator("h2").all_inner_texts()
-    assert titles == ["Scores", "Calibration", "Weights: pool", "Each series"]
+    assert titles == [
+        "Forecasts and outcomes",
+        "Scores",
+        "Calibration",
+        "Weights: pool",
+        "Each series",
+    ]
     scores = pd.read_csv(tmp_path / "scores.csv").query("model == '<b>short' and horizon == 1")
     row = page.locator("table", has_text="outcomes in 68%").locator("tr", has_text="<b>short")
     assert row.locator("td").first.inner_text() == f"{100 * scores.coverage_68.mean():.0f}"

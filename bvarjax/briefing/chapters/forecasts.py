@@ -29,8 +29,7 @@ _SCENARIO_KEY = (
 )
 
 
-def _trust(fit: Estimates, ahead: Projections) -> Verdict:
-    """Say in one line how far the headline can be relied on."""
+def _estimation(fit: Estimates, ahead: Projections) -> Verdict:
     title, failed = fit.sample.source.title, fit.unreliable
     if failed:
         shown = [title(name) for name in ahead.baseline.shown if name in failed]
@@ -51,6 +50,28 @@ def _trust(fit: Estimates, ahead: Projections) -> Verdict:
         "variational": "The estimates are approximate, so the ranges may be too narrow",
     }.get(fit.settings.method, "The estimation converged for every series")
     return Verdict(f"{done}. The forecast assumes that past patterns hold.", True)
+
+
+def _shown_cautions(view: View) -> list[str]:
+    return [x for name in view.shown for x in view.fitted._cautions.get(name, ())]
+
+
+def _trust(fit: Estimates, ahead: Projections) -> Verdict:
+    """Say how far the headline can be relied on, from the estimation and from the forecast."""
+    verdict, view = _estimation(fit, ahead), ahead.baseline
+    if own := _shown_cautions(view):
+        opening = "Use with care." if verdict.is_good else verdict.text
+        verdict = Verdict(" ".join([opening, "The forecast is implausible in part.", *own]), False)
+    others = [view.fitted.title(name) for name in view.fitted._cautions if name not in view.shown]
+    more = f" Outside the headline, there are cautions on {listing(others, 4)}." * bool(others)
+    return verdict._replace(text=verdict.text + more)
+
+
+def cautions(view: View) -> Chapter:
+    found = view.fitted.cautions
+    if found == _shown_cautions(view):  # The verdict has said it all.
+        return Chapter()
+    return Chapter([Section("Cautions", found)], [tables_sheet("Cautions", found)])
 
 
 def _charts(view: View) -> list[InlineChart]:
@@ -78,8 +99,9 @@ def scenario(name: str, view: View | str) -> Chapter:
     told: Sequence[str] = ()
     verdict = Verdict("It imposes nothing, so it is the baseline.", True)
     if found := view.fitted.scenario:
-        is_good = found.verdict.startswith("Plausible") and not view.notes
-        told, verdict = found.lines, Verdict(" ".join([found.verdict, *view.notes]), is_good)
+        doubts = [*view.notes, *_shown_cautions(view)]
+        is_good = found.verdict.startswith("Plausible") and not doubts
+        told, verdict = found.lines, Verdict(" ".join([found.verdict, *doubts]), is_good)
     lines, tables, shown = [title, *told, verdict.text], view.main_tables, view.shown
     notes = [_SCENARIO_KEY, *view.fitted.notes]
     return Chapter(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,8 +31,9 @@ from bvarjax.data.series.transforms import Codes
 from bvarjax.data.time.business import stepped
 from bvarjax.report.long_table import forecast_sheets, summary_columns
 from bvarjax.report.marks import marks_note, with_marks
-from bvarjax.report.outlook import own_outlooks, series_of
+from bvarjax.report.outlook import by_frequency, own_outlooks, series_of
 from bvarjax.report.workbook import write_workbook
+from bvarjax.results.forecast.cautions import cautions_of
 from bvarjax.results.forecast.conversion import Units, convert, requested, with_levels
 from bvarjax.results.forecast.quarters import aggregated_paths, as_quarters, coarse, coarse_source
 from bvarjax.results.forecast.scenario import Scenario
@@ -129,6 +131,20 @@ class Forecast:
     def dates(self) -> pd.Index:
         """The period of each horizon of `draws`."""
         return future_index(self.history.index, self.draws.sizes["horizon"])
+
+    @cached_property
+    def _cautions(self) -> dict[str, list[str]]:
+        parts = by_frequency((self.fitted or self).select(series_of(self)))
+        return {k: x for y in parts for k, x in cautions_of(y.paths, y.history, y.source).items()}
+
+    @property
+    def cautions(self) -> list[str]:
+        """Sentences on what is implausible in this forecast. The list is empty if nothing is.
+
+        They name impossible values, medians far outside the history, and means that a few draws
+        dominate. They are the same in whatever units the forecast is shown.
+        """
+        return [sentence for own in self._cautions.values() for sentence in own]
 
     def mean(self) -> pd.DataFrame:
         """Return the mean of the draws, by date and variable."""
