@@ -4,7 +4,13 @@ import pandas as pd
 
 from bvarjax.briefing.agenda import KEPT_PLAN, Agenda
 from bvarjax.briefing.briefing import Briefing, Chapter
-from bvarjax.briefing.chapters import estimation, forecasts, open_periods, structural_analyses
+from bvarjax.briefing.chapters import (
+    estimation,
+    forecasts,
+    open_periods,
+    structural_analyses,
+    trend_rates,
+)
 from bvarjax.briefing.projections import project
 from bvarjax.results.estimates import Estimates
 
@@ -31,6 +37,7 @@ def assemble(fit: Estimates, agenda: Agenda, *opening: Chapter) -> Briefing:
     chapters = [
         forecasts.outlook(fit, ahead, heading),
         *opening,
+        trend_rates.chapter(fit, ahead.baseline.shown),
         structural_analyses.chapter(fit, agenda),
         open_periods.chapter(fit, ahead.baseline, agenda.quantiles),
         *(forecasts.scenario(name, view) for name, view in ahead.scenarios.items()),
