@@ -34,7 +34,7 @@ Ahead = Float[np.ndarray, "origin step"]
 Extrapolation = Callable[[Int[np.ndarray, " origin"], int], Ahead]
 
 
-def _usual_rule(subject: kinds.Subject, code: int) -> str:
+def _usual_rule(subject: kinds.Subject, code: int, usual: str | None) -> str:
     if subject.kind in (kinds.PRICE, kinds.WAGE):
         return "inflation"
     if subject.form == "change":
@@ -44,7 +44,7 @@ def _usual_rule(subject: kinds.Subject, code: int) -> str:
     if subject.kind in (kinds.UNEMPLOYMENT, kinds.SPREAD):
         return "autoregression"
     is_amount = subject.kind in (kinds.ACTIVITY, kinds.TURNOVER, kinds.MONEY)
-    if subject.trends or (is_amount and (code > 4 or subject.form == "logarithm")):
+    if subject.trends or (is_amount and usual != "levels"):
         return "growth"
     return "no-change" if DIFFERENCES[code] else "autoregression"
 
@@ -217,8 +217,10 @@ class Naive:
         frame = frame.loc[: frame[names].last_valid_index(), names]
         source = Source.of(data).cut(frame)
         found = kinds.subjects(frame, source)
-        usual = {name: _usual_rule(x, source.codes.get(name, 1)) for name, x in found.items()}
-        rules = {name: given.get(name, rule) for name, rule in usual.items()}
+        rules = {
+            name: given.get(name) or _usual_rule(x, source.codes.get(name, 1), source.usual(name))
+            for name, x in found.items()
+        }
         forms = {name: x.form for name, x in found.items()}
         return NaiveFit(frame, rules, source, forms, (chains, draws), seed)
 
