@@ -51,6 +51,7 @@ nav:
           - how-to/fits.md
           - how-to/models.md
           - how-to/steady-state.md
+          - how-to/bounds.md
           - how-to/moving-means.md
       - Forecast and brief:
           - how-to/units.md

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bvarjax.core.errors import DataError
+from bvarjax.data.series.bounds import ROUNDING
 from bvarjax.data.series.levels import Levels, Paths, coded
 from bvarjax.data.series.looks import has_trend, looks_like
 from bvarjax.data.series.recoding import restored
@@ -89,7 +90,15 @@ class Converter:
         # Within the paths, a level that was not published is drawn, and not interpolated.
         before = np.arange(1 - len(levels.filled), 1) < first
         levels = replace(levels, filled=levels.filled.where(before, levels.published))
-        return scale * coded(levels.carried_on(paths, first, 2), code)
+        return scale * coded(self._on_bounds(levels.carried_on(paths, first, 2)), code)
+
+    def _on_bounds(self, levels: Paths) -> Paths:
+        """Put the levels that miss a bound only by rounding exactly on it."""
+        for end in self.source.bounds.get(self.name, ()):
+            if end is not None:
+                slack = ROUNDING * self.levels.published.abs().median()
+                levels = np.where(abs(levels - end) < slack, end, levels)
+        return levels
 
     @property
     def is_logged(self) -> bool:
@@ -250,7 +259,8 @@ class Converter:
             past = self.history.reindex(stepped(self.history.index, range(first - before, first)))
             return np.concatenate([np.broadcast_to(past, (*paths.shape[:-1], before)), paths], -1)
         lag = self._lag(unit)
-        return self._of_levels(self.levels.carried_on(paths, first, before + lag), unit)[..., lag:]
+        levels = self._on_bounds(self.levels.carried_on(paths, first, before + lag))
+        return self._of_levels(levels, unit)[..., lag:]
 
     def convert(self, paths: Paths, first: int, unit: str) -> Paths:
         """Convert paths that start at step `first` to a unit that is not yearly."""

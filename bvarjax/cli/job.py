@@ -80,7 +80,7 @@ def run_job(config: Config, out: Path, overwrite: bool) -> str:
     with silenced(DataWarning, "Left out"):  # The summary says the same.
         plan = FitPlan.of(model, data, folder=out / RUN, **window, **options)
     agenda = make_agenda(
-        model, plan.sample, config.briefing, partial(read_instruments, config.data)
+        plan.model, plan.sample, config.briefing, partial(read_instruments, config.data)
     )
     agenda = recorded(agenda, config.data, data)
     levels = ["levels.nc"] * (agenda.units in _FROM_LEVELS)

@@ -86,8 +86,14 @@ def _gaps(model: Specification, treatment: Treatment, units: Units) -> list[Stag
         for x in treatment.ties
     ]
     lifts = treatment.lifts[gaps] if treatment.excess.any() else None
+    box = (treatment.box[:, : len(gaps)] - centre) / scale
+    if model.covariance.is_serial and np.isfinite(box).any():
+        raise InputError(
+            f"Shadow values cannot be sampled under the serially correlated errors of "
+            f"{model.covariance!r}. Leave `serial` or `bounds` out."
+        )
     given = units.apply(treatment.start), gaps, model.order, ties, lifts
-    return [Gaps.of(*given, model.covariance.is_serial)] if gaps.any() else []
+    return [Gaps.of(*given, model.covariance.is_serial, box)] if gaps.any() else []
 
 
 def problem_of(model: Specification, sample: Sample) -> Problem:
@@ -124,7 +130,9 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
         extra_units,
         names,
         locate_all(sample.data.index[model.order :], covariance.named_periods, "pandemic"),
-        find_hazards(sample.known) if covariance.can_collapse else [],
+        find_hazards(sample.known.mask(sample._censored[: len(values)]))
+        if covariance.can_collapse
+        else [],
         spreads=robust_sds(treatment.ordinary) / units.scale if covariance.needs_spreads else None,
         moves=model.moves,
         implied=implied,

@@ -28,8 +28,9 @@ from bvarjax.data.sample import regressors
 from bvarjax.data.sample.aggregates import as_rules
 from bvarjax.data.sample.sample import Sample, select_sample
 from bvarjax.data.sample.treatment import Treatment
+from bvarjax.data.series.bounds import as_bounds
 from bvarjax.data.series.recoding import as_modelled
-from bvarjax.data.series.transforms import APPLIED
+from bvarjax.data.series.transforms import APPLIED, DIFFERENCES
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.methods import Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of, usual_covariance
@@ -81,6 +82,8 @@ class Specification(Spec):
             follows from the unobserved rows: "growth", "average", "sum", "last" or "acceleration".
         means: A prior on the series' long-run means, `SteadyState` or `MovingMeans`. It takes the
             place of the prior on the intercepts.
+        bounds: By series, the lowest and the highest level that it can have, or None for either. A
+            value at or beyond a bound is censored, and the VAR holds for a shadow value behind it.
         foreign: A block of series whose equations have no lags of the others.
         moves: Your own `Move`s, which end each sweep of a Markov chain.
     """
@@ -114,6 +117,9 @@ class Specification(Spec):
         default=None, kw_only=True, converter=as_rules, metadata=OPTIONAL | TABLE
     )
     means: LongRunMeans | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    bounds: FrozenTable | None = eqx.field(
+        default=None, kw_only=True, converter=as_bounds, metadata=OPTIONAL | TABLE
+    )
     foreign: tuple[str, ...] = eqx.field(
         default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
@@ -156,6 +162,11 @@ class Specification(Spec):
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
                 "prior such as DirichletLaplace()."
+            )
+        if both := sorted({*(self.bounds or ())} & {*(self.aggregation or ())}):
+            raise InputError(
+                f"The rows of {both[0]!r} are never observed, so none can be at a bound. Leave it "
+                "out of `bounds`."
             )
         if self.foreign and self.components:
             raise InputError(
@@ -260,8 +271,26 @@ class Specification(Spec):
         rules = self.aggregation if rule == "sample" else None
         codes = {name: APPLIED[kind] for name, kind in (self.modelled or {}).items()}
         surveys = self.means.exact if isinstance(self.means, MovingMeans) else ()
-        sample = select_sample(data, self.order, start, end, rule, exogenous, rules, codes, surveys)
+        told = rules, codes, surveys, self.bounds
+        sample = select_sample(data, self.order, start, end, rule, exogenous, *told)
         return dataclasses.replace(sample, joins_late=self.late_starts == "join")
+
+    def _suited_to(self, sample: Sample) -> Self:
+        """Add to `differences` the bounded series that came, or are modelled, as changes."""
+        codes = {name: x[0] for name, x in sample.source.given.items()}
+        codes |= {name: APPLIED[kind] for name, kind in (self.modelled or {}).items()}
+        changes = [
+            x for x in sample.data if x in (self.bounds or ()) and DIFFERENCES[codes.get(x, 1)]
+        ]
+        if self.differences is True or not changes:
+            return self
+        if "differences" not in self.prior.takes:
+            raise InputError(
+                f"{self.prior!r} cannot model the changes of a series with `bounds`. Give it "
+                f"modelled={{{changes[0]!r}: 'level'}}, or choose a prior such as Minnesota()."
+            )
+        joined = tuple(dict.fromkeys([*(self.differences or ()), *changes]))
+        return dataclasses.replace(self, differences=joined)
 
     def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
         """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
@@ -282,7 +311,8 @@ class Specification(Spec):
         names = list(sample.data.columns)
         differenced = names if self.differences is True else list(self.differences or ())
         check_known("series in `differences`", differenced, [*names, *sample.dropped_series])
-        check_known("series in `modelled`", self.modelled or (), [*names, *sample.dropped_series])
+        for argument, named in (("modelled", self.modelled), ("bounds", self.bounds)):
+            check_known(f"series in `{argument}`", named or (), [*names, *sample.dropped_series])
         if differenced and not set(differenced) & set(names):
             raise InputError(
                 f"`differences` names {listing(differenced)}, which had to be left out of the "
@@ -306,6 +336,7 @@ class Specification(Spec):
             modelled=as_modelled(
                 {k: x for k, x in (self.modelled or {}).items() if k not in names}
             ),
+            bounds=as_bounds({k: x for k, x in (self.bounds or {}).items() if k not in names}),
             differences=differences,
             related=related,
             followers=tuple(name for name in self.followers if name not in names),

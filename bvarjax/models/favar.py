@@ -51,7 +51,8 @@ class FAVAR(Model):
     def __check_init__(self) -> None:
         if not self.focus:
             refuse("focus", self.focus, "the names of one series or more")
-        check_known("focus series in `modelled`", self.modelled or (), self.focus)
+        for argument, named in (("modelled", self.modelled), ("bounds", self.bounds)):
+            check_known(f"focus series in `{argument}`", named or (), self.focus)
         if self.factors is not None:
             check_integer("factors", self.factors, 1)
 

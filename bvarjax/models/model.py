@@ -12,6 +12,7 @@ from bvarjax.core.checks import check_flag, listing
 from bvarjax.core.errors import DataError, InputError
 from bvarjax.core.files import PathLike
 from bvarjax.covariance.covariance import Covariance
+from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.methods import Method
 from bvarjax.inference.pairs import engine_of
@@ -99,14 +100,14 @@ class Model(Specification):
         return plan.fit(resume)
 
     def problem(self, sample: Sample) -> Problem:
-        return problem_of(self, sample)
+        return problem_of(self._suited_to(sample), sample)
 
     def check(self, sample: Sample, **options: Any) -> None:
         """Raise what `fit` would for this sample and these run settings, without sampling."""
         FitPlan.settled(self, sample, dataclasses.replace(Settings(1, 0, 1, 1, 0), **options))
 
     def labelled(self, sampled: Sampled, sample: Sample, problem: Problem) -> Fit:
-        return FitPlan(self, sample, problem, sampled.settings).labelled(sampled)
+        return FitPlan(self._suited_to(sample), sample, problem, sampled.settings).labelled(sampled)
 
     def fit_padded(
         self, sample: Sample, settings: Settings, rows: int, warm: tuple[Any, int, int] | None
@@ -134,6 +135,11 @@ class Model(Specification):
         """
         if self.prior.constant_covariance_only:
             raise InputError(f"{self.prior!r} weights its grid by BIC, which no Markov chain does.")
+        if self.modelled or self.bounds:
+            raise InputError(
+                "A kernel samples the values as they are given, so it takes no `modelled` or "
+                "`bounds`. Leave those out, and give it the data from `bvarjax.transform`."
+            )
         usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
         self.engine(dataclasses.replace(settings, method="gibbs"))
@@ -166,8 +172,16 @@ class Model(Specification):
             )
         data = np.asarray(data, float) if isinstance(data, jax.Array) else data
         sample = self.sample(data, missing="drop", exogenous=exogenous)
-        if sample.dropped_series or sample.dropped_periods:
+        # Taking a column's changes costs its first rows, which is no fault of the data.
+        is_whole = sample.source.given and split_exogenous(data, exogenous)[0].notna().all(
+            axis=None
+        )
+        if sample.dropped_series or (sample.dropped_periods and not is_whole):
             raise DataError(f"The data must be complete here. {' '.join(sample.describe())}")
+        for name in sample.data.columns[sample._censored.any(axis=0)]:
+            raise DataError(
+                f"The data must be complete here, and {name!r} is censored by `bounds`."
+            )
         return self.problem(sample)
 
 

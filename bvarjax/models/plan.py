@@ -85,6 +85,12 @@ def method_for(model: Specification, sample: Sample, method: str) -> str:
     if not (waits or sample.sampled.any(axis=None)):
         return method
     if method not in ("auto", Gibbs.name) or not model.can_sample_gaps:
+        for name in sample.data.columns[sample._censored[: len(sample.data)].any(axis=0)]:
+            raise InputError(
+                f"{name!r} reaches its bound. Its shadow values are sampled by a Markov chain, and "
+                f"{model.prior!r} with method={method!r} has none. Choose another, or leave "
+                "`bounds` out."
+            )
         raise InputError(
             "Missing values and aggregates are sampled by a Markov chain, and "
             f"{model.prior!r} with method={method!r} has none. Choose another, "
@@ -133,6 +139,7 @@ class FitPlan:
         cls, model: Specification, sample: Sample, settings: Settings, unset: Collection[str] = ()
     ) -> "FitPlan":
         """Choose the method, the sampler and the `unset` settings."""
+        model = model._suited_to(sample)
         settings = replace(settings, method=method_for(model, sample, settings.method))
         method, problem = method_named(settings.method, model.is_exact), model.problem(sample)
         return cls(model, sample, problem, suited(settings, method, problem, unset))

@@ -1,4 +1,4 @@
-"""The stage that fills values which are missing, or are known only in sums."""
+"""The stage that fills values which are missing, censored, or known only in sums."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,15 @@ from bvarjax.data.sample.ties import Tie
 from bvarjax.kernels.algebra.linalg import in_widest
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression import missing
+from bvarjax.kernels.regression.censored import Walls
 from bvarjax.kernels.regression.weighted import Regressions
-from bvarjax.kernels.variates.random import Key, split
+from bvarjax.kernels.variates.random import Key, normal, split
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
 from bvarjax.regression.design import Design
 
 Completed = Float[Array, "period series"]
 Mask = Bool[np.ndarray, "period series"]
+Box = Float[np.ndarray, "2 period series"]
 _MOST_CROWDED = 12
 # Series with more ties than this are drawn apart from the rest, which need few periods.
 _FEW_TIES = 8
@@ -63,10 +65,17 @@ class GapBlock(eqx.Module):
     variance: Float[Numbers, " incomplete"]
     ties: missing.Ties | None
     totals: Float[Numbers, "incomplete tie"] | None
+    walls: Walls | None = None
 
     @classmethod
     def of(
-        cls, values: Values, gaps: Mask, ties: Mapping[int, list[Tie]], lags: int, every: bool
+        cls,
+        values: Values,
+        gaps: Mask,
+        ties: Mapping[int, list[Tie]],
+        lags: int,
+        every: bool,
+        box: Box,
     ) -> "GapBlock":
         """`ties` has an entry for each of the block's series."""
         columns = np.array(list(ties))
@@ -75,7 +84,22 @@ class GapBlock(eqx.Module):
         near = np.arange(len(values)) if every else near[near < len(values)]
         mean, variance = (moment(values[:, columns], axis=0) for moment in (np.nanmean, np.nanvar))
         tied = _packed(list(ties.values()), near, lags) if any(ties.values()) else (None, None)
-        return cls(columns, near, gaps[near][:, columns], mean, variance, *tied)
+        own, box = gaps[near][:, columns], box[:, near][..., columns].swapaxes(1, 2)
+        walls = Walls.of(own.T, box, lags) if np.isfinite(box).any() else None
+        return cls(columns, near, own, mean, variance, tied[0], tied[1], walls)
+
+    def inside(self, key: Key, state: Completed) -> Completed:
+        """Put the censored values a little beyond their bounds.
+
+        A path that lay flat on its bound would have no shocks, and their variance would collapse.
+        """
+        if self.walls is None:
+            return state
+        cells, low, high = (self.near[:, None], self.columns), self.walls.low.T, self.walls.high.T
+        steps = jnp.abs(jnp.diff(state[:, self.columns], axis=0)).mean(axis=0)
+        depths = steps * jnp.abs(normal(key, low.shape, state.dtype))
+        values = jnp.where(jnp.isfinite(low), low + depths, state[cells])
+        return state.at[cells].set(jnp.where(jnp.isfinite(high), high - depths, values))
 
     def draw(
         self,
@@ -92,7 +116,8 @@ class GapBlock(eqx.Module):
         if self.ties is not None and self.totals is not None:
             misses = self.totals - jax.vmap(missing.Ties.sums)(self.ties, values.T)
         start = 1 / self.variance, values[:lags] - self.mean
-        unknown = missing.Unknown(self.columns, self.missing, *start, self.ties, misses)
+        walls = None if self.walls is None else self.walls.around(values.T)
+        unknown = missing.Unknown(self.columns, self.missing, *start, self.ties, misses, walls)
         if over_time is None:
             weights = found.weights if found.precisions is None else found.precisions
             given = (weights[rows], found.scores[rows], found.root)
@@ -127,14 +152,21 @@ class Gaps(Stage):
         ties: Sequence[Tie] = (),
         lifts: Float[np.ndarray, " missing"] | None = None,
         is_serial: bool = False,
+        box: Box | None = None,
     ) -> "Gaps":
-        """Under serially correlated errors, every period says something of every gap."""
-        free, (rows, places) = gaps.copy(), np.nonzero(gaps)
+        """Under serially correlated errors, every period says something of every gap.
+
+        The gaps for which the `box` has an end are censored.
+        """
+        box = np.multiply.outer([-np.inf, np.inf], np.ones(gaps.shape)) if box is None else box
+        censored = np.isfinite(box).any(axis=0)
+        free, (rows, places) = gaps & ~censored, np.nonzero(gaps)
         by_series: dict[int, list[Tie]] = {int(column): [] for column in np.unique(places)}
         for tie in ties:
             by_series[tie.series].append(tie)
             free[tie.rows, tie.series] = False
         kinds = {k: (len(x) > 0) + (len(x) > _FEW_TIES) for k, x in by_series.items()}
+        kinds |= dict.fromkeys(np.flatnonzero(censored.any(axis=0)).tolist(), -1)
         blocks = tuple(
             GapBlock.of(
                 values,
@@ -142,6 +174,7 @@ class Gaps(Stage):
                 {k: x for k, x in by_series.items() if kinds[k] == kind},
                 lags,
                 is_serial,
+                box,
             )
             for kind in sorted(set(kinds.values()))
         )
@@ -161,7 +194,10 @@ class Gaps(Stage):
         )
 
     def init(self, key: Key, values: Any) -> Completed:
-        return jnp.asarray(values)
+        state = jnp.asarray(values)
+        for block in self.blocks:
+            state = block.inside(key, state)
+        return state
 
     def applied(self, state: Completed, panel: Filled, design: Design) -> Completed:
         return state

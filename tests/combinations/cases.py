@@ -49,6 +49,7 @@ OPTIONS = {
     "outliers": {"outliers": "auto"},
     "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
     "moving": {"means": bv.MovingMeans({"shared": {"gdp": 1, "cpi": 20}})},
+    "bounds": {"bounds": {"cpi": (-35, None)}},
     "foreign": {"foreign": "gdp"},
     "unstandardised": {"standardize": False},
 }
@@ -75,6 +76,7 @@ REFUSED = {
         (["means", "moving"], ["no_intercept", "trend", "variational", "Flat"]),
         (["moving"], CONJUGATE),
         (["foreign"], ["components"]),
+        (["bounds"], ["variational", "Kronecker"]),
         (["AsymmetricConjugate"], ["Kronecker"]),
         (["SSVS", "Minnesota"], ["related"]),
         (["Fixed"], ["trend", "seasonal", "dummies", "exogenous", *_ADDITIONS[:4]]),

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bvarjax.analysis.batches import batches, dynamics_of
+from bvarjax.analysis.forecast.truncated import shift_into_box
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.layout import Extra, Layout, Values
@@ -50,11 +51,12 @@ def condition_shocks(
     errors: Float[np.ndarray, "draw ragged series"],
     effects: Float[np.ndarray, "draw ragged series unknown"],
     plane: Plane,
+    box: Float[np.ndarray, "2 ragged series"] | None = None,
 ) -> Float[np.ndarray, "draw ragged series"]:
     """Draw the shocks of the ragged rows, jointly over all of them, given the released values.
 
     The errors are `errors` + `effects` @ missing values. So those values are normal: a
-    least-squares problem with one unknown for each.
+    least-squares problem with one unknown for each. Those that are censored stay in the `box`.
     """
     count, periods, _, unknowns = effects.shape
     effects = np.concatenate([effects, (errors - serial.carried[:, :periods])[..., None]], axis=3)
@@ -65,15 +67,22 @@ def condition_shocks(
     white = np.linalg.solve(first.roots(), effects)
     root = np.asarray(np.linalg.qr(white.reshape(count, -1, unknowns + 1), "r"))[:, :unknowns]
     noise = rng.standard_normal((count, unknowns, 1))
-    values = np.linalg.solve(root[..., :-1], noise - root[..., -1:])
+    columns = [noise - root[..., -1:]]
+    cut = np.zeros(unknowns, bool) if box is None else np.isfinite(box[:, is_open]).any(axis=0)
+    if cut.any():  # The same steps give the mean, and the covariance with the censored values.
+        units = np.broadcast_to(np.eye(unknowns)[:, cut], (count, unknowns, cut.sum()))
+        columns += [-root[..., -1:], np.linalg.solve(root[..., :-1].swapaxes(1, 2), units)]
+    values = np.linalg.solve(root[..., :-1], np.concatenate(columns, axis=2))
     if len(ties := plane.weights[:, is_open]):
         half = np.linalg.solve(
             root[..., :-1].swapaxes(1, 2), np.broadcast_to(ties.T, (count, *ties.T.shape))
         )
-        weights = np.linalg.solve(
-            half.swapaxes(1, 2) @ half, plane.totals[..., None] - ties @ values
-        )
+        totals = plane.totals[..., None] * (np.arange(values.shape[2]) < 2)
+        weights = np.linalg.solve(half.swapaxes(1, 2) @ half, totals - ties @ values)
         values += np.linalg.solve(root[..., :-1], half @ weights)
+    if box is not None and cut.any():
+        given = values[..., 0], values[..., 1], values[..., 2:], box[:, is_open]
+        values = shift_into_box(rng, *given)[..., None]
     return (effects[..., :-1] @ values[:, None])[..., 0] + effects[..., -1]
 
 
@@ -215,8 +224,9 @@ def draw_shocks(
         errors = origin.errors(draws, first, values, origin.extra[:ragged])
         effects = errors_per_unit(origin.dynamics(draws), first, np.isnan(released))
         plane = origin.plane(draws, 0, ragged)
+        box = None if origin.treatment is None else origin.treatment.box[:, first:]
         shocks[:, :ragged] = condition_shocks(
-            rng, structure, serial, np.isnan(released), errors, effects, plane
+            rng, structure, serial, np.isnan(released), errors, effects, plane, box
         )
     return structure, serial, shocks
 

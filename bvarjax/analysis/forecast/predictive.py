@@ -13,6 +13,7 @@ from bvarjax.analysis.structural.responses import responses_of
 from bvarjax.analysis.units import Converter
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure, lower_root
+from bvarjax.data.series.bounds import ROUNDING
 
 # For up to this many series, every shock to the horizon is integrated out. For more, only the last
 # period's is, which keeps a factor structure small but makes scores past horizon 1 noisier.
@@ -26,29 +27,49 @@ def jackknife_error(replicates: Float[np.ndarray, " run"]) -> float:
 
 
 class Mixture(NamedTuple):
-    """The normal laws are those of the logarithms of any series that are `logged`."""
+    """Each draw's normal law of the series.
+
+    Attributes:
+        logged: The series of whose logarithm it is the law.
+        ends: The bounds of the series. An outcome at or beyond one has the chance of being so.
+    """
 
     mean: Float[np.ndarray, "draw series"]
     structure: Structure
     logged: Bool[np.ndarray, " series"] | None = None
+    ends: Float[np.ndarray, "2 series"] | None = None
 
     @property
     def is_normal(self) -> bool:
         """Whether each draw's law is normal in the series' own units."""
-        return self.logged is None
+        return self.logged is None and self.ends is None
 
     def _log_densities(
         self, outcome: Float[np.ndarray, " series"], series: list[int]
     ) -> Float[np.ndarray, " draw"]:
+        sides = np.zeros(len(outcome))
+        if self.ends is not None:
+            slack = ROUNDING * np.abs(outcome)
+            sides = 1.0 * (outcome - slack <= self.ends[0]) - (outcome + slack >= self.ends[1])
+            outcome = outcome.clip(*self.ends)
+        series, free = sorted(series, key=lambda x: sides[x] != 0), (sides[series] == 0).sum()
         root, jacobian = self.structure.select(series).roots()[:, 0], 0.0
         if self.logged is not None:
             if (self.logged & (outcome <= 0))[series].any():
                 return np.full(len(root), -np.inf)
             outcome = np.log(outcome, out=outcome.astype(float), where=self.logged & (outcome > 0))
-            jacobian = (outcome * self.logged)[series].sum()
+            jacobian = (outcome * self.logged)[series[:free]].sum()
         white = np.linalg.solve(root, (outcome - self.mean)[:, series, None])[..., 0]
         logs = np.log(np.diagonal(root, axis1=1, axis2=2) * np.sqrt(2 * np.pi)) + white**2 / 2
-        return -logs.sum(axis=1) - jacobian
+        found = -logs[:, :free].sum(axis=1) - jacobian
+        if free == len(series):
+            return found
+        from scipy.special import log_ndtr
+
+        # Given the others, several censored series are taken as independent.
+        own = root[:, free:, free:]
+        distances = (own @ white[:, free:, None])[..., 0] / np.linalg.norm(own, axis=2)
+        return found + log_ndtr(sides[series[free:]] * distances).sum(axis=1)
 
     def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
         from scipy.special import logsumexp

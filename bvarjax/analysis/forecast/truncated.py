@@ -115,3 +115,21 @@ def within_box(
         moved = _gibbs(rng, first, spread / sds[..., None] / sds[:, None], lows, highs)
         values[outside] = np.clip(centre + sds * moved.T, low, high)
     return values
+
+
+def shift_into_box(
+    rng: np.random.Generator,
+    values: Float[np.ndarray, "draw unknown"],
+    mean: Float[np.ndarray, "draw unknown"],
+    cross: Float[np.ndarray, "draw unknown side"],
+    box: Float[np.ndarray, "2 unknown"],
+) -> Float[np.ndarray, "draw unknown"]:
+    """Draw the normal unknowns for which the box has an end, and condition `values` on those.
+
+    `cross` is the covariance with them. Draws of the uncut law become draws of the cut one.
+    """
+    cut = np.isfinite(box).any(axis=0)
+    own, centre = cross[:, cut], mean[:, cut]
+    start = centre + (np.linalg.cholesky(own) @ rng.standard_normal((*centre.shape, 1)))[..., 0]
+    inside = within_box(rng, start, centre, own, *box[:, cut])
+    return values + (cross @ np.linalg.solve(own, (inside - values[:, cut])[..., None]))[..., 0]

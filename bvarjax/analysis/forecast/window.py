@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bvarjax.analysis.forecast.paths import Origin, Paths, errors_per_unit
+from bvarjax.analysis.forecast.truncated import shift_into_box
 from bvarjax.covariance.covariance import Covariance, Draws
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.sample.ties import Tie
@@ -21,10 +22,17 @@ Items = Float[np.ndarray, "draw item"]
 
 
 class Known(NamedTuple):
-    """What is known of a window's rows. Ties count rows from the start of the data."""
+    """What is known of a window's rows. Ties count rows from the start of the data.
+
+    Attributes:
+        box: What the censored values lie between, if there are any. They are NaN in `values`.
+        held: Those of them that stay as each draw has them.
+    """
 
     values: Float[np.ndarray, "step series"]
     ties: Sequence[Tie]
+    box: Float[np.ndarray, "2 step series"] | None = None
+    held: Bool[np.ndarray, "step series"] | None = None
 
 
 class Solved(NamedTuple):
@@ -43,6 +51,7 @@ class Window:
         origin: Its extra regressors are those of the window's rows.
         reach: So many rows before the window are taken as they were drawn.
         future: The errors' covariance after the fitted rows. Those rows all take the last one's.
+        luck: Seeds the draw of censored values, so that the same data give the same answer.
     """
 
     draws: Draws
@@ -51,6 +60,7 @@ class Window:
     reach: int
     last: Structure
     future: Structure
+    luck: int
 
     @classmethod
     def of(
@@ -64,7 +74,9 @@ class Window:
         ahead = max(first + len(origin.extra) - len(origin.data), 1)
         laws = covariance.structure(draws, last=True), covariance.future(rng, draws, ahead)
         reach = max([origin.layout.lags, *(len(tie.rows) for tie in origin.ties)])
-        return cls(draws, origin, first, min(reach, first), *laws)
+        return cls(
+            draws, origin, first, min(reach, first), *laws, int(rng.spawn(1)[0].integers(2**63))
+        )
 
     @property
     def fitted_rows(self) -> int:
@@ -109,9 +121,18 @@ class Window:
         target: Float[np.ndarray, "step series"] | None = None,
         rng: np.random.Generator | None = None,
     ) -> Solved:
-        """Return the mean of the values, or with `rng` a draw of those up to the newest data."""
+        """Return the mean of the values, or with `rng` a draw of those up to the newest data.
+
+        Censored values are drawn in either case. The slopes take them as missing.
+        """
         count, (total, series) = len(before), known.values.shape
         told = [*np.flatnonzero(~np.isnan(known.values).all(axis=1)), self.fitted_rows - 1]
+        censored = (
+            np.zeros((total, series), bool)
+            if known.box is None
+            else np.isfinite(known.box).any(axis=0)
+        )
+        told += list(np.flatnonzero(censored.any(axis=1)))
         steps = 1 + max([*told, *(tie.rows[-1] - self.first for tie in known.ties)])
         values = np.concatenate([before, np.tile(np.nan_to_num(known.values), (count, 1, 1))], 1)
         slopes = np.tile(np.zeros((total, series)) if target is None else target, (count, 1, 1))
@@ -119,24 +140,38 @@ class Window:
             self._on_lags(slopes[:, step], step, slopes)
 
         is_open = np.isnan(known.values[:steps])
+        if known.held is not None:
+            fitted, held = self.fitted_rows, known.held[: self.fitted_rows]
+            drawn = self.origin.recent(self.draws, fitted)
+            values[:, self.reach : self.reach + fitted][:, held] = drawn[:, held]
+            is_open &= ~known.held[:steps]
         effects = errors_per_unit(self.origin.dynamics(self.draws), self.first, is_open)
         shape = (count, steps * series, effects.shape[-1])
         weighted = self._weighted(effects).reshape(shape)
         precision = effects.reshape(shape).swapaxes(1, 2) @ weighted
         shift = -self._errors(values, 0, steps).reshape(count, 1, -1) @ weighted
+        cut = censored[:steps][is_open]
+        # These give the mean, and the covariance with the censored values.
+        units = np.broadcast_to(np.eye(len(cut))[cut], (count, cut.sum(), len(cut)))
+        further = [shift.copy(), units] if cut.any() else []
         if rng is not None:
             shift += rng.standard_normal(shift.shape) @ np.linalg.cholesky(precision).swapaxes(1, 2)
         ties, totals = self._plane(known.ties, values, is_open)
         right = [
             shift,
             slopes[:, :steps][:, is_open][:, None],
+            *further,
             np.broadcast_to(ties, (count, *ties.shape)),
         ]
         found = np.linalg.solve(precision, np.concatenate(right, axis=1).swapaxes(1, 2))
-        free, spread = found[..., :2], found[..., 2:]
-        misses = ties @ free - np.stack([totals, 0 * totals], axis=2)
+        free, spread = np.split(found, [found.shape[2] - len(ties)], axis=2)
+        misses = ties @ free - totals[..., None] * np.isin(np.arange(free.shape[2]), [0, 2])
         multipliers = np.linalg.solve(ties @ spread, misses)
-        unknown, adjoint = np.moveaxis(free - spread @ multipliers, 2, 0)
+        free = free - spread @ multipliers
+        unknown, adjoint = free[..., 0], free[..., 1]
+        if known.box is not None and cut.any():
+            given = unknown, free[..., 2], free[..., 3:], known.box[:, :steps][:, is_open]
+            unknown = shift_into_box(np.random.default_rng(self.luck), *given)
 
         values[:, self.reach : self.reach + steps][:, is_open] = unknown
         for step in range(steps, total):
@@ -201,7 +236,8 @@ def explain(
     window, newer = windows
     olds, news = ({(x.series, x.date, len(x.rows)): x for x in known.ties} for known in (old, new))
     shared = [key for key in olds if key in news]
-    revised = Known(np.where(np.isnan(old.values), np.nan, new.values), [news[x] for x in shared])
+    values = np.where(np.isnan(old.values), np.nan, new.values)
+    revised = old._replace(values=values, ties=[news[x] for x in shared])
     own = target[window.reach :]
     middle, last = window.solve(revised, earlier[1], own), newer.solve(new, earlier[1], own)
     items, expected, weights = [], [], []

@@ -138,16 +138,23 @@ def starting_part(own: Converter, unit: Unit, fitted: pd.Series) -> Float[np.nda
     `fitted` has the values that the model took for the periods. Where the series was not published,
     the time before adds what it does nearby.
     """
+
+    def lacking(shown: pd.Series) -> Float[np.ndarray, " time"]:
+        gaps = shown.reindex(fitted.index) - unit.apply(fitted.to_numpy()[None])[0]
+        if own.name in own.source.bounds:  # The parts add up to the shadow values.
+            is_shadow = (fitted - own.history[fitted.index]).abs() > 0
+            reach = 1 + unit.lag + unit.differences
+            gaps = gaps.mask(is_shadow.rolling(reach, min_periods=1).max() > 0)
+        return gaps.interpolate().to_numpy()
+
     if unit.gain is not None and not unit.figure.endswith("summed"):
-        shown = own.given.history.reindex(fitted.index)
-        return (shown - unit.apply(fitted.to_numpy()[None])[0]).interpolate().to_numpy()
+        return lacking(own.given.history)
     is_unknown = own.lacks_levels and SUMS[own.code] > 1
     if is_unknown or unit.figure.endswith("summed") or not (unit.sums or unit.lag):
         return np.zeros(len(fitted))
     levels = own.levels.published
     whole = own.levels.scale * (np.log(levels) if own.code >= 4 else levels)
-    shown = unit.factor * (whole.diff(unit.lag) if unit.lag else whole).reindex(fitted.index)
-    return (shown - unit.apply(fitted.to_numpy()[None])[0]).interpolate().to_numpy()
+    return lacking(unit.factor * (whole.diff(unit.lag) if unit.lag else whole))
 
 
 def compounded(parts: Float[np.ndarray, "draw time part"]) -> Float[np.ndarray, "draw time part"]:

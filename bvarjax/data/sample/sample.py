@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import DataError
@@ -18,6 +18,7 @@ from bvarjax.data.sample.hazards import MIN_PERIODS, check_fittable, check_size,
 from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.seasonality import strongly_seasonal
 from bvarjax.data.sample.ties import Tie, level_ties
+from bvarjax.data.series.bounds import ROUNDING, as_fitted, bounded_code, level_ends
 from bvarjax.data.series.recoding import describe_recoding, recoded
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.periods import describe_frequency, months_in
@@ -126,10 +127,32 @@ class Sample:
         early = np.logical_and.accumulate(self.data.isna().to_numpy()) & self.joins_late
         return early & ~self.data.columns.isin(list(self.aggregates))
 
+    @cached_property
+    def _ends(self) -> Float[np.ndarray, "2 series"]:
+        """The bounds of each series, in the units of `data`."""
+        history, source = self.history, self.source
+        ends = np.array([level_ends(name, source) for name in history]).T
+        for place in np.flatnonzero(np.isfinite(ends).any(axis=0)):
+            ends[:, place] = as_fitted(ends[:, place], history.iloc[:, place], source)
+        return ends
+
+    @cached_property
+    def _box(self) -> Float[np.ndarray, "2 period series"]:
+        """What the shadow of each censored value of `history` lies between. Others have no ends."""
+        (low, high), values = self._ends, self.history.to_numpy()
+        slack = ROUNDING * np.abs(values)
+        above, below = values + slack >= high, values - slack <= low
+        return np.stack([np.where(above, high, -np.inf), np.where(below, low, np.inf)])
+
+    @property
+    def _censored(self) -> Bool[np.ndarray, "period series"]:
+        """The values of `history` that are at or beyond a bound."""
+        return np.isfinite(self._box).any(axis=0)
+
     @property
     def sampled(self) -> pd.DataFrame:
-        """Whether each value of `data` is sampled."""
-        return self.data.isna() & ~self.before_start
+        """Whether each value of `data` is sampled, as missing or as censored."""
+        return (self.data.isna() & ~self.before_start) | self._censored[: len(self.data)]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -167,6 +190,12 @@ class Sample:
             lines.append(f"Left out {len(names)} series, {cause}: {listing(names, 4)}.")
         for how, names in describe_recoding(self.source).items():
             lines.append(f"Modelled {listing(names, 4)} as {how}. Forecasts keep your units.")
+        for name, cells in zip(self.data, self._censored.T, strict=True):
+            if cells.any():
+                lines.append(
+                    f"{name} is at its bound in {listing(spans(self.history.index, cells), 4)}. "
+                    "The model holds for a shadow value there, which was sampled."
+                )
         for name, x in self.aggregates.items():
             lines.append(
                 f"{name} is {describe_frequency(x.figures.index)}, up to "
@@ -180,7 +209,7 @@ class Sample:
             )
         for gaps, text in [
             (
-                self.sampled.drop(columns=list(self.aggregates)),
+                (self.sampled & self.data.isna()).drop(columns=list(self.aggregates)),
                 "Sampled {count} missing values of {names}.",
             ),
             (self.ragged.isna(), "Forecasts use what is released for {span}, and nowcast {names}."),
@@ -231,16 +260,20 @@ def select_sample(
     aggregation: Mapping[str, str] | None = None,
     codes: Mapping[str, int] | None = None,
     sparse: Sequence[str] = (),
+    bounds: Mapping[str, Sequence[float | None]] | None = None,
 ) -> Sample:
     """Choose the series and periods. `start` and `end` pin the first and last rows.
 
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
     and "sample" to keep the gaps of series that have at least half their values, or that may be
-    `sparse`. The series in `codes` are recoded first.
+    `sparse`. Series are first given their `codes`. Those with `bounds` lose their differences.
     """
     frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
-    frame, source = recoded(frame, Source.of(data), codes or {})
+    source = replace(Source.of(data), bounds={k: list(x) for k, x in (bounds or {}).items()})
+    wanted = {**source.codes, **(codes or {})}
+    levels = {x: bounded_code(x, wanted.get(x, 1), source) for x in source.bounds if x in frame}
+    frame, source = recoded(frame, source, {**(codes or {}), **levels})
     rules = {name: rule_after(x, name, source) for name, x in (aggregation or {}).items()}
     frame, aggregates = take_aggregates(frame, rules) if rules else (frame, {})
     offset = 0 if start is None else locate(frame.index, start, "start")
@@ -298,4 +331,11 @@ def select_sample(
     for name, aggregate in aggregates.items():
         if len(aggregate.ties(rows[0].index, 0)) < MIN_PERIODS:
             raise DataError(f"Too few figures: {name} needs {MIN_PERIODS} within the sample.")
-    return Sample(rows[0], series, periods, rows[1], outside, source=source, aggregates=aggregates)
+    found = Sample(rows[0], series, periods, rows[1], outside, source=source, aggregates=aggregates)
+    for name in source.bounds.keys() & set(history):
+        if (free := found.data[name].mask(found.sampled[name])).count() < MIN_PERIODS + lags:
+            raise DataError(
+                f"Only {free.count()} values of {name!r} lie inside its `bounds`: too few. "
+                "Check that they are in the units of its level."
+            )
+    return found

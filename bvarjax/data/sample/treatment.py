@@ -84,6 +84,7 @@ class Treatment:
         excess: The part of an aggregated series' modelled values that makes an extreme figure so.
             The sampler works without it.
         ties: What is known of the sampled values, less that excess.
+        box: What each censored value's shadow lies between, in the ragged rows too.
         with_later: The treatment that a fit would give the ragged rows too, if there are any and
             outliers are treated.
         knots: How the means move, if they do.
@@ -101,6 +102,7 @@ class Treatment:
     start: Values
     excess: Values
     ties: list[Tie]
+    box: Float[np.ndarray, "2 row series"]
     with_later: "Treatment | None" = None
     knots: Knots | None = None
 
@@ -126,6 +128,8 @@ class Treatment:
             if outliers:
                 aggregate, excess[:, place] = _without_excess(aggregate, rows, differenced[place])
             data[:, place] = aggregate.stand_in(rows)
+        first = data[early.sum(axis=0), np.arange(data.shape[1])]
+        data[sample._censored[: len(data)]] = np.nan
         modelled = _changes(data, differenced)
         unknown, none = np.isnan(modelled), np.zeros(data.shape, bool)
         waiting = early.any(axis=0) & (np.arange(len(data))[:, None] < early.sum(axis=0) + order)
@@ -148,7 +152,6 @@ class Treatment:
         ordinary = np.where(pd.DataFrame(ordinary).nunique() > 1, ordinary, modelled)
         mean = np.nanmean(ordinary, axis=0)
 
-        first = data[early.sum(axis=0), np.arange(data.shape[1])]
         start = np.where(early, np.where(differenced, first, mean), data)
         values = np.where(aggregated, np.nan, start)
         shifts = np.zeros(data.shape)
@@ -172,7 +175,8 @@ class Treatment:
         if outliers and len(sample.ragged):
             whole = replace(sample, data=sample.history, ragged=sample.ragged.iloc[:0])
             with_later = cls.of(whole, order, differences, outliers, by_cell, regressors)
-        return cls(values, differenced, ordinary, shifts, *marks, start, excess, ties, with_later)
+        rest = (start, excess, ties, sample._box, with_later)
+        return cls(values, differenced, ordinary, shifts, *marks, *rest)
 
     def _whole(self, name: str) -> np.ndarray:
         """Return one of the arrays, with the ragged rows after the fitted ones."""

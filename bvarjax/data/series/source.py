@@ -52,6 +52,7 @@ class Source:
             Such a series has no `levels`: they follow from its values.
         given: For each series that a model recoded, the code and the scale of the user's column,
             and whether that was "raw", "coded" or "declared".
+        bounds: The lower and the upper bound that a model gave a series' level, or None for each.
     """
 
     levels: pd.DataFrame | None = None
@@ -61,6 +62,7 @@ class Source:
     outliers: Mapping[str, list[str]] = field(default_factory=dict)
     scales: Mapping[str, float] = field(default_factory=dict)
     given: Mapping[str, list[Any]] = field(default_factory=dict)
+    bounds: Mapping[str, list[float | None]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Any) -> "Source":

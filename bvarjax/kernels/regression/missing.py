@@ -16,7 +16,8 @@ from bvarjax.kernels.algebra import banded
 from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import draw_canonical_batch, in_widest, matmul
 from bvarjax.kernels.arrays import Numbers, Panel
-from bvarjax.kernels.variates.random import Key, normal
+from bvarjax.kernels.regression.censored import Walls, move_within
+from bvarjax.kernels.variates.random import Key, normal, uniform
 
 Bands = Float[Array, "period step"]
 Path = Float[Array, " period"]
@@ -80,6 +81,7 @@ class Unknown(NamedTuple):
         missing: Over all periods, with the first lags. Those have no equation, so their values are
             normal a priori, with `start_precision`, and now lie `start_gaps` above its mean.
         ties, misses: The changes to a series, summed as each of its ties says, must equal its miss.
+        walls: What the changes must lie between, for series that are censored and have no ties.
     """
 
     columns: Int[Array, " incomplete"]
@@ -88,6 +90,7 @@ class Unknown(NamedTuple):
     start_gaps: Float[Array, "lag incomplete"]
     ties: Ties | None = None
     misses: Float[Array, "incomplete tie"] | None = None
+    walls: Walls | None = None
 
     def effects(self, slopes: Slopes, root: Rotation) -> Float[Array, "incomplete step shock"]:
         """Return what a unit rise of a value adds to each shock, so many periods later."""
@@ -147,9 +150,11 @@ def visit_missing(
         return scores + weights * added
 
     def visit(scores: Panel, column: Any) -> tuple[Panel, Array]:
-        effect, precision, lower, is_open, pull, noise, ties, misses = column
+        effect, precision, lower, is_open, pull, noise, ties, misses, walls = column
         shift = jnp.where(is_open, -pull - _aligned(matmul(effect, scores.T), lags), 0)
-        if ties is not None and ties.width is not None:
+        if walls is not None:
+            change = move_within(walls, precision, shift, noise)
+        elif ties is not None and ties.width is not None:
             change = in_widest(Ties.draw, ties, precision, lower, shift, noise, misses)
         else:
             white = banded.banded_solve(lower, shift) + noise
@@ -160,7 +165,10 @@ def visit_missing(
         change = jnp.where(is_open, change, 0).astype(scores.dtype)
         return isolated(rise, scores, weights, matmul(_lagged(change, lags), effect)), change
 
-    noise = normal(key, missing.T.shape, weights.dtype)
+    if (walls := unknown.walls) is None:
+        noise = normal(key, missing.T.shape, weights.dtype)
+    else:
+        noise = uniform(key, (*walls.heights.shape[:2], 2, walls.count), weights.dtype)
     columns = (
         effects,
         *(x.transpose(2, 0, 1) for x in (precisions, roots)),
@@ -168,7 +176,7 @@ def visit_missing(
         unknown.pulls.T,
         noise,
     )
-    scores, changes = lax.scan(visit, scores, (*columns, unknown.ties, unknown.misses))
+    scores, changes = lax.scan(visit, scores, (*columns, unknown.ties, unknown.misses, walls))
     return changes.T, scores
 
 

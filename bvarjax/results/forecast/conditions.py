@@ -19,6 +19,7 @@ from bvarjax.data.future_paths import Between, as_path, as_range, by_series
 from bvarjax.data.sample.aggregates import Aggregate
 from bvarjax.data.sample.regressors import as_exogenous
 from bvarjax.data.sample.sample import Sample
+from bvarjax.data.series.bounds import ROUNDING, as_fitted, level_ends
 from bvarjax.data.series.levels import Paths
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.business import stepped
@@ -119,11 +120,50 @@ class Imposed:
     def steps(self) -> Int[np.ndarray, " step"]:
         return self.first + np.flatnonzero(self._weights[:, self._open_places].any(axis=1))
 
+    @cached_property
+    def _levels(self) -> Float[np.ndarray, "2 condition"] | None:
+        """The ends of a bounded series' conditions as levels, if each fixes one period's."""
+        own, sides = self.converter, np.stack([self.low, self.high])
+        if self.name not in own.source.bounds or self.sds.any():
+            return None
+        kind = (
+            {1: "levels", 2: "change", 4: "log"}.get(own.code)
+            if self.unit == "fitted"
+            else self.unit
+        )
+        sides = sides / own.scale if self.unit == "fitted" else sides
+        if kind in ("levels", "log"):
+            return np.exp(sides) if kind == "log" else sides
+        is_whole = np.array_equal(self._places, self._open_places) and (self.low == self.high).all()
+        if kind != "change" or not is_whole:
+            return None
+        return own.levels.published.dropna().iloc[-1] + sides.cumsum(axis=1)
+
+    def _on_shadow(
+        self, levels: Float[np.ndarray, "2 condition"]
+    ) -> Float[np.ndarray, "2 condition"]:
+        """Return the ends of the shadow values, for which a condition at a bound is open."""
+        own, (low, high) = self.modelled, levels
+        least, most = level_ends(self.name, own.source)
+        slack = ROUNDING * own.levels.published.abs().median()
+        for past, bound in ((high[high < least - slack], least), (low[low > most + slack], most)):
+            if len(past):
+                raise InputError(
+                    f"The conditions take {self.name!r} to {past[0]:g}, which is past its bound. "
+                    f"To hold it at the bound, give it the level {bound:g}."
+                )
+        low = np.where(low <= least + slack, -np.inf, low)
+        high = np.where(high >= most - slack, np.inf, high)
+        return as_fitted(np.stack([low, high]), own.history, own.source)
+
     def measure(self, series: int, since: int) -> Measure:
         """The steps from `since` on may move. A series in logs is conditioned in logs, in which
         its levels and its rates are linear."""
         rows = self.steps[self.steps >= since] - self.horizon - 1
         ends = self.ends - self.horizon - 1
+        if self._levels is not None:
+            low, high = self._on_shadow(self._levels)
+            return Measure(series, ends, ends, lambda x: x[..., ends], low, high, self.sds, True)
         is_level = self.converter.code == 1 and self.converter.scale > 0
         is_logged = self.converter.is_logged or self.modelled.is_logged
         if not is_logged or self.unit == "change" or (self.unit == "fitted" and not is_level):
@@ -161,9 +201,18 @@ class Imposed:
             f"No unit was stated for {self.name}, so its path was read as fitted: as the {read_as}."
         )
 
-    def caution(self, paths: Paths, plausibility: float) -> str | None:
-        """Describe a path that is far outside the history, or that looks like another unit."""
+    def caution(self, paths: Paths, shadow: Paths, plausibility: float) -> str | None:
+        """Describe a path that is far outside the history, or that looks like another unit.
+
+        The `shadow` paths are those from before any bound cut them.
+        """
         rows = self._open_places
+        is_loose = self.name in self.modelled.source.bounds and self._levels is None
+        if is_loose and (share := (paths != shadow)[..., rows].any(axis=-1).mean()):
+            return (
+                f"{self.name} passes its bound in {share:.1%} of the draws. In those, only its "
+                "shadow value meets the conditions. Give exact levels, which hold in all."
+            )
         path = np.median(self._own(paths)[0][..., rows].reshape(-1, len(rows)), axis=0)
         is_open = not self.is_stated and self.converter.code != 1
         if not (found := far_from(self.converter, path, is_open, plausibility < 0.001)):

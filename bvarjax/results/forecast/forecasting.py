@@ -20,6 +20,7 @@ from bvarjax.core.errors import DataWarning, ExplosiveWarning, InputError
 from bvarjax.core.warn import warn
 from bvarjax.covariance.covariance import AnyDraws, Draws
 from bvarjax.data.sample.regressors import check_complete
+from bvarjax.results.forecast.censoring import censored, ends_at, shadow_ranges
 from bvarjax.results.forecast.conditions import Imposed, future_exogenous, read_conditions
 from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.forecast.forecast import Forecast
@@ -53,7 +54,7 @@ class ForecastViews(IdentifyingViews):
 
     @property
     def _released(self) -> np.ndarray:
-        return self.sample.history.to_numpy()[len(self.data) :]
+        return np.where(self.sample._censored, np.nan, self.sample.history)[len(self.data) :]
 
     def forecast(
         self,
@@ -120,6 +121,7 @@ class ForecastViews(IdentifyingViews):
     def _labelled(
         self, paths: Float[np.ndarray, "chain draw row series"], horizon: int
     ) -> Forecast:
+        paths = censored(paths, self.sample, horizon)
         forecast = Forecast.of(paths, self.sample.history, horizon, self._marked)
         return dataclasses.replace(
             forecast, source=self.sample.source, aggregates=self.sample.aggregates
@@ -156,6 +158,7 @@ class ForecastViews(IdentifyingViews):
         earlier = self.model.extra_regressors(self.sample, 0).to_numpy(float)[-rows:]
         since = 1 if impact else 1 - ragged - rows
         measures = [x.measure(self.data.columns.get_loc(x.name), since) for x in imposed]
+        measures += shadow_ranges(self.sample, 1 - since, imposed[0].horizon)
         return Conditions(measures, earlier if rows and not impact else None, impact)
 
     def _scenario(
@@ -166,12 +169,13 @@ class ForecastViews(IdentifyingViews):
         plausibility: float,
         drivers: list[str],
     ) -> Forecast:
-        tables, lines = [], []
+        forecast, tables, lines = self._labelled(paths, len(baseline.dates)), [], []
         for one in imposed:
             place = self.data.columns.get_loc(one.name)
             tables.append(one.table(baseline.paths.values[..., place]))
             lines += one.describe()
-            if caution := one.caution(paths[..., place], plausibility):
+            own = forecast.paths.values[..., place], paths[..., place]
+            if caution := one.caution(*own, plausibility):
                 warn(caution, DataWarning)
                 lines.append(caution)
         which = "such shocks" if drivers else "shocks"
@@ -180,7 +184,6 @@ class ForecastViews(IdentifyingViews):
         scenario = Scenario(
             pd.concat(tables, ignore_index=True), plausibility, tuple(lines), reason
         )
-        forecast = self._labelled(paths, len(baseline.dates))
         return dataclasses.replace(forecast, baseline=baseline._as_given(), scenario=scenario)
 
     def predictive_mixtures(
@@ -193,7 +196,7 @@ class ForecastViews(IdentifyingViews):
         finer = {
             x: Converter(history[x], source) for x in series if x not in self.sample.aggregates
         }
-        return predictive_mixtures(
+        found = predictive_mixtures(
             rng,
             self._draws,
             self.model.covariance,
@@ -205,6 +208,8 @@ class ForecastViews(IdentifyingViews):
             {series.index(name): x for name, x in finer.items() if x.is_recoded},
             self.sample.unsettled_rows,
         )
+        pairs = zip(found, horizons, strict=True)
+        return [x._replace(ends=ends_at(self.sample, series, horizon)) for x, horizon in pairs]
 
     def _warn_of_wide_bands(self, forecast: Forecast) -> None:
         wide = self.data.columns[roots.outgrowing(forecast.draws.values, self.sample.known)]

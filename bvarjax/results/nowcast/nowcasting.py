@@ -126,7 +126,8 @@ class NowcastViews(PosteriorViews):
     def completed(self, series: str) -> xr.DataArray:
         """Return a series over the fitted periods, with each draw's values for the missing ones.
 
-        For a quarterly series in a monthly model, those are all its months.
+        For a quarterly series in a monthly model, those are all its months. Where a series is at
+        its bound, they are the shadow values. A series in `modelled` is given as it is modelled.
         """
         series = one_series(series, self.data.columns)
         shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"], 1)

@@ -10,7 +10,7 @@ from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError, naming
 from bvarjax.core.spec import as_listed
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.nowcast.updating import OTHER
+from bvarjax.results.nowcast.updating import BOUNDED, OTHER
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ class NowcastTrack:
 
         for names in groups.values() if isinstance(groups, Mapping) else ():
             check_known("series", as_listed(names), self.fit.data.columns)
-        table = self.table.replace({"series": {NOISE: REST, OTHER: REST}})
+        table = self.table.replace({"series": {NOISE: REST, OTHER: REST, BOUNDED: REST}})
         heading = f"{self.fit.sample.source.title(self.series)} in {self.period}, {self.unit}"
         return releases_chart(table, heading, groups, most)
 

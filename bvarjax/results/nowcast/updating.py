@@ -29,6 +29,9 @@ _SMALL, _MARGINS, _MOST_ROWS = 40, (48, 12), (96, 30)
 _NEWS_WORK, _FEWEST_DRAWS = 3e9, 100
 Ties = Float[np.ndarray, "tie place"]
 OTHER, CLIPPED = "earlier or withdrawn values", "clipping of outliers"
+BOUNDED = "values at a bound"
+# The shadow values of so many last fitted rows respond to newer data. Earlier ones stay as drawn.
+_SHADOW_ROWS = 6
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,16 @@ class Release:
     def _known(self, which: int, rows: int) -> Known:
         sample, treatment = (self.old, self.new)[which], self._treatments[which]
         values = np.vstack([treatment.values, sample.history.to_numpy()[len(sample.data) :]])
+        values[sample._censored] = np.nan
         values = np.pad(values, ((0, rows - len(values)), (0, 0)), constant_values=np.nan)
-        return Known(values[self.first :], [x for x in sample.ties if x.rows[-1] >= self.first])
+        known = Known(values[self.first :], [x for x in sample.ties if x.rows[-1] >= self.first])
+        if not sample._censored[self.first :].any():
+            return known
+        box = np.multiply.outer([-np.inf, np.inf], np.ones(values.shape))
+        box[:, : len(sample.history)] = treatment.box
+        held, early = np.zeros(values.shape, bool), slice(max(len(sample.data) - _SHADOW_ROWS, 0))
+        held[early] = self.old._censored[early] & self.new._censored[early]
+        return known._replace(box=box[:, self.first :], held=held[self.first :])
 
     @cached_property
     def _corrections(
@@ -112,7 +123,12 @@ class Release:
         was, now = (np.isnan(x.values) for x in self._treatments)
         found = {**batch, "coefficients": batch["coefficients"]}
         if now.any():
-            imputed = batch["imputed"][:, now[was]].copy()
+            # A value that a revision has taken to its bound starts there.
+            low, high = self._treatments[1].box[:, : len(now)][:, now]
+            imputed = np.tile(self.new.data.to_numpy()[now], (len(batch["coefficients"]), 1))
+            if was.any():
+                imputed[:, was[now]] = batch["imputed"][:, now[was]]
+            imputed = imputed.clip(low, high)
             for places, matrix, totals, inverse in self._corrections:
                 imputed[:, places] += (totals - imputed[:, places] @ matrix.T) @ inverse
             found["imputed"] = imputed
@@ -162,6 +178,11 @@ class Release:
         """Return the table of `Fit.news`, in the units that were fitted."""
         if target.rows[0] < self.first:
             raise InputError(f"{target.date} lies too far back for news. Choose a recent period.")
+        if self.new._censored[min(target.rows[0], len(self.old.data)) - 1 :, target.series].any():
+            raise InputError(
+                f"{self.new.data.columns[target.series]!r} is at its bound, where impacts on it do "
+                "not add up. Compare its forecasts before and after `update`."
+            )
         rows = max(len(self.new.history), target.rows[-1] + 1)
         old = self._known(0, rows)
         new = self._known(1, rows)
@@ -191,11 +212,12 @@ class Release:
                 "weight": weights.mean(axis=0),
                 "impact": (weights * (values - expected)).mean(axis=0),
             }
-        )
+        ).astype(dict.fromkeys(["series", "date", "kind"], str))
+        is_bounded = self.new._censored[len(self.new.data) - _SHADOW_ROWS :].any()
         rest = (now - was).mean() - table["impact"].sum()
         if abs(rest) > 1e-9 * self.new.known.iloc[:, target.series].std():
             table.loc[len(table), ["series", "date", "kind", "impact"]] = [
-                CLIPPED if self.newly_clipped else OTHER,
+                BOUNDED if is_bounded else CLIPPED if self.newly_clipped else OTHER,
                 "",
                 "revised",
                 rest,
