@@ -179,7 +179,7 @@ def _in_ranges(
     drawn: Values,
     mean: Values,
     covariance: Square,
-) -> tuple[Values, Values]:
+) -> tuple[Float[np.ndarray, "draw side"], Float[np.ndarray, "draw side"]]:
     """Draw the quantities that have a range, given the other conditions, and return their mean."""
     cut, fixed = system.low < system.high, system.low == system.high
     if not fixed.any():

@@ -85,7 +85,7 @@ class Window:
     def before(self) -> Paths:
         return self.origin.recent(self.draws, self.fitted_rows + self.reach)[:, : self.reach]
 
-    def _errors(self, values: Paths, start: int, stop: int) -> Paths:
+    def _errors(self, values: Float[np.ndarray, "draw row series"], start: int, stop: int) -> Paths:
         """Return the errors of some steps, from the values of the rows before and in the window."""
         origin, first = self.origin, self.first + start
         own = values[:, self.reach + start - origin.layout.lags : self.reach + stop]
