@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import bvarjax as bv
 from bvarjax.analysis.diagnostics.verdicts import Monitor
 from bvarjax.cli.commands import app
-from bvarjax.runtime.stores import disk
+from bvarjax.core.folder import Folder
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))
@@ -37,7 +37,7 @@ def test_it_ends_converged_with_the_draws_of_a_plain_run(converged):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 @pytest.mark.parametrize("rounding", [False, True])
-@pytest.mark.parametrize("where", [(Monitor, "__call__"), (disk.DiskStore, "_move_up")])
+@pytest.mark.parametrize("where", [(Monitor, "__call__"), (Folder, "_finish_switch")])
 def test_a_broken_run_resumes_to_the_same_draws(where, rounding, tmp_path, monkeypatch):
     real, calls = getattr(*where), itertools.count()
 

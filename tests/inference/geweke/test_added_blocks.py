@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.covariance import cholesky_sv, factor_update
+from bvarjax.covariance import cholesky_sv
 from bvarjax.data.layout import Layout
 from bvarjax.inference.gibbs import recipe
 from bvarjax.inference.gibbs.moves import clusters, equations
 from bvarjax.inference.gibbs.moves.scans import Scan
 from bvarjax.kernels.factors import moves as factor_moves
 from bvarjax.kernels.regression import scan
+from bvarjax.kernels.volatility import sv
 from bvarjax.regression.terms import Terms
 from tests.inference.geweke.covariance_laws import PERIODS
 from tests.inference.geweke.harness import LAYOUT, failures, regressors, z_scores
@@ -89,7 +90,7 @@ def test_a_floor_with_other_kinds_of_noise(options, sampler):
 @pytest.mark.parametrize(
     ("module", "covariance"),
     [
-        (factor_update, bv.FactorSV(0, noise_floor=0.6, **TAME)),
+        (sv, bv.FactorSV(0, noise_floor=0.6, **TAME)),
         (cholesky_sv, bv.CholeskySV(noise_floor=0.6, **TAME)),
     ],
     ids=["factor", "cholesky"],

@@ -100,12 +100,13 @@ class DrawClusterBlock(Move):
 
     def step(self, key: Key, position: Position) -> tuple[Position, Travelled]:
         (coin_key, pick_key, key), layout = split(key, 3), position.design.layout
-        old, found = position.deviations, _cluster(position)
-        if found is None or position.target.factors(position.covariance) is None:
+        old = position.deviations
+        if position.target.factors(position.covariance) is None:
             return position, Travelled.between(old, old)
-        blocks, chances = [(found[0].columns, self.picked)], [self.chance]
+        blocks: list[tuple[Columns | None, int]] = [(None, self.picked)]
+        chances = [self.chance]
         if groups := layout.related:
-            related = jnp.asarray(sorted(set().union(*groups)), found[0].columns.dtype)
+            related = jnp.asarray(sorted(set().union(*groups)), jnp.int32)
             luck = uniform(pick_key, related.shape, old.dtype)
             lags = min(layout.lags * max(map(len, groups)), _MOST)
             members = related[lax.top_k(luck, min(len(related), _MOST))[1]]
@@ -117,8 +118,17 @@ class DrawClusterBlock(Move):
         return position.moved(**changes), Travelled.between(old, changes["deviations"])
 
 
-def _draw_block(key: Key, position: Position, columns: Columns, count: int) -> dict[str, Any]:
-    """Draw the members' own lags, and the `count` coefficients with the largest prior variances."""
+def _draw_block(
+    key: Key, position: Position, columns: Columns | None, count: int
+) -> dict[str, Any]:
+    """Draw the members' own lags, and the `count` coefficients with the largest prior variances.
+
+    By default the members are the cluster's, which only the sweeps with a block draw then look for.
+    """
+    if columns is None:
+        if (cluster := _cluster(position)) is None:
+            return {name: getattr(position, name) for name in _CHANGED}
+        columns = cluster[0].columns
     found, own, design = position.target.factors(position.covariance), position.own, position.design
     assert found is not None
     log_variance = position.prior.log_variance
