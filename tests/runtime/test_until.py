@@ -42,7 +42,8 @@ def test_a_broken_run_resumes_to_the_same_draws(where, rounding, tmp_path, monke
     real, calls = getattr(*where), itertools.count()
 
     def fail(*arguments):
-        if next(calls) == (2 if where[0] is Monitor else 0):
+        """At the third look, or when thinned draws are about to replace the others."""
+        if next(calls) == 2 if where[0] is Monitor else arguments[0]._record.arriving:
             raise MemoryError
         return real(*arguments)
 
