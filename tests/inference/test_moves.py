@@ -41,6 +41,7 @@ def test_the_recipe(model, sampler, names):
     assert list(model.kernel(panel(), sampler=sampler).moves) == names.split()
 
 
+@pytest.mark.slow
 def test_each_move_reports_and_can_run_alone():
     kernel, key = bv.VAR(1, bv.Horseshoe(), bv.FactorSV(1)).kernel(panel()), jax.random.key(0)
     state, reports = kernel.sweep(key, kernel.init(key))
@@ -51,6 +52,7 @@ def test_each_move_reports_and_can_run_alone():
     assert not np.allclose(alone.inner.covariance.loadings, state.inner.covariance.loadings)
 
 
+@pytest.mark.slow
 def test_the_caches_are_right_after_every_move():
     data = awkward_panel(series=6)
     data.iloc[40, 1] = np.nan
