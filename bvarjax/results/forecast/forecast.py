@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from bvarjax.analysis.units import YEARLY, Converter
 from bvarjax.core.checks import (
     check_choice,
     check_integer,
-    check_number,
     check_quantiles,
     chosen,
     listing,
@@ -35,6 +34,7 @@ from bvarjax.report.outlook import by_frequency, own_outlooks, series_of
 from bvarjax.report.workbook import write_workbook
 from bvarjax.results.forecast.cautions import cautions_of
 from bvarjax.results.forecast.conversion import Units, convert, requested, with_levels
+from bvarjax.results.forecast.events import between, ever
 from bvarjax.results.forecast.quarters import aggregated_paths, as_quarters, coarse, coarse_source
 from bvarjax.results.forecast.scenario import Scenario
 from bvarjax.results.forecast.tilting import Open, tilt
@@ -424,28 +424,3 @@ class Forecast:
         text = f"Forecast of {count} series for {span}, from {chains * draws:,} draws"
         told = self.scenario.describe() if self.scenario else []
         return "\n".join([text + marks_note(self.unreliable), *told, *self.notes])
-
-
-def between(
-    values: Float[np.ndarray, "draw date"], below: float | None, above: float | None
-) -> Bool[np.ndarray, "draw date"]:
-    """Say which values are below one threshold, above one, or both."""
-    if below is None and above is None:
-        raise InputError("Say what the event is, with `below`, `above` or both.")
-    for name, value in (("below", below), ("above", above)):
-        if value is not None:
-            check_number(name, value)
-    if below is not None and above is not None and above >= below:
-        raise InputError(f"No value is both above {above} and below {below}. Swap them.")
-    return (values < (np.inf if below is None else below)) & (
-        values > (-np.inf if above is None else above)
-    )
-
-
-def ever(inside: Bool[np.ndarray, "draw date"], periods: int) -> Bool[np.ndarray, "draw date"]:
-    """Say whether each draw has been inside for so many periods in a row by each date."""
-    check_integer("periods", periods, 1)
-    run, runs = np.zeros(len(inside)), np.empty(inside.shape)
-    for step in range(inside.shape[1]):
-        runs[:, step] = run = (run + 1) * inside[:, step]
-    return np.logical_or.accumulate(runs >= periods, axis=1)
