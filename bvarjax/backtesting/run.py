@@ -199,7 +199,7 @@ def backtest(
                 simulations,
                 settled,
                 told,
-                at is before or repr(at) == repr(before),
+                at is before or _outline(at) == _outline(before),
             )
             tasks[name].append(task.seeded())
             before = at
@@ -248,6 +248,12 @@ def _named(model: Any) -> dict[str, Any]:
 
 def _is_model(given: Any) -> bool:
     return hasattr(given, "fit") and not isinstance(given, type)
+
+
+def _outline(model: Any) -> str:
+    """Describe a model, less the parts whose change a warm start can follow."""
+    is_ours = isinstance(model, Model)
+    return repr(dataclasses.replace(model, means=None, bounds=None) if is_ours else model)
 
 
 def _model_at(given: Any, origin: Any, frame: pd.DataFrame, is_standardised: bool) -> Any:

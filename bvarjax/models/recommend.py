@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.checks import check_choice
+from bvarjax.core.checks import check_choice, refuse
+from bvarjax.core.errors import DataWarning
+from bvarjax.core.warn import silenced
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.sample.aggregates import as_rules, usual_rules
 from bvarjax.data.sample.hazards import MIN_PERIODS
 from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.sample import rows_a_year, select_sample
 from bvarjax.data.sample.treatment import Treatment
+from bvarjax.data.series.bounds import as_bounds
+from bvarjax.data.series.recoding import as_modelled
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
+from bvarjax.data.series.subjects import INTEREST, OTHER, subjects
+from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.methods import Method
+from bvarjax.models.handling import floors, to_difference, transformations, with_kinds
 from bvarjax.models.model import VAR
+from bvarjax.models.trend_choice import as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 
-# Dickey and Fuller's 5% limit for periods x (1 - slope), in an autoregression with an intercept.
-_UNIT_ROOT = 14
-# A trend's mean change is at least this many standard errors.
-_TREND = 3
 # Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
 # They would use the unobserved months of a quarterly series as one too, unless it is a follower.
 _LARGE = 40
@@ -33,15 +37,6 @@ _CROWDED, _PERIODS_PER_FACTOR = 150, 35
 _LAGS_THAT_MATTER = 2.5
 
 
-def _in_levels(data: pd.DataFrame) -> list[str]:
-    """Return the series with a trend, and those that wander if most do."""
-    changes = data.diff()
-    slopes = 1 - (changes**2).mean() / data.var() / 2
-    wanders = (slopes > 0.7) & (data.count() * (1 - slopes) < _UNIT_ROOT)
-    trends = wanders & (changes.mean().abs() > _TREND * changes.sem())
-    return list(data.columns[wanders if wanders.mean() > 0.5 else trends])
-
-
 def recommended(
     data: Any,
     *,
@@ -50,6 +45,10 @@ def recommended(
     exogenous: Any = None,
     method: str | Method = "auto",
     aggregation: Mapping[str, str] | None = None,
+    long_run: Mapping[str, Any] | None = None,
+    kinds: Mapping[str, str] | None = None,
+    modelled: Mapping[str, str | int] | None = None,
+    bounds: Mapping[str, Any] | None = None,
 ) -> VAR:
     """Return a model for these data. Its `repr` is the code that builds it.
 
@@ -59,15 +58,35 @@ def recommended(
         method: "variational" leaves out the parts that have no variational form.
         aggregation: Rules for the series that are published less often than the rows. Those that
             it does not name take the rule of their code, or else "average".
+        long_run: By series, a 95% interval for the mean that it now heads for, or a dated Series of
+            such means, like a survey. It is in per cent a year for a series that grows, and
+            otherwise in the units of its level.
+        kinds: What series are, where their names mislead or say nothing: "price", "wage",
+            "interest rate", "unemployment", "activity", "other" and more.
+        modelled, bounds: As for `VAR`, in place of the choices for those series. A bound of None
+            takes one away.
     """
     method = method.name if isinstance(method, Method) else method
     check_choice("method", method, ["auto", "gibbs", "variational"])
-    rules = usual_rules(split_exogenous(data, exogenous)[0], Source.of(data))
-    rules = {} if method == "variational" else rules | (as_rules(aggregation) or {})
-    selected = select_sample(data, 1, start, end, "sample", exogenous, rules)
+    is_rough = method == "variational"
+    if not isinstance(bounds, Mapping | None):
+        as_bounds(bounds)
+    if is_rough and (long_run or bounds):
+        refuse("method", method, "'auto' with `long_run` or `bounds`, which need Markov chains")
+    frame = split_exogenous(data, exogenous)[0]
+    rules = {} if is_rough else usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
+    window = data, 1, start, end, "sample", exogenous, rules
+    given = select_sample(*window)
+    frame = frame.loc[given.history.index, given.data.columns]
+    found = with_kinds(subjects(frame, given.source), kinds, given)
+    if is_rough:  # With no trend to follow, a rate is better taken like any other series.
+        found = {k: x._replace(kind=OTHER) if x.kind == INTEREST else x for k, x in found.items()}
+    chosen = transformations(frame, given.source, found) | dict(as_modelled(modelled) or {})
+    with silenced(DataWarning):  # They were just given.
+        selected = select_sample(*window, {name: APPLIED[x] for name, x in chosen.items()})
     sample = selected.known
     series, periods, shortest = sample.shape[1], len(sample), int(sample.count().min())
-    levels = _in_levels(sample) if shortest > MIN_PERIODS + 1 else []
+    levels = to_difference(given, selected, found, chosen) if shortest > MIN_PERIODS + 1 else []
     # Lags cost periods, and the shortest series must keep enough of them.
     room = max(1, min(periods // 10, shortest - MIN_PERIODS - bool(levels)))
     a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
@@ -82,11 +101,13 @@ def recommended(
         "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns)),
         "differences": True if len(levels) == series else levels,
         "seasonal": bool(selected.seasonal_series),
+        "modelled": chosen,
     }
     a = "1/k" if series <= _LARGE else float(f"{_LAGS_THAT_MATTER / series:.2g}")
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
-    if method == "variational":
+    if is_rough:
         return VAR(lags, prior, covariance, **options)
+    limits = floors(frame, given, found, chosen) | dict(bounds or {})
     return VAR(
         lags,
         prior,
@@ -96,5 +117,7 @@ def recommended(
         late_starts="join",
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in rules and series > _LARGE),
+        means=usual_means(as_seen(selected, found, levels), selected, long_run),
+        bounds=as_bounds({k: x for k, x in limits.items() if x is not None}),
         **options,
     )

@@ -91,6 +91,18 @@ class SubtractTrends(Stage):
         shared = jnp.tile(self.shared.level, (RATIO * (count - 1) + 1, 1))
         return Trends(own, shared, jnp.asarray(self.shared.step))
 
+    def moved_on(self, earlier: Trends, fresh: Trends, steps: Int[Array, ""]) -> Trends:
+        def later(knots: Array, spacing: int) -> Array:
+            places = jnp.arange(len(knots), dtype=knots.dtype)
+            between = jax.vmap(jnp.interp, (None, None, 1), 1)
+            return between(places - steps.astype(knots.dtype) / spacing, places, knots)
+
+        learnt = jnp.where(self.step_scales > 0, earlier.steps, fresh.steps)
+        own, shared = later(earlier.own, RATIO * self.spacing), later(earlier.shared, self.spacing)
+        # A walk with no steps must stay level, and one that is known must stay what it is.
+        own = jnp.where(self.own.step > 0, own, own[0])
+        return Trends(jnp.where(self.own.level_sd > 0, own, fresh.own), shared, learnt)
+
     def _means(self, state: Trends, rows: int) -> Float[Array, "row series"]:
         back = np.arange(rows)[::-1]
         shared = matmul(between_knots(state.shared, back, self.spacing), jnp.asarray(self.loadings))

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bvarjax.covariance.covariance import Latent
 from bvarjax.data.layout import Units
@@ -52,6 +53,10 @@ class Stage(eqx.Module):
     def init(self, key: Key, values: Any) -> Any:
         """Return a starting state. `values` are those of the observation."""
 
+    def moved_on(self, earlier: Any, fresh: Any, steps: Int[Array, ""]) -> Any:
+        """Return a start, from a `fresh` one and the state of a sample `steps` periods shorter."""
+        return fresh
+
     @abstractmethod
     def applied(self, state: Any, panel: Filled, design: Design) -> Filled:
         """Take the panel from the stage before, and return it for the next."""
@@ -95,6 +100,14 @@ class Observation(eqx.Module):
     def init(self, key: Key) -> dict[str, Any]:
         keys = split(key, len(self.stages))
         return {x.name: x.init(own, self.values) for own, x in zip(keys, self.stages, strict=True)}
+
+    def moved_on(self, earlier: Mapping[str, Any], steps: Int[Array, ""]) -> dict[str, Any]:
+        """A stage that is new, or whose state has another shape, starts afresh."""
+        states = self.init(jax.random.key(0))
+        for name, fresh in states.items():
+            if jax.tree.map(jnp.shape, earlier.get(name)) == jax.tree.map(jnp.shape, fresh):
+                states[name] = self[name].moved_on(earlier[name], fresh, steps)
+        return states
 
     def complete(self, design: Design, states: Mapping[str, Any]) -> Design:
         """Apply each stage, and lay out the regressors."""

@@ -10,9 +10,14 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from bvarjax.data.layout import Extra, Layout, Units, Values, ar_variances
+from bvarjax.data.sample.knots import Knots
+from bvarjax.data.sample.outliers import persistence
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.regression.design import Design
 from bvarjax.regression.terms import Terms, principal_weights
+
+# The autocorrelation from which a series is slow.
+_SLOW = 0.8
 
 
 def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:
@@ -23,6 +28,11 @@ def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:
 
 def _at_means(values: Values) -> Values:
     return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+
+
+def _are_slow(values: Values, knots: Knots) -> Bool[np.ndarray, " series"]:
+    """Components of these series would follow their trends, which `means` takes out of the lags."""
+    return knots.loadings.any(axis=0) | (persistence(values) >= _SLOW)
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,8 @@ class TreatedLags(Regression):
         shifts = treatment.shifts / units.scale
         centred = np.nan_to_num(ordinary + shifts - (means - offsets))
         centred[:, followers] = 0
+        if treatment.knots is not None:
+            centred[:, _are_slow(treatment.ordinary, treatment.knots)] = 0
         weights = principal_weights(centred, components)
         centre = layout.intercept * (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)

@@ -16,6 +16,10 @@ from bvarjax.data.time.periods import months_in
 ACTIVITY, PRICE, WAGE, INTEREST = "activity", "price", "wage", "interest rate"
 UNEMPLOYMENT, COMMODITY, MONEY, EXCHANGE = "unemployment", "commodity", "money", "exchange rate"
 ASSET, SPREAD, TURNOVER, OTHER = "asset price", "spread", "nominal amount", "other"
+KINDS = [
+    *(ACTIVITY, PRICE, WAGE, INTEREST, UNEMPLOYMENT, COMMODITY),
+    *(MONEY, EXCHANGE, ASSET, SPREAD, TURNOVER, OTHER),
+]
 HEADLINE = (ACTIVITY, PRICE, UNEMPLOYMENT, INTEREST)
 
 

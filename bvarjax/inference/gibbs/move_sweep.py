@@ -5,7 +5,6 @@ from abc import abstractmethod
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -76,9 +75,8 @@ class MoveSweep(Target):
 
     def moved_on(self, state: ChainState, steps: Int[Array, ""]) -> ChainState:
         covariance = self._covariance_later(state.covariance, steps)
-        return state._replace(
-            covariance=covariance, stages=self.observation.init(jax.random.key(0))
-        )
+        stages = self.observation.moved_on(state.stages, steps)
+        return state._replace(covariance=covariance, stages=stages)
 
     def prepared(self, number: Int[Array, ""], state: ChainState) -> ChainState:
         tuned = (move for move in self.moves if isinstance(move, TunedMove))
