@@ -140,6 +140,7 @@ def backtest(
     if complete_series:
         actual = origins.complete_columns(actual)
         known = {k: x[x.columns.intersection(actual.columns)] for k, x in known.items()}
+    as_given, given_outside = known, outside
     if standardize_once:
         if units != "fitted":
             refuse("standardize_once", True, "False with `units`, which need the data's own")
@@ -149,21 +150,26 @@ def backtest(
         if outside is not None:
             spanned = outside.reindex(actual.index)
             outside = (outside - spanned.mean()) / spanned.std()
-        for frame in known.values():
-            frame.attrs = {}
         known = {
             k: ((x - centre) / scale)[x.columns.intersection(actual.columns)]
             for k, x in known.items()
         }
+        for frame in known.values():
+            frame.attrs = {}
 
     chosen_models: dict[str, dict[Any, Any]] = {name: {} for name in models}
     samples: dict[str, dict[Any, Any]] = {name: {} for name in models}
     for name, each in models.items():
         by_name(each.rules if isinstance(each, Naive) else {}, sorted(every))
         for origin, frame in known.items():
-            own = frame[chosen((columns or {}).get(name), frame.columns)]
-            at = chosen_models[name][origin] = _model_at(each, origin, own, standardize_once)
-            samples[name][origin] = _sample(at, origin, own, outside, steps[-1], missing)
+            wanted = chosen((columns or {}).get(name), frame.columns)
+            own, beside = as_given[origin][wanted], given_outside
+            at = _model_at(each, origin, own)
+            if standardize_once and not _needs_units(at):
+                own, beside = frame[wanted], outside
+                at = dataclasses.replace(at, standardize=False) if isinstance(at, Model) else at
+            chosen_models[name][origin] = at
+            samples[name][origin] = _sample(at, origin, own, beside, steps[-1], missing)
     names = _scored(variables, actual, samples)
     settled = settled_units(units, actual, source, names)
     _warn_of_left_out(samples)
@@ -207,6 +213,10 @@ def backtest(
     predictions = {
         name: {task.origin: done[id(task)] for task in each} for name, each in tasks.items()
     }
+    for name, by_origin in chosen_models.items():
+        for origin in (k for k, x in by_origin.items() if standardize_once and _needs_units(x)):
+            found = predictions[name][origin]
+            predictions[name][origin] = found.standardised(centre[names], scale[names])
     markov = [
         name
         for name, each in tasks.items()
@@ -256,7 +266,12 @@ def _outline(model: Any) -> str:
     return repr(dataclasses.replace(model, means=None, bounds=None) if is_ours else model)
 
 
-def _model_at(given: Any, origin: Any, frame: pd.DataFrame, is_standardised: bool) -> Any:
+def _needs_units(model: Any) -> bool:
+    """Whether it must be fitted in the data's own units, and its forecasts standardised after."""
+    return isinstance(model, Model) and bool(model.means or model.modelled or model.bounds)
+
+
+def _model_at(given: Any, origin: Any, frame: pd.DataFrame) -> Any:
     """Return the model of one origin. A function sees nothing from after it."""
     model = given
     if not _is_model(given):
@@ -264,11 +279,7 @@ def _model_at(given: Any, origin: Any, frame: pd.DataFrame, is_standardised: boo
             model = given(origins.without_future(frame))
             if not _is_model(model):
                 raise InputError(f"The function returned {type(model).__name__}, and not a model.")
-    if not is_standardised:
-        return model
-    if getattr(model, "means", None):
-        refuse("standardize_once", True, "False with `means`, which are in the data's units")
-    return dataclasses.replace(model, standardize=False) if isinstance(model, Model) else model
+    return model
 
 
 def _sample(

@@ -65,6 +65,11 @@ class Prediction(_Forecast):
         self.warnings = tuple(warnings)
         return self
 
+    def standardised(self, centre: pd.Series, scale: pd.Series) -> "Prediction":
+        units = np.array([centre, scale])
+        mixtures = [mixture._replace(units=units) for mixture in self.mixtures]
+        return Prediction((self.draws - units[0]) / units[1], mixtures).warning_of(self.warnings)
+
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {"draws": self.draws, "horizons": len(self.mixtures)}
         arrays["warnings"] = json.dumps([(type(x).__name__, str(x)) for x in self.warnings])

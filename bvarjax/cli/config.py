@@ -23,6 +23,7 @@ from bvarjax.data.series.declaring import declare
 from bvarjax.models.choices import RunOptions
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.model import VAR
+from bvarjax.models.recommend import ADVICE
 
 DATASETS = {"us_quarterly": bundled.us_quarterly, "us_monthly": bundled.us_monthly}
 Table = dict[str, Any]
@@ -36,7 +37,7 @@ def _arguments(function: Callable[..., Any], *without: str) -> list[str]:
 
 _KEYS: dict[str, Any] = {
     "data": ["dataset", "exclude", "start", "end", *_arguments(read)],
-    "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR))],
+    "model": ["name", *dict.fromkeys(_arguments(VAR) + _arguments(FAVAR)), *ADVICE],
     "fit": [
         *_arguments(VAR.fit, "self", "data", "start", "end", "folder", "resume", "options"),
         *RunOptions.__annotations__,

@@ -18,8 +18,10 @@ from bvarjax.data.series.source import Source
 from bvarjax.inference.pairs import paired
 from bvarjax.models.favar import FAVAR
 from bvarjax.models.model import VAR
+from bvarjax.models.recommend import ADVICE
 from bvarjax.observation.long_run import LongRunMeans
-from bvarjax.priors.prior import Prior, is_learnt, learnable
+from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
+from bvarjax.priors.prior import IndependentPrior, Prior, is_learnt, learnable
 
 # A decorator that silences the reader's advice to aggregate. `tied` gives it where it is needed.
 mixing_frequencies = silenced(DataWarning, ".*stand in the last row of their period")
@@ -35,9 +37,22 @@ def _as_table(part: Any) -> Table:
     return part if isinstance(part, dict) else {"name": part}
 
 
-def _completed(table: Table, usual: VAR) -> Table:
+def _completed(table: Table, recommend: Callable[..., VAR]) -> Table:
     """Fill what a [model] leaves open from the recommended model. A named part stays as written."""
-    found = usual.to_dict() | table
+    advice = {name: x for name, x in table.items() if name in (*ADVICE, "modelled", "bounds")}
+    named = _as_table(table.get("prior", {}))
+    own = from_dict(named, Prior) if "name" in named else DirichletLaplace()
+    # The user has said how the series enter, or the prior takes them only as they are.
+    is_settled = bool({"means", "differences"} & table.keys()) or "own_mean" in named
+    is_settled |= "differences" not in own.takes
+    is_constant = table.get("trend") or not table.get("intercept", True)
+    if is_settled or is_constant or not isinstance(own, IndependentPrior):
+        if table.get("long_run"):
+            refuse("long_run", table["long_run"], "left out of a [model] that rules out trends")
+        advice["trends"] = False
+    usual = recommend(**advice)
+    kept = {name: x for name, x in table.items() if name not in advice}
+    found = usual.to_dict() | kept
     if usual.aggregation and isinstance(table.get("aggregation"), dict):
         found["aggregation"] = usual.aggregation | table["aggregation"]
     for part in ("prior", "covariance"):
@@ -51,17 +66,21 @@ def _completed(table: Table, usual: VAR) -> Table:
         unsuited += ["covariance", *{"late_starts"} - table.keys()]
     if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
         unsuited.append("differences")  # The user has said how to treat levels.
+    if is_settled:
+        found["modelled"] = table.get("modelled")
     if table.get("foreign") and "components" not in table:
         unsuited.append("components")  # They would carry every series into the foreign block.
     return {name: value for name, value in found.items() if name not in unsuited}
 
 
-def build_model(table: Table, recommend: Callable[[], VAR] | None = None) -> VAR | FAVAR:
+def build_model(table: Table, recommend: Callable[..., VAR] | None = None) -> VAR | FAVAR:
     """A table that names the kind of model, or both its prior and its covariance, is the whole
     model. Any other is completed from what `recommend` returns."""
     named = [x for x in ("prior", "covariance") if "name" in _as_table(table.get(x, {}))]
     if recommend is not None and "name" not in table and len(named) < 2:
-        table = _completed(table, recommend())
+        table = _completed(table, recommend)
+    for name in (x for x in ADVICE if x in table):
+        refuse(name, table[name], "left out of a [model] that is written in full, with `means`")
     arguments = {"name": "VAR"} | table
     check_choice("model.name", arguments["name"], ["VAR", "FAVAR"])
     for part, base, default in [

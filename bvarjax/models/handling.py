@@ -31,6 +31,7 @@ _RATES = (kinds.INTEREST, kinds.UNEMPLOYMENT)
 _NO_AMOUNTS = (*_RATES, kinds.SPREAD, kinds.OTHER)
 # An interest rate in per cent has been above this.
 _FRACTION = 0.45
+_LARGEST_LOG = 25
 
 
 def with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict[str, Subject]:
@@ -41,6 +42,11 @@ def with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict
     for name, kind in (given or {}).items():
         check_choice(f"kinds[{name!r}]", kind, kinds.KINDS)
     return {k: x._replace(kind=(given or {}).get(k, x.kind)) for k, x in found.items()}
+
+
+def is_steady(subject: Subject) -> bool:
+    """Whether it is a rate that wanders far, and yet returns to a trend."""
+    return subject.kind in _RATES or (subject.is_nominal and subject.form == "change")
 
 
 def _wandering(data: pd.DataFrame) -> pd.Series:
@@ -80,7 +86,7 @@ def to_difference(
         is_level = recoded.source.codes.get(name, 1) in (1, 4) and subject.form != "change"
         return is_level and _has_shifted(known[name], rows_a_year(known.index))
 
-    return [x for x in known if x not in chosen and found[x].kind not in _RATES and has_no_mean(x)]
+    return [x for x in known if x not in chosen and not is_steady(found[x]) and has_no_mean(x)]
 
 
 def _published(column: pd.Series, source: Source) -> pd.Series:
@@ -118,10 +124,13 @@ def transformations(
     frame: pd.DataFrame, source: Source, found: Mapping[str, Subject]
 ) -> dict[str, str]:
     """Return `modelled`. A series stays as it came if it cannot be recoded."""
-    chosen = {}
+    forms = [x.form for x in found.values() if x.trends]
+    chosen, has_logs = {}, forms.count("logarithm") > len(forms) / 2
     for name, subject in found.items():
         code = source.codes.get(name, 1)
         kind = _transformation(subject, code, _published(frame[name], source))
+        if kind == "log-diff" and code == 1 and has_logs and frame[name].max() < _LARGEST_LOG:
+            continue  # Among logarithms, it is one too.
         if kind is not None and APPLIED[kind] != code:
             chosen[name] = kind
     return _possible(frame, source, chosen)
@@ -142,11 +151,11 @@ def is_fraction(rate: pd.Series) -> bool:
     return bool(rate.abs().max() < _FRACTION)
 
 
-def _floor_of(rate: pd.Series, a_year: int) -> float | None:
-    """Return the floor that an interest rate has lain on, or else zero if it was never below."""
-    size = 100 if is_fraction(rate) else 1
-    if (found := lower_bound(size * rate, a_year)) is not None:
-        return found / size
+def _floor_of(rate: pd.Series, a_year: int, is_short: bool) -> float | None:
+    """Return the floor that a short interest rate has lain on, or zero if it was never below."""
+    size = 400 if is_fraction(rate) else 1  # A fraction may be for a quarter, so ask more of it.
+    if is_short and (found := lower_bound(size * rate, a_year)) is not None:
+        return round(found / size, 8)
     return 0.0 if rate.min() > 0 else None
 
 
@@ -160,7 +169,7 @@ def floors(
         is_rate = subject.kind == kinds.INTEREST and subject.form == "level"
         if is_rate and code == 1 and name not in sample.aggregates:
             levels = _published(frame[name], source)
-            floor = _floor_of(levels, a_year)
+            floor = _floor_of(levels, a_year, subject.rank[0] != kinds.LONG_RATE)
             if floor is not None and (levels > floor).sum() >= 2 * MIN_PERIODS + a_year:
                 bounds[name] = (floor, None)
     return bounds

@@ -41,6 +41,8 @@ class _Parts(NamedTuple):
     regressor_scale: Float[Array, " regressor"]
     # The data in the sampler's units.
     values: Float[Array, "period series"]
+    # Whether `modelled` or `bounds` stand between the user's data and those values.
+    is_recoded: bool
 
     def state(self, inner: Any) -> State:
         design = self.sampler.design
@@ -124,7 +126,9 @@ class Kernel:
         return cls(arrays, (structure, tuple(rest)))
 
     @classmethod
-    def of(cls, sampler: MoveSweep, problem: Problem, dtype: str) -> "Kernel":
+    def of(
+        cls, sampler: MoveSweep, problem: Problem, dtype: str, is_recoded: bool = False
+    ) -> "Kernel":
         """Wrap an engine's sweep. In float32 it holds nothing of 64 bits."""
         units, regressors = (
             problem.units,
@@ -137,7 +141,7 @@ class Kernel:
             regressors.scale,
             problem.filled,
         )
-        parts = _Parts(sampler, *arrays)
+        parts = _Parts(sampler, *arrays, is_recoded)
 
         def narrow(x: Any) -> Any:
             kinds = {"f": dtype, "i": "int32"}
@@ -204,6 +208,11 @@ class Kernel:
             raise InputError(
                 "This prior is built from the data, so other data would change the model. Use one "
                 "with no dummy observations and no subspace."
+            )
+        if parts.is_recoded:
+            raise InputError(
+                "This kernel samples what `modelled` and `bounds` made of its first data, so it "
+                "takes no others. Leave those out, and give it the data from `bvarjax.transform`."
             )
         design, values = parts.sampler.design, jnp.asarray(values, parts.scale.dtype)
         if design.counted is not None or design.kept is not None:

@@ -135,18 +135,14 @@ class Model(Specification):
         """
         if self.prior.constant_covariance_only:
             raise InputError(f"{self.prior!r} weights its grid by BIC, which no Markov chain does.")
-        if self.modelled or self.bounds:
-            raise InputError(
-                "A kernel samples the values as they are given, so it takes no `modelled` or "
-                "`bounds`. Leave those out, and give it the data from `bvarjax.transform`."
-            )
         usual = jax.dtypes.canonicalize_dtype(float).name
         settings = Settings(1, 0, 1, 1, 0, sampler=sampler, dtype=usual if dtype is None else dtype)
         self.engine(dataclasses.replace(settings, method="gibbs"))
-        problem = self._whole_problem(data, exogenous)
+        sample = self._whole_sample(data, exogenous)
+        problem, is_recoded = self.problem(sample), bool(self.modelled or self.bounds)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
             inner = engine_of(problem).chains(problem, settings).build()
-            return Kernel.of(inner, problem, settings.dtype)
+            return Kernel.of(inner, problem, settings.dtype, is_recoded)
 
     def log_marginal_likelihood(
         self, data: Any, *, exogenous: Any = None, **hyperparameters: Any
@@ -161,10 +157,15 @@ class Model(Specification):
                 f"{self!r} has no marginal likelihood in closed form. That takes a conjugate prior "
                 "with Constant(), or Minnesota() with Constant(fixed=True)."
             )
-        problem = self._whole_problem(data, exogenous)
+        sample = self._whole_sample(data, exogenous)
+        for name in sample.data.columns[sample._censored.any(axis=0)]:
+            raise DataError(
+                f"The data must be complete here, and {name!r} is censored by `bounds`."
+            )
+        problem = self.problem(sample)
         return engine_of(problem).evidence(problem, hyperparameters) - problem.log_jacobian
 
-    def _whole_problem(self, data: Any, exogenous: Any) -> Problem:
+    def _whole_sample(self, data: Any, exogenous: Any) -> Sample:
         if isinstance(data, jax.core.Tracer):
             raise InputError(
                 "The data are traced, and must be concrete here. Build a kernel outside `jit` or "
@@ -178,11 +179,7 @@ class Model(Specification):
         )
         if sample.dropped_series or (sample.dropped_periods and not is_whole):
             raise DataError(f"The data must be complete here. {' '.join(sample.describe())}")
-        for name in sample.data.columns[sample._censored.any(axis=0)]:
-            raise DataError(
-                f"The data must be complete here, and {name!r} is censored by `bounds`."
-            )
-        return self.problem(sample)
+        return sample
 
 
 class VAR(Model):

@@ -196,6 +196,7 @@ class FitPlan:
         problem, settings = self.problem, self.settings
         if isinstance(problem.covariance, SkipsPeriods):
             problem = problem.padded(rows - problem.layout.lags)
+            problem = replace(problem, observation=problem.observation.roomy())
         length = problem.periods + (problem.padding or 0)
         shape = (list(problem.names), problem.layout, len(problem.named_rows), length)
         if warm is not None and warm[0][0] == shape:
@@ -203,7 +204,8 @@ class FitPlan:
             settings = replace(settings, warmup=warm[2])
         sampled = replace(self, problem=problem, settings=settings)._sampled()
         dims = {name: axes for name, axes in sampled.dims.items() if "time" not in axes}
-        fit = self.labelled(replace(sampled, dims=dims))
+        draws = self.problem.observation.trimmed(sampled.draws)
+        fit = self.labelled(replace(sampled, draws=draws, dims=dims))
         return fit, (shape, sampled.states) if sampled.states else None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.checks import check_choice, refuse
+from bvarjax.core.checks import check_choice, check_flag, refuse
 from bvarjax.core.errors import DataWarning
 from bvarjax.core.warn import silenced
 from bvarjax.covariance.factor_sv import FactorSV
@@ -19,10 +19,10 @@ from bvarjax.data.series.bounds import as_bounds
 from bvarjax.data.series.recoding import as_modelled
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
-from bvarjax.data.series.subjects import INTEREST, OTHER, subjects
+from bvarjax.data.series.subjects import OTHER, subjects
 from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.methods import Method
-from bvarjax.models.handling import floors, to_difference, transformations, with_kinds
+from bvarjax.models.handling import floors, is_steady, to_difference, transformations, with_kinds
 from bvarjax.models.model import VAR
 from bvarjax.models.trend_choice import as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
@@ -35,6 +35,8 @@ _LARGE = 40
 _CROWDED, _PERIODS_PER_FACTOR = 150, 35
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
+# The arguments of `recommended` that overrule its choices, and that no model takes.
+ADVICE = ("trends", "long_run", "kinds")
 
 
 def recommended(
@@ -45,6 +47,7 @@ def recommended(
     exogenous: Any = None,
     method: str | Method = "auto",
     aggregation: Mapping[str, str] | None = None,
+    trends: bool = True,
     long_run: Mapping[str, Any] | None = None,
     kinds: Mapping[str, str] | None = None,
     modelled: Mapping[str, str | int] | None = None,
@@ -58,13 +61,14 @@ def recommended(
         method: "variational" leaves out the parts that have no variational form.
         aggregation: Rules for the series that are published less often than the rows. Those that
             it does not name take the rule of their code, or else "average".
+        trends: False keeps every mean constant, and takes interest rates as they came, unbounded.
         long_run: By series, a 95% interval for the mean that it now heads for, or a dated Series of
             such means, like a survey. It is in per cent a year for a series that grows, and
             otherwise in the units of its level.
         kinds: What series are, where their names mislead or say nothing: "price", "wage",
             "interest rate", "unemployment", "activity", "other" and more.
-        modelled, bounds: As for `VAR`, in place of the choices for those series. A bound of None
-            takes one away.
+        modelled, bounds: As for `VAR`, in place of the choices for those series. A bound of None or
+            False takes one away.
     """
     method = method.name if isinstance(method, Method) else method
     check_choice("method", method, ["auto", "gibbs", "variational"])
@@ -73,14 +77,19 @@ def recommended(
         as_bounds(bounds)
     if is_rough and (long_run or bounds):
         refuse("method", method, "'auto' with `long_run` or `bounds`, which need Markov chains")
+    check_flag("trends", trends)
+    if long_run and not trends:
+        refuse("trends", trends, "True with `long_run`, which guides the trends")
+    trends = trends and not is_rough
     frame = split_exogenous(data, exogenous)[0]
     rules = {} if is_rough else usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
     window = data, 1, start, end, "sample", exogenous, rules
     given = select_sample(*window)
     frame = frame.loc[given.history.index, given.data.columns]
     found = with_kinds(subjects(frame, given.source), kinds, given)
-    if is_rough:  # With no trend to follow, a rate is better taken like any other series.
-        found = {k: x._replace(kind=OTHER) if x.kind == INTEREST else x for k, x in found.items()}
+    if not trends:  # With no trend to follow, a rate is better taken like any other series.
+        rates = [name for name, x in found.items() if x.is_nominal and is_steady(x)]
+        found = {k: x._replace(kind=OTHER) if k in rates else x for k, x in found.items()}
     chosen = transformations(frame, given.source, found) | dict(as_modelled(modelled) or {})
     with silenced(DataWarning):  # They were just given.
         selected = select_sample(*window, {name: APPLIED[x] for name, x in chosen.items()})
@@ -117,7 +126,7 @@ def recommended(
         late_starts="join",
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in rules and series > _LARGE),
-        means=usual_means(as_seen(selected, found, levels), selected, long_run),
-        bounds=as_bounds({k: x for k, x in limits.items() if x is not None}),
+        means=usual_means(as_seen(selected, found, levels), selected, long_run) if trends else None,
+        bounds=as_bounds({k: x for k, x in limits.items() if x is not None and x is not False}),
         **options,
     )

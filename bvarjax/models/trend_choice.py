@@ -24,6 +24,8 @@ _STEPS = {INFLATION: 0.25, REAL_RATE: 0.14}
 _OWN = {"price": 0.1, "rate": 0.1, "apart": 0.6, "level": 0.35, "growth": 0.35}
 # Inflation in per cent a year is about this far from zero, or this share of an interest rate.
 _USUAL_INFLATION, _OF_A_RATE = 3.5, 0.7
+# One series' inflation is within this factor of the usual.
+_FAR = 8
 # A series is apart from those that share its trend if it follows their median less than this.
 _TOGETHER = 0.5
 # A survey gives a mean to within this many SDs of the series.
@@ -56,7 +58,7 @@ class Modelled(NamedTuple):
     @property
     def is_overdifferenced(self) -> bool:
         """Whether it is the change of something steady, so that its mean is zero for good."""
-        return self.code in (2, 3, 6, 7) or self.values.autocorr() < -0.1
+        return self.code in (2, 3, 6, 7) or (not self.is_growth and self.values.autocorr() < -0.1)
 
     @property
     def point(self) -> float | None:
@@ -94,18 +96,23 @@ def _size(values: pd.Series) -> float:
 def _loadings(series: Mapping[str, Modelled]) -> dict[str, float]:
     """Return what a point of trend inflation adds to each series that moves with it."""
     nominal = {name: x for name, x in series.items() if x.subject.is_nominal}
-    points = {name: point for name, x in nominal.items() if (point := x.point)}
+    points = {k: x.point or 0.0 for k, x in nominal.items() if x.is_rate or x.code in (5, 8)}
     sizes = [
         _size(nominal[name].yearly) / abs(point) * (_OF_A_RATE if nominal[name].is_rate else 1)
         for name, point in points.items()
     ]
     usual = np.median(sizes or [_USUAL_INFLATION])
+    # The others are in per cent or fractions, and for a year or a period. Take the likeliest, but
+    # prefer the unit that suits them all.
+    units, misfits = {}, {}
     for name, x in nominal.items():
-        is_inflation = x.subject.form == "change" and x.subject.kind != INTEREST
-        if is_inflation and name not in points and not (x.is_overdifferenced or x.is_differenced):
-            # It is in per cent or a fraction, and for a year or a period. Take the likeliest.
-            units = np.array([1, 1 / x.a_year, 0.01, 0.01 / x.a_year])
-            points[name] = units[np.abs(np.log(_size(x.yearly) / units / usual)).argmin()]
+        is_change = x.subject.form == "change" and not (x.is_overdifferenced or x.is_differenced)
+        if name not in points and x.subject.kind != INTEREST and (is_change or x.is_growth):
+            units[name] = np.array([1 / x.a_year, 1, 0.01 / x.a_year, 0.01])
+            misfits[name] = np.abs(np.log(_size(x.yearly) / units[name] / usual))
+    common = np.argmin(sum(x.clip(max=np.log(_FAR)) for x in misfits.values()))
+    for name, x in misfits.items():
+        points[name] = units[name][common if x[common] < np.log(_FAR) else x.argmin()]
     return {name: float(f"{points[name]:.3g}") for name in series if name in points}
 
 

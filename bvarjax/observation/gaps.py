@@ -27,6 +27,8 @@ Box = Float[np.ndarray, "2 period series"]
 _MOST_CROWDED = 12
 # Series with more ties than this are drawn apart from the rest, which need few periods.
 _FEW_TIES = 8
+# A spell at a bound grows with each origin of a backtest, so its shapes are multiples of these.
+_ROOM_FOR_PERIODS, _ROOM_FOR_TURNS, _ROOM_FOR_CELLS = 64, 32, 256
 
 
 def _packed(
@@ -87,6 +89,17 @@ class GapBlock(eqx.Module):
         own, box = gaps[near][:, columns], box[:, near][..., columns].swapaxes(1, 2)
         walls = Walls.of(own.T, box, lags) if np.isfinite(box).any() else None
         return cls(columns, near, own, mean, variance, tied[0], tied[1], walls)
+
+    def roomy(self) -> "GapBlock":
+        """Add periods in which nothing is missing."""
+        if self.walls is None or self.ties is not None:
+            return self
+        others = np.setdiff1d(np.arange(self.near[0], self.near[-1]), self.near)
+        near = np.union1d(self.near, others[: -len(self.near) % _ROOM_FOR_PERIODS])
+        places, gaps = near.searchsorted(self.near), np.zeros((len(near), len(self.columns)), bool)
+        gaps[places] = self.missing
+        walls = self.walls.spread(places, len(near), _ROOM_FOR_TURNS)
+        return dataclasses.replace(self, near=near, missing=gaps, walls=walls)
 
     def inside(self, key: Key, state: Completed) -> Completed:
         """Put the censored values a little beyond their bounds.
@@ -192,6 +205,20 @@ class Gaps(Stage):
             blocks=tuple(dataclasses.replace(x, near=x.near + rows) for x in self.blocks),
             crowded=self.crowded + rows,
         )
+
+    def roomy(self) -> "Gaps":
+        if all(block.walls is None for block in self.blocks):
+            return self
+        more = (0, -len(self.cells[0]) % _ROOM_FOR_CELLS)
+        return dataclasses.replace(
+            self,
+            cells=(np.pad(self.cells[0], more), np.pad(self.cells[1], more)),
+            blocks=tuple(block.roomy() for block in self.blocks),
+            lifts=None if self.lifts is None else np.pad(self.lifts, more),
+        )
+
+    def trimmed(self, draws: Mapping[str, Any]) -> dict[str, Any]:
+        return {"imputed": draws["imputed"][..., : len(self.cells[0])]}
 
     def init(self, key: Key, values: Any) -> Completed:
         state = jnp.asarray(values)

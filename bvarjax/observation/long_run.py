@@ -91,6 +91,10 @@ class LongRunMeans(Spec):
     ) -> Float[np.ndarray, "chain draw #time series"]:
         """Return draws of some series' means in some of the sample's rows."""
 
+    def _describe(self) -> list[str]:
+        """Return lines for a fit's summary."""
+        return []
+
     def _with_lags(self, regressors: pd.DataFrame, lags: int) -> pd.DataFrame:
         """Move the `_regressors` to the end, each with its lags, which the VAR then needs."""
         check_known("regressor in `means`", self._regressors, list(regressors))

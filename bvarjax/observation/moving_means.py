@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from bvarjax.core.checks import check_known, check_positive, is_number, refuse
+from bvarjax.core.checks import check_known, check_positive, is_number, listing, refuse
 from bvarjax.core.spec import TABLE, FrozenTable
 from bvarjax.data.frames import as_label, as_texts
 from bvarjax.data.layout import Units
@@ -115,6 +115,13 @@ class MovingMeans(LongRunMeans):
         return dataclasses.replace(
             self, trends=trends, steps=steps, own=own, exact=exact, targets=kept(self.targets)
         )
+
+    def _describe(self) -> list[str]:
+        lines = [f"The trend {k!r} is shared by {listing(x, 6)}." for k, x in self.trends.items()]
+        if any(self.own.values()) if isinstance(self.own, Mapping) else self.own:
+            lines.append("Series return to means that drift slowly, and not to their averages.")
+        tied = f"Targets or surveys guide the means of {listing(self.targets, 4)}."
+        return lines + [tied] * bool(self.targets)
 
     def _knots(self, sample: Sample, treatment: Treatment) -> Knots:
         names, per_row = list(sample.data), Setting(sample, treatment, sample.data).per_row

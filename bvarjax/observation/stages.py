@@ -49,6 +49,14 @@ class Stage(eqx.Module):
     def padded(self, rows: int) -> Self:
         """Return the same stage, after so many rows that stand for no period."""
 
+    def roomy(self) -> Self:
+        """Return the same stage, in shapes that a longer sample is likely to share."""
+        return self
+
+    def trimmed(self, draws: Mapping[str, Any]) -> dict[str, Any]:
+        """Return those draws of the `roomy` stage that must be cut to this one's shapes."""
+        return {}
+
     @abstractmethod
     def init(self, key: Key, values: Any) -> Any:
         """Return a starting state. `values` are those of the observation."""
@@ -93,6 +101,12 @@ class Observation(eqx.Module):
     def padded(self, rows: int) -> "Observation":
         values = None if self.values is None else np.pad(self.values, ((rows, 0), (0, 0)))
         return Observation(values, tuple(stage.padded(rows) for stage in self.stages))
+
+    def roomy(self) -> "Observation":
+        return Observation(self.values, tuple(stage.roomy() for stage in self.stages))
+
+    def trimmed(self, draws: Mapping[str, Any]) -> dict[str, Any]:
+        return {**draws, **{k: x for stage in self.stages for k, x in stage.trimmed(draws).items()}}
 
     def with_values(self, values: Filled) -> "Observation":
         return Observation(values, self.stages) if self.stages else self

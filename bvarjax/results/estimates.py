@@ -244,6 +244,7 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
             f"({len(index) - self.model.order} periods after the lags){later}.",
             *self.sample.describe(),
             *self._treatment.describe(self.data),
+            *(self.model.means._describe() if self.model.means else ()),
             f"{run.chains} x {run.draws:,} draws{source} (seed={run.seed}).",
             self.convergence,
             roots.describe_roots(self.largest_roots),

@@ -173,6 +173,17 @@ def test_a_rolling_window_forgets_and_full_sample_standardising_is_explicit():
     )
 
 
+def test_a_model_in_the_datas_units_is_only_scored_in_standardised_ones():
+    levels = np.exp(DATA.cumsum() / DATA.std() / 100)
+    model = EXACT.with_values({"modelled": dict.fromkeys(levels, "log-diff")})
+    plain, once = (
+        bv.backtest(model, levels, "2019Q1", standardize_once=x, progress=False)
+        for x in (False, True)
+    )
+    np.testing.assert_allclose(once.log_score() - plain.log_score(), np.log(levels.std()).sum())
+    np.testing.assert_allclose(once.summary().rmsfe * levels.std().values, plain.summary().rmsfe)
+
+
 def test_vintages(tmp_path):
     for number, last in enumerate(["2018Q4", "2019Q1", "2019Q2", "2019Q4"]):
         vintage = DATA.loc[:last] + np.array([number, 0, 0])

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -95,7 +96,7 @@ def test_every_config_describes_a_model(path, csv):
     for table in [config.model | each for each in config.models.values()] or [config.model]:
         assert build_model(table).lags == table.get("lags", 1)
         if table:  # The papers' models must gain nothing from the recommended one.
-            assert build_model(table, lambda: bv.recommended(panel())) == build_model(table)
+            assert build_model(table, partial(bv.recommended, panel())) == build_model(table)
 
 
 @pytest.mark.slow
@@ -148,7 +149,9 @@ def test_a_config_takes_steady_states_and_a_foreign_block(csv, tmp_path):
         "[model.means]\nintervals = { cpi = [1.5, 2.5] }\n"
     )
     usual = bv.recommended(panel())
-    model = build_model(load_config(tmp_path / "run.toml", {}).model, lambda: usual)
+    model = build_model(
+        load_config(tmp_path / "run.toml", {}).model, partial(bv.recommended, panel())
+    )
     assert (model.means, model.foreign) == (bv.SteadyState({"cpi": (1.5, 2.5)}), ("gdp",))
     assert (model.prior, model.covariance) == (usual.prior, usual.covariance)
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -214,7 +215,7 @@ def test_which_models_get_which_rule(tmp_path):
     def rules(model, *flags):
         config = with_rules(load_config(files[0], {"model": model}), flags)
         return tied(
-            build_model(config.model, lambda: bv.recommended(data)), data, config
+            build_model(config.model, partial(bv.recommended, data)), data, config
         ).aggregation
 
     assert rules({"prior": "Horseshoe"}) == {"GDPC1": "growth"}

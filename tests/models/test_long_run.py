@@ -183,7 +183,6 @@ def test_villanis_steady_states(real_data):
         (lambda: MODEL.fit(sample().drop(columns="cpi"), exogenous="crisis"), "in `means`.*cpi"),
         (lambda: MODEL.fit(sample().drop(columns="gdp"), exogenous="crisis"), "in `foreign`.*gdp"),
         (lambda: MODEL.fit(sample(), exogenous="crisis", method="exact"), "no closed form"),
-        (lambda: bv.backtest(MODEL, sample(), "2005Q1", standardize_once=True), "data's units"),
         (lambda: bv.VAR(1, bv.Flat()).fit(sample(), 9, progress=False).long_run(), "with `means`"),
     ],
 )

@@ -1,6 +1,7 @@
 """The recommended model: how it is chosen, and that all the analysis works on its fits."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,7 @@ def test_spreads_are_related_to_their_parts():
 
 def test_a_config_takes_from_it_only_what_is_not_set():
     def built(**table):
-        return build_model(table, lambda: MODEL)
+        return build_model(table, partial(bv.recommended, DATA))
 
     assert built() == MODEL
     found = built(lags=2, covariance={"factors": 2})

@@ -56,11 +56,11 @@ def test_forecasts_are_in_the_users_units_and_survive_saving(pair, tmp_path):
     np.testing.assert_array_equal(bv.load(tmp_path / "fit.nc").forecast(6).draws, found.draws)
 
 
-def test_the_evidence_is_of_the_modelled_series_and_a_kernel_is_refused(pair):
+def test_the_evidence_is_of_the_modelled_series_and_a_kernel_takes_no_other_data(pair):
     evidence = MODEL.log_marginal_likelihood(KNOWN)
     assert evidence == pytest.approx(pair[1].log_marginal_likelihood, rel=1e-3)
-    with pytest.raises(bv.InputError, match="takes no `modelled`"):
-        MODEL.kernel(KNOWN)
+    with pytest.raises(bv.InputError, match="`modelled` and `bounds` made"):
+        MODEL.kernel(KNOWN).with_data(KNOWN.to_numpy())
 
 
 def test_ragged_rows():

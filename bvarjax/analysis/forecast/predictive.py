@@ -32,22 +32,25 @@ class Mixture(NamedTuple):
     Attributes:
         logged: The series of whose logarithm it is the law.
         ends: The bounds of the series. An outcome at or beyond one has the chance of being so.
+        units: The centres and scales by which outcomes are standardised, where the law is not.
     """
 
     mean: Float[np.ndarray, "draw series"]
     structure: Structure
     logged: Bool[np.ndarray, " series"] | None = None
     ends: Float[np.ndarray, "2 series"] | None = None
+    units: Float[np.ndarray, "2 series"] | None = None
 
     @property
     def is_normal(self) -> bool:
         """Whether each draw's law is normal in the series' own units."""
-        return self.logged is None and self.ends is None
+        return self.logged is None and self.ends is None and self.units is None
 
     def _log_densities(
         self, outcome: Float[np.ndarray, " series"], series: list[int]
     ) -> Float[np.ndarray, " draw"]:
-        sides = np.zeros(len(outcome))
+        centre, scale = (0, np.ones(len(outcome))) if self.units is None else self.units
+        outcome, sides = centre + scale * outcome, np.zeros(len(outcome))
         if self.ends is not None:
             slack = ROUNDING * np.abs(outcome)
             sides = 1.0 * (outcome - slack <= self.ends[0]) - (outcome + slack >= self.ends[1])
@@ -61,7 +64,7 @@ class Mixture(NamedTuple):
             jacobian = (outcome * self.logged)[series[:free]].sum()
         white = np.linalg.solve(root, (outcome - self.mean)[:, series, None])[..., 0]
         logs = np.log(np.diagonal(root, axis1=1, axis2=2) * np.sqrt(2 * np.pi)) + white**2 / 2
-        found = -logs[:, :free].sum(axis=1) - jacobian
+        found = -logs[:, :free].sum(axis=1) - jacobian + np.log(scale[series[:free]]).sum()
         if free == len(series):
             return found
         from scipy.special import log_ndtr

@@ -49,7 +49,8 @@ def _estimation(fit: Estimates, ahead: Projections) -> Verdict:
         "exact": "The estimates are exact",
         "variational": "The estimates are approximate, so the ranges may be too narrow",
     }.get(fit.settings.method, "The estimation converged for every series")
-    return Verdict(f"{done}. The forecast assumes that past patterns hold.", True)
+    checked = "The checks found nothing implausible in the headline forecasts"
+    return Verdict(f"{checked}. {done}. The forecast assumes that past patterns hold.", True)
 
 
 def _shown_cautions(view: View) -> list[str]:

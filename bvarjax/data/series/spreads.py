@@ -1,13 +1,14 @@
-"""Find spreads: series whose change is a weighted sum of two other series' values.
+"""Find spreads: series whose value or change is a weighted sum of two other series' values.
 
-A yield spread beside the changes of its two yields is the usual case.
+A yield spread beside its two yields, or beside their changes, is the usual case.
 """
 
 import numpy as np
 import pandas as pd
 
-# The two series must explain this share of the variance of the spread's changes.
-_EXPLAINED = 0.99
+# The two series must explain this share of the variance of the spread's changes, or of its values.
+# Values that merely share a trend come close to the first.
+_OF_CHANGES, _OF_VALUES = 0.99, 0.9995
 _FEWEST_ROWS = 30
 # The most triples that are tried.
 _TRIPLES = 30_000_000
@@ -31,7 +32,10 @@ def spread_groups(data: pd.DataFrame) -> list[list[str]]:
         return []
     values, moves = (_unit(table[names].iloc[rows]) for table in (data, changes))
     between, links = values.T @ values, np.zeros((len(names),) * 2, bool)
-    for spread, alone in enumerate(moves.T @ values):
+    cases = [(_OF_CHANGES, moves.T @ values), (_OF_VALUES, between.copy())]
+    for spread, alone, needed in (
+        (i, x, share) for share, rows in cases for i, x in enumerate(rows)
+    ):
         alone[spread] = 0
         first = np.argsort(-np.abs(alone))[: max(1, _TRIPLES // len(names) ** 2)]
         left = 1 - between[first] ** 2
@@ -41,9 +45,9 @@ def spread_groups(data: pd.DataFrame) -> list[list[str]]:
         gains[:, spread] = gains[first == spread] = 0
         explained = alone[first, None] ** 2 + gains
         one, other = np.unravel_index(explained.argmax(), explained.shape)
-        if explained[one, other] > _EXPLAINED:
+        if explained[one, other] > needed:
             links[spread, first[one]] = True
-            links[spread, other] |= alone[first[one]] ** 2 <= _EXPLAINED
+            links[spread, other] |= alone[first[one]] ** 2 <= needed
     count, labels = connected_components(links, directed=False)
     groups = [list(names[labels == label]) for label in range(count)]
     return [group for group in groups if len(group) > 1]

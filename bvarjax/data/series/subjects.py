@@ -20,6 +20,8 @@ KINDS = [
     *(ACTIVITY, PRICE, WAGE, INTEREST, UNEMPLOYMENT, COMMODITY),
     *(MONEY, EXCHANGE, ASSET, SPREAD, TURNOVER, OTHER),
 ]
+# The rank of yields and lending rates, after those of policy rates and other short ones.
+LONG_RATE = 2
 HEADLINE = (ACTIVITY, PRICE, UNEMPLOYMENT, INTEREST)
 
 

@@ -71,6 +71,20 @@ class Walls(eqx.Module):
             counts[series, turn] += 1
         return cls(box[0], box[1], heights, owners, int(counts.max()))
 
+    def spread(self, places: Int[np.ndarray, " period"], periods: int, room: int) -> "Walls":
+        """Put the periods at these `places` among more, and fill the turns and their tents up to a
+        multiple of `room`. Nothing moves in what is added."""
+
+        def wider(values: Any, fill: float, turns: int = 0) -> Any:
+            found = np.full((*values.shape[:-1], periods), fill, values.dtype)
+            found[..., places] = values
+            return np.pad(found, ((0, 0), (0, turns), (0, 0))) if turns else found
+
+        turns = -self.heights.shape[1] % room
+        box = wider(self.low, -np.inf), wider(self.high, np.inf)
+        tents = wider(self.heights, 0, turns), wider(self.owners, 0, turns)
+        return Walls(*box, *tents, self.count + -self.count % room)
+
     def around(self, values: Float[Array, "*incomplete period"]) -> "Walls":
         """Return the walls of a change to these values."""
         return Walls(self.low - values, self.high - values, self.heights, self.owners, self.count)
