@@ -151,11 +151,12 @@ def is_fraction(rate: pd.Series) -> bool:
     return bool(rate.abs().max() < _FRACTION)
 
 
-def _floor_of(rate: pd.Series, a_year: int, is_short: bool) -> float | None:
+def _floor_of(rate: pd.Series, a_year: int, is_short: bool) -> Any:
     """Return the floor that a short interest rate has lain on, or zero if it was never below."""
     size = 400 if is_fraction(rate) else 1  # A fraction may be for a quarter, so ask more of it.
     if is_short and (found := lower_bound(size * rate, a_year)) is not None:
-        return round(found / size, 8)
+        bottom, top = (round(x / size, 8) for x in found)
+        return (bottom, top) if bottom < top else top
     return 0.0 if rate.min() > 0 else None
 
 
@@ -170,6 +171,6 @@ def floors(
         if is_rate and code == 1 and name not in sample.aggregates:
             levels = _published(frame[name], source)
             floor = _floor_of(levels, a_year, subject.rank[0] != kinds.LONG_RATE)
-            if floor is not None and (levels > floor).sum() >= 2 * MIN_PERIODS + a_year:
+            if floor is not None and (levels > np.max(floor)).sum() >= 2 * MIN_PERIODS + a_year:
                 bounds[name] = (floor, None)
     return bounds

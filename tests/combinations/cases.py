@@ -49,7 +49,7 @@ OPTIONS = {
     "outliers": {"outliers": "auto"},
     "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
     "moving": {"means": bv.MovingMeans({"shared": {"gdp": 1, "cpi": 20}})},
-    "bounds": {"bounds": {"cpi": (-35, None)}},
+    "bounds": {"bounds": {"cpi": ((-60, -35), None)}},
     "foreign": {"foreign": "gdp"},
     "unstandardised": {"standardize": False},
 }

@@ -161,7 +161,7 @@ def test_a_case_works_in_every_way(case, check, tmp_path):
 
     if "kernel" in case:
         complete = newer.interpolate(limit_direction="both")
-        kernel = replace(model, aggregation=None, modelled=None, bounds=None).kernel(
+        kernel = replace(model, aggregation=None).kernel(
             complete, exogenous=exogenous, dtype="float32"
         )
         key = jax.random.key(0)

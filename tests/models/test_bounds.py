@@ -157,10 +157,44 @@ def test_a_bound_that_was_never_reached_only_cuts_the_forecasts():
     np.testing.assert_array_equal(ours.forecast(20).draws, wanted.clip([3, -np.inf], [9, np.inf]))
 
 
+def test_values_at_a_bound_with_a_band_lie_evenly_in_it(fit, tmp_path):
+    model = replace(MODEL, bounds={"FEDFUNDS": ((1.1, BOUND), None)})
+    assert eval(repr(model), vars(bv)) == model
+    quick_fit(model, DATA[:"2003Q2"], draws=1500, chains=1).save(tmp_path / "fit.nc")
+    banded = bv.load(tmp_path / "fit.nc")
+    found, plain = rates(banded.forecast(4)), rates(fit.forecast(4))
+    np.testing.assert_allclose(found[plain > BOUND], plain[plain > BOUND])
+    inside = np.quantile(found[plain == BOUND], [0, 0.25, 0.5, 1])
+    np.testing.assert_allclose(inside, [1.1, 1.2, 1.3, BOUND], atol=0.01)
+    outcome = DATA.loc["2003Q3", ["FEDFUNDS"]].to_numpy()
+    ours, theirs = (x.predictive_mixtures([1], ["FEDFUNDS"])[0] for x in (banded, fit))
+    gain = ours.log_density(outcome, [0]) - theirs.log_density(outcome, [0])
+    assert gain == pytest.approx(-np.log(0.4))
+
+    def held(fit, level):
+        return fit.forecast(4, conditions={"FEDFUNDS": [level] * 2}, condition_units="levels")
+
+    np.testing.assert_allclose(rates(held(banded, 1.2))[:, :2], 1.2)
+    np.testing.assert_allclose(held(banded, 1.2).draws[..., 0], held(fit, BOUND).draws[..., 0])
+    with pytest.raises(bv.InputError, match=r"give it the level 1\.1"):
+        held(banded, 1)
+
+
+@pytest.mark.slow
+def test_a_backtest_at_the_bound_agrees_with_a_fit(fit):
+    """Its origins have room for more censored values, which must change nothing."""
+    options = {"end": "2003Q3", "draws": 1500, "units": "levels", "progress": False}
+    (found,) = bv.backtest({"ours": MODEL}, DATA, "2003Q3", (1, 6), **options).predictions.values()
+    (found,), wanted = found.values(), rates(fit.forecast(6))[:, [0, 5]]
+    np.testing.assert_allclose(
+        (found.draws[..., 1] == BOUND).mean(axis=0), (wanted == BOUND).mean(axis=0), atol=0.05
+    )
+
+
 def test_a_rates_floor_is_found():
     rate = LEVELS["FEDFUNDS"]  # From 2009 to 2015, its quarters lay between 0.07 and 0.2.
-    assert lower_bound(rate, 4) == 0.2
-    assert lower_bound(rate - 0.75, 4) == -0.55
+    assert lower_bound(rate, 4) == (0, 0.2)
+    assert lower_bound(rate - 0.75, 4) == (-0.75, -0.55)
     assert lower_bound(rate[:"2007"], 4) is None
     assert lower_bound(pd.Series([3, 2, 0.1, 2, 3, 0.2, 1]), 4) is None
 
@@ -170,6 +204,7 @@ def test_a_rates_floor_is_found():
     [
         ({"bounds": {"FEDFUNDS": (1, 0)}}, DATA, {}, "a lower and a higher number"),
         ({"bounds": {"FEDFUNDS": 0.25}}, DATA, {}, "a lower and a higher number"),
+        ({"bounds": {"FEDFUNDS": ((1, 0), None)}}, DATA, {}, "a lower and a higher number"),
         ({"bounds": {"FFR": (0, None)}}, DATA, {}, "series in `bounds`"),
         ({"bounds": {"FEDFUNDS": (25, None)}}, DATA, {}, "Only 0 values"),
         ({}, bv.declare(LEVELS, "diff"), {}, "came as changes"),

@@ -31,14 +31,15 @@ class Mixture(NamedTuple):
 
     Attributes:
         logged: The series of whose logarithm it is the law.
-        ends: The bounds of the series. An outcome at or beyond one has the chance of being so.
+        ends: The bounds of the series, and the bottoms of their bands. An outcome at or beyond a
+            bound has the chance of being so, spread evenly over the band if there is one.
         units: The centres and scales by which outcomes are standardised, where the law is not.
     """
 
     mean: Float[np.ndarray, "draw series"]
     structure: Structure
     logged: Bool[np.ndarray, " series"] | None = None
-    ends: Float[np.ndarray, "2 series"] | None = None
+    ends: Float[np.ndarray, "3 series"] | None = None
     units: Float[np.ndarray, "2 series"] | None = None
 
     @property
@@ -50,11 +51,13 @@ class Mixture(NamedTuple):
         self, outcome: Float[np.ndarray, " series"], series: list[int]
     ) -> Float[np.ndarray, " draw"]:
         centre, scale = (0, np.ones(len(outcome))) if self.units is None else self.units
-        outcome, sides = centre + scale * outcome, np.zeros(len(outcome))
+        outcome, sides, spread = centre + scale * outcome, np.zeros(len(outcome)), 0.0
         if self.ends is not None:
             slack = ROUNDING * np.abs(outcome)
             sides = 1.0 * (outcome - slack <= self.ends[0]) - (outcome + slack >= self.ends[1])
-            outcome = outcome.clip(*self.ends)
+            outcome = outcome.clip(*self.ends[:2])
+            banded = [x for x in series if sides[x] > 0 and self.ends[-1, x] < self.ends[0, x]]
+            spread = np.log((self.ends[0, banded] - self.ends[-1, banded]) / scale[banded]).sum()
         series, free = sorted(series, key=lambda x: sides[x] != 0), (sides[series] == 0).sum()
         root, jacobian = self.structure.select(series).roots()[:, 0], 0.0
         if self.logged is not None:
@@ -72,7 +75,7 @@ class Mixture(NamedTuple):
         # Given the others, several censored series are taken as independent.
         own = root[:, free:, free:]
         distances = (own @ white[:, free:, None])[..., 0] / np.linalg.norm(own, axis=2)
-        return found + log_ndtr(sides[series[free:]] * distances).sum(axis=1)
+        return found - spread + log_ndtr(sides[series[free:]] * distances).sum(axis=1)
 
     def log_density(self, outcome: Float[np.ndarray, " series"], series: list[int]) -> float:
         from scipy.special import logsumexp

@@ -18,7 +18,7 @@ from bvarjax.data.sample.hazards import MIN_PERIODS, check_fittable, check_size,
 from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.seasonality import strongly_seasonal
 from bvarjax.data.sample.ties import Tie, level_ties
-from bvarjax.data.series.bounds import ROUNDING, as_fitted, bounded_code, level_ends
+from bvarjax.data.series.bounds import ROUNDING, as_fitted, bounded_code, flattened, level_ends
 from bvarjax.data.series.recoding import describe_recoding, recoded
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.periods import describe_frequency, months_in
@@ -270,7 +270,7 @@ def select_sample(
     """
     frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
-    source = replace(Source.of(data), bounds={k: list(x) for k, x in (bounds or {}).items()})
+    source = replace(Source.of(data), bounds=flattened(bounds))
     wanted = {**source.codes, **(codes or {})}
     levels = {x: bounded_code(x, wanted.get(x, 1), source) for x in source.bounds if x in frame}
     frame, source = recoded(frame, source, {**(codes or {}), **levels})

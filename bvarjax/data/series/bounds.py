@@ -22,25 +22,33 @@ _UNDIFFERENCED = {1: 1, 2: 1, 4: 4, 5: 4}
 _HIGHEST_FLOOR, _BAND = 0.55, 0.2
 
 
+def _as_ends(name: str, pair: Any) -> tuple[Any, float | None]:
+    low, high = ends if len(ends := as_listed(pair)) == 2 else (None, None)
+    band = [x for x in as_listed(low) if x is not None and x != -np.inf]
+    numbers = band + [high] * (high is not None and high != np.inf)
+    is_pair = numbers and len(band) < 3 and all(map(is_number, numbers))
+    if not is_pair or sorted(set(numbers)) != numbers:
+        refuse(f"bounds[{name!r}]", pair, "a lower and a higher number, or one of them and None")
+    low = tuple(map(float, band)) if len(band) == 2 else float(band[0]) if band else None
+    return low, float(high) if len(numbers) > len(band) else None
+
+
 def as_bounds(given: Any) -> FrozenTable | None:
-    """Check a model's `bounds`. An open end is None, or infinite where a file has no None."""
+    """Check a model's `bounds`. An open end is None, or infinite where a file has no None.
+
+    A lower end may be a band, in which a censored value lies anywhere.
+    """
     if not isinstance(given, Mapping | None):
         refuse("bounds", given, 'two ends by series, like {"FEDFUNDS": (0.25, None)}')
-    found = FrozenTable()
-    for name, pair in (given or {}).items():
-        ends = as_listed(pair)
-        if len(ends) == 2:
-            ends = tuple(
-                None if x == far else x for x, far in zip(ends, (-np.inf, np.inf), strict=True)
-            )
-        numbers = [x for x in ends if x is not None]
-        is_pair = len(ends) == 2 and numbers and all(map(is_number, numbers))
-        if not is_pair or sorted(set(numbers)) != numbers:
-            refuse(
-                f"bounds[{name!r}]", pair, "a lower and a higher number, or one of them and None"
-            )
-        found[str(name)] = tuple(None if x is None else float(x) for x in ends)
-    return found or None
+    return FrozenTable({str(k): _as_ends(k, x) for k, x in (given or {}).items()}) or None
+
+
+def flattened(bounds: Mapping[str, Any] | None) -> dict[str, list[float | None]]:
+    """Return a model's `bounds` as a `Source` holds them."""
+    return {
+        name: [low[1], high, low[0]] if isinstance(low, tuple) else [low, high]
+        for name, (low, high) in (bounds or {}).items()
+    }
 
 
 def bounded_code(name: str, code: int, source: Source) -> int:
@@ -59,8 +67,13 @@ def bounded_code(name: str, code: int, source: Source) -> int:
 
 def level_ends(name: str, source: Source) -> Float[np.ndarray, " 2"]:
     """Return a series' bounds, which are infinite where it has none."""
-    low, high = source.bounds.get(name, (None, None))
+    low, high = source.bounds.get(name, (None, None))[:2]
     return np.array([-np.inf if low is None else low, np.inf if high is None else high])
+
+
+def lowest_level(name: str, source: Source) -> float:
+    """Return the bottom of a series' band, or else its lower bound."""
+    return float([level_ends(name, source)[0], *source.bounds.get(name, ())[2:]][-1] or 0)
 
 
 def as_fitted(
@@ -76,12 +89,12 @@ def as_fitted(
         return own.scale * (np.log(np.maximum(levels, 0)) if own.code == 4 else levels)
 
 
-def lower_bound(rate: pd.Series, a_year: int) -> float | None:
-    """Return the floor on which an interest rate in per cent has lain, or None if it has not.
+def lower_bound(rate: pd.Series, a_year: int) -> tuple[float, float] | None:
+    """Return the band in which an interest rate in per cent has lain, or None if it has not.
 
-    A floor is a band of 0.2 points above the lowest value, which must be near zero or below it. The
-    rate must have stayed there for half a year. The bound is the highest value in the band, rounded
-    up to 0.05, so that all of them count as censored.
+    It holds the values within 0.2 points of the lowest, which must be near zero or below it. The
+    rate must have stayed there for half a year. Its ends are multiples of 0.05, with some room
+    below, but none below zero for a rate that was never there.
     """
     values = rate.dropna()
     if not values.min() <= _HIGHEST_FLOOR:
@@ -89,4 +102,6 @@ def lower_bound(rate: pd.Series, a_year: int) -> float | None:
     inside = values <= values.min() + _BAND + ROUNDING
     if inside.groupby((~inside).cumsum()).sum().max() < max(a_year // 2, 2) or inside.mean() > 0.8:
         return None
-    return float(np.ceil(values[inside].max() * 20 - ROUNDING) / 20) + 0.0
+    top = float(np.ceil(values[inside].max() * 20 - ROUNDING) / 20) + 0.0
+    bottom = float(np.floor(values.min() * 20 - 1 + ROUNDING) / 20)
+    return (max(bottom, 0.0) if values.min() >= 0 else bottom), top

@@ -53,6 +53,7 @@ class Source:
         given: For each series that a model recoded, the code and the scale of the user's column,
             and whether that was "raw", "coded" or "declared".
         bounds: The lower and the upper bound that a model gave a series' level, or None for each.
+            A third number is the bottom of the band in which values at the lower bound lie.
     """
 
     levels: pd.DataFrame | None = None

@@ -19,7 +19,7 @@ from bvarjax.data.future_paths import Between, as_path, as_range, by_series
 from bvarjax.data.sample.aggregates import Aggregate
 from bvarjax.data.sample.regressors import as_exogenous
 from bvarjax.data.sample.sample import Sample
-from bvarjax.data.series.bounds import ROUNDING, as_fitted, level_ends
+from bvarjax.data.series.bounds import ROUNDING, as_fitted, level_ends, lowest_level
 from bvarjax.data.series.levels import Paths
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.business import stepped
@@ -146,15 +146,24 @@ class Imposed:
         own, (low, high) = self.modelled, levels
         least, most = level_ends(self.name, own.source)
         slack = ROUNDING * own.levels.published.abs().median()
-        for past, bound in ((high[high < least - slack], least), (low[low > most + slack], most)):
+        bottom = lowest_level(self.name, own.source)
+        for past, bound in ((high[high < bottom - slack], bottom), (low[low > most + slack], most)):
             if len(past):
                 raise InputError(
                     f"The conditions take {self.name!r} to {past[0]:g}, which is past its bound. "
                     f"To hold it at the bound, give it the level {bound:g}."
                 )
         low = np.where(low <= least + slack, -np.inf, low)
-        high = np.where(high >= most - slack, np.inf, high)
+        high = np.where(high >= most - slack, np.inf, np.maximum(high, least))
         return as_fitted(np.stack([low, high]), own.history, own.source)
+
+    def held(self, paths: Paths) -> Paths:
+        """Return censored paths that meet the conditions which lie in a band."""
+        if self._levels is None:
+            return paths
+        own, rows, paths = self.modelled, self.ends - self.horizon - 1, paths.copy()
+        paths[..., rows] = paths[..., rows].clip(*as_fitted(self._levels, own.history, own.source))
+        return paths
 
     def measure(self, series: int, since: int) -> Measure:
         """The steps from `since` on may move. A series in logs is conditioned in logs, in which

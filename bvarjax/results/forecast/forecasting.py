@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -119,9 +120,15 @@ class ForecastViews(IdentifyingViews):
         return forecast._as_given()
 
     def _labelled(
-        self, paths: Float[np.ndarray, "chain draw row series"], horizon: int
+        self,
+        paths: Float[np.ndarray, "chain draw row series"],
+        horizon: int,
+        imposed: Sequence[Imposed] = (),
     ) -> Forecast:
         paths = censored(paths, self.sample, horizon)
+        for one in imposed:
+            place = self.data.columns.get_loc(one.name)
+            paths[..., place] = one.held(paths[..., place])
         forecast = Forecast.of(paths, self.sample.history, horizon, self._marked)
         return dataclasses.replace(
             forecast, source=self.sample.source, aggregates=self.sample.aggregates
@@ -169,7 +176,7 @@ class ForecastViews(IdentifyingViews):
         plausibility: float,
         drivers: list[str],
     ) -> Forecast:
-        forecast, tables, lines = self._labelled(paths, len(baseline.dates)), [], []
+        forecast, tables, lines = self._labelled(paths, len(baseline.dates), imposed), [], []
         for one in imposed:
             place = self.data.columns.get_loc(one.name)
             tables.append(one.table(baseline.paths.values[..., place]))
