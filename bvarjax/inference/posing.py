@@ -45,7 +45,7 @@ def _regression(
         *(treatment, units, centred),
         lags=int(model.lags),
         components=int(model.components),
-        own_lag_sd=model.own_lag_sd,
+        own_lag_sd=model._own_lag_sds(sample),
         related=tuple(group for group in related if len(group) > 1),
         followers=_places("followers", model.followers, sample),
         leaves_out=leaves_out,

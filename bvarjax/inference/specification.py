@@ -2,11 +2,13 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from bvarjax.core import limits
 from bvarjax.core.abilities import CountsCells, SkipsPeriods
@@ -42,6 +44,14 @@ from bvarjax.priors.prior import IndependentPrior, Prior
 from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
 
+_OWN_LAG_SD = 0.4
+
+
+def _as_sds(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    return FrozenTable({str(name): sd for name, sd in given.items()}) or _OWN_LAG_SD
+
 
 def _as_names(names: Any) -> tuple[str, ...] | bool:
     return (names or ()) if isinstance(names, bool) else as_texts(names)
@@ -64,7 +74,8 @@ class Specification(Spec):
         dummies: Periods that each get a dummy: "2020Q2", a span "2020Q2..2020Q4", or "2008Q4.."
             for a step that lasts.
         own_lags: The lags of each series in its own equation, if more than `lags`.
-        own_lag_sd: Those further lags are normal a priori, with an SD of this over the lag.
+        own_lag_sd: Those further lags are normal a priori, with an SD of this over the lag. Give
+            one number, or some by series.
         components: So many principal components of the last period are regressors too.
         related: Groups of series whose lags belong in each other's equations. A global-local
             prior gives those lags a normal prior, in place of selecting among them.
@@ -97,7 +108,9 @@ class Specification(Spec):
     seasonal: bool = eqx.field(default=False, kw_only=True)
     dummies: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
     own_lags: int | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
-    own_lag_sd: float = eqx.field(default=0.4, kw_only=True, metadata=OPTIONAL)
+    own_lag_sd: float | FrozenTable = eqx.field(
+        default=_OWN_LAG_SD, kw_only=True, converter=_as_sds, metadata=OPTIONAL | TABLE
+    )
     components: int = eqx.field(default=0, kw_only=True, metadata=OPTIONAL)
     related: tuple[tuple[str, ...], ...] = eqx.field(
         default=(), kw_only=True, converter=_as_groups, metadata=OPTIONAL
@@ -147,7 +160,9 @@ class Specification(Spec):
         engine_for(self.prior, self.covariance)
         if self.own_lags is not None:
             check_integer("own_lags", self.own_lags, 1, limits.LAGS)
-        check_positive("own_lag_sd", self.own_lag_sd)
+        sds = self.own_lag_sd
+        for sd in sds.values() if isinstance(sds, Mapping) else [sds]:
+            check_positive("own_lag_sd", sd)
         check_integer("components", self.components, 0)
         check_choice("outliers", self.outliers, ["keep", "auto"])
         check_choice("late_starts", self.late_starts, ["sample", "join"])
@@ -292,6 +307,12 @@ class Specification(Spec):
         joined = tuple(dict.fromkeys([*(self.differences or ()), *changes]))
         return dataclasses.replace(self, differences=joined)
 
+    def _own_lag_sds(self, sample: Sample) -> Float[np.ndarray, " series"]:
+        names, sds = list(sample.data), self.own_lag_sd
+        given = sds if isinstance(sds, Mapping) else dict.fromkeys(names, sds)
+        check_known("series in `own_lag_sd`", given, [*names, *sample.dropped_series])
+        return np.array([given.get(name, _OWN_LAG_SD) for name in names], float)
+
     def extra_regressors(self, sample: Sample, ahead: int) -> pd.DataFrame:
         """Return the regressors that are not lags, for the fitted periods and `ahead` more."""
         return self._regressors(sample, ahead).iloc[self.order :]
@@ -331,8 +352,12 @@ class Specification(Spec):
             differences = tuple(name for name in differences if name not in names)
         related = tuple(tuple(x for x in group if x not in names) for group in self.related)
         rules = {k: x for k, x in (self.aggregation or {}).items() if k not in names}
+        sds: Any = self.own_lag_sd
+        if isinstance(sds, Mapping):
+            sds = {k: x for k, x in sds.items() if k not in names}
         return dataclasses.replace(
             self,
+            own_lag_sd=sds,
             modelled=as_modelled(
                 {k: x for k, x in (self.modelled or {}).items() if k not in names}
             ),

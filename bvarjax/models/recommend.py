@@ -8,6 +8,7 @@ import pandas as pd
 
 from bvarjax.core.checks import check_choice, check_flag, refuse
 from bvarjax.core.errors import DataWarning
+from bvarjax.core.spec import FrozenTable
 from bvarjax.core.warn import silenced
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.sample.aggregates import as_rules, usual_rules
@@ -24,7 +25,7 @@ from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.methods import Method
 from bvarjax.models.handling import floors, is_steady, to_difference, transformations, with_kinds
 from bvarjax.models.model import VAR
-from bvarjax.models.trend_choice import as_seen, usual_means
+from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 
 # Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
@@ -35,6 +36,8 @@ _LARGE = 40
 _CROWDED, _PERIODS_PER_FACTOR = 150, 35
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
+# The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
+_PRICE_LAG_SD = 0.12
 # The arguments of `recommended` that overrule its choices, and that no model takes.
 ADVICE = ("trends", "long_run", "kinds")
 
@@ -117,16 +120,20 @@ def recommended(
     if is_rough:
         return VAR(lags, prior, covariance, **options)
     limits = floors(frame, given, found, chosen) | dict(bounds or {})
+    seen = as_seen(selected, found, levels)
+    means = usual_means(seen, selected, long_run) if trends else None
+    shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
     return VAR(
         lags,
         prior,
         covariance,
+        own_lag_sd=FrozenTable({x: _PRICE_LAG_SD for x in shared if not seen[x].is_rate}),
         own_lags=own_lags if own_lags > lags else None,
         outliers="auto",
         late_starts="join",
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in rules and series > _LARGE),
-        means=usual_means(as_seen(selected, found, levels), selected, long_run) if trends else None,
+        means=means,
         bounds=as_bounds({k: x for k, x in limits.items() if x is not None and x is not False}),
         **options,
     )

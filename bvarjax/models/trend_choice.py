@@ -13,15 +13,15 @@ from bvarjax.data.series.levels import Levels
 from bvarjax.data.series.subjects import INTEREST, Subject
 from bvarjax.models.handling import is_fraction
 from bvarjax.observation.long_run import as_interval
-from bvarjax.observation.moving_means import MovingMeans
+from bvarjax.observation.moving_means import USUAL_DRIFT, MovingMeans
 
 INFLATION, REAL_RATE = "inflation", "real rate"
 # Shorter samples, in years, cannot tell a trend from a cycle.
 _FEWEST_YEARS = 10
 # The yearly steps of the shared trends, in SDs of their series' yearly averages.
 _STEPS = {INFLATION: 0.25, REAL_RATE: 0.14}
-# A series' own drift over ten years, in its SDs.
-_OWN = {"price": 0.1, "rate": 0.1, "apart": 0.6, "level": 0.35, "growth": 0.35}
+# The own drift of a series that shares a trend, and of one that is apart from the others in it.
+_SHARING, _APART = 0.1, 0.6
 # Inflation in per cent a year is about this far from zero, or this share of an interest rate.
 _USUAL_INFLATION, _OF_A_RATE = 3.5, 0.7
 # One series' inflation is within this factor of the usual.
@@ -125,10 +125,10 @@ def _in_points(series: Mapping[str, Modelled], loadings: Mapping[str, float]) ->
 
 def _own_share(series: Modelled, is_shared: bool, is_apart: bool) -> float:
     if is_shared:
-        return _OWN["apart" if is_apart else "rate" if series.is_rate else "price"]
+        return _APART if is_apart else _SHARING
     if series.is_overdifferenced or (series.is_differenced and not series.is_growth):
         return 0
-    return _OWN["growth" if series.is_growth else "level"]
+    return USUAL_DRIFT
 
 
 def _as_fitted(name: str, series: Modelled, figures: Any) -> Any:
@@ -203,4 +203,5 @@ def usual_means(
             sds = [series[x].yearly.std() / abs(members[x]) for x in members]
             steps[name] = float(f"{_STEPS.get(name, _STEPS[INFLATION]) * np.nanmedian(sds):.2g}")
     own = {name: _own_share(x, name in loadings, name in apart) for name, x in series.items()}
-    return MovingMeans(trends, steps=steps, own=own, targets=targets)
+    own = {name: x for name, x in own.items() if x != USUAL_DRIFT}
+    return MovingMeans(trends, steps=steps, own=own or USUAL_DRIFT, targets=targets)

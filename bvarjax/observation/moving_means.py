@@ -22,7 +22,8 @@ from bvarjax.observation.stages import Stage
 
 # In SDs of a series: the prior SD of its newest mean, and the usual yearly step of a shared trend.
 _LEVEL_SD, _SHARED_STEP = 2.0, 0.2
-_OWN = 0.2
+# A series' own drift over ten years, likewise.
+USUAL_DRIFT = 0.35
 
 
 def _table(name: str, given: Any, example: str) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class MovingMeans(LongRunMeans):
         default=FrozenTable(), kw_only=True, converter=_as_steps, metadata=TABLE
     )
     own: float | FrozenTable = eqx.field(
-        default=_OWN, kw_only=True, converter=_as_own, metadata=TABLE
+        default=USUAL_DRIFT, kw_only=True, converter=_as_own, metadata=TABLE
     )
     exact: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
     targets: FrozenTable = eqx.field(
@@ -118,8 +119,7 @@ class MovingMeans(LongRunMeans):
 
     def _describe(self) -> list[str]:
         lines = [f"The trend {k!r} is shared by {listing(x, 6)}." for k, x in self.trends.items()]
-        if any(self.own.values()) if isinstance(self.own, Mapping) else self.own:
-            lines.append("Series return to means that drift slowly, and not to their averages.")
+        lines.append("Forecasts head for the series' latest means, and not for their averages.")
         tied = f"Targets or surveys guide the means of {listing(self.targets, 4)}."
         return lines + [tied] * bool(self.targets)
 
@@ -127,7 +127,9 @@ class MovingMeans(LongRunMeans):
         names, per_row = list(sample.data), Setting(sample, treatment, sample.data).per_row
         loadings = [[own.get(name, 0) for name in names] for own in self.trends.values()]
         given = self.own if isinstance(self.own, Mapping) else dict.fromkeys(names, self.own)
-        shares = np.array([given.get(name, _OWN) * (name not in self.exact) for name in names])
+        shares = np.array(
+            [given.get(name, USUAL_DRIFT) * (name not in self.exact) for name in names]
+        )
         steps = shares * np.nanstd(treatment.ordinary, axis=0, ddof=1) * (RATIO / 10) ** 0.5
         by_row = np.reshape(loadings, (-1, len(names))) / per_row.to_numpy()
         return Knots(rows_a_year(sample.data.index), by_row, steps)

@@ -41,7 +41,7 @@ class Design(eqx.Module):
     shifts: Float[Array, "period series"] | None = None
     # Each equation's further own lags, and their prior SDs.
     own: Float[Array, "own time series"] | None = None
-    own_sds: Float[Array, " own"] | None = None
+    own_sds: Float[Array, "own series"] | None = None
     # The periods that have a likelihood, or else the single values. Other periods' rows are zeros.
     kept: Bool[Array, " time"] | None = None
     counted: Bool[Array, "time series"] | None = None

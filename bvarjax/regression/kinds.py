@@ -65,7 +65,7 @@ class TreatedLags(Regression):
     shifts: Values
     # Over the periods after the lags. None if the model never leaves a value out.
     counted: Bool[np.ndarray, "time series"] | None
-    own_sds: Float[np.ndarray, " own"]
+    own_sds: Float[np.ndarray, "own series"]
     # The residual variance of each series' own autoregression, on its ordinary values.
     variances: Float[np.ndarray, " series"]
     # Whether single values can be left out, and not only whole periods.
@@ -80,7 +80,7 @@ class TreatedLags(Regression):
         *,
         lags: int,
         components: int,
-        own_lag_sd: float,
+        own_lag_sd: Float[np.ndarray, " series"],
         related: tuple[tuple[int, ...], ...],
         followers: tuple[int, ...],
         leaves_out: bool,
@@ -107,7 +107,7 @@ class TreatedLags(Regression):
             terms,
             shifts,
             treatment.counted[layout.lags :] if leaves_out else None,
-            own_lag_sd / (lags + 1 + np.arange(terms.own_places)),
+            own_lag_sd / (lags + 1 + np.arange(terms.own_places))[:, None],
             ar_variances(ordinary, lags),
             by_cell,
         )

@@ -125,6 +125,8 @@ def _append_in_blocks(group: Any, large: list[xr.DataArray], rounded: bool) -> N
     for values in large:
         packing = {"chunks": (1, 1, *values.shape[2:]), "compression": 1}
         options = packing if rounded and values.name == "coefficients" else {}
+        for name in [x for x in values.dims if x not in group.dimensions]:
+            group.dimensions[name] = values.sizes[name]  # It has no labels, and no other variable.
         stored = group.create_variable(values.name, values.dims, values.dtype, **options)
         block = max(1, _BLOCK_BYTES // values[0, 0].nbytes)
         for chain in range(len(values)):

@@ -40,7 +40,7 @@ OPTIONS = {
     "trend": {"trend": True},
     "seasonal": {"seasonal": True},
     "dummies": {"dummies": "1996Q2..1997Q1"},
-    "own_lags": {"own_lags": 2},
+    "own_lags": {"own_lags": 2, "own_lag_sd": {"cpi": 0.1}},
     "components": {"components": 1},
     "related": {"related": ["gdp", "cpi"]},
     "followers": {"followers": "cpi"},

@@ -48,7 +48,8 @@ def test_the_whole_var_has_the_residuals_that_the_sampler_sees(left_out, standar
 def test_own_lags_components_and_followers_have_the_dense_posterior():
     """With known variances and a normal prior, each equation is a ridge regression."""
     data, prior = panel(80), bv.Minnesota(0.3, 0.1, 5.0)
-    added = {"own_lags": 3, "own_lag_sd": 0.3, "components": 1, "followers": data.columns[2]}
+    sds = dict(zip(data, [0.3, 0.1, 0.3], strict=True))
+    added = {"own_lags": 3, "own_lag_sd": sds, "components": 1, "followers": data.columns[2]}
     model = bv.VAR(1, prior, bv.Constant(fixed=True), **added)
     draws = quick_fit(model, data, draws=4000, thin=5).posterior["coefficients"].values
     problem = model.problem(model.sample(data))
@@ -58,7 +59,9 @@ def test_own_lags_components_and_followers_have_the_dense_posterior():
     for i in range(3):
         x = np.column_stack([design.regressors, *np.asarray(design.own)[..., i]])
         noise, y = float(design.variances[i]), np.asarray(design.targets)[:, i]
-        precision = x.T @ x / noise + np.diag(1 / np.r_[variances[:, i], 0.15**2, 0.1**2])
+        precision = x.T @ x / noise + np.diag(
+            1 / np.r_[variances[:, i], (sds[data.columns[i]] / np.r_[2, 3]) ** 2]
+        )
         mean = np.linalg.solve(precision, x.T @ y / noise)
         rng, covariance = np.random.default_rng(i), np.linalg.inv(precision)
         parts = rng.multivariate_normal(mean, covariance, 50_000, method="cholesky")

@@ -102,7 +102,7 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
         beta = rng.normal(mean, np.exp(state.log_variance / 2))
         state = ChainState(beta, state, law.draw(rng, PERIODS, VARIANCES, count))
         if design.own is not None:
-            own = rng.normal(0, design.own_sds[:, None], (count, len(design.own), LAYOUT.series))
+            own = rng.normal(0, design.own_sds, (count, len(design.own), LAYOUT.series))
             state = state._replace(own=own)
         if sampler == "focused":  # Uneven, so that a pick that ignored it would show.
             promise = np.random.default_rng(3).random(LAYOUT.shape, np.float32) ** 4

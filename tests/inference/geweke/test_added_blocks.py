@@ -22,7 +22,7 @@ RNG = np.random.default_rng(3)
 # Each series' further lags are correlated with its first.
 OWN = {
     "own": 0.6 * regressors()[:, :3] + 0.6 * RNG.normal(size=(2, PERIODS, 3)),
-    "own_sds": np.array([0.8, 0.4]),
+    "own_sds": np.array([[0.8, 0.5, 0.8], [0.4, 0.25, 0.4]]),
 }
 TERMS = {"terms": Terms.plain(LAYOUT)}
 FLOOR = {"spreads": np.array([0.5, 1.0, 2.0])}

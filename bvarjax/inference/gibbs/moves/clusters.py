@@ -139,7 +139,7 @@ def _draw_block(
     at = picked, columns[:, None]
     parts = [(design.regressors.T[picked], position.deviations[at], jnp.exp(log_variance[at] / 2))]
     if own is not None and design.own is not None and design.own_sds is not None:
-        sds = jnp.broadcast_to(design.own_sds, (len(columns), len(own)))
+        sds = design.own_sds[:, columns].T
         parts.append((design.own[..., columns].transpose(2, 0, 1), own[:, columns].T, sds))
     block = Block(columns, *(jnp.concatenate(x, axis=1) for x in zip(*parts, strict=True)))
     # Worked out here, so that the sweeps with no block draw do not pay for it.

@@ -73,7 +73,7 @@ class DrawOwnLags(Move):
         places = jnp.arange(own.shape[1])
         lags = jnp.concatenate([design.regressors[None, :, : len(places)], design.own])
         first = jnp.exp(position.prior.log_variance[places, places] / 2)
-        scales = jnp.vstack([first, jnp.broadcast_to(design.own_sds[:, None], own.shape)])
+        scales = jnp.vstack([first, design.own_sds])
 
         def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Own]:
             lags, old, scales = inputs
