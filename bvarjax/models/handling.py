@@ -32,8 +32,8 @@ _NO_AMOUNTS = (*_RATES, kinds.SPREAD, kinds.OTHER)
 # An interest rate in per cent has been above this.
 _FRACTION = 0.45
 _LARGEST_LOG = 25
-# A unit is clearly better if its surprises are this share of the other's.
-_CLEARLY = 0.9
+# Steps that are shares of the level grow with at least this power of it.
+_ELASTICITY = 0.3
 
 
 def with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict[str, Subject]:
@@ -104,10 +104,12 @@ def _published(column: pd.Series, source: Source) -> pd.Series:
     return levels[name].reindex(column.index) if is_stored and levels is not None else column[:0]
 
 
-def _moves_by_amounts(logs: pd.Series) -> bool:
-    """Whether a random walk describes a series clearly better than it does its logarithm."""
-    steps, shares = np.exp(logs).diff().std(), logs.diff().std()
-    return bool(steps < _CLEARLY * shares * np.exp(logs.mean()))
+def _moves_by_amounts(levels: pd.Series) -> bool:
+    """Whether a series has grown by half or more, and its steps have hardly grown with it."""
+    known = levels.dropna()
+    ends = known.iloc[: len(known) // 3], known.iloc[-(len(known) // 3) :]
+    (first, last), (early, late) = (x.mean() for x in ends), (x.diff().abs().median() for x in ends)
+    return bool(last > 1.5 * first and late < early * (last / first) ** _ELASTICITY)
 
 
 def _transformation(subject: Subject, code: int, levels: pd.Series) -> str | None:
@@ -124,8 +126,8 @@ def _transformation(subject: Subject, code: int, levels: pd.Series) -> str | Non
         own = np.log(at_own_frequency(levels)).to_frame()
         is_amount = subject.kind not in _NO_AMOUNTS and _wandering(own).item()
         if (is_amount and code == 1) or (subject.trends and (is_amount or code == 1)):
-            is_unknown = subject.is_guess or subject.kind == kinds.OTHER
-            return None if is_unknown and _moves_by_amounts(own.iloc[:, 0]) else "log-diff"
+            is_unknown = subject.kind == kinds.OTHER or (subject.is_guess and not subject.is_nominal)
+            return None if is_unknown and _moves_by_amounts(levels) else "log-diff"
     return None
 
 
