@@ -15,7 +15,7 @@ from bvarjax.data.layout import Units
 from bvarjax.data.sample.knots import RATIO, between_knots
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
-from bvarjax.kernels.regression.walks import Evidence, Walks, draw_walks, knot_count, trade
+from bvarjax.kernels.regression.walks import Evidence, Walks, draw_levels, draw_walks, knot_count, trade
 from bvarjax.kernels.variates.random import Key, split, split_array, uniform
 from bvarjax.observation.long_run import lag_effects, less_means
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
@@ -23,6 +23,8 @@ from bvarjax.regression.design import Design
 
 # A sweep draws the own trends of so many series, chosen at random.
 _AT_ONCE = 12
+# Above so many series, only this share of the sweeps draw the means, which cost more than the rest.
+_MANY, _CHANCE = 40, 0.25
 
 
 class Trends(NamedTuple):
@@ -137,12 +139,20 @@ class SubtractTrends(Stage):
     def draw(
         self, key: Key, state: Trends, equations: Equations
     ) -> tuple[Trends, Float[Array, "time factor"] | None]:
-        return in_widest(SubtractTrends._draw, self, key, state, equations)
+        (coin, key), latent = split(key), equations.latent
+
+        def drawn() -> Any:
+            return in_widest(SubtractTrends._draw, self, key, state, equations)
+
+        if state.own.shape[1] <= _MANY:
+            return drawn()
+        kept = state, None if latent is None else latent.factors
+        return lax.cond(uniform(coin, (), state.own.dtype) < _CHANCE, drawn, lambda: kept)
 
     def _draw(
         self, key: Key, state: Trends, equations: Equations
     ) -> tuple[Trends, Float[Array, "time factor"] | None]:
-        keys, series = split(key, 4), state.own.shape[1]
+        keys, series = split(key, 5), state.own.shape[1]
         evidence, effects = self._evidence(state, equations)
         own = Walks(state.own, *map(jnp.asarray, self.own))
         shared = Walks(state.shared, *map(jnp.asarray, self.shared))._replace(step=state.steps)
@@ -153,10 +163,11 @@ class SubtractTrends(Stage):
             evidence, walk = draw_walks(key, evidence, pushes, walk, RATIO * self.spacing)
             return evidence, walk.knots[:, 0]
 
-        luck = uniform(keys[0], (series,), state.own.dtype) + (own.level_sd > 0)
+        luck = uniform(keys[0], (series,), state.own.dtype) + (own.step > 0)
         columns = lax.top_k(luck, min(series, _AT_ONCE))[1]
         evidence, knots = lax.scan(visit, evidence, (split_array(keys[1], len(columns)), columns))
         own = own._replace(knots=own.knots.at[:, columns].set(knots.T))
+        evidence, own = draw_levels(keys[4], evidence, effects, own)
         if len(loadings := jnp.asarray(self.loadings)):
             given = matmul(effects, loadings.T), shared, self.spacing, jnp.asarray(self.step_scales)
             evidence, shared = draw_walks(keys[2], evidence, *given)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.algebra.linalg import inverse_root_batch
+from bvarjax.kernels.algebra.linalg import draw_canonical, inverse_root_batch
 from bvarjax.kernels.arrays import Scalar
 from bvarjax.kernels.factors.updates import Factors, Loadings
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
@@ -144,6 +144,25 @@ def draw_walks(
     change = _sum("sj,xj->sx", (knots - walks.knots).ravel()[index], flat)
     evidence = evidence.after(change.reshape(evidence.scores.shape))
     return evidence, walks._replace(knots=knots, step=step)
+
+
+def draw_levels(
+    key: Key, evidence: Evidence, effects: Float[Array, "lag equation walk"], walks: Walks
+) -> tuple[Evidence, Walks]:
+    """Raise or lower every walk as a whole, all at once.
+
+    A persistent series' own equation says little of its level. The equations that have its lags
+    would hold that level still, unless their own levels moved with it.
+    """
+    pushes, reach = effects.sum(0) * walks.level_sd, evidence.reach.reshape(-1, effects.shape[1])
+    over_time = jnp.diag(evidence.weights.sum(0)) - _sum("xi,xj->ij", reach, reach)
+    precision = _sum("ia,ib->ab", pushes, _sum("ij,jb->ib", over_time, pushes))
+    unit = (walks.knots[0] - walks.level) / jnp.where(walks.level_sd > 0, walks.level_sd, 1)
+    pull = _sum("i,ia->a", evidence.scores.sum(0), pushes) - unit
+    precision += jnp.eye(len(unit), dtype=unit.dtype)
+    change = draw_canonical(precision, pull, normal(key, unit.shape, unit.dtype))
+    rise = jnp.broadcast_to(_sum("ia,a->i", pushes, change), evidence.scores.shape)
+    return evidence.after(rise), walks._replace(knots=walks.knots + walks.level_sd * change)
 
 
 def trade(
