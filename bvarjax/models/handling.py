@@ -1,6 +1,6 @@
 """How the recommended model takes each series: its transformation, its units and its bound."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -126,7 +126,9 @@ def _transformation(subject: Subject, code: int, levels: pd.Series) -> str | Non
         own = np.log(at_own_frequency(levels)).to_frame()
         is_amount = subject.kind not in _NO_AMOUNTS and _wandering(own).item()
         if (is_amount and code == 1) or (subject.trends and (is_amount or code == 1)):
-            is_unknown = subject.kind == kinds.OTHER or (subject.is_guess and not subject.is_nominal)
+            is_unknown = subject.kind == kinds.OTHER or (
+                subject.is_guess and not subject.is_nominal
+            )
             return None if is_unknown and _moves_by_amounts(levels) else "log-diff"
     return None
 
@@ -162,26 +164,50 @@ def is_fraction(rate: pd.Series) -> bool:
     return bool(rate.abs().max() < _FRACTION)
 
 
-def _floor_of(rate: pd.Series, a_year: int, is_short: bool) -> Any:
-    """Return the floor that a short interest rate has lain on, or zero if it was never below."""
+def _floor_of(rate: pd.Series, a_year: int, has_shadow: bool) -> Any:
+    """Return the band that an interest rate has lain in, or zero if it was never below.
+
+    With no shadow rate the bound is the bottom of that band, so that nothing is censored.
+    """
     size = 400 if is_fraction(rate) else 1  # A fraction may be for a quarter, so ask more of it.
-    if is_short and (found := lower_bound(size * rate, a_year)) is not None:
-        bottom, top = (round(x / size, 8) for x in found)
-        return (bottom, top) if bottom < top else top
-    return 0.0 if rate.min() > 0 else None
+    found = lower_bound(size * rate, a_year)
+    if found is None or (not has_shadow and rate.min() > 0):
+        return 0.0 if rate.min() > 0 else None
+    bottom, top = (round(x / size, 8) for x in found)
+    return (bottom, top) if has_shadow and bottom < top else bottom
 
 
 def floors(
-    frame: pd.DataFrame, sample: Sample, found: Mapping[str, Subject], chosen: Mapping[str, Any]
+    frame: pd.DataFrame,
+    sample: Sample,
+    found: Mapping[str, Subject],
+    chosen: Mapping[str, Any],
+    is_large: bool,
 ) -> dict[str, Any]:
-    """Return the `bounds` of the rates that are modelled as levels, and seen in each row."""
+    """Return the `bounds` of the rates that are modelled as levels, and seen in each row.
+
+    Only short rates get shadow values, and none in a large panel, whose other series would use
+    them as a spare factor.
+    """
     bounds, a_year, source = {}, rows_a_year(frame.index), sample.source
     for name, subject in found.items():
         code = APPLIED[chosen[name]] if name in chosen else source.codes.get(name, 1)
         is_rate = subject.kind == kinds.INTEREST and subject.form == "level"
         if is_rate and code == 1 and name not in sample.aggregates:
             levels = _published(frame[name], source)
-            floor = _floor_of(levels, a_year, subject.rank[0] != kinds.LONG_RATE)
+            is_long = subject.rank[0] == kinds.LONG_RATE
+            floor = _floor_of(levels, a_year, not (is_long or is_large))
+            floor = None if is_long and levels.min() <= 0 else floor
             if floor is not None and (levels > np.max(floor)).sum() >= 2 * MIN_PERIODS + a_year:
                 bounds[name] = (floor, None)
     return bounds
+
+
+def sums_of_spreads(groups: Iterable[Sequence[str]], found: Mapping[str, Subject]) -> list[str]:
+    """Return the interest rates that are the most quoted one plus spreads."""
+    sums = []
+    for group in groups:
+        rates = [name for name in group if found[name].kind == kinds.INTEREST]
+        if len(rates) < len(group):
+            sums += sorted(rates, key=lambda name: found[name].rank)[1:]
+    return sums

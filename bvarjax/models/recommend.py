@@ -23,7 +23,14 @@ from bvarjax.data.series.spreads import spread_groups
 from bvarjax.data.series.subjects import OTHER, subjects
 from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.methods import Method
-from bvarjax.models.handling import floors, is_steady, to_difference, transformations, with_kinds
+from bvarjax.models.handling import (
+    floors,
+    is_steady,
+    sums_of_spreads,
+    to_difference,
+    transformations,
+    with_kinds,
+)
 from bvarjax.models.model import VAR
 from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
@@ -119,9 +126,10 @@ def recommended(
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
     if is_rough:
         return VAR(lags, prior, covariance, **options)
-    limits = floors(frame, given, found, chosen) | dict(bounds or {})
+    limits = floors(frame, given, found, chosen, series > _LARGE) | dict(bounds or {})
     seen = as_seen(selected, found, levels)
-    means = usual_means(seen, selected, long_run) if trends else None
+    means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
+    followers = [*rules] * (series > _LARGE) + sums_of_spreads(options["related"], found)
     shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
     return VAR(
         lags,
@@ -132,7 +140,7 @@ def recommended(
         outliers="auto",
         late_starts="join",
         aggregation=as_rules(rules),
-        followers=tuple(name for name in sample.columns if name in rules and series > _LARGE),
+        followers=tuple(name for name in sample.columns if name in followers),
         means=means,
         bounds=as_bounds({k: x for k, x in limits.items() if x is not None and x is not False}),
         **options,

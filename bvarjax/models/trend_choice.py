@@ -10,7 +10,7 @@ from bvarjax.core.checks import check_known, refuse
 from bvarjax.core.errors import DataError
 from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.data.series.levels import Levels
-from bvarjax.data.series.subjects import INTEREST, Subject
+from bvarjax.data.series.subjects import ACTIVITY, INTEREST, Subject
 from bvarjax.models.handling import is_fraction
 from bvarjax.observation.long_run import as_interval
 from bvarjax.observation.moving_means import USUAL_DRIFT, MovingMeans
@@ -20,6 +20,8 @@ INFLATION, REAL_RATE = "inflation", "real rate"
 _FEWEST_YEARS = 10
 # The yearly steps of the shared trends, in SDs of their series' yearly averages.
 _STEPS = {INFLATION: 0.25, REAL_RATE: 0.14}
+# That of trend growth, in points.
+_GROWTH_STEP = 0.15
 # The own drift of a series that shares a trend, and of one that is apart from the others in it.
 _SHARING, _APART = 0.1, 0.6
 # Inflation in per cent a year is about this far from zero, or this share of an interest rate.
@@ -123,9 +125,9 @@ def _in_points(series: Mapping[str, Modelled], loadings: Mapping[str, float]) ->
     return pd.DataFrame({k: x for k, x in own.items() if x.index.dtype == longest.dtype})
 
 
-def _own_share(series: Modelled, is_shared: bool, is_apart: bool) -> float:
+def _own_share(series: Modelled, is_shared: bool) -> float:
     if is_shared:
-        return _APART if is_apart else _SHARING
+        return _SHARING
     if series.is_overdifferenced or (series.is_differenced and not series.is_growth):
         return 0
     return USUAL_DRIFT
@@ -184,10 +186,19 @@ def _targets(series: Mapping[str, Modelled], given: Any, sample: Sample) -> dict
     return found
 
 
+def _growth_loadings(series: Mapping[str, Modelled]) -> dict[str, float]:
+    real = {k: x for k, x in series.items() if x.subject.kind == ACTIVITY and x.subject.trends}
+    return {k: float(f"{x.point:.3g}") for k, x in real.items() if x.is_growth}
+
+
 def usual_means(
-    series: Mapping[str, Modelled], sample: Sample, long_run: Any
+    series: Mapping[str, Modelled], sample: Sample, long_run: Any, is_large: bool
 ) -> MovingMeans | None:
-    """Return None for a short sample, unless there is a target to meet."""
+    """Return None for a short sample, unless there is a target to meet.
+
+    In a large panel, near copies would hold each other's own trends still, and the chains would
+    crawl. There real activity shares one trend, and only series that are apart drift alone.
+    """
     targets, rows = _targets(series, long_run, sample), sample.data.index
     if not targets and len(rows) < _FEWEST_YEARS * rows_a_year(rows):
         return None
@@ -202,6 +213,15 @@ def usual_means(
         for name, members in trends.items():
             sds = [series[x].yearly.std() / abs(members[x]) for x in members]
             steps[name] = float(f"{_STEPS.get(name, _STEPS[INFLATION]) * np.nanmedian(sds):.2g}")
-    own = {name: _own_share(x, name in loadings, name in apart) for name, x in series.items()}
-    own = {name: x for name, x in own.items() if x != USUAL_DRIFT}
-    return MovingMeans(trends, steps=steps, own=own or USUAL_DRIFT, targets=targets)
+    if is_large and (growing := _growth_loadings(series)):
+        trends["growth"], steps["growth"] = growing, _GROWTH_STEP
+    usual = 0 if is_large else USUAL_DRIFT
+    shares = {} if is_large else {k: _own_share(x, k in loadings) for k, x in series.items()}
+    own = {k: x for k, x in (shares | dict.fromkeys(apart, _APART)).items() if x != usual}
+    return MovingMeans(
+        trends,
+        steps=steps,
+        own=own or usual,
+        other_own=usual if own else USUAL_DRIFT,
+        targets=targets,
+    )

@@ -72,6 +72,7 @@ class MovingMeans(LongRunMeans):
         steps: The SD of a shared trend's change over a year. One that is not given is learnt.
         own: The SD of an own trend's change over ten years, in SDs of the series. Give one number,
             or some by series. With 0, the series' own part is a constant.
+        other_own: The same for the series that a table in `own` does not name.
         exact: Series whose mean is their shared trends alone, such as a survey of expectations.
         targets: By series, a 95% interval for its mean in the last period, or such intervals by
             date. They are in the units that are fitted, and dates outside the sample do not count.
@@ -84,6 +85,7 @@ class MovingMeans(LongRunMeans):
     own: float | FrozenTable = eqx.field(
         default=USUAL_DRIFT, kw_only=True, converter=_as_own, metadata=TABLE
     )
+    other_own: float = eqx.field(default=USUAL_DRIFT, kw_only=True)
     exact: tuple[str, ...] = eqx.field(default=(), kw_only=True, converter=as_texts)
     targets: FrozenTable = eqx.field(
         default=FrozenTable(), kw_only=True, converter=_as_targets, metadata=TABLE
@@ -93,6 +95,8 @@ class MovingMeans(LongRunMeans):
         check_known("trend in `steps`", self.steps, self.trends)
         for name, step in self.steps.items():
             check_positive(f"steps[{name!r}]", step)
+        if not (is_number(self.other_own) and self.other_own >= 0):
+            refuse("other_own", self.other_own, "0 or a positive number")
         for name in set(self.exact).difference(*self.trends.values()):
             refuse("exact", name, "a series that one of the `trends` enters")
 
@@ -128,11 +132,12 @@ class MovingMeans(LongRunMeans):
         loadings = [[own.get(name, 0) for name in names] for own in self.trends.values()]
         given = self.own if isinstance(self.own, Mapping) else dict.fromkeys(names, self.own)
         shares = np.array(
-            [given.get(name, USUAL_DRIFT) * (name not in self.exact) for name in names]
+            [given.get(name, self.other_own) * (name not in self.exact) for name in names]
         )
         steps = shares * np.nanstd(treatment.ordinary, axis=0, ddof=1) * (RATIO / 10) ** 0.5
         by_row = np.reshape(loadings, (-1, len(names))) / per_row.to_numpy()
-        return Knots(rows_a_year(sample.data.index), by_row, steps)
+        paces = np.array([self.steps.get(name, np.nan) for name in self.trends], float)
+        return Knots(rows_a_year(sample.data.index), by_row, steps, paces)
 
     def _targets(self, setting: Setting, units: Units, order: int) -> Targets:
         rows, names = setting.sample.data.index[order:], list(setting.sample.data)
@@ -161,7 +166,7 @@ class MovingMeans(LongRunMeans):
         sizes = np.array(
             [np.median(sds[x != 0] / abs(x[x != 0])) if x.any() else 1 for x in knots.loadings]
         )
-        steps = np.array([self.steps.get(name, np.nan) for name in self.trends], float)
+        steps = knots.paces
         scales = np.where(np.isnan(steps), _SHARED_STEP * sizes, 0)
         own_levels = np.where(is_exact, 0, means - levels @ knots.loadings) - units.centre
         own = own_levels, _LEVEL_SD * sds * ~is_exact, knots.own_steps
@@ -176,6 +181,7 @@ class MovingMeans(LongRunMeans):
             knots.spacing,
             lags,
             places[0],
+            int(np.count_nonzero(knots.own_steps)),
         )
         return units, stage, {"trend": list(self.trends)}
 

@@ -15,7 +15,14 @@ from bvarjax.data.layout import Units
 from bvarjax.data.sample.knots import RATIO, between_knots
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
-from bvarjax.kernels.regression.walks import Evidence, Walks, draw_levels, draw_walks, knot_count, trade
+from bvarjax.kernels.regression.walks import (
+    Evidence,
+    Walks,
+    draw_levels,
+    draw_walks,
+    knot_count,
+    trade,
+)
 from bvarjax.kernels.variates.random import Key, split, split_array, uniform
 from bvarjax.observation.long_run import lag_effects, less_means
 from bvarjax.observation.stages import Equations, Filled, Recorded, Stage
@@ -59,6 +66,7 @@ class SubtractTrends(Stage):
         place: That of the intercept among a draw's parts. The sampler sees no intercept, and a
             draw stores the one that is zero in the data's units.
         origin: Where the data's zero is, in the sampler's units.
+        drifting: How many series have own trends that move.
     """
 
     loadings: Float[Numbers, "trend series"]
@@ -70,6 +78,7 @@ class SubtractTrends(Stage):
     spacing: int = eqx.field(static=True)
     lags: int = eqx.field(static=True)
     place: int = eqx.field(static=True)
+    drifting: int = eqx.field(static=True, default=_AT_ONCE)
 
     name: ClassVar[str] = "means"
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -164,7 +173,7 @@ class SubtractTrends(Stage):
             return evidence, walk.knots[:, 0]
 
         luck = uniform(keys[0], (series,), state.own.dtype) + (own.step > 0)
-        columns = lax.top_k(luck, min(series, _AT_ONCE))[1]
+        columns = lax.top_k(luck, min(series, max(self.drifting, 1), _AT_ONCE))[1]
         evidence, knots = lax.scan(visit, evidence, (split_array(keys[1], len(columns)), columns))
         own = own._replace(knots=own.knots.at[:, columns].set(knots.T))
         evidence, own = draw_levels(keys[4], evidence, effects, own)

@@ -16,8 +16,8 @@ from bvarjax.data.sample.treatment import Treatment
 from bvarjax.regression.design import Design
 from bvarjax.regression.terms import Terms, principal_weights
 
-# The autocorrelation from which a series is slow.
-_SLOW = 0.8
+# A series is slow from this autocorrelation, or if its trends move by this many of its SDs a year.
+_SLOW, _SWAYED = 0.8, 0.07
 
 
 def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:
@@ -32,7 +32,8 @@ def _at_means(values: Values) -> Values:
 
 def _are_slow(values: Values, knots: Knots) -> Bool[np.ndarray, " series"]:
     """Components of these series would follow their trends, which `means` takes out of the lags."""
-    return knots.loadings.any(axis=0) | (persistence(values) >= _SLOW)
+    paces = np.nan_to_num(knots.paces, nan=1e9) @ abs(knots.loadings)
+    return (paces > _SWAYED * np.nanstd(values, axis=0)) | (persistence(values) >= _SLOW)
 
 
 @dataclass(frozen=True)

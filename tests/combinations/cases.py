@@ -48,7 +48,9 @@ OPTIONS = {
     "modelled": {"modelled": {"rate": "diff"}},
     "outliers": {"outliers": "auto"},
     "means": {"means": bv.SteadyState({"gdp": (-0.5, 0.5)})},
-    "moving": {"means": bv.MovingMeans({"shared": {"gdp": 1, "cpi": 20}})},
+    "moving": {
+        "means": bv.MovingMeans({"shared": {"gdp": 1, "cpi": 20}}, own={"cpi": 0.3}, other_own=0)
+    },
     "bounds": {"bounds": {"cpi": ((-60, -35), None)}},
     "foreign": {"foreign": "gdp"},
     "unstandardised": {"standardize": False},

@@ -26,11 +26,13 @@ class Knots:
         spacing: The rows between a shared trend's knots.
         loadings: What one unit of each shared trend adds to the means.
         own_steps: The SD of the change in each series' own trend, from knot to knot.
+        paces: The same for each shared trend, or NaN if it is learnt.
     """
 
     spacing: int
     loadings: Float[np.ndarray, "trend series"]
     own_steps: Float[np.ndarray, " series"]
+    paces: Float[np.ndarray, " trend"]
 
     def means(
         self, draws: Any, back: Int[np.ndarray, " row"], series: Any = slice(None)
