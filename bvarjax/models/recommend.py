@@ -20,7 +20,7 @@ from bvarjax.data.series.bounds import as_bounds
 from bvarjax.data.series.recoding import as_modelled
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
-from bvarjax.data.series.subjects import OTHER, subjects
+from bvarjax.data.series.subjects import INTEREST, OTHER, subjects
 from bvarjax.data.series.transforms import APPLIED
 from bvarjax.inference.methods import Method
 from bvarjax.models.handling import (
@@ -44,7 +44,8 @@ _CROWDED, _PERIODS_PER_FACTOR = 150, 35
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 # The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
-_PRICE_LAG_SD = 0.12
+# The own lags of a rate that is a sum of other series would only repeat theirs.
+_BRIEF_LAG_SD = 0.12
 # The arguments of `recommended` that overrule its choices, and that no model takes.
 ADVICE = ("trends", "long_run", "kinds")
 
@@ -115,9 +116,10 @@ def recommended(
     floor = 0.1 if series <= _LARGE else 0.3
     covariance = FactorSV(factors, innovation_scale=0.05, noise_floor=floor).for_series(series)
     ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
+    yields = [name for name, x in found.items() if x.kind == INTEREST]
     options: dict[str, Any] = {
         "components": min(series // 6, periods // 20, 6) if series > 10 else 0,
-        "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns)),
+        "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns), yields),
         "differences": True if len(levels) == series else levels,
         "seasonal": bool(selected.seasonal_series),
         "modelled": chosen,
@@ -129,13 +131,15 @@ def recommended(
     limits = floors(frame, given, found, chosen, series > _LARGE) | dict(bounds or {})
     seen = as_seen(selected, found, levels)
     means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
-    followers = [*rules] * (series > _LARGE) + sums_of_spreads(options["related"], found)
+    sums = sums_of_spreads(options["related"], found)
+    followers = [*rules] * (series > _LARGE) + sums
     shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
+    brief = [name for name in shared if not seen[name].is_rate] + sums
     return VAR(
         lags,
         prior,
         covariance,
-        own_lag_sd=FrozenTable({x: _PRICE_LAG_SD for x in shared if not seen[x].is_rate}),
+        own_lag_sd=FrozenTable(dict.fromkeys(brief, _BRIEF_LAG_SD)),
         own_lags=own_lags if own_lags > lags else None,
         outliers="auto",
         late_starts="join",

@@ -17,7 +17,7 @@ from bvarjax.regression.design import Design
 from bvarjax.regression.terms import Terms, principal_weights
 
 # A series is slow from this autocorrelation, or if its trends move by this many of its SDs a year.
-_SLOW, _SWAYED = 0.8, 0.07
+_SLOW, _SWAYED = 0.9, 0.07
 
 
 def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:

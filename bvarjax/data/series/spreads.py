@@ -3,6 +3,8 @@
 A yield spread beside its two yields, or beside their changes, is the usual case.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -20,8 +22,11 @@ def _unit(table: pd.DataFrame) -> np.ndarray:
     return centred / np.where(lengths > 0, lengths, np.inf)
 
 
-def spread_groups(data: pd.DataFrame) -> list[list[str]]:
-    """Return each set of series that spreads tie together. Outliers should be NaN in `data`."""
+def spread_groups(data: pd.DataFrame, rates: Collection[str] = ()) -> list[list[str]]:
+    """Return each set of series that spreads tie together. Outliers should be NaN in `data`.
+
+    A sum of values counts only where one of the `rates` is in it.
+    """
     from scipy.sparse.csgraph import connected_components
 
     changes = data.diff()
@@ -45,7 +50,8 @@ def spread_groups(data: pd.DataFrame) -> list[list[str]]:
         gains[:, spread] = gains[first == spread] = 0
         explained = alone[first, None] ** 2 + gains
         one, other = np.unravel_index(explained.argmax(), explained.shape)
-        if explained[one, other] > needed:
+        has_rate = names[[spread, first[one], other]].isin(list(rates)).any()
+        if explained[one, other] > needed and (has_rate or needed == _OF_CHANGES):
             links[spread, first[one]] = True
             links[spread, other] |= alone[first[one]] ** 2 <= needed
     count, labels = connected_components(links, directed=False)
