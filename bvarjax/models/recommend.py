@@ -39,8 +39,8 @@ from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 # They would use the unobserved months of a quarterly series as one too, unless it is a follower.
 _LARGE = 40
 # Above so many series, more clusters want a factor than the usual four, and chains would share the
-# four among them in different ways. Such a panel gets one for so many periods, from 4 to 7.
-_CROWDED, _PERIODS_PER_FACTOR = 150, 35
+# four among them in different ways. Such a panel gets one for so many periods, from 4 to 9.
+_CROWDED, _PERIODS_PER_FACTOR = 150, 28
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 # The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
@@ -112,7 +112,7 @@ def recommended(
     a_year = int(np.clip(rows_a_year(sample.index), 2, 12))
     own_lags = min(a_year, room, 12 if series <= _LARGE else 6 if series <= 400 else 2)
     lags = min(2 if series <= 10 else 1, own_lags)
-    factors = min(max(periods // _PERIODS_PER_FACTOR, 4), 7) if series > _CROWDED else None
+    factors = min(max(periods // _PERIODS_PER_FACTOR, 4), 9) if series > _CROWDED else None
     floor = 0.1 if series <= _LARGE else 0.3
     covariance = FactorSV(factors, innovation_scale=0.05, noise_floor=floor).for_series(series)
     ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary

@@ -39,7 +39,7 @@ def rounded():
         ((200, 20, "Q"), 1, 4, 3, 4),
         ((400, 8, "M"), 2, 12, 0, 4),
         ((400, 120, "M"), 1, 6, 6, 4),
-        ((250, 1000, "Q"), 1, 2, 6, 7),
+        ((250, 1000, "Q"), 1, 2, 6, 8),
     ],
 )
 def test_the_model_follows_the_size_and_frequency(shape, lags, order, components, factors):
