@@ -1,19 +1,20 @@
 """How the recommended model takes each series: its transformation, its units and its bound."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.checks import check_choice, check_known, refuse
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, DataWarning
+from bvarjax.core.warn import silenced
 from bvarjax.data.sample.hazards import MIN_PERIODS
 from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.data.series import subjects as kinds
 from bvarjax.data.series.bounds import lower_bound
 from bvarjax.data.series.levels import Levels
-from bvarjax.data.series.recoding import recoded
+from bvarjax.data.series.recoding import as_modelled, recoded
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.subjects import Subject
 from bvarjax.data.series.transforms import APPLIED, DIFFERENCES
@@ -36,7 +37,7 @@ _LARGEST_LOG = 25
 _ELASTICITY = 0.3
 
 
-def with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict[str, Subject]:
+def _with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict[str, Subject]:
     """Put the user's `kinds` in place of our own."""
     if not isinstance(given, Mapping | None):
         refuse("kinds", given, 'what each series is, like {"HICP": "price"}')
@@ -46,7 +47,7 @@ def with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict
     return {k: x._replace(kind=(given or {}).get(k, x.kind)) for k, x in found.items()}
 
 
-def is_steady(subject: Subject) -> bool:
+def _is_steady(subject: Subject) -> bool:
     """Whether it is a rate that wanders far, and yet returns to a trend."""
     return subject.kind in _RATES or (subject.is_nominal and subject.form == "change")
 
@@ -88,7 +89,7 @@ def to_difference(
         is_level = recoded.source.codes.get(name, 1) in (1, 4) and subject.form != "change"
         return is_level and _has_shifted(known[name], rows_a_year(known.index))
 
-    return [x for x in known if x not in chosen and not is_steady(found[x]) and has_no_mean(x)]
+    return [x for x in known if x not in chosen and not _is_steady(found[x]) and has_no_mean(x)]
 
 
 def _published(column: pd.Series, source: Source) -> pd.Series:
@@ -133,7 +134,7 @@ def _transformation(subject: Subject, code: int, levels: pd.Series) -> str | Non
     return None
 
 
-def transformations(
+def _transformations(
     frame: pd.DataFrame, source: Source, found: Mapping[str, Subject]
 ) -> dict[str, str]:
     """Return `modelled`. A series stays as it came if it cannot be recoded."""
@@ -158,6 +159,33 @@ def _possible(frame: pd.DataFrame, source: Source, chosen: dict[str, str]) -> di
         halves = (pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]) if len(pairs) > 1 else ()
         return {k: x for half in halves for k, x in _possible(frame, source, dict(half)).items()}
     return chosen
+
+
+def understood(
+    table: pd.DataFrame,
+    select: Callable[..., Sample],
+    told: Any,
+    modelled: Any,
+    has_trends: bool,
+    spared: Sequence[str] = (),
+) -> tuple[pd.DataFrame, Sample, Sample, dict[str, Subject], dict[str, str]]:
+    """Return the rows in use, the sample before and after recoding, its subjects, and `modelled`.
+
+    Recoding moves the first row, which can let in a series that had just too few values, or leave
+    one out. The first kind is `spared` in a second pass.
+    """
+    given = select(sparse=spared)
+    frame = table.loc[given.history.index, given.data.columns]
+    found = _with_kinds(kinds.subjects(frame, given.source), told, given)
+    if not has_trends:  # With no trend to follow, a rate is better taken like any other series.
+        rates = [name for name, x in found.items() if x.is_nominal and _is_steady(x)]
+        found = {k: x._replace(kind=kinds.OTHER) if k in rates else x for k, x in found.items()}
+    chosen = _transformations(frame, given.source, found) | dict(as_modelled(modelled) or {})
+    with silenced(DataWarning):  # They were just given.
+        selected = select({name: APPLIED[x] for name, x in chosen.items()})
+        if new := [name for name in selected.data if name not in found and name not in spared]:
+            return understood(table, select, told, modelled, has_trends, [*spared, *new])
+    return frame, given, selected, {name: found[name] for name in selected.data}, chosen
 
 
 def is_fraction(rate: pd.Series) -> bool:

@@ -1,15 +1,14 @@
 """A model that suits the data's size and frequency. See docs/methods/recommended.md."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.checks import check_choice, check_flag, refuse
-from bvarjax.core.errors import DataWarning
 from bvarjax.core.spec import FrozenTable
-from bvarjax.core.warn import silenced
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.sample.aggregates import as_rules, usual_rules
 from bvarjax.data.sample.hazards import MIN_PERIODS
@@ -17,20 +16,11 @@ from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.sample import rows_a_year, select_sample
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.data.series.bounds import as_bounds
-from bvarjax.data.series.recoding import as_modelled
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
-from bvarjax.data.series.subjects import INTEREST, OTHER, subjects
-from bvarjax.data.series.transforms import APPLIED
+from bvarjax.data.series.subjects import INTEREST
 from bvarjax.inference.methods import Method
-from bvarjax.models.handling import (
-    floors,
-    is_steady,
-    sums_of_spreads,
-    to_difference,
-    transformations,
-    with_kinds,
-)
+from bvarjax.models.handling import floors, sums_of_spreads, to_difference, understood
 from bvarjax.models.model import VAR
 from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
@@ -94,16 +84,8 @@ def recommended(
     trends = trends and not is_rough
     frame = split_exogenous(data, exogenous)[0]
     rules = {} if is_rough else usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
-    window = data, 1, start, end, "sample", exogenous, rules
-    given = select_sample(*window)
-    frame = frame.loc[given.history.index, given.data.columns]
-    found = with_kinds(subjects(frame, given.source), kinds, given)
-    if not trends:  # With no trend to follow, a rate is better taken like any other series.
-        rates = [name for name, x in found.items() if x.is_nominal and is_steady(x)]
-        found = {k: x._replace(kind=OTHER) if k in rates else x for k, x in found.items()}
-    chosen = transformations(frame, given.source, found) | dict(as_modelled(modelled) or {})
-    with silenced(DataWarning):  # They were just given.
-        selected = select_sample(*window, {name: APPLIED[x] for name, x in chosen.items()})
+    select = partial(select_sample, data, 1, start, end, "sample", exogenous, rules)
+    frame, given, selected, found, chosen = understood(frame, select, kinds, modelled, trends)
     sample = selected.known
     series, periods, shortest = sample.shape[1], len(sample), int(sample.count().min())
     levels = to_difference(given, selected, found, chosen) if shortest > MIN_PERIODS + 1 else []

@@ -148,3 +148,11 @@ def test_a_shift_stays_and_a_hyperinflation_goes_on():
     low, middle, high = far_ahead(whole[:120])[1].quantiles([0.05, 0.5, 0.95]).values
     inside = (low < whole[120:]) & (whole[120:] < high)
     assert (inside.mean() > 0.7).all() and middle[-1, 1] == pytest.approx(30, abs=3)
+
+
+def test_a_series_that_recoding_lets_into_the_sample_is_understood_too():
+    steps = np.random.default_rng(0).normal(0.01, 0.005, (81, 4))
+    names = ["GDP", "CPI", "Consumption", "Exports"]
+    data = pd.DataFrame(100 * np.exp(steps.cumsum(0)), pd.period_range("2000Q1", periods=81), names)
+    data.iloc[:41, 3] = np.nan  # Just over half of the rows, until the first is differenced away.
+    assert bv.recommended(data).modelled == dict.fromkeys(names, "log-diff")

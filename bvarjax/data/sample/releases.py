@@ -131,16 +131,24 @@ def _linked(was: Source, now: Source) -> Source:
     return replace(was, levels=levels).overlaid(now)
 
 
+def before_recoding(sample: Sample) -> tuple[pd.DataFrame, Source]:
+    """Return the user's own columns of the recoded series, and the source as it was."""
+    source, levels = sample.source, sample.source.levels
+    if levels is None or not source.given:
+        return sample.history[[]], source
+    columns = {name: transformed(levels[name], source.codes[name]) for name in source.given}
+    own = pd.DataFrame(columns, levels.index)
+    fitted = sample.history[[name for name in source.given if name not in sample.aggregates]]
+    own.loc[fitted.index, fitted.columns] = fitted
+    return restored(own, source)
+
+
 def _as_modelled(sample: Sample, frame: pd.DataFrame, now: Source) -> tuple[pd.DataFrame, Source]:
     """Join the newer data to the user's earlier columns, and recode them as those were."""
-    was, levels = sample.source, sample.source.levels
-    codes = {name: was.codes[name] for name in was.given}
-    if levels is None or not codes:
+    old, told = before_recoding(sample)
+    codes = {name: sample.source.codes[name] for name in old}
+    if not codes:
         return frame, now
-    own = pd.DataFrame({k: transformed(levels[k], x) for k, x in codes.items()}, levels.index)
-    fitted = sample.history[[name for name in codes if name not in sample.aggregates]]
-    own.loc[fitted.index, fitted.columns] = fitted
-    old, told = restored(own, was)
     table = frame.reindex(frame.index.union(old.index))
     for name in codes:
         table[name] = revised(old[name], frame[name], told, now)
