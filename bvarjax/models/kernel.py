@@ -141,7 +141,7 @@ class Kernel:
             regressors.scale,
             problem.filled,
         )
-        parts = _Parts(sampler, *arrays, is_recoded)
+        parts = _Parts._make((sampler, *arrays, is_recoded))
 
         def narrow(x: Any) -> Any:
             kinds = {"f": dtype, "i": "int32"}

@@ -218,10 +218,5 @@ def usual_means(
     usual = 0 if is_large else USUAL_DRIFT
     shares = {} if is_large else {k: _own_share(x, k in loadings) for k, x in series.items()}
     own = {k: x for k, x in (shares | dict.fromkeys(apart, _APART)).items() if x != usual}
-    return MovingMeans(
-        trends,
-        steps=steps,
-        own=own or usual,
-        other_own=usual if own else USUAL_DRIFT,
-        targets=targets,
-    )
+    tables: Any = {"trends": trends, "steps": steps, "own": own or usual, "targets": targets}
+    return MovingMeans(**tables, other_own=usual if own else USUAL_DRIFT)

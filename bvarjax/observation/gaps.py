@@ -96,7 +96,8 @@ class GapBlock(eqx.Module):
             return self
         others = np.setdiff1d(np.arange(self.near[0], self.near[-1]), self.near)
         near = np.union1d(self.near, others[: -len(self.near) % _ROOM_FOR_PERIODS])
-        places, gaps = near.searchsorted(self.near), np.zeros((len(near), len(self.columns)), bool)
+        places = np.flatnonzero(np.isin(near, self.near))
+        gaps = np.zeros((len(near), len(self.columns)), bool)
         gaps[places] = self.missing
         walls = self.walls.spread(places, len(near), _ROOM_FOR_TURNS)
         return dataclasses.replace(self, near=near, missing=gaps, walls=walls)
