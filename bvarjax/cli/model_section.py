@@ -68,8 +68,8 @@ def _completed(table: Table, recommend: Callable[..., VAR]) -> Table:
         unsuited.append("differences")  # The user has said how to treat levels.
     if is_settled:
         found["modelled"] = table.get("modelled")
-    if table.get("foreign") and "components" not in table:
-        unsuited.append("components")  # They would carry every series into the foreign block.
+    if (table.get("foreign") or table.get("zeros")) and "components" not in table:
+        unsuited.append("components")  # They would carry every series into those equations.
     return {name: value for name, value in found.items() if name not in unsuited}
 
 

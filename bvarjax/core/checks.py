@@ -1,6 +1,7 @@
 """Checks of arguments, with one template for their messages."""
 
 import difflib
+import fnmatch
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
@@ -83,14 +84,26 @@ def check_quantiles(levels: Any) -> list[float]:
     return [float(level) for level in listed]
 
 
+def _matches(text: str, names: list[str]) -> list[str]:
+    if text in names or not {"*", "?"} & set(text):
+        return [text]
+    pattern = text.replace("[", "[[]")
+    return [name for name in names if fnmatch.fnmatchcase(str(name), pattern)] or [text]
+
+
 def chosen(given: Any, names: Iterable[str], default: int | None = None) -> list[str]:
-    """Return the series asked for: one name, several, or with None the first `default`."""
+    """Return the series asked for: one name, several, or with None the first `default`.
+
+    A text such as "*.y" that is no name stands for all those that match it.
+    """
     if given is None:
         return list(names)[:default]
     listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not listed:
         refuse("the list of series", given, "one name or more")
-    return list(by_name(dict.fromkeys(map(str, listed)), names))
+    known = list(names)
+    found = (name for text in map(str, listed) for name in _matches(text, known))
+    return list(by_name(dict.fromkeys(found), known))
 
 
 def by_name(given: Mapping[Any, Any], names: Iterable[str], what: str = "series") -> dict[str, Any]:
@@ -101,4 +114,4 @@ def by_name(given: Mapping[Any, Any], names: Iterable[str], what: str = "series"
 
 
 def one_series(label: Any, names: Iterable[str]) -> str:
-    return chosen([label], names)[0]
+    return next(iter(by_name({label: None}, names)))

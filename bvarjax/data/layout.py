@@ -43,6 +43,8 @@ class Layout:
     intercept: bool = True
     # The series whose equations have no lags of the others.
     foreign: tuple[int, ...] = ()
+    # The regressor and the equation of each further lag that is barred.
+    zeros: tuple[tuple[int, int], ...] = ()
 
     @property
     def slopes(self) -> int:
@@ -79,10 +81,13 @@ class Layout:
     @property
     def barred(self) -> Bool[np.ndarray, "regressor series"] | None:
         """Whether it is a lag that the equation must not have, unless there are none such."""
-        if not self.foreign:
+        if not (self.foreign or self.zeros):
             return None
         inside = np.isin(np.arange(self.series), self.foreign)
-        return ~inside[np.arange(self.regressors) % self.series, None] & (self.lag > 0) & inside
+        found = ~inside[np.arange(self.regressors) % self.series, None] & (self.lag > 0) & inside
+        for regressor, equation in self.zeros:
+            found[regressor, equation] = True
+        return found
 
     def pinned(self, coefficients: Coefficients) -> Coefficients:
         """Set an intercept that is left out to zero. The sampler draws it from its prior."""

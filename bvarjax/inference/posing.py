@@ -19,6 +19,7 @@ from bvarjax.data.sample.sample import Sample
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.specification import Specification
+from bvarjax.inference.zeros import zero_places
 from bvarjax.observation.gaps import Gaps
 from bvarjax.observation.long_run import Setting
 from bvarjax.observation.stages import Observation, Stage
@@ -106,7 +107,9 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
         refuse("components", model.components, "at most the number of series, and of periods")
     covariance = model.covariance.for_series(len(names))
     foreign = _places("foreign", model.foreign, sample)
-    layout = Layout(len(names), model.order, tuple(extra), (), model.intercept, foreign)
+    apart = {*model.followers, *(names if "own_lags" in model.additions else ())}
+    zeros = zero_places(model.zeros, sample, int(model.lags), apart)
+    layout = Layout(len(names), model.order, tuple(extra), (), model.intercept, foreign, zeros)
     later: list[Stage] = []
     implied: tuple[int, ...] = ()
     labels: dict[str, Any] = {}

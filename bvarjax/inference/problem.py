@@ -105,7 +105,7 @@ class Problem:
     @property
     def log_jacobian(self) -> float:
         """What a log density of the data loses from the sampler's units to their own."""
-        return float(self.periods * np.log(self.units.scale).sum())
+        return float(self.regression.periods(self.values) * np.log(self.units.scale).sum())
 
     def padded(self, periods: int) -> "Problem":
         """Return the same problem in the shape of one with so many periods."""

@@ -37,6 +37,7 @@ from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.methods import Run, Variational, method_named
 from bvarjax.inference.pairs import engine_for, engine_of, usual_covariance
 from bvarjax.inference.problem import Problem
+from bvarjax.inference.zeros import as_zeros, zeros_without
 from bvarjax.observation.long_run import LongRunMeans
 from bvarjax.observation.moving_means import MovingMeans
 from bvarjax.priors.conjugate.flat import Flat
@@ -45,6 +46,7 @@ from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
 
 _OWN_LAG_SD = 0.4
+_MISSING = ("auto", "sample", "inside", "nowcast", "drop")
 
 
 def _as_sds(given: Any) -> Any:
@@ -86,7 +88,10 @@ class Specification(Spec):
             units. The posterior, and the other arguments, concern the modelled series.
         differences: The series whose changes are modelled, or True for all. Results stay in levels.
         outliers: "auto" leaves extreme values and periods out of the likelihood and of the
-            standardisation, and clips them where they are lags. "keep" takes the data as they are.
+            standardisation, and clips them where they are lags. "periods" clips nothing, and so
+            suits levels: it leaves out each period in which many series are extreme, and those that
+            have it as a lag. "keep" takes the data as they are.
+        missing: What `fit` does about missing values, unless it is told otherwise.
         late_starts: "join" lets a series join the panel when it starts. "sample" draws its earlier
             values as missing ones.
         aggregation: For each series that is published less often than the rows, how its figure
@@ -96,6 +101,8 @@ class Specification(Spec):
         bounds: By series, the lowest and the highest level that it can have, or None for either. A
             value at or beyond a bound is censored, and the VAR holds for a shadow value behind it.
         foreign: A block of series whose equations have no lags of the others.
+        zeros: By equation, the lags that it must not have: a series for all of its lags, or one lag
+            such as "FEDFUNDS.L2".
         moves: Your own `Move`s, which end each sweep of a Markov chain.
     """
 
@@ -136,6 +143,10 @@ class Specification(Spec):
     foreign: tuple[str, ...] = eqx.field(
         default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
+    zeros: FrozenTable | None = eqx.field(
+        default=None, kw_only=True, converter=as_zeros, metadata=OPTIONAL | TABLE
+    )
+    missing: str = eqx.field(default="auto", kw_only=True, metadata=OPTIONAL)
     moves: tuple[Move, ...] = eqx.field(
         default=(), kw_only=True, converter=as_listed, metadata=OPTIONAL
     )
@@ -164,7 +175,8 @@ class Specification(Spec):
         for sd in sds.values() if isinstance(sds, Mapping) else [sds]:
             check_positive("own_lag_sd", sd)
         check_integer("components", self.components, 0)
-        check_choice("outliers", self.outliers, ["keep", "auto"])
+        check_choice("outliers", self.outliers, ["keep", "auto", "periods"])
+        check_choice("missing", self.missing, _MISSING)
         check_choice("late_starts", self.late_starts, ["sample", "join"])
         leaves_out = self.outliers != "keep" or self.late_starts != "sample"
         if leaves_out and not isinstance(self.covariance, SkipsPeriods):
@@ -172,8 +184,11 @@ class Specification(Spec):
                 f"{self.covariance!r} cannot pass over periods, which `outliers` and `late_starts` "
                 "need. Leave those out."
             )
-        used = [*self.additions, *["foreign"] * bool(self.foreign)]
-        if refused := [name for name in used if name not in self.prior.takes]:
+        takes, barring = {*self.prior.takes}, [x for x in ("foreign", "zeros") if getattr(self, x)]
+        takes |= {"zeros"} if "foreign" in takes else set()
+        takes |= {"outliers"} if self.outliers == "periods" and "periods" in takes else set()
+        used = [*self.additions, *["outliers"] * (self.outliers != "keep"), *barring]
+        if refused := [name for name in used if name not in takes]:
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
                 "prior such as DirichletLaplace()."
@@ -183,10 +198,10 @@ class Specification(Spec):
                 f"The rows of {both[0]!r} are never observed, so none can be at a bound. Leave it "
                 "out of `bounds`."
             )
-        if self.foreign and self.components:
+        if barring and self.components:
             raise InputError(
-                "The `components` would carry every series into the `foreign` equations. Leave one "
-                "of the two out."
+                f"The `components` would carry every series into the equations of `{barring[0]}`. "
+                "Leave one of the two out."
             )
         if self.means is not None:
             self._check_means(self.means)
@@ -221,7 +236,7 @@ class Specification(Spec):
             "related": self.related,
             "followers": self.followers,
             "differences": self.differences,
-            "outliers": self.outliers != "keep",
+            "outliers": self.outliers == "auto",
         }
         return [name for name, value in used.items() if value]
 
@@ -238,6 +253,7 @@ class Specification(Spec):
     def is_exact(self) -> bool:
         """Whether the posterior has a closed form, so that `fit` needs no Markov chain."""
         is_plain = not self.additions and self.means is None
+        is_plain &= self.outliers == "keep" or "periods" in self.prior.takes
         return is_plain and engine_for(self.prior, self.covariance).is_exact
 
     @property
@@ -248,7 +264,8 @@ class Specification(Spec):
 
     def engine(self, settings: Settings) -> Run:
         """Return the function that fits this model's problems, or refuse the settings."""
-        lacking = [x for x in self.additions if x in ("own_lags", "followers", "outliers")]
+        lacking = [x for x in self.additions if x in ("own_lags", "followers")]
+        lacking += ["outliers"] * (self.outliers != "keep")
         lacking += ["means"] * (self.means is not None)
         if lacking and Variational.name in (settings.method, settings.init):
             raise InputError(
@@ -280,15 +297,17 @@ class Specification(Spec):
         self, data: Any, start: Any, end: Any, missing: str, exogenous: Any, can_sample: bool
     ) -> Sample:
         """`sample`, for a model that can or cannot sample missing values."""
-        check_choice("missing", missing, ["auto", "sample", "nowcast", "drop"])
+        check_choice("missing", missing, _MISSING)
+        missing = self.missing if missing == "auto" else missing
         usual = "sample" if can_sample or self.aggregation else "ragged"
         rule = {"auto": usual, "nowcast": "ragged"}.get(missing, missing)
-        rules = self.aggregation if rule == "sample" else None
+        rules = self.aggregation if rule in ("sample", "inside") else None
         codes = {name: APPLIED[kind] for name, kind in (self.modelled or {}).items()}
         surveys = self.means.exact if isinstance(self.means, MovingMeans) else ()
         told = rules, codes, surveys, self.bounds
         sample = select_sample(data, self.order, start, end, rule, exogenous, *told)
-        return dataclasses.replace(sample, joins_late=self.late_starts == "join")
+        skips = self.order if self.outliers == "periods" else None
+        return dataclasses.replace(sample, joins_late=self.late_starts == "join", skips=skips)
 
     def _suited_to(self, sample: Sample) -> Self:
         """Add to `differences` the bounded series that came, or are modelled, as changes."""
@@ -339,7 +358,7 @@ class Specification(Spec):
                 f"`differences` names {listing(differenced)}, which had to be left out of the "
                 "sample. Leave `differences` out too."
             )
-        outliers, by_cell = self.outliers != "keep", isinstance(self.covariance, CountsCells)
+        outliers, by_cell = self.outliers == "auto", isinstance(self.covariance, CountsCells)
         known = self._regressors(sample, len(sample.ragged)).to_numpy(float) if outliers else None
         found = Treatment.of(sample, self.order, differenced, outliers, by_cell, known)
         knots = None if self.means is None else self.means._knots(sample, found)
@@ -368,6 +387,7 @@ class Specification(Spec):
             aggregation=as_rules(rules),
             means=self.means and self.means.without(names),
             foreign=tuple(name for name in self.foreign if name not in names),
+            zeros=zeros_without(self.zeros, names),
         )
 
     @abstractmethod

@@ -150,6 +150,22 @@ def _transformations(
     return _possible(frame, source, chosen)
 
 
+def _undifferenced(
+    frame: pd.DataFrame, source: Source, found: Mapping[str, Subject], chosen: Mapping[str, str]
+) -> dict[str, str]:
+    """Return `modelled` with logs in place of growth rates, and levels in place of changes."""
+    levels = {}
+    for name, subject in found.items():
+        code = source.codes.get(name, 1)
+        has_log = (APPLIED[chosen[name]] if name in chosen else code) >= 4
+        has_log &= (code >= 4 or subject.kind not in _RATES) and not (
+            _published(frame[name], source).min() <= 0
+        )
+        if APPLIED[kind := "log" if has_log else "level"] != code:
+            levels[name] = kind
+    return _possible(frame, source, levels)
+
+
 def _possible(frame: pd.DataFrame, source: Source, chosen: dict[str, str]) -> dict[str, str]:
     """Try them all at once, and then each half, since few fail."""
     try:
@@ -167,6 +183,7 @@ def understood(
     told: Any,
     modelled: Any,
     has_trends: bool,
+    in_levels: bool,
     spared: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, Sample, Sample, dict[str, Subject], dict[str, str]]:
     """Return the rows in use, the sample before and after recoding, its subjects, and `modelled`.
@@ -180,11 +197,13 @@ def understood(
     if not has_trends:  # With no trend to follow, a rate is better taken like any other series.
         rates = [name for name, x in found.items() if x.is_nominal and _is_steady(x)]
         found = {k: x._replace(kind=kinds.OTHER) if k in rates else x for k, x in found.items()}
-    chosen = _transformations(frame, given.source, found) | dict(as_modelled(modelled) or {})
+    chosen = _transformations(frame, given.source, found)
+    chosen = _undifferenced(frame, given.source, found, chosen) if in_levels else chosen
+    chosen |= as_modelled(modelled) or {}
     with silenced(DataWarning):  # They were just given.
         selected = select({name: APPLIED[x] for name, x in chosen.items()})
         if new := [name for name in selected.data if name not in found and name not in spared]:
-            return understood(table, select, told, modelled, has_trends, [*spared, *new])
+            return understood(table, select, told, modelled, has_trends, in_levels, [*spared, *new])
     return frame, given, selected, {name: found[name] for name in selected.data}, chosen
 
 
@@ -210,12 +229,11 @@ def floors(
     sample: Sample,
     found: Mapping[str, Subject],
     chosen: Mapping[str, Any],
-    is_large: bool,
+    has_shadows: bool,
 ) -> dict[str, Any]:
     """Return the `bounds` of the rates that are modelled as levels, and seen in each row.
 
-    Only short rates get shadow values, and none in a large panel, whose other series would use
-    them as a spare factor.
+    Only short rates get shadow values, if any do.
     """
     bounds, a_year, source = {}, rows_a_year(frame.index), sample.source
     for name, subject in found.items():
@@ -224,7 +242,7 @@ def floors(
         if is_rate and code == 1 and name not in sample.aggregates:
             levels = _published(frame[name], source)
             is_long = subject.rank[0] == kinds.LONG_RATE
-            floor = _floor_of(levels, a_year, not (is_long or is_large))
+            floor = _floor_of(levels, a_year, has_shadows and not is_long)
             floor = None if is_long and levels.min() <= 0 else floor
             if floor is not None and (levels > np.max(floor)).sum() >= 2 * MIN_PERIODS + a_year:
                 bounds[name] = (floor, None)

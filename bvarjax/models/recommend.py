@@ -22,6 +22,7 @@ from bvarjax.data.series.subjects import INTEREST
 from bvarjax.inference.methods import Method
 from bvarjax.models.handling import floors, sums_of_spreads, to_difference, understood
 from bvarjax.models.model import VAR
+from bvarjax.models.policy import policy_model
 from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 
@@ -37,7 +38,7 @@ _LAGS_THAT_MATTER = 2.5
 # The own lags of a rate that is a sum of other series would only repeat theirs.
 _BRIEF_LAG_SD = 0.12
 # The arguments of `recommended` that overrule its choices, and that no model takes.
-ADVICE = ("trends", "long_run", "kinds")
+ADVICE = ("trends", "long_run", "kinds", "purpose")
 
 
 def recommended(
@@ -53,6 +54,7 @@ def recommended(
     kinds: Mapping[str, str] | None = None,
     modelled: Mapping[str, str | int] | None = None,
     bounds: Mapping[str, Any] | None = None,
+    purpose: str = "forecast",
 ) -> VAR:
     """Return a model for these data. Its `repr` is the code that builds it.
 
@@ -70,6 +72,8 @@ def recommended(
             "interest rate", "unemployment", "activity", "other" and more.
         modelled, bounds: As for `VAR`, in place of the choices for those series. A bound of None or
             False takes one away.
+        purpose: "policy" gives a model for responses and scenarios, in levels and with a year of
+            lags of every series. It has no trends, and forecasts less well.
     """
     method = method.name if isinstance(method, Method) else method
     check_choice("method", method, ["auto", "gibbs", "variational"])
@@ -79,13 +83,24 @@ def recommended(
     if is_rough and (long_run or bounds):
         refuse("method", method, "'auto' with `long_run` or `bounds`, which need Markov chains")
     check_flag("trends", trends)
+    check_choice("purpose", purpose, ["forecast", "policy"])
+    is_policy = purpose == "policy"
+    if is_policy and (is_rough or long_run):
+        refuse("purpose", purpose, "'forecast' with `long_run`, or with a variational fit")
     if long_run and not trends:
         refuse("trends", trends, "True with `long_run`, which guides the trends")
     trends = trends and not is_rough
     frame = split_exogenous(data, exogenous)[0]
     rules = {} if is_rough else usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
     select = partial(select_sample, data, 1, start, end, "sample", exogenous, rules)
-    frame, given, selected, found, chosen = understood(frame, select, kinds, modelled, trends)
+    wishes = kinds, modelled, trends or is_policy, is_policy
+    frame, given, selected, found, chosen = understood(frame, select, *wishes)
+    # In a large panel, the other series would use a shadow rate as a spare factor.
+    has_shadows = not (is_policy or selected.data.shape[1] > _LARGE)
+    limits = floors(frame, given, found, chosen, has_shadows) | dict(bounds or {})
+    limits = {name: x for name, x in limits.items() if x is not None and x is not False}
+    if is_policy:
+        return policy_model(selected, chosen, limits, rules)
     sample = selected.known
     series, periods, shortest = sample.shape[1], len(sample), int(sample.count().min())
     levels = to_difference(given, selected, found, chosen) if shortest > MIN_PERIODS + 1 else []
@@ -110,7 +125,6 @@ def recommended(
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
     if is_rough:
         return VAR(lags, prior, covariance, **options)
-    limits = floors(frame, given, found, chosen, series > _LARGE) | dict(bounds or {})
     seen = as_seen(selected, found, levels)
     means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
     sums = sums_of_spreads(options["related"], found)
@@ -128,6 +142,6 @@ def recommended(
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in followers),
         means=means,
-        bounds=as_bounds({k: x for k, x in limits.items() if x is not None and x is not False}),
+        bounds=as_bounds(limits),
         **options,
     )

@@ -63,7 +63,8 @@ class Prior(Spec):
     degenerate: ClassVar[bool] = False
     # Whether it expects few coefficients to matter, and shrinks the rest to nearly zero.
     selects: ClassVar[bool] = False
-    # What a model may add to plain lags under this prior.
+    # What a model may add to plain lags under this prior. "foreign" also allows `zeros`, and
+    # "periods" allows only that kind of `outliers`.
     takes: ClassVar[tuple[str, ...]] = ()
     # Raised when a release corrects what the prior computes, so that stored backtests are redone.
     revision: ClassVar[int] = 0
@@ -91,7 +92,8 @@ class Prior(Spec):
             refuse(
                 "own_mean", self.own_mean, f"one number, or {layout.series}: one per series fitted"
             )
-        return np.eye(*layout.shape) * np.asarray(self.own_mean)
+        mean = np.eye(*layout.shape) * np.asarray(self.own_mean)
+        return mean if layout.barred is None else mean * ~layout.barred
 
     @abstractmethod
     def coords(self, layout: Layout, names: Sequence[str]) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float
 
 from bvarjax.data.layout import Extra, Layout, Units, Values, ar_variances
 from bvarjax.data.sample.knots import Knots
-from bvarjax.data.sample.outliers import persistence
+from bvarjax.data.sample.outliers import LASTING, persistence
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.regression.design import Design
 from bvarjax.regression.terms import Terms, principal_weights
 
-# A series is slow from this autocorrelation, or if its trends move by this many of its SDs a year.
-_SLOW, _SWAYED = 0.9, 0.07
+# A series is slow if it is persistent, or if its trends move by this many of its SDs a year.
+_SWAYED = 0.07
 
 
 def units_of(treatment: Treatment, standardize: bool, centred: bool) -> Units:
@@ -33,7 +33,7 @@ def _at_means(values: Values) -> Values:
 def _are_slow(values: Values, knots: Knots) -> Bool[np.ndarray, " series"]:
     """Components of these series would follow their trends, which `means` takes out of the lags."""
     paces = np.nan_to_num(knots.paces, nan=1e9) @ abs(knots.loadings)
-    return (paces > _SWAYED * np.nanstd(values, axis=0)) | (persistence(values) >= _SLOW)
+    return (paces > _SWAYED * np.nanstd(values, axis=0)) | (persistence(values) >= LASTING)
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,10 @@ class Regression:
     """
 
     terms: Terms
+
+    def periods(self, values: Values) -> int:
+        """Count the periods that have a likelihood."""
+        return len(values) - self.terms.layout.lags
 
     def guess(self, values: Values) -> Values:
         """Return the values with a first guess for each missing one."""
@@ -113,10 +117,15 @@ class TreatedLags(Regression):
             by_cell,
         )
 
+    def periods(self, values: Values) -> int:
+        kept = None if self.counted is None else self.counted.any(axis=1)
+        return super().periods(values) if kept is None else int(kept.sum())
+
     def guess(self, values: Values) -> Values:
-        """Guess the missing levels of the differenced series from their neighbours."""
+        """Guess the missing levels from their neighbours."""
         between = pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
-        return _at_means(np.where(self.terms.differenced > 0, between, values))
+        is_level = (self.terms.differenced > 0) | (persistence(values) >= LASTING)
+        return _at_means(np.where(is_level, between, values))
 
     def residual_variances(self, values: Values) -> Float[np.ndarray, " series"]:
         return self.variances

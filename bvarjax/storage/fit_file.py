@@ -166,6 +166,7 @@ def write_fit(
         "parts": _PARTS in groups,
         "as_coordinates": [str(name) for name, x in posterior.items() if not is_drawn(x)],
         "joins_late": sample.joins_late,
+        **({} if sample.skips is None else {"skips": sample.skips}),
         "dropped_series": sample.dropped_series,
         "dropped_periods": sample.dropped_periods,
         "ragged_rows": len(sample.ragged),
@@ -247,5 +248,6 @@ def read_fit(path: PathLike) -> Stored:
         details["joins_late"],
         source,
         aggregates,
+        details.get("skips"),
     )
     return Stored(posterior, sample, details, sparse)

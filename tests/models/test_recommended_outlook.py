@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ import pytest
 import bvarjax as bv
 from bvarjax.backtesting import run
 from bvarjax.cli.model_section import build_model
+from bvarjax.inference.pairs import engine_of
+from bvarjax.models.plan import FitPlan
 from tests.support import quick_fit
 
 SIX = ["GDPC1", "PAYEMS", "CPIAUCSL", "UNRATE", "FEDFUNDS", "GS10"]
@@ -156,3 +160,17 @@ def test_a_series_that_recoding_lets_into_the_sample_is_understood_too():
     data = pd.DataFrame(100 * np.exp(steps.cumsum(0)), pd.period_range("2000Q1", periods=81), names)
     data.iloc[:41, 3] = np.nan  # Just over half of the rows, until the first is differenced away.
     assert bv.recommended(data).modelled == dict.fromkeys(names, "log-diff")
+
+
+def test_a_series_that_moves_only_by_rare_steps_starts_with_a_variance():
+    steps = np.zeros(120)
+    steps[[30, 60, 90]] = 5, 0.01, 7
+    data = DATA.iloc[-160:-40, :2].assign(weight=steps.cumsum())
+    options = {"differences": "weight", "outliers": "auto", "means": bv.MovingMeans(own=0)}
+    model = bv.VAR(1, bv.Minnesota(), bv.FactorSV(1, noise_floor=0.3), **options)
+    plan = FitPlan.of(model, data)
+    with jax.enable_x64(True):
+        sweep = engine_of(plan.problem).chains(plan.problem, plan.settings).build()
+        sweep = eqx.tree_at(lambda x: x.design.targets, sweep, sweep.design.targets.at[:, 2].set(0))
+        state = eqx.filter_jit(type(sweep).init)(sweep, jax.random.key(0))
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(state.covariance))

@@ -44,8 +44,12 @@ class Knots:
     def changes(
         self, rng: np.random.Generator, draws: Any, steps: int
     ) -> Float[np.ndarray, "draw step series"]:
-        """Simulate how far the means move from their last values, as random walks."""
-        sds = draws["trend_step"][:, None]
-        shared = sds * rng.standard_normal((len(sds), steps, len(self.loadings)))
-        own = self.own_steps * rng.standard_normal((len(sds), steps, len(self.own_steps)))
-        return (shared @ self.loadings + own / RATIO**0.5).cumsum(axis=1) / self.spacing**0.5
+        """Simulate how far the means move from their last values, by way of further knots."""
+
+        def walks(sds: np.ndarray, spacing: int) -> np.ndarray:
+            shape = len(draws["trend_step"]), -(-steps // spacing), sds.shape[-1]
+            slopes = sds * rng.standard_normal(shape) / spacing
+            return slopes.repeat(spacing, axis=1)[:, :steps].cumsum(axis=1)
+
+        shared = walks(draws["trend_step"][:, None], self.spacing) @ self.loadings
+        return shared + walks(self.own_steps, RATIO * self.spacing)

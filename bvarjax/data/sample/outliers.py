@@ -12,6 +12,8 @@ Cells = Bool[np.ndarray, "period series"]
 OUTLIER_SDS = 8
 # A period is set aside whole if this share of the series, and at least two, have an outlier in it.
 SHARE = 0.1
+# A jump in a series that is this persistent usually lasts.
+LASTING = 0.9
 # The median absolute value of a standard normal.
 _NORMAL_MEDIAN = 0.6745
 
@@ -53,6 +55,13 @@ def find_outliers(values: Values, reach: int) -> Cells:
     sizes = pd.DataFrame(surprises(values))
     nearby = sizes.rolling(2 * reach + 1, min_periods=3, center=True).median().to_numpy()
     return sizes.to_numpy() > OUTLIER_SDS * np.fmax(nearby / _NORMAL_MEDIAN, robust_sds(values))
+
+
+def upheavals(values: Values, reach: int) -> Bool[np.ndarray, " period"]:
+    """Return the extreme periods. Series in levels are judged by their changes."""
+    changes = np.diff(values, axis=0, prepend=np.nan)
+    modelled = np.where(persistence(values) >= LASTING, changes, values)
+    return extreme_periods(find_outliers(modelled, reach), ~np.isnan(modelled))
 
 
 def extreme_periods(outliers: Cells, known: Cells) -> Bool[np.ndarray, " period"]:

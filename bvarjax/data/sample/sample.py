@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,64 +15,15 @@ from bvarjax.core.errors import DataError
 from bvarjax.data.frames import locate
 from bvarjax.data.sample.aggregates import Aggregate, rule_after, take_aggregates
 from bvarjax.data.sample.hazards import MIN_PERIODS, check_fittable, check_size, warn_of_calendars
+from bvarjax.data.sample.outliers import upheavals
 from bvarjax.data.sample.regressors import split_exogenous
-from bvarjax.data.sample.seasonality import strongly_seasonal
+from bvarjax.data.sample.seasonality import predictable, strongly_seasonal
 from bvarjax.data.sample.ties import Tie, level_ties
+from bvarjax.data.sample.windows import bridged_window, complete_window, sampled_window
 from bvarjax.data.series.bounds import ROUNDING, as_fitted, bounded_code, flattened, level_ends
 from bvarjax.data.series.recoding import describe_recoding, recoded
 from bvarjax.data.series.source import Source
 from bvarjax.data.time.periods import describe_frequency, months_in
-
-Missing = Bool[np.ndarray, "period series"]
-# Transformations difference at most twice, so they cost at most this many first rows.
-_DIFFERENCES = 2
-
-
-class UsableRows(NamedTuple):
-    """Rows [first, stop) are fitted, and rows [stop, newest) only condition the forecasts."""
-
-    first: int
-    stop: int
-    newest: int
-    kept: Bool[np.ndarray, " series"]
-
-
-def _newest(missing: Missing) -> int:
-    filled = np.flatnonzero(~missing.all(axis=1))
-    return int(filled[-1]) + 1 if len(filled) else len(missing)
-
-
-def complete_window(missing: Missing, move_start: bool, end_slack: int) -> UsableRows:
-    """Return the block with no gaps that maximises series x periods squared.
-
-    The square favours periods, which large VARs lack, over series, which they do not. Of starts
-    within 1% of the best, the earliest wins. The block ends within `end_slack` rows of the newest.
-    """
-    rows = len(missing)
-    newest = _newest(missing) if end_slack else rows
-    last_gap = np.maximum.accumulate(np.where(missing, np.arange(rows)[:, None], -1), axis=0)
-    best, first, stop = 0, 0, rows
-    for end in range(newest, max(newest - end_slack, 1) - 1, -1):
-        starts = np.sort(last_gap[end - 1] + 1)
-        if not move_start:
-            starts = starts[starts == 0]
-        scores = np.arange(1, len(starts) + 1) * (end - starts) ** 2
-        if len(scores) and scores.max() > best:
-            best, first, stop = scores.max(), int(starts[scores >= 0.99 * scores.max()][0]), end
-    kept = missing[first:stop].sum(axis=0) == 0
-    return UsableRows(
-        first, stop, max(stop, _newest(missing[:, kept])) if kept.any() else stop, kept
-    )
-
-
-def sampled_window(missing: Missing, move_start: bool) -> UsableRows:
-    """Start once half the series have, and keep the series that have half their values."""
-    first, newest = 0, _newest(missing)
-    if move_start:
-        begun = np.logical_or.accumulate(~missing, axis=0).sum(axis=1)
-        first = int((2 * begun >= begun[-1]).argmax())
-        first += int(begun[first : first + _DIFFERENCES + 1].argmax())
-    return UsableRows(first, newest, newest, missing[first:newest].mean(axis=0) <= 0.5)
 
 
 @dataclass(frozen=True)
@@ -89,6 +40,7 @@ class Sample:
         source: The series' levels, codes, names and units, as far as the data brought them.
         aggregates: The figures of the series that are published less often than the rows. In
             `data`, all values of those series are missing.
+        skips: If extreme periods are set aside whole, so many rows after each are too.
     """
 
     data: pd.DataFrame
@@ -99,6 +51,26 @@ class Sample:
     joins_late: bool = False
     source: Source = field(default_factory=Source)
     aggregates: Mapping[str, Aggregate] = field(default_factory=dict)
+    skips: int | None = None
+
+    @cached_property
+    def _extreme(self) -> Bool[np.ndarray, " period"]:
+        """The rows of `data` in which many series have an outlier, whatever the seasons do."""
+        values, rows = self.data.drop(columns=list(self.aggregates)).to_numpy(), self.data.index
+        seasons = predictable(values, rows, np.zeros((len(rows), 0)))
+        return upheavals(values - seasons, max(8, 2 * rows_a_year(rows)))
+
+    @cached_property
+    def _skipped(self) -> Bool[np.ndarray, " period"]:
+        if self.skips is None:
+            return np.zeros(len(self.data), bool)
+        return np.convolve(self._extreme, np.ones(self.skips + 1))[: len(self.data)] > 0
+
+    @property
+    def _bridged(self) -> Bool[np.ndarray, "period series"]:
+        """The gaps in skipped rows. No equation would hold them, so they are interpolated."""
+        own = ~self.data.columns.isin(list(self.aggregates))
+        return self.data.isna().to_numpy() & self._skipped[:, None] & own & ~self.before_start
 
     @cached_property
     def ties(self) -> list[Tie]:
@@ -141,7 +113,8 @@ class Sample:
         """What the shadow of each censored value of `history` lies between. Others have no ends."""
         (low, high), values = self._ends, self.history.to_numpy()
         slack = ROUNDING * np.abs(values)
-        above, below = values + slack >= high, values - slack <= low
+        counts = ~np.pad(self._skipped, (0, len(self.ragged)))[:, None]
+        above, below = counts & (values + slack >= high), counts & (values - slack <= low)
         return np.stack([np.where(above, high, -np.inf), np.where(below, low, np.inf)])
 
     @property
@@ -152,7 +125,8 @@ class Sample:
     @property
     def sampled(self) -> pd.DataFrame:
         """Whether each value of `data` is sampled, as missing or as censored."""
-        return (self.data.isna() & ~self.before_start) | self._censored[: len(self.data)]
+        gaps = self.data.isna() & ~self.before_start & ~self._bridged
+        return gaps | self._censored[: len(self.data)]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -266,7 +240,8 @@ def select_sample(
 
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
     and "sample" to keep the gaps of series that have at least half their values, or that may be
-    `sparse`. Series are first given their `codes`. Those with `bounds` lose their differences.
+    `sparse`. "inside" is "ragged", but a block may have short gaps inside its series.
+    Series are first given their `codes`. Those with `bounds` lose their differences.
     """
     frame, outside = split_exogenous(data, exogenous)
     check_size(frame, lags)
@@ -290,6 +265,9 @@ def select_sample(
         window = sampled_window(inside, start is None)
         has_some = (~inside[window.first : window.stop]).sum(axis=0) >= MIN_PERIODS + lags
         window = window._replace(kept=window.kept | (frame.columns.isin(sparse) & has_some))
+    elif missing == "inside":
+        is_coarse = frame.columns.isin(list(aggregates))
+        window = bridged_window(inside, is_coarse, start is None, rows_a_year(frame.index))
     else:
         pinned = missing == "drop" and end is not None
         window = complete_window(inside, start is None, 0 if pinned else rows_a_year(frame.index))

@@ -12,6 +12,7 @@ from bvarjax.data.layout import Values
 from bvarjax.data.sample.aggregates import Aggregate
 from bvarjax.data.sample.knots import Knots
 from bvarjax.data.sample.outliers import (
+    LASTING,
     Cells,
     extreme_periods,
     find_outliers,
@@ -24,8 +25,6 @@ from bvarjax.data.sample.ties import Tie, as_matrix
 
 # As a lag, a value stays within this many SDs of its series' mean.
 CLIP_SDS = 4
-# A jump in a series that is this persistent usually lasts, so its lags are never clipped.
-_LASTING = 0.9
 # The sampler sees an extreme aggregate at this many robust SDs from the median.
 _FIGURE_SDS = 3
 
@@ -130,10 +129,12 @@ class Treatment:
             data[:, place] = aggregate.stand_in(rows)
         first = data[early.sum(axis=0), np.arange(data.shape[1])]
         data[sample._censored[: len(data)]] = np.nan
+        data = np.where(sample._bridged, sample.data.interpolate(limit_direction="both"), data)
         modelled = _changes(data, differenced)
         unknown, none = np.isnan(modelled), np.zeros(data.shape, bool)
         waiting = early.any(axis=0) & (np.arange(len(data))[:, None] < early.sum(axis=0) + order)
-        aside, ongoing, periods = none, none, none[:, 0]
+        ongoing, periods = none, sample._skipped
+        aside = periods[:, None] & ~unknown & ~aggregated & ~sample._bridged
         if outliers:
             known = np.zeros((len(data), 0)) if regressors is None else regressors[: len(data)]
             unexplained = modelled - predictable(modelled, sample.data.index, known)
@@ -147,7 +148,7 @@ class Treatment:
             periods &= ~lasting[:, 0]
             aside = ((flags & ~ongoing) | periods[:, None]) & ~unknown & ~aggregated
             ongoing &= ~aside
-        ordinary = np.where(aside | ongoing, np.nan, modelled)
+        ordinary = np.where(aside | ongoing | sample._bridged, np.nan, modelled)
         # A series that is constant but for its outliers has nothing else to be measured by.
         ordinary = np.where(pd.DataFrame(ordinary).nunique() > 1, ordinary, modelled)
         mean = np.nanmean(ordinary, axis=0)
@@ -159,7 +160,7 @@ class Treatment:
             usual = np.where(np.isnan(ordinary), np.nan, unexplained)
             middle, reach = np.nanmean(usual, axis=0), CLIP_SDS * np.nanstd(usual, axis=0, ddof=1)
             clipped = np.clip(unexplained, middle - reach, middle + reach)
-            passing = (persistence(unexplained) < _LASTING) | aside
+            passing = (persistence(unexplained) < LASTING) | aside
             shifts = np.where(passing & ~unknown & ~aggregated, clipped - unexplained, 0)
         shifts[1:] += np.where(differenced & early[:-1], mean, 0)
         # A sampled value always keeps its own equation, without which nothing would hold it.

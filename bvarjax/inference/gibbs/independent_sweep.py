@@ -77,7 +77,11 @@ class GibbsSweep(MoveSweep):
         beta = beta.at[layout.slopes].set((targets - lagged * slope).mean(axis=0))
         if self.prior.degenerate:
             beta = jnp.zeros_like(beta) + self.prior_mean()
-        covariance = self.covariance.init(covariance_key, design.residuals(beta), design.variances)
+        # A series that moves only by outliers leaves no residuals, and no variance to start from.
+        residuals, signs = design.residuals(beta), 1 - 2 * (jnp.arange(len(targets)) % 2)
+        stand_ins = signs[:, None].astype(targets.dtype) * jnp.sqrt(design.variances)
+        residuals = jnp.where((residuals != 0).any(axis=0), residuals, stand_ins)
+        covariance = self.covariance.init(covariance_key, residuals, design.variances)
         own = None if design.own is None else jnp.zeros_like(design.own[:, 0])
         return ChainState(beta, self.prior.init(prior_key, design), self._informed(covariance), own)
 

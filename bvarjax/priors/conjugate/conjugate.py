@@ -182,7 +182,7 @@ def level_dummies(
 
 def initial_levels(design: Design) -> Float[Array, " series"]:
     """Return each series' mean over the first lags."""
-    first = design.regressors[len(design.targets) - design.periods]
+    first = design.regressors[0 if design.observed is None else design.observed.argmax()]
     return first[: design.layout.slopes].reshape(design.layout.lags, -1).mean(0)
 
 

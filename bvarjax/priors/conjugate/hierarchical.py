@@ -28,6 +28,16 @@ _SCALE_PRIOR = 0.02**2
 _WISHART = {"wishart_weight": (0.5, 1.0), "wishart_level": (1.0, 1.0)}
 # The paper's largest model.
 PAPERS_SERIES = 22
+_PERSISTENT = 0.5
+
+
+def _autoregressions(design: Design) -> tuple[Float[Array, " series"], Float[Array, " series"]]:
+    """Return each series' slope and residual variance, from the pairs of periods that count."""
+    seen = jnp.ones(len(design.targets), bool) if design.observed is None else design.observed
+    both, pairs = (seen[:-1] & seen[1:])[:, None], (design.targets[:-1], design.targets[1:])
+    before, after = (both * (part - part.mean(0, where=both)) for part in pairs)
+    slopes = (before * after).sum(0) / (before * before).sum(0)
+    return slopes, ((after - before * slopes) ** 2).sum(0) / (both.sum() - 2).astype(slopes.dtype)
 
 
 class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
@@ -39,6 +49,8 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         integrate: False fixes the hyperparameters at their posterior mode, so the draws are exact.
             True samples them. With `Kronecker` errors they are always sampled.
         own_mean: The prior mean of each series' own first lag: 0 suits growth rates.
+        by_persistence: Whether `own_mean` holds only for series whose first-order autoregression
+            has a slope of 0.5 or more. The others then have a prior mean of 0.
         sum_of_coefficients, initial_observation: Whether to add those dummy observations. Their
             looseness is gamma with mode 1 and SD 1.
         learn_scales: Whether s^2 is learnt too. Its prior suits series in logs, not per cent.
@@ -59,7 +71,9 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         default=(0.2, 0.4), kw_only=True, converter=as_tuple
     )
     learn_wishart: bool | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
+    by_persistence: bool = eqx.field(default=False, kw_only=True, metadata=OPTIONAL)
 
+    takes: ClassVar[tuple[str, ...]] = ("periods",)
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "tightness": (),
         **dict.fromkeys([*_DUMMIES, *_WISHART], ()),
@@ -67,7 +81,7 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     }
 
     def __check_init__(self) -> None:
-        for name in ("integrate", "learn_scales", *_DUMMIES):
+        for name in ("integrate", "learn_scales", "by_persistence", *_DUMMIES):
             check_flag(name, getattr(self, name))
         if self.learn_wishart is not None:
             check_flag("learn_wishart", self.learn_wishart)
@@ -91,13 +105,7 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         return {"tightness": self.tightness_prior} | dummies | wishart
 
     def prepare(self, design: Design) -> Float[Array, " series"]:
-        observed = (jnp.arange(len(design.targets) - 1) >= len(design.targets) - design.periods)[
-            :, None
-        ]
-        pairs = (design.targets[:-1], design.targets[1:])
-        before, after = (observed * (part - part.mean(0, where=observed)) for part in pairs)
-        residuals = after - before * (before * after).sum(0) / (before * before).sum(0)
-        return (residuals**2).sum(0) / (design.periods - 3)
+        return _autoregressions(design)[1]
 
     def record(self, point: Point, data: conjugate.ConjugateData) -> dict[str, Array]:
         values, count = jnp.exp(point), len(self._gammas(data))
@@ -107,6 +115,8 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     def given(self, point: Point, data: conjugate.ConjugateData) -> NormalInverseWishart:
         design, layout, values = data.design, data.design.layout, self.record(point, data)
         mean = jnp.asarray(self.mean(layout), point.dtype)
+        if self.by_persistence:
+            mean *= _autoregressions(design)[0] >= _PERSISTENT
         variances = values.get("prior_scale", data.prepared)
         sd = conjugate.lag_sds(
             layout, variances, values["tightness"], self.decay, self.intercept_variance

@@ -40,6 +40,7 @@ class NaturalConjugate(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     initial_observation: float | None = eqx.field(default=None, kw_only=True)
     dummy_levels: str = eqx.field(default="initial", kw_only=True)
 
+    takes: ClassVar[tuple[str, ...]] = ("periods",)
     traced: ClassVar[tuple[str, ...]] = (
         "tightness",
         "intercept_variance",

@@ -29,7 +29,7 @@ class Groups:
         self.by = by
         self.shrunk: Any = (layout.lag > 0) | shrink_intercept
         # The lags whose variance is given: related ones, and barred ones.
-        self.near: Any = layout.near if layout.related or layout.foreign else None
+        self.near: Any = layout.near if layout.related or layout.barred is not None else None
         self.barred: Any = layout.barred
         if self.barred is not None:
             self.near = self.near | self.barred

@@ -136,7 +136,7 @@ class Minnesota(
         return MinnesotaState(barring(log_variance, design.layout.barred), log_levels)
 
     def pattern(self, state: MinnesotaState, design: Design) -> Pattern | None:
-        if design.layout.foreign:
+        if design.layout.barred is not None:
             return None
         first = log_lag_pattern(design, self.decay)[: design.layout.slopes, 0]
         return jnp.exp(first + state.log_levels[1]), design.variances / design.variances[0]
