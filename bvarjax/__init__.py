@@ -69,6 +69,8 @@ from bvarjax.regression.design import Design
 from bvarjax.results.forecast.forecast import Forecast
 from bvarjax.results.forecast.pooling import pool
 from bvarjax.results.nowcast.tracking import NowcastTrack, track_nowcast
+from bvarjax.results.rounds import Comparison, compare
+from bvarjax.results.structural.connectedness import Connectedness
 from bvarjax.results.structural.structural import Structural
 from bvarjax.runtime.compilation import compiler_options
 
@@ -85,6 +87,8 @@ __all__ = [
     "Briefing",
     "Cholesky",
     "CholeskySV",
+    "Comparison",
+    "Connectedness",
     "Constant",
     "Contribution",
     "ConvergenceWarning",
@@ -137,6 +141,7 @@ __all__ = [
     "as_known",
     "backtest",
     "backtest_briefing",
+    "compare",
     "compiler_options",
     "datasets",
     "declare",

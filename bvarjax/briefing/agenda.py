@@ -54,6 +54,11 @@ class Agenda:
     scenarios: dict[str, Choices] = field(default_factory=dict)
     events: dict[str, Choices] = field(default_factory=dict)
     structural: dict[str, Choices] = field(default_factory=dict)
+    judgement: Choices = field(default_factory=dict)
+    connectedness: Choices = field(default_factory=dict)
+    granger: dict[str, Choices] = field(default_factory=dict)
+    # What the command chose unasked, in words.
+    notes: list[str] = field(default_factory=list)
     # The config's [data], with whole paths, and a digest of what was read. `update` needs them.
     data: Choices = field(default_factory=dict)
     digest: str = ""
@@ -74,6 +79,12 @@ class Agenda:
             kept[key] = {k: x for k, x in tables if isinstance(x.get("identification", ""), str)}
         with atomic(path, overwrite=True) as temporary:
             temporary.write_text(json.dumps(kept, default=str), encoding="utf-8")
+
+    @property
+    def adjusting(self) -> Choices:
+        """The arguments of `Fit.forecast` that add the judgement."""
+        given = self.judgement
+        return given and {"adjustments": given["adjustments"], "adjustment_units": given["units"]}
 
     def headline(self, sample: Sample) -> list[str]:
         return self.report.get("headline") or usual_headline(sample, self.plotted)

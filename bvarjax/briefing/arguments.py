@@ -10,7 +10,7 @@ import pandas as pd
 from bvarjax.analysis.structural.identification import Identification
 from bvarjax.briefing.agenda import Choices
 from bvarjax.briefing.scenario_specs import SCENARIO_KEYS
-from bvarjax.core.checks import check_known, refuse
+from bvarjax.core.checks import check_known, is_number, refuse
 from bvarjax.core.errors import naming
 from bvarjax.data.future_paths import Between, is_dated
 from bvarjax.data.series.source import Source
@@ -97,6 +97,11 @@ def as_sections(names: Sequence[str], **given: Any) -> Mapping[str, Choices]:
             for k, x in analyses.items()
         }
     found["structural"] = _by_name("structural", analyses, None, '{"Policy": Cholesky()}')
+    found["granger"] = _by_name(
+        "granger", found.get("granger", {}), None, '{"Oil": {"causes": "OIL"}}'
+    )
+    if is_number(horizon := found.get("connectedness")):
+        found["connectedness"] = {"horizon": horizon}
     if isinstance(units := found["report"].get("units"), str):
         found["report"]["units"] = dict.fromkeys(names, units)
     return found

@@ -1,5 +1,7 @@
 """Put a fit's briefing together."""
 
+from typing import Any
+
 import pandas as pd
 
 from bvarjax.briefing.agenda import KEPT_PLAN, Agenda
@@ -7,6 +9,8 @@ from bvarjax.briefing.briefing import Briefing, Chapter
 from bvarjax.briefing.chapters import (
     estimation,
     forecasts,
+    last_round,
+    linkages,
     open_periods,
     structural_analyses,
     trend_rates,
@@ -19,6 +23,7 @@ _FILES = (
     *("diagnostics.csv", "left_out.csv", "outliers.csv", "responses.csv", "outlook.csv"),
     *("forecast.csv", "nowcast.csv", "quarterly_forecast.csv", "annual_forecast.csv"),
     *("monthly_estimates.csv", "quarterly_estimates.csv", *structural_analyses.FILES),
+    *(last_round.FILE, *linkages.FILES),
 )
 
 
@@ -26,8 +31,8 @@ def possible_files(agenda: Agenda) -> list[str]:
     return [*_FILES, *(f"{name}.png" for name in estimation.PLOTS), *agenda.pages]
 
 
-def assemble(fit: Estimates, agenda: Agenda, *opening: Chapter) -> Briefing:
-    """The `opening` chapters follow the outlook."""
+def assemble(fit: Estimates, agenda: Agenda, *opening: Chapter, previous: Any = None) -> Briefing:
+    """The `opening` chapters follow the outlook, and then its change since a `previous` round."""
     ahead, index = project(fit, agenda), fit.sample.history.index
     newest = index[-1] if isinstance(index, pd.PeriodIndex) else f"row {index[-1]}"
     heading = (
@@ -35,12 +40,15 @@ def assemble(fit: Estimates, agenda: Agenda, *opening: Chapter) -> Briefing:
         f"A Bayesian VAR of {fit.data.shape[1]} series, with data from {index[0]} to {index[-1]}.",
     )
     chapters = [
-        forecasts.outlook(fit, ahead, heading),
+        forecasts.outlook(fit, ahead, heading, agenda.judgement.get("reason", "")),
         *opening,
+        last_round.chapter(previous, ahead.baseline),
         trend_rates.chapter(fit, ahead.baseline.shown),
         structural_analyses.chapter(fit, agenda),
+        linkages.connectedness(fit, agenda),
+        linkages.granger(fit, agenda),
         open_periods.chapter(fit, ahead.baseline, agenda.quantiles),
-        *(forecasts.scenario(name, view) for name, view in ahead.scenarios.items()),
+        *(forecasts.scenario(fit, name, view) for name, view in ahead.scenarios.items()),
         forecasts.cautions(ahead.baseline),
         forecasts.all_series(fit, ahead, agenda),
         estimation.chapter(fit, agenda),

@@ -13,7 +13,8 @@ from bvarjax.core.checks import check_flag
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike, as_path, atomic, check_free, write_csv
 from bvarjax.core.folder import Folder, held
-from bvarjax.report.page import Section, render
+from bvarjax.report.numbers import wrapped
+from bvarjax.report.page import Section, Verdict, render
 from bvarjax.report.workbook import Worksheet, write_workbook
 from bvarjax.results.forecast.forecast import Forecast
 
@@ -30,6 +31,12 @@ class Chapter(NamedTuple):
     text: str = ""
     # The highest is printed last, where a terminal leaves it in view.
     rank: int = 0
+
+
+def not_computed(title: str, reason: object) -> Chapter:
+    """Return what stands in place of a chapter that failed. The other results still stand."""
+    verdict = Verdict(f"Not computed. {reason}", False)
+    return Chapter([Section(title, (), verdict)], text=wrapped(title, verdict.text))
 
 
 def check_empty(out: Folder, names: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from bvarjax.briefing.agenda import GDP, Choices
 from bvarjax.core.checks import check_known
 from bvarjax.core.errors import InputError
-from bvarjax.report.outlook import unit_of
+from bvarjax.report.outlook import baseline_name, unit_of
 from bvarjax.report.tables import Cell, Row, Table
 from bvarjax.results.forecast.forecast import Forecast
 
@@ -54,7 +55,7 @@ def chance_tables(events: Mapping[str, Choices], fitted: Forecast, ahead: int) -
         own = chances(event, fitted)
         usual = None if fitted.baseline is None else chances(event, fitted.baseline)
         groups.setdefault(own.ever.index.dtype, {})[name] = own, usual
-    tables = []
+    tables, cell = [], partial(Cell, decimals=None, baseline_name=baseline_name(fitted))
     for group in groups.values():
         dates = sorted({date for own, _ in group.values() for date in own.ever.index})
 
@@ -66,7 +67,7 @@ def chance_tables(events: Mapping[str, Choices], fitted: Forecast, ahead: int) -
         rows = [
             Row(
                 name,
-                [Cell(x, None, baseline=y) for x, y in zip(*map(numbers, pair), strict=True)],
+                [cell(x, baseline=y) for x, y in zip(*map(numbers, pair), strict=True)],
                 pair[0].words,
                 events[name]["series"] in fitted.unreliable,
             )

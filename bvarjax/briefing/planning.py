@@ -7,8 +7,9 @@ import numpy as np
 
 from bvarjax.briefing.agenda import PANELS_A_PAGE, Agenda, Choices, usual_headline
 from bvarjax.briefing.chances import chances
+from bvarjax.briefing.chapters.linkages import CONNECTEDNESS_KEYS, check_links
 from bvarjax.briefing.projections import published, reaching, report_horizon
-from bvarjax.briefing.scenario_specs import CONDITIONING, check_scenario, within
+from bvarjax.briefing.scenario_specs import CONDITIONING, check_scenario, plan_judgement, within
 from bvarjax.briefing.structural_specs import Instruments, plan_analysis
 from bvarjax.core import checks, limits
 from bvarjax.core.errors import naming
@@ -19,12 +20,15 @@ from bvarjax.inference.specification import Specification
 from bvarjax.report.outlook import by_frequency
 from bvarjax.results.forecast.forecast import QUANTILES, Forecast
 
-# The sections that a briefing is made from, and their keys. The last three have a table by name.
+BY_NAME = ("scenarios", "events", "structural", "granger")
+# The sections that a briefing is made from, and their keys.
 SECTIONS: dict[str, list[str] | None] = {
     "forecast": ["horizon", "quantiles", "plot", "units", *CONDITIONING],
-    "report": ["title", "headline", "units"],
+    "report": ["title", "headline", "units", "previous"],
     "responses": ["shock", "horizon", "identification"],
-    **dict.fromkeys(["scenarios", "events", "structural"]),
+    "connectedness": list(CONNECTEDNESS_KEYS),
+    "judgement": None,
+    **dict.fromkeys(BY_NAME),
 }
 
 
@@ -67,7 +71,9 @@ def _with_report(
         events[name] = {"units": units.get(str(table.get("series")), "published")} | table
         with naming(f"Event {name!r}"):
             chances(events[name], flat)
-    return replace(agenda, report=report, scenarios=scenarios, events=events)
+    with naming("The judgement"):
+        judgement = given["judgement"] and plan_judgement(given["judgement"], units, flat)
+    return replace(agenda, report=report, scenarios=scenarios, events=events, judgement=judgement)
 
 
 def make_agenda(
@@ -102,7 +108,9 @@ def make_agenda(
     for name, table in given["structural"].items():
         with naming(f"[structural.{name}]"):
             analyses[name] = plan_analysis(table, model, sample, first, instruments)
+    check_links(given["connectedness"], given["granger"], sample, model.order)
     agenda = replace(agenda, plotted=plotted, responses=responses, structural=analyses)
+    agenda = replace(agenda, connectedness=given["connectedness"], granger=given["granger"])
     return _with_report(
         agenda, given, sample, _flat(sample, report_horizon(model, sample, horizon))
     )

@@ -65,13 +65,17 @@ def published(fitted: Forecast, units: Mapping[str, str]) -> list[Forecast]:
     ]
 
 
+def yearly_units(units: Mapping[str, str]) -> dict[str, str]:
+    yearly = dict.fromkeys(RATES, "calendar-growth") | {"levels": "calendar-average"}
+    return {name: yearly.get(x, x) for name, x in units.items()}
+
+
 def _by_year(periods: Forecast) -> Forecast | None:
     """Return the series that have figures by calendar year, unless the periods are years."""
     fitted = periods.fitted or periods
     if periods_a_year(fitted.history.index) not in (4, 12):
         return None
-    yearly = dict.fromkeys(RATES, "calendar-growth") | {"levels": "calendar-average"}
-    units = {name: yearly.get(x, x) for name, x in periods.units.items()}
+    units = yearly_units(periods.units)
 
     def converted(names: Sequence[str]) -> Forecast | None:
         with contextlib.suppress(DataError):
@@ -90,7 +94,7 @@ class View:
 
     Attributes:
         periods: The converted forecast, in one part for each frequency.
-        shown: The headline series, and any that a scenario sets.
+        shown: The headline series, and any that a scenario or judgement sets.
         notes: The warnings that making it gave.
     """
 
@@ -184,11 +188,12 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
     unreliable = tuple(fit.unreliable)
     horizon, seed = report_horizon(fit.model, fit.sample, agenda.horizon), agenda.seed
     with silenced() as warnings:
-        tabled = fit.forecast(horizon, seed=seed)
+        tabled = fit.forecast(horizon, seed=seed, **agenda.adjusting)
     fitted, units = replace(tabled, unreliable=unreliable), agenda.report.get("units", {})
     periods, headline = published(fitted, units), agenda.headline(fit.sample)
     events = usual_events({k: x for part in periods for k, x in part.units.items()}) | agenda.events
-    baseline = View(fitted, periods, headline, events, list(map(str, warnings)))
+    judged = list(dict.fromkeys([*headline, *agenda.judgement.get("adjustments", ())]))
+    baseline = View(fitted, periods, judged, events, list(map(str, warnings)))
 
     def view(found: Forecast, cautions: Sequence[Warning]) -> View:
         """One baseline serves the whole report, and only the series that it shows are kept."""
@@ -202,17 +207,18 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
     scenarios: dict[str, View | str] = {}
     if conditions := within(agenda.scenario, fit.sample, agenda.horizon):
         with silenced() as cautions:
-            tabled = fit.forecast(horizon, seed=seed, warn=False, **conditions)
+            tabled = fit.forecast(horizon, seed=seed, warn=False, **conditions, **agenda.adjusting)
         scenarios[CONDITIONS], warnings = view(tabled, cautions), [*warnings, *cautions]
     for warning in warnings:  # They concern forecast.csv too, which has no place for them.
         warn(str(warning), type(warning))
     for name, table in agenda.scenarios.items():
         try:
             with silenced() as cautions:
-                found = forecast_scenario(table, fit, fitted, seed)
+                found = forecast_scenario(table, fit, fitted, agenda)
         except (InputError, SamplingError) as error:  # The other results still stand.
             scenarios[name] = str(error)
         else:
             scenarios[name] = view(found, cautions)
     notes = [note for part in periods for note in part.notes] + _guesses(baseline, agenda)
+    notes += agenda.notes
     return Projections(baseline, scenarios, notes, tabled)

@@ -18,9 +18,10 @@ from bvarjax.data.frames import as_label, future_index
 from bvarjax.data.future_paths import Between, as_path, as_range, by_series
 from bvarjax.data.sample.sample import Sample
 from bvarjax.results.estimates import Estimates
-from bvarjax.results.forecast.conditions import Imposed, Sides, read_conditions
+from bvarjax.results.forecast.conditions import Imposed, Sides
 from bvarjax.results.forecast.conversion import requested
 from bvarjax.results.forecast.forecast import Forecast
+from bvarjax.results.forecast.reading import Reading
 from bvarjax.results.structural.identifying import chosen_shocks
 
 CONDITIONING = ("conditions", "condition_sd", "condition_units")
@@ -28,6 +29,7 @@ _IDENTIFYING = ("identification", "order", *KINDS["signs"])
 _STRUCTURAL = ("shocks", *_IDENTIFYING)
 _TILTING = ("means", "quantiles")
 SCENARIO_KEYS = (*CONDITIONING, "units", *_STRUCTURAL, *_TILTING)
+JUDGEMENT_KEYS = ("adjustments", "units", "reason")
 
 
 def _arguments(table: Choices) -> Choices:
@@ -100,6 +102,11 @@ def _check_shocks(table: Choices, flat: Forecast, imposed: Sequence[Imposed]) ->
         raise InputError("`shocks` strike from horizon 1, so they cannot move earlier values.")
 
 
+def reading_of(flat: Forecast) -> Reading:
+    first = int(flat.paths["horizon"][0])
+    return Reading(flat.history, flat.source, flat.aggregates, first, len(flat.dates))
+
+
 def check_scenario(table: Choices, flat: Forecast) -> None:
     """Refuse what can be seen without draws. `flat` has the real forecast's dates and series."""
     check_known("key", table, SCENARIO_KEYS)
@@ -108,12 +115,7 @@ def check_scenario(table: Choices, flat: Forecast) -> None:
         raise InputError("`units` and `condition_units` mean the same here. Give one.")
     imposes = False
     if "conditions" in table:
-        given = _arguments(table)
-        first = int(flat.paths["horizon"][0])
-        horizon = len(flat.dates)
-        imposed = read_conditions(
-            flat.history, flat.source, horizon, first=first, aggregates=flat.aggregates, **given
-        )
+        imposed = reading_of(flat).conditions(**_arguments(table))
         imposes = bool(imposed)
         _check_shocks(table, flat, imposed)
     elif unused := [key for key in (*CONDITIONING, *_STRUCTURAL) if key in table]:
@@ -130,15 +132,7 @@ def check_scenario(table: Choices, flat: Forecast) -> None:
 
 def within(arguments: Choices, sample: Sample, horizon: int) -> Choices:
     """Check and date [forecast]'s conditions, so that a longer forecast has no more of them."""
-    first = 1 - sample.unsettled_rows - len(sample.ragged)
-    imposed = read_conditions(
-        sample.history,
-        sample.source,
-        horizon,
-        first=first,
-        aggregates=sample.aggregates,
-        **arguments,
-    )
+    imposed = Reading.of(sample, horizon).conditions(**arguments)
 
     def dated(one: Imposed, values: Sides) -> dict[Any, float]:
         pairs = zip(one.periods[one.chosen], values, strict=True)
@@ -148,15 +142,34 @@ def within(arguments: Choices, sample: Sample, horizon: int) -> Choices:
     return arguments | {"conditions": paths} if paths else {}
 
 
+def plan_judgement(table: Choices, shown: Choices, flat: Forecast) -> Choices:
+    """Gather the series of a [judgement]. They are in the units that the report has, `shown`."""
+    names = list(flat.history)
+    check_known("series or key", table, [*names, *JUDGEMENT_KEYS])
+    if not isinstance(reason := table.get("reason", ""), str):
+        refuse("reason", reason, "text in quotes")
+    paths = by_series("adjustments", table.get("adjustments"), names)
+    paths |= {name: x for name, x in table.items() if name not in JUDGEMENT_KEYS}
+    units = table.get("units", {})
+    if not isinstance(units, str):
+        requested(units, names)
+        units = {name: (shown | units).get(name, "published") for name in paths}
+    if not reading_of(flat).adjustments(paths, units):
+        raise InputError("It adds nothing. Give amounts by series, like GDPC1 = [0.3, 0.1].")
+    return {"adjustments": paths, "units": units, "reason": reason}
+
+
 def forecast_scenario(
-    table: Choices, fit: Estimates, baseline: Forecast, seed: int | None = None
+    table: Choices, fit: Estimates, baseline: Forecast, agenda: Agenda
 ) -> Forecast:
     """Return the scenario as it was fitted, with its baseline."""
-    found = baseline
+    found, seed = baseline, agenda.seed
     if "conditions" in table:
         shocks, scheme = table.get("shocks"), scheme_of(table, fit.data.index)
         arguments: Choices = _arguments(table) | {"shocks": shocks, "identification": scheme}
-        found = fit.forecast(len(baseline.dates), seed=seed, warn=False, **arguments)
+        found = fit.forecast(
+            len(baseline.dates), seed=seed, warn=False, **arguments, **agenda.adjusting
+        )
     if _targets(table, list(found.history)):
         found = _to_tilt(table, found).tilt(table.get("means"), _quantiles(table), seed=seed or 0)
     return found.fitted or found
@@ -214,4 +227,11 @@ def carried(agenda: Agenda, old: Sample, new: Sample) -> tuple[Agenda, list[str]
     scenarios = {name: _carried_scenario(x, old, new) for name, x in agenda.scenarios.items()}
     kept = {name: table for name, table in scenarios.items() if table}
     found = replace(agenda, scenario=_carried_scenario(agenda.scenario, old, new), scenarios=kept)
-    return found, [name for name in scenarios if name not in kept]
+    judgement = agenda.judgement
+    as_means = {"means": judgement.get("adjustments", {}), "units": judgement.get("units")}
+    left = _carried_scenario(as_means, old, new).get("means")
+    report = {key: x for key, x in agenda.report.items() if key != "previous"}
+    judgement = judgement | {"adjustments": left} if left else {}
+    return replace(found, judgement=judgement, report=report), [
+        name for name in scenarios if name not in kept
+    ]

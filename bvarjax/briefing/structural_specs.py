@@ -19,12 +19,12 @@ from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
 from bvarjax.data.sample.sample import Sample
 from bvarjax.inference.specification import Specification
-from bvarjax.results.structural.effect_units import read_scale, read_units
+from bvarjax.results.structural.effect_units import read_changes, read_scale, read_units
 from bvarjax.results.structural.identifying import chosen_shocks
 from bvarjax.results.structural.structural import renamed
 
 _SHARED = ("identification", "shocks", "series", "horizon", "time", "seed")
-_SHOWN = ("units", "cumulative", "scale", "scale_by", "names")
+_SHOWN = ("units", "cumulative", "scale", "scale_by", "names", "ranking")
 _SIGN_RULES = ("signs", "horizons", "narrative", "bounds", "sign_units", "cumulative_signs")
 _SIGN_OPTIONS = ("tries", "on", "posterior", "method")
 # The further keys of each identification. None is an object, which needs no more.
@@ -37,6 +37,8 @@ KINDS: dict[str | None, tuple[str, ...]] = {
     "signs": (*_SIGN_RULES, *_SIGN_OPTIONS),
     "instrument": ("instrument", "target", "instrument_path", "instrument_start", "instrument_end"),
 }
+EXOGENOUS = "exogenous"
+_OF_EXOGENOUS = ("identification", "shocks", "path", "series", "horizon", "units", "cumulative")
 _MOST_SHOCKS = 6
 # Returns the values of an analysis' instruments, for the rows that were fitted.
 Instruments = Callable[[Choices, pd.Index], dict[str, list[float]]]
@@ -104,7 +106,17 @@ def plan_analysis(
     read: Instruments | None,
 ) -> Choices:
     """Settle an analysis' defaults, and refuse every mistake that shows before sampling."""
-    kind, names, rows = kind_of(table), list(sample.data.columns), sample.data.index
+    names, rows = list(sample.data.columns), sample.data.index
+    series = chosen(table.get("series", plotted), names)
+    horizon = table.get("horizon", 48 if periods_a_year(rows) == 12 else 20)
+    check_integer("horizon", horizon, 1, limits.HORIZON)
+    check_integer("ranking", table.get("ranking", 0), 0, horizon)
+    read_units(sample, series, table.get("units", "levels"), table.get("cumulative", False))
+    if table.get("identification") == EXOGENOUS:
+        check_known("key for exogenous series:", table, (*_OF_EXOGENOUS, "ranking"))
+        shocks = read_changes(sample, table.get("shocks"), table.get("path", 1), horizon)[0]
+        return table | {"series": series, "shocks": shocks, "horizon": horizon}
+    kind = kind_of(table)
     check_known(f"key for the identification {kind!r}:", table, (*_SHARED, *_SHOWN, *KINDS[kind]))
     if kind == "instrument":
         if read is None:
@@ -114,17 +126,13 @@ def plan_analysis(
     known = scheme.shocks(names, model.covariance.for_series(len(names)).factor_count)
     scheme.describe(names, sample.source)
     scheme.check(names, periods)
-    series = chosen(table.get("series", plotted), names)
     usual = [x for x in known if x in series or x not in names] or known
     shocks = chosen_shocks(
         table.get("shocks", usual[: _MOST_SHOCKS if known == names else None]), known, names
     )
     renamed(shocks, table.get("names", {}))
-    horizon = table.get("horizon", 48 if periods_a_year(rows) == 12 else 20)
-    check_integer("horizon", horizon, 1, limits.HORIZON)
     check_integer("seed", table.get("seed", 0), 0)
     check_choice("scale_by", table.get("scale_by", "auto"), ["auto", "draw", "median"])
     locate(periods, table.get("time", periods[-1]), "time")
     read_scale(table.get("scale"), shocks, names)
-    read_units(sample, series, table.get("units", "levels"), table.get("cumulative", False))
     return table | {"series": series, "shocks": shocks, "horizon": horizon}

@@ -47,7 +47,7 @@ _SECTIONS = {
     "model": ["lags", "prior", "covariance"],
     "model.covariance": ["factors"],
     "forecast": ["horizon", "units", "plot"],
-    "report": ["headline"],
+    "report": ["headline", "previous"],
 }
 _SAMPLING = ["draws", "max_seconds", "warmup", "chains", "thin", "seed", "method", "sampler"]
 _SAMPLING += ["chain_method", "dtype", "progress", "client"]
@@ -187,6 +187,9 @@ def run(
     scale: Scale = None,
     title: Title = None,
     unit: Unit = None,
+    previous: Annotated[
+        Path | None, _option("The last round's --out folder, to explain the change since.")
+    ] = None,
 ) -> None:
     """Fit a VAR, and write a report, a workbook, the fit, tables and plots.
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bvarjax.backtesting.run import backtest
-from bvarjax.briefing.planning import SECTIONS
+from bvarjax.briefing.planning import BY_NAME, SECTIONS
 from bvarjax.core.checks import check_choice, check_flag, check_known, chosen, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
@@ -135,13 +135,14 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
     for key, value in overrides.items():
         _assign(tables, key, value)
     check_known("config section", tables, _KEYS)
+    if tables.get("connectedness") == {}:  # The heading alone asks for it.
+        tables["connectedness"] = {"horizon": 10}
     for section, keys in _KEYS.items():
         if not isinstance(tables.setdefault(section, {}), dict):
-            refuse(
-                section, tables[section], f"a section, written [{section}{'.NAME' * (not keys)}]"
-            )
+            name = ".NAME" * (not keys and section != "judgement")
+            refuse(section, tables[section], f"a section, written [{section}{name}]")
         check_known(f"[{section}] key", tables[section], keys or tables[section])
-    for section in ("models", "scenarios", "events", "structural"):
+    for section in ("models", *BY_NAME):
         for name, table in tables[section].items():
             if not isinstance(table, dict):
                 refuse(f"{section}.{name}", table, f"a section, written [{section}.NAME]")
@@ -149,6 +150,11 @@ def load_config(source: Path, overrides: Mapping[str, Any], more: Sequence[Path]
         if "instrument_path" in table:
             found = _find_data(table["instrument_path"], source.parent, "instrument_path")
             table["instrument_path"] = found
+    if (previous := tables["report"].get("previous")) is not None:
+        if not isinstance(previous, str | Path):
+            refuse("report.previous", previous, "the name of a folder in quotes")
+        base = Path() if "report.previous" in overrides else source.parent
+        tables["report"]["previous"] = str((base / Path(previous).expanduser()).absolute())
     data = tables["data"] = with_series(tables["data"], tables.pop("series"))
     if "data.path" in overrides:
         data.pop("dataset", None)

@@ -26,11 +26,21 @@ from bvarjax.priors.prior import IndependentPrior, Prior, is_learnt, learnable
 # A decorator that silences the reader's advice to aggregate. `tied` gives it where it is needed.
 mixing_frequencies = silenced(DataWarning, ".*stand in the last row of their period")
 
+# The keys of a [model] that say nothing of its kind.
+_SUIT_ANY_MODEL = {"lags", "trend", "seasonal", "dummies", "aggregation", "kinds", "bounds"}
+
 
 def method_of(options: Table) -> str:
     """Return the `method` that `recommended` should allow for."""
     is_variational = "variational" in (options.get("method"), options.get("init"))
     return "variational" if is_variational else "auto"
+
+
+def asks_about_policy(config: Config) -> bool:
+    """Whether a config asks what shocks do, and leaves the kind of model open."""
+    scenarios = config.briefing["scenarios"].values()
+    asks = config.briefing["structural"] or any("shocks" in x for x in scenarios)
+    return bool(asks) and config.model.keys() <= _SUIT_ANY_MODEL
 
 
 def _as_table(part: Any) -> Table:

@@ -23,10 +23,11 @@ from bvarjax.briefing.scenario_specs import carried
 from bvarjax.briefing.unrecorded import results_in
 from bvarjax.cli.config import Table
 from bvarjax.cli.model_section import mixing_frequencies
-from bvarjax.cli.vintage import as_table, digest, has_news, newer_options, read_newer, recorded
+from bvarjax.cli.vintage import digest, has_news, newer_options, read_newer, recorded
 from bvarjax.core.errors import InputError
 from bvarjax.core.files import atomic
 from bvarjax.core.folder import Folder, held, is_changing
+from bvarjax.data.sample.releases import as_table
 from bvarjax.models.fit import Fit
 from bvarjax.models.runs import load
 

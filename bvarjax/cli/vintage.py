@@ -12,7 +12,7 @@ from bvarjax.cli.config import Table, load_data
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import InputError
 from bvarjax.data.frames import locate
-from bvarjax.data.sample.releases import before_recoding, with_release
+from bvarjax.data.sample.releases import as_table, with_release
 from bvarjax.data.sample.sample import Sample
 
 
@@ -58,16 +58,6 @@ def read_newer(options: Table, sample: Sample) -> pd.DataFrame:
         later = data.index[locate(data.index, options["end"], "end") + 1 :]
         data.loc[later, data.columns.difference(sample.exogenous.columns)] = float("nan")
     return data
-
-
-def as_table(sample: Sample) -> pd.DataFrame:
-    """Return a sample's data as they came, each coarser figure in the last row of its period."""
-    table = sample.history.copy()
-    for name, aggregate in sample.aggregates.items():
-        figures = aggregate.figures
-        table[name] = figures.set_axis(figures.index.asfreq(table.index.freq))
-    table = table.assign(**before_recoding(sample)[0])
-    return table.join(sample.exogenous, how="outer") if sample.exogenous.size else table
 
 
 def has_news(sample: Sample, newer: pd.DataFrame) -> bool:

@@ -12,6 +12,7 @@ from bvarjax.briefing.planning import make_agenda
 from bvarjax.core.checks import refuse
 from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.conversion import Units
+from bvarjax.results.rounds import as_round
 from bvarjax.results.views import Names
 
 
@@ -39,6 +40,10 @@ class Fit(Estimates):
         events: Mapping[str, Any] | Sequence[str] | None = None,
         structural: Mapping[str, Any] | None = None,
         responses: Mapping[str, Any] | None = None,
+        judgement: Mapping[str, Any] | None = None,
+        previous: Any = None,
+        connectedness: int | Mapping[str, Any] | None = None,
+        granger: Mapping[str, Any] | None = None,
         newer: Any = None,
         nowcast: str | None = None,
         period: Any = None,
@@ -60,6 +65,11 @@ class Fit(Estimates):
             structural: By name, an identification such as `Cholesky()`, or a dict with the keys
                 of a config's analysis, such as `identification`, `shocks` and `horizon`.
             responses: The `shock`, `horizon` and `identification` of the one chart of responses.
+            judgement: Amounts to add by series, as for `Forecast.adjust` but in the units that are
+                shown, and optionally other `units` and a `reason`. The whole briefing includes it.
+            previous: The last round's briefing, forecast or fit, to explain the change since.
+            connectedness: Its horizon, or a dict of the arguments of `connectedness`.
+            granger: By name, dicts of the arguments of `granger`.
             newer: Newer data, as for `update`. The briefing then starts from them, and has a
                 section on how they moved the nowcast.
             nowcast, period: That nowcast's series and period, by default GDP's first open one.
@@ -70,6 +80,9 @@ class Fit(Estimates):
         """
         if newer is None and (nowcast, period) != (None, None):
             refuse("newer", newer, "given with `nowcast` or `period`")
+        previous = previous.baseline if isinstance(previous, Briefing) else previous
+        if previous is not None:
+            as_round("previous", previous)
         fit = self if newer is None else self.update(newer)
         table_units = forecast.pop("table_units", None)
         sections = as_sections(
@@ -80,10 +93,15 @@ class Fit(Estimates):
             events=events,
             structural=structural,
             responses=responses,
+            judgement=judgement,
+            connectedness=connectedness,
+            granger=granger,
         )
         agenda = replace(make_agenda(fit.model, fit.sample, sections), seed=plain(seed))
         if newer is None:
-            return assemble(fit, agenda)
+            return assemble(fit, agenda, previous=previous)
         target = target_of(fit.sample, agenda.headline(fit.sample), nowcast, period)
         news = news_of(self, newer, target, agenda.report.get("units", {}))
-        return assemble(fit, agenda, news_chapter(news, path_rows(news, fit, "update")))
+        return assemble(
+            fit, agenda, news_chapter(news, path_rows(news, fit, "update")), previous=previous
+        )

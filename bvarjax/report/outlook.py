@@ -17,6 +17,8 @@ from bvarjax.report.numbers import decimals_for, rounded
 
 BANDS = (0.05, 0.16, 0.5, 0.84, 0.95)
 BANDS_NOTE = "median, with 68% and 90% bands"
+# What the baseline of an adjusted forecast is called.
+MODEL = "model"
 Whole = TypeVar("Whole", bound="Shown")
 
 
@@ -38,6 +40,8 @@ class Shown(Protocol):
     @property
     def baseline(self) -> "Shown | None": ...
     @property
+    def _is_judged(self) -> bool: ...
+    @property
     def aggregates(self) -> Mapping[str, Aggregate]: ...
     def aggregated(self, variables: Sequence[str]) -> Self: ...
     def select(self, variables: Sequence[str]) -> Self: ...
@@ -54,7 +58,7 @@ class Outlook:
         origin: The place in `dates` of the data's newest row.
         past: The values that are known, and otherwise NaN.
         bands: The quantiles `BANDS`, which start from the last known value before the forecast.
-        baseline: For a scenario, the same without it.
+        baseline: For a scenario or for judgement, the same without it.
     """
 
     name: str
@@ -66,6 +70,7 @@ class Outlook:
     bands: Float[np.ndarray, "5 date"]
     baseline: Float[np.ndarray, "5 date"] | None = None
     unreliable: bool = False
+    baseline_name: str = "baseline"
 
     @property
     def is_open(self) -> Bool[np.ndarray, " date"]:
@@ -122,6 +127,10 @@ def unit_of(forecast: Shown, name: str) -> str:
     return label
 
 
+def baseline_name(forecast: Shown) -> str:
+    return MODEL if forecast._is_judged else "baseline"
+
+
 def outlooks(forecast: Shown, names: list[str], history: int) -> list[Outlook]:
     """Summarise the series, with the last `history` periods of their past."""
     rows, ahead = forecast.paths.sizes["horizon"], len(forecast.dates)
@@ -149,6 +158,7 @@ def outlooks(forecast: Shown, names: list[str], history: int) -> list[Outlook]:
             bands(forecast, name, past),
             None if forecast.baseline is None else bands(forecast.baseline, name, past),
             name in forecast.unreliable,
+            baseline_name(forecast),
         )
 
     return [one(name) for name in names]

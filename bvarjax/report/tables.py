@@ -11,7 +11,7 @@ from bvarjax.report.outlook import Outlook
 
 
 class Cell(NamedTuple):
-    """A number, with its 68% range or its baseline. With no `decimals` it is a chance."""
+    """A number, with its 68% range and any baseline. With no `decimals` it is a chance."""
 
     value: float
     decimals: int | None
@@ -19,6 +19,7 @@ class Cell(NamedTuple):
     high: float = math.nan
     baseline: float = math.nan
     is_known: bool = False
+    baseline_name: str = "baseline"
 
     def _written(self, value: float) -> str:
         return chance(value) if self.decimals is None else rounded(value, self.decimals)
@@ -32,11 +33,24 @@ class Cell(NamedTuple):
         """What stands under the number."""
         if self.is_known:
             return "actual"
-        if not math.isnan(self.baseline):
-            return f"baseline {self._written(self.baseline)}"
         if math.isnan(self.low):
             return ""
         return f"{self._written(self.low)} to {self._written(self.high)}"
+
+    @property
+    def difference(self) -> float:
+        return self.value - self.baseline
+
+    @property
+    def versus(self) -> str:
+        """What stands under that: the baseline, and the difference between the rounded numbers."""
+        if math.isnan(self.baseline):
+            return ""
+        text = f"{self.baseline_name} {self._written(self.baseline)}"
+        if self.decimals is None:
+            return text
+        gap = round(self.value, self.decimals) - round(self.baseline, self.decimals)
+        return f"{text} ({'+' * bool(gap > 0)}{self._written(gap)})"
 
 
 class Row(NamedTuple):
@@ -68,12 +82,22 @@ class Table(NamedTuple):
         return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
 
 
+def differences(table: Table) -> Table:
+    """Return the table of the differences from the baseline."""
+
+    def gap(cell: Cell | str) -> Cell | str:
+        return cell if isinstance(cell, str) else Cell(cell.difference, cell.decimals)
+
+    rows = [x._replace(cells=[*map(gap, x.cells)], unit="") for x in table.rows]
+    return Table("Difference", table.columns, rows)
+
+
 def _cell(outlook: Outlook, place: int) -> Cell:
     if not np.isnan(outlook.past[place]):
         return Cell(outlook.past[place], outlook.decimals, is_known=True)
     _, low, middle, high, _ = outlook.bands[:, place]
     baseline = math.nan if outlook.baseline is None else outlook.baseline[2, place]
-    return Cell(middle, outlook.decimals, low, high, baseline)
+    return Cell(middle, outlook.decimals, low, high, baseline, False, outlook.baseline_name)
 
 
 def outlook_table(heading: str, outlooks: Sequence[Outlook], ahead: int | None = None) -> Table:

@@ -64,7 +64,9 @@ def _table_rows(table: Table) -> Iterator[list[Any]]:
     figures = {"value": "median", "low": "16th percentile", "high": "84th percentile"}
     for row in table.rows:
         numbers = [x for x in row.cells if isinstance(x, Cell)]
-        for field, figure in (figures | {"baseline": "baseline"}).items():
+        names = [x.baseline_name for x in numbers if not math.isnan(x.baseline)]
+        compared = {"baseline": names[0], "difference": "difference"} if names else {}
+        for field, figure in (figures | compared).items():
             if field == "value" and any(x.decimals is None for x in numbers):
                 figure = "chance"
             if field == "value" or any(not math.isnan(getattr(x, field)) for x in numbers):

@@ -27,13 +27,14 @@ from bvarjax.results.forecast.forecasting import ForecastViews
 from bvarjax.results.nowcast.nowcasting import NowcastViews
 from bvarjax.results.nowcast.updating import Release
 from bvarjax.results.structural.decomposing import StructuralViews
+from bvarjax.results.structural.links import LinkViews
 from bvarjax.results.to_arviz import to_arviz
 from bvarjax.runtime.settings import Settings
 from bvarjax.storage.fit_file import write_fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates(ForecastViews, NowcastViews, StructuralViews):
+class Estimates(ForecastViews, NowcastViews, StructuralViews, LinkViews):
     """All of a `Fit` but its `briefing`, which is made from this."""
 
     model: Specification
@@ -189,7 +190,7 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
         """
         return self._updated(self._release(newer))
 
-    def _updated(self, release: Release) -> Self:
+    def _updated(self, release: Release, rng: np.random.Generator | None = None) -> Self:
         if names := release.new_outliers:
             message = (
                 f"The newer data have outliers in {listing(names, 4)}. As lags they are treated as "
@@ -198,7 +199,7 @@ class Estimates(ForecastViews, NowcastViews, StructuralViews):
             warn(message, DataWarning)
         return dataclasses.replace(
             self,
-            posterior=release.updated(self.posterior, self._generator(None)),
+            posterior=release.updated(self.posterior, rng or self._generator(None)),
             sample=release.new,
             settings=dataclasses.replace(self.settings, folder=None),
             log_marginal_likelihood=None,

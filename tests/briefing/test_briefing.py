@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import bvarjax as bv
 from bvarjax.cli import app
-from bvarjax.results.forecast import forecasting
+from bvarjax.results.forecast import future
 
 NAMES = ["GDPC1", "UNRATE", "FEDFUNDS"]
 NEWER = bv.datasets.us_quarterly().loc["1990":"2019Q3", NAMES]
@@ -62,7 +62,7 @@ def test_the_command_prepares_once_and_writes_the_same(briefing, tmp_path, monke
 
 @pytest.mark.parametrize("conditions", [None, {"UNRATE": bv.Between(0.1), "FEDFUNDS": 0.2}])
 def test_all_tables_come_from_the_same_draws(fit, conditions, monkeypatch):
-    simulations = counted(monkeypatch, forecasting, "simulate_scenario")
+    simulations = counted(monkeypatch, future, "simulate_scenario")
     forecasts = counted(monkeypatch, bv.Fit, "forecast")
     given = {"conditions": conditions, "condition_units": conditions and "fitted"}
     tables = fit.briefing(3, table_units="published", seed=5, **given).tables

@@ -112,7 +112,7 @@ def test_a_config_keeps_the_trends_unless_it_rules_them_out():
 def test_components_leave_out_the_series_with_trends():
     model = MODEL.with_values({"components": 1})
     weights = model.problem(model.sample(DATA)).regression.terms.weights[:, 0]
-    assert list(DATA.columns[abs(weights) > 1e-12]) == ["GDPC1"]  # Payrolls are slow.
+    assert list(DATA.columns[abs(weights) > 1e-12]) == ["GDPC1", "PAYEMS"]
 
 
 def test_an_origin_starts_warm_though_its_trends_and_bounds_differ():

@@ -192,14 +192,16 @@ def _in_ranges(
     return within_box(rng, start, centre, rest, system.low[cut], system.high[cut]), centre
 
 
-def _tail(
+def _surprise(
     gaps: Values, covariance: Square, count: Int[np.ndarray, " draw"]
-) -> Float[np.ndarray, " draw"]:
-    """Return the chance of shocks that are larger than the least ones which close the gaps."""
+) -> Float[np.ndarray, "draw 2"]:
+    """Of the least shocks that close the gaps, return the chance of larger ones, and their size in
+    SDs for each condition."""
     from scipy.special import chdtrc
 
-    distance = (gaps * _solved(covariance, gaps)).sum(axis=1)
-    return np.where(count > 0, chdtrc(np.maximum(count, 1), distance), 1.0)
+    distance, free = (gaps * _solved(covariance, gaps)).sum(axis=1), np.maximum(count, 1)
+    found = np.c_[chdtrc(free, distance), np.sqrt(np.abs(distance) / free)]
+    return np.where(count[:, None] > 0, found, [1.0, 0.0])
 
 
 def _flat(loads: Loads) -> Flat:
@@ -227,46 +229,19 @@ def _given_released(
     return paths, loads - (_flat(known) @ weights[..., 1:]).reshape(loads.shape)
 
 
-def impose(
-    rng: np.random.Generator,
-    law: Law,
-    paths: Paths,
-    released: Float[np.ndarray, "ragged series"],
-    plane: Plane,
-    measures: Sequence[Measure],
-) -> tuple[Paths, Float[np.ndarray, " draw"]]:
-    """Return the paths as draws given the conditions, and how plausible those are for each.
-
-    `released` and `plane` concern the first periods of `law`. They hold too, but are no part of the
-    scenario.
-    """
-    system, steps = _System(measures, paths.copy()), law.shocks.shape[1]
-    loads = law.loads(system.rows + steps, system.columns)
-    paths, loads = _given_released(law, system.paths, released, plane, loads)
-    flat, spread = _flat(loads).swapaxes(1, 2), _flat(law.times(loads))
-    whole = moving = flat @ spread
-    if law.movable is not None:
-        spread = _flat(law.movable(loads))
-        moving = flat @ spread
-    first = paths[:, system.rows, system.columns]
-    sds = np.sqrt(np.diagonal(whole, axis1=1, axis2=2))
-    cut = system.low < system.high
-
-    values, slopes = system.at(first, sds)
-    everything = system.covariance(slopes, whole)
-    own = everything if moving is whole else system.covariance(slopes, moving)
-    _check_free(own, everything, law.movable is not None)
-    mean = values - _times(slopes, _times(flat, law.shocks.reshape(len(loads), -1)))
-    nearest = np.tile(np.where(cut, 0, system.low), (len(loads), 1))
-    targets = nearest + system.sds * rng.standard_normal(values.shape)
-    count = np.full(len(loads), (~cut).sum())
-    if cut.any():
-        targets[:, cut], centre = _in_ranges(rng, system, targets, values, mean, everything)
-        nearest[:, cut] = np.clip(centre, system.low[cut], system.high[cut])
-        count += (nearest[:, cut] != centre).sum(axis=1)
-    chance = _tail(nearest - mean, own, count)
-
-    cells, size = first, np.sqrt(np.diagonal(everything, axis1=1, axis2=2))
+def _pushes(
+    system: _System,
+    moving: Float[np.ndarray, "draw cell cell"],
+    sds: Float[np.ndarray, "draw cell"],
+    targets: Values,
+    everything: Square,
+) -> Float[np.ndarray, "draw cell"]:
+    """Return the weights on the cells' covariances that bring the quantities to their targets."""
+    cells = first = system.paths[:, system.rows, system.columns]
+    size, (values, slopes) = (
+        np.sqrt(np.diagonal(everything, axis1=1, axis2=2)),
+        system.at(first, sds),
+    )
     for _ in range(_MOST_ROUNDS):
         gaps = targets - values - _times(slopes, first - cells)
         weights = _solved(system.covariance(slopes, moving), gaps)
@@ -281,5 +256,72 @@ def impose(
             "Some draws cannot be brought to meet these conditions. Check their units, impose "
             "fewer of them, or allow more shocks."
         )
+    return pushes
+
+
+def impose(
+    rng: np.random.Generator,
+    law: Law,
+    paths: Paths,
+    released: Float[np.ndarray, "ragged series"],
+    plane: Plane,
+    measures: Sequence[Measure],
+) -> tuple[Paths, Float[np.ndarray, "draw 2"]]:
+    """Return the paths as draws given the conditions, and each one's `_surprise` at those.
+
+    `released` and `plane` concern the first periods of `law`. They hold too, but are no part of the
+    scenario.
+    """
+    system, steps = _System(measures, paths.copy()), law.shocks.shape[1]
+    loads = law.loads(system.rows + steps, system.columns)
+    paths, loads = _given_released(law, system.paths, released, plane, loads)
+    flat, spread = _flat(loads).swapaxes(1, 2), _flat(law.times(loads))
+    whole = moving = flat @ spread
+    if law.movable is not None:
+        spread = _flat(law.movable(loads))
+        moving = flat @ spread
+    sds = np.sqrt(np.diagonal(whole, axis1=1, axis2=2))
+    cut = system.low < system.high
+
+    values, slopes = system.at(paths[:, system.rows, system.columns], sds)
+    everything = system.covariance(slopes, whole)
+    own = everything if moving is whole else system.covariance(slopes, moving)
+    _check_free(own, everything, law.movable is not None)
+    mean = values - _times(slopes, _times(flat, law.shocks.reshape(len(loads), -1)))
+    nearest = np.tile(np.where(cut, 0, system.low), (len(loads), 1))
+    targets = nearest + system.sds * rng.standard_normal(values.shape)
+    count = np.full(len(loads), (~cut).sum())
+    if cut.any():
+        targets[:, cut], centre = _in_ranges(rng, system, targets, values, mean, everything)
+        nearest[:, cut] = np.clip(centre, system.low[cut], system.high[cut])
+        count += (nearest[:, cut] != centre).sum(axis=1)
+    pushes = _pushes(system, moving, sds, targets, everything)
     paths[:, -steps:] += law.effect(_times(spread, pushes).reshape(law.shocks.shape))
-    return paths, chance
+    return paths, _surprise(nearest - mean, own, count)
+
+
+def shift(
+    law: Law,
+    paths: Paths,
+    released: Float[np.ndarray, "ragged series"],
+    plane: Plane,
+    measures: Sequence[Measure],
+    gaps: Values,
+) -> tuple[Paths, Float[np.ndarray, "draw 2"]]:
+    """Like `impose`, but add `gaps` to each draw's own quantities, by the likeliest shocks.
+
+    The measures' ends and SDs play no part, and the paths meet `released` and `plane` already.
+    """
+    system = _System([x._replace(sds=0 * x.sds) for x in measures], paths.copy())
+    steps, gaps, paths = law.shocks.shape[1], gaps[:, system.order], system.paths
+    loads = law.loads(system.rows + steps, system.columns)
+    loads = _given_released(law, paths.copy(), released, plane, loads)[1]
+    spread = _flat(law.times(loads))
+    moving = _flat(loads).swapaxes(1, 2) @ spread
+    sds = np.sqrt(np.diagonal(moving, axis1=1, axis2=2))
+    values, slopes = system.at(paths[:, system.rows, system.columns], sds)
+    everything = system.covariance(slopes, moving)
+    _check_free(everything, everything, False)
+    pushes = _pushes(system, moving, sds, values + gaps, everything)
+    paths[:, -steps:] += law.effect(_times(spread, pushes).reshape(law.shocks.shape))
+    return paths, _surprise(gaps, everything, (gaps != 0).sum(axis=1))

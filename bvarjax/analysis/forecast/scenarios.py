@@ -1,20 +1,21 @@
-"""Simulate forecasts that meet conditions."""
+"""Simulate forecasts that meet conditions, and move forecasts by judgement."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bvarjax.analysis.batches import batches
-from bvarjax.analysis.forecast.conditioning import Law, Loads, Measure, impose
+from bvarjax.analysis.forecast.conditioning import Law, Loads, Measure, impose, shift
 from bvarjax.analysis.forecast.paths import Origin, draw_shocks
 from bvarjax.analysis.structural.responses import Columns
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
 from bvarjax.covariance.structure import Structure
 from bvarjax.data.layout import Extra
 
+AllPaths = Float[np.ndarray, "chain draw period series"]
 Impact = Callable[[Draws, int, slice], Columns]
 # Ranges take thousands of small steps for each batch, so their batches are this much larger.
 _RANGE_BATCHES = 6
@@ -28,17 +29,21 @@ class Conditions(NamedTuple):
             there are to move too.
         impact: If only some shocks may move, it returns the errors that they cause in a batch,
             given its chain and rows.
+        offsets: What judgement has added to each draw's path.
     """
 
     measures: Sequence[Measure]
     earlier: Extra | None = None
     impact: Impact | None = None
+    offsets: AllPaths | None = None
 
 
 class Simulated(NamedTuple):
-    paths: Float[np.ndarray, "chain draw period series"]
+    paths: AllPaths
     # The chance of shocks as large as the conditions need.
     plausibility: Float[np.ndarray, "chain draw"]
+    # Their size in SDs, for each condition.
+    severity: Float[np.ndarray, "chain draw"]
 
 
 def _of_chosen(
@@ -95,7 +100,7 @@ def simulate_scenario(
     if any((x.low < x.high).any() for x in conditions.measures):
         width //= _RANGE_BATCHES
     paths = np.empty((*draws["coefficients"].shape[:2], recent + steps, series))
-    chance = np.empty(paths.shape[:2])
+    surprise = np.empty((*paths.shape[:2], 2))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for chain, rows, batch in batches(draws, width):
             structure, serial, shocks = draw_shocks(
@@ -104,6 +109,7 @@ def simulate_scenario(
             future = origin.run(batch, serial.apply(shocks))
             future += origin.wandering(rng, batch, ragged, steps)
             own = np.concatenate([origin.recent(batch, recent), future], axis=1)
+            own += 0 if conditions.offsets is None else conditions.offsets[chain, rows]
             law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
             if conditions.earlier is not None:
                 law = _from_earlier(
@@ -114,10 +120,50 @@ def simulate_scenario(
                 shocks[:, :ragged] = 0  # They are given, and belong to the mean.
                 law = law._replace(movable=_of_chosen(structure, matrix, ragged))
             told = (known, origin.plane(batch, back, len(known)), conditions.measures)
-            paths[chain, rows], chance[chain, rows] = impose(rng, law, own, *told)
+            paths[chain, rows], surprise[chain, rows] = impose(rng, law, own, *told)
     # Released values and plain conditions now differ from what they should be only by rounding.
     paths[:, :, : len(given)] = np.where(np.isnan(given), paths[:, :, : len(given)], given)
     for x in conditions.measures:
         exact = (x.low == x.high) & (x.sds == 0) & x.is_plain
         paths[:, :, x.ends[exact], x.series] = x.low[exact]
-    return Simulated(paths, chance)
+    return Simulated(paths, *np.moveaxis(surprise, 2, 0))
+
+
+def simulate_shift(
+    rng: np.random.Generator,
+    draws: AnyDraws,
+    covariance: Covariance,
+    origin: Origin,
+    is_known: Bool[np.ndarray, "row series"],
+    paths: AllPaths,
+    conditions: Conditions,
+    gaps: Float[np.ndarray, "chain draw condition"],
+) -> Simulated:
+    """Add `gaps` to the measures of simulated paths. Other values move as they tend to with those.
+
+    `is_known` marks the values that must stay, in the reopened rows and the ragged ones.
+    """
+    series, back = (
+        origin.layout.series,
+        0 if conditions.earlier is None else len(conditions.earlier),
+    )
+    steps, known = len(origin.extra), np.where(is_known, 0.0, np.nan)
+    width = (back + steps) * series * (sum(len(x.rows) for x in conditions.measures) + known.size)
+    moved, surprise = np.empty_like(paths), np.empty((*paths.shape[:2], 2))
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        for chain, rows, batch in batches(draws, width):
+            structure, serial, shocks = draw_shocks(
+                rng, batch, covariance, origin, known[:0], steps
+            )
+            law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
+            if conditions.earlier is not None:
+                law = _from_earlier(
+                    law, batch, covariance, replace(origin, extra=conditions.earlier)
+                )
+            told = (known, origin.plane(batch, back, len(known)), conditions.measures)
+            moved[chain, rows], surprise[chain, rows] = shift(
+                law, paths[chain, rows], *told, gaps[chain, rows]
+            )
+    given = slice(-back - steps, len(known) - back - steps)
+    moved[:, :, given] = np.where(is_known, paths[:, :, given], moved[:, :, given])
+    return Simulated(moved, *np.moveaxis(surprise, 2, 0))

@@ -1,19 +1,21 @@
 """The chapters on the future: the outlook, each scenario, and all the series."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from bvarjax.briefing.agenda import Agenda
-from bvarjax.briefing.briefing import Chapter, Content
+from bvarjax.briefing.briefing import Chapter, Content, not_computed
 from bvarjax.briefing.projections import Projections, View, reaching
 from bvarjax.core.checks import listing
 from bvarjax.data.time.periods import describe_frequency
 from bvarjax.report.long_table import forecast_sheet, joined, long_table
 from bvarjax.report.numbers import wrapped
-from bvarjax.report.outlook import by_frequency
+from bvarjax.report.outlook import Outlook, by_frequency
 from bvarjax.report.page import Entry, InlineChart, Section, Verdict, png
+from bvarjax.report.tables import differences
 from bvarjax.report.workbook import tables_sheet
 from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.forecast import Forecast
@@ -24,9 +26,18 @@ _KEY = (
 )
 _ASIDE = "So the ranges hardly allow for another such event."
 _SCENARIO_KEY = (
-    "The fans are the scenario's, and the dashed line is the baseline's median. Unless it names "
-    "its shocks, a scenario shows what tends to go with these values, and not what they cause."
+    "Under each median are its 68% range, the baseline's median and the difference from that. The "
+    "fans are the scenario's, and the dashed line is the baseline's median. Unless it names its "
+    "shocks, a scenario shows what tends to go with these values, and not what they cause."
 )
+_JUDGEMENT_KEY = "The dashed line, and the last figure in each cell, are the model's own median."
+_INERT = (
+    "The other headline series hardly move. This model is built to forecast, and shrinks most "
+    "effects across series to nearly zero. For such questions, use --set model.purpose=policy, or "
+    'recommended(data, purpose="policy").'
+)
+# In shares of the baseline's 68% range: a move that is clear, and one that hardly shows.
+_CLEAR_MOVE, _HARDLY = 0.25, 0.2
 
 
 def _estimation(fit: Estimates, ahead: Projections) -> Verdict:
@@ -79,36 +90,62 @@ def _charts(view: View) -> list[InlineChart]:
     return [InlineChart.of(view.by_period[name]) for name in view.shown]
 
 
-def outlook(fit: Estimates, ahead: Projections, heading: Sequence[str]) -> Chapter:
+def _judgement(view: View, reason: str) -> list[str]:
+    if (found := view.fitted.scenario) is None:
+        return []
+    return [" ".join(["This outlook includes judgement.", reason]).strip(), *found.describe()]
+
+
+def outlook(fit: Estimates, ahead: Projections, heading: Sequence[str], reason: str) -> Chapter:
     verdict, tables = _trust(fit, ahead), ahead.baseline.main_tables
     aside = [x for x in fit.describe() if x.startswith("Set aside as extreme")]
-    key = " ".join([_KEY, *(f"{x} {_ASIDE}" for x in aside)])
-    charts, lines = _charts(ahead.baseline), [verdict.text, *ahead.notes]
+    judged, charts = _judgement(ahead.baseline, reason), _charts(ahead.baseline)
+    key = " ".join([_KEY, *[_JUDGEMENT_KEY] * bool(judged), *(f"{x} {_ASIDE}" for x in aside)])
+    lines, notes = [*judged, verdict.text, *ahead.notes], [key, *ahead.notes]
     return Chapter(
-        [Section("Outlook", (), verdict, tables=tables, charts=charts, notes=[key, *ahead.notes])],
+        [Section("Outlook", judged, verdict, tables=tables, charts=charts, notes=notes)],
         [tables_sheet("Outlook", [*heading, *lines], tables)],
         text="\n\n".join([wrapped("Outlook (medians)", *lines), *map(str, tables)]),
         rank=1,
     )
 
 
-def scenario(name: str, view: View | str) -> Chapter:
+def _moves(outlook: Outlook) -> float:
+    """Return the median's largest move, as a share of the baseline's 68% range."""
+    assert outlook.baseline is not None
+    _, low, middle, high, _ = outlook.baseline[:, outlook.is_open]
+    gaps = abs(outlook.bands[2, outlook.is_open] - middle)
+    return float(np.max(gaps / np.where(high > low, high - low, np.inf), initial=0))
+
+
+def _is_inert(fit: Estimates, view: View, imposed: Collection[str]) -> bool:
+    """Whether a sparse prior leaves the other headline series where they were."""
+    own, others = (
+        [_moves(view.by_period[x]) for x in view.shown if (x in imposed) == side]
+        for side in (True, False)
+    )
+    if not (fit.model.prior.selects and own and others):
+        return False
+    return max(own) > _CLEAR_MOVE and max(others) < _HARDLY * min(max(own), 1)
+
+
+def scenario(fit: Estimates, name: str, view: View | str) -> Chapter:
     title = f"Scenario: {name}"
     if isinstance(view, str):
-        verdict = Verdict(f"Not computed. {view}", False)
-        return Chapter([Section(title, (), verdict)], text=wrapped(title, verdict.text))
+        return not_computed(title, view)
     told: Sequence[str] = ()
     verdict = Verdict("It imposes nothing, so it is the baseline.", True)
     if found := view.fitted.scenario:
         doubts = [*view.notes, *_shown_cautions(view)]
+        doubts += [_INERT] * _is_inert(fit, view, set(found.conditions["variable"]))
         is_good = found.verdict.startswith("Plausible") and not doubts
         told, verdict = found.lines, Verdict(" ".join([found.verdict, *doubts]), is_good)
     lines, tables, shown = [title, *told, verdict.text], view.main_tables, view.shown
-    notes = [_SCENARIO_KEY, *view.fitted.notes]
+    notes, printed = [_SCENARIO_KEY, *view.fitted.notes], view.tables(shown)[-1]
     return Chapter(
         [Section(title, told, verdict, tables=tables, charts=_charts(view), notes=notes)],
         [tables_sheet(name, lines, [*tables, *view.period_tables(shown)])],
-        text=f"{wrapped(*lines)}\n\n{view.tables(shown)[-1]}",
+        text=f"{wrapped(*lines)}\n\n{printed}\n\n{differences(printed)}",
     )
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bvarjax.analysis.units import periods_a_year
 from bvarjax.briefing.agenda import Agenda, Choices
-from bvarjax.briefing.briefing import Chapter
-from bvarjax.briefing.structural_specs import scheme_of
+from bvarjax.briefing.briefing import Chapter, not_computed
+from bvarjax.briefing.structural_specs import EXOGENOUS, scheme_of
 from bvarjax.core.checks import listing
 from bvarjax.core.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from bvarjax.core.warn import silenced
@@ -36,10 +36,11 @@ _HISTORY_KEY = (
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """All that is shown for one identification. Shocks that overlap have no `history`."""
+    """All that is shown for one identification. Shocks that overlap have no `history`, and
+    exogenous series have no `shares` either."""
 
     responses: Structural
-    shares: Structural
+    shares: Structural | None
     history: Structural | None
     # The long table of each of the `PARTS` that it has.
     frames: dict[str, pd.DataFrame]
@@ -66,10 +67,11 @@ class Analysis:
 
     def tables(self, shock: str) -> list[Table]:
         a_year, title = periods_a_year(self.periods), shock_name(self.responses, shock)
-        return [
-            horizon_table(f"Responses to {title}", paths_of(self.responses, shock), a_year),
-            horizon_table(f"Share due to {title}", paths_of(self.shares, shock), a_year, True),
-        ]
+        tables = [horizon_table(f"Responses to {title}", paths_of(self.responses, shock), a_year)]
+        if self.shares is not None:
+            paths = paths_of(self.shares, shock)
+            tables.append(horizon_table(f"Share due to {title}", paths, a_year, True))
+        return tables
 
 
 def _verdict(fit: Estimates, responses: Structural, history: Structural | None) -> Verdict:
@@ -82,7 +84,20 @@ def _verdict(fit: Estimates, responses: Structural, history: Structural | None) 
     return Verdict("No check failed. The results hold only if the assumptions above do.", True)
 
 
+def _of_exogenous(fit: Estimates, table: Choices, levels: Sequence[float]) -> Analysis:
+    keys = ("horizon", "shocks", "path", "series", "cumulative", "units")
+    given: Choices = {"units": "levels"} | {key: table[key] for key in keys if key in table}
+    found = replace(fit.exogenous_responses(**given), unreliable=tuple(fit.unreliable))
+    estimated, frames = (
+        fit.sample.sampled.iloc[fit.model.order :],
+        {PARTS[0]: named_frame(found, levels)},
+    )
+    return Analysis(found, None, None, frames, estimated, _verdict(fit, found, None))
+
+
 def _analyse(fit: Estimates, table: Choices, levels: Sequence[float]) -> Analysis:
+    if table.get("identification") == EXOGENOUS:
+        return _of_exogenous(fit, table, levels)
     scheme, periods = scheme_of(table, fit.data.index), fit.data.index[fit.model.order :]
     chosen = {key: table[key] for key in ("shocks", "time", "seed") if key in table}
     shown = chosen | {key: table[key] for key in ("series", "cumulative") if key in table}
@@ -109,12 +124,15 @@ def _analyse(fit: Estimates, table: Choices, levels: Sequence[float]) -> Analysi
     return Analysis(responses, shares, history, frames, estimated, verdict)
 
 
-def _sections(name: str, one: Analysis) -> Iterator[Section]:
+def _sections(name: str, one: Analysis, ranking: int | None) -> Iterator[Section]:
     for place, shock in enumerate(one.names):
         charts = [InlineChart.of(path) for path in paths_of(one.responses, shock)]
         title = f"Shocks: {name}" + f", {shock_name(one.responses, shock)}" * (len(one.names) > 1)
         lines, verdict = ((), None) if place else (one.responses.notes, one.verdict)
-        yield Section(title, lines, verdict, "", one.tables(shock), charts, notes=[_KEY])
+        images = {}
+        if ranking is not None:
+            images["The responses, ranked"] = png(one.responses.plot_ranking(ranking, shock))
+        yield Section(title, lines, verdict, "", one.tables(shock), charts, (), images, [_KEY])
     if one.history is not None:
         images = {"What each shock added to each series in the past": png(one.history.plot())}
         yield Section(f"History: {name}", images=images, notes=one.history_notes)
@@ -153,10 +171,11 @@ def chapter(fit: Estimates, agenda: Agenda) -> Chapter:
             with silenced(ConvergenceWarning), silenced(DataWarning):  # The verdict tells.
                 one = _analyse(fit, {"seed": agenda.seed} | table, agenda.quantiles)
         except (InputError, SamplingError) as error:
-            sections += [Section(f"Shocks: {name}", (), Verdict(f"Not computed. {error}", False))]
-            texts += [wrapped(f"Shocks: {name}", f"Not computed. {error}")]
+            failed = not_computed(f"Shocks: {name}", error)
+            sections += failed.sections
+            texts += [failed.text]
             continue
-        sections += _sections(name, one)
+        sections += _sections(name, one, table.get("ranking"))
         sheets += _sheets(name, one)
         texts += [wrapped(f"Shocks: {name}", *one.responses.notes, one.verdict.text)]
         texts += [str(one.tables(shock)[0]) for shock in one.names]

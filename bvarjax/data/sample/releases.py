@@ -143,6 +143,16 @@ def before_recoding(sample: Sample) -> tuple[pd.DataFrame, Source]:
     return restored(own, source)
 
 
+def as_table(sample: Sample) -> pd.DataFrame:
+    """Return a sample's data as they came, each coarser figure in the last row of its period."""
+    table = sample.history.copy()
+    for name, aggregate in sample.aggregates.items():
+        figures = aggregate.figures
+        table[name] = figures.set_axis(figures.index.asfreq(table.index.freq))
+    table = table.assign(**before_recoding(sample)[0])
+    return table.join(sample.exogenous, how="outer") if sample.exogenous.size else table
+
+
 def _as_modelled(sample: Sample, frame: pd.DataFrame, now: Source) -> tuple[pd.DataFrame, Source]:
     """Join the newer data to the user's earlier columns, and recode them as those were."""
     old, told = before_recoding(sample)
@@ -155,9 +165,9 @@ def _as_modelled(sample: Sample, frame: pd.DataFrame, now: Source) -> tuple[pd.D
     return recoded(table, now.overlaid(_linked(told, now).cut(table[list(codes)])), codes)
 
 
-def with_release(sample: Sample, newer: Any) -> Sample:
+def with_release(sample: Sample, newer: Any, source: Source | None = None) -> Sample:
     """Return the sample with revised values, and with the rows after the fitted ones as ragged."""
-    old, was, now = sample.history, sample.source, Source.of(newer)
+    old, was, now = sample.history, sample.source, source or Source.of(newer)
     frame = without_holidays(on_calendar(newer, old.index))
     if lacking := [name for name in old if name not in frame]:
         raise DataError(f"The newer data lack {listing(lacking)}. Give every series of the fit.")
@@ -189,4 +199,30 @@ def with_release(sample: Sample, newer: Any) -> Sample:
         exogenous=outside,
         source=_linked(was, now).cut(history, outside.columns),
         aggregates={name: x.until(history.index[-1]) for name, x in aggregates.items()},
+    )
+
+
+def with_data_of(sample: Sample, later: Sample) -> Sample:
+    """Like `with_release`, for the data of another fit. Series that it lacks stay as they were."""
+    table, old = as_table(later), as_table(sample)
+    table = table.join(old[old.columns.difference(table.columns)], how="outer")
+    return with_release(sample, table, replace(before_recoding(later)[1], bounds={}))
+
+
+def only_revised(old: Sample, new: Sample) -> Sample:
+    """Take from the result of `with_release` the values that the old sample lacked."""
+
+    def known(now: Any, was: Any) -> Any:
+        return now.reindex_like(was).where(was.notna())
+
+    levels, earlier = new.source.levels, old.source.levels
+    if levels is not None and earlier is not None:
+        levels = known(levels, earlier)
+    figures = {k: known(new.aggregates[k].figures, x.figures) for k, x in old.aggregates.items()}
+    return replace(
+        new,
+        data=known(new.data, old.data),
+        ragged=known(new.ragged, old.ragged),
+        source=replace(new.source, levels=levels).cut(old.history, new.exogenous.columns),
+        aggregates={k: replace(x, figures=figures[k]) for k, x in old.aggregates.items()},
     )

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bvarjax.report.charts import style
 from bvarjax.report.marks import mark_panels
 from bvarjax.report.numbers import ticks
-from bvarjax.report.outlook import BANDS_NOTE, Outlook
+from bvarjax.report.outlook import BANDS_NOTE, MODEL, Outlook
 
 
 def fan_charts(outlooks: Sequence[Outlook]) -> Figure:
@@ -35,6 +35,8 @@ def fan_charts(outlooks: Sequence[Outlook]) -> Figure:
         lines = [
             next(x for x in axes[0].lines if x.get_color() == c) for c in (style.BLUE, style.ORANGE)
         ]
-        style.legend(figure, lines, ["scenario", "baseline, with 90% band"])
+        other = outlooks[0].baseline_name
+        own = "with judgement" if other == MODEL else "scenario"
+        style.legend(figure, lines, [own, f"{other}, with 90% band"])
     marked = [title for title, x in zip(titles, outlooks, strict=True) if x.unreliable]
     return mark_panels(figure, marked)

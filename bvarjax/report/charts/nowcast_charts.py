@@ -14,7 +14,7 @@ from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
 from bvarjax.data.sample.ties import Tie
 from bvarjax.report.charts.labels import fitted
-from bvarjax.report.charts.style import BLUE, draw_bands, label_periods, legend, panels
+from bvarjax.report.charts.style import BLUE, draw_bands, label_periods, legend, panels, stack_bars
 from bvarjax.report.outlook import BANDS, BANDS_NOTE
 
 Groups = Mapping[str, str | Iterable[str]]
@@ -77,14 +77,8 @@ def releases_chart(
     figure, (top, bottom) = panels(["nowcast", "impact of each release"], heading, 1, (9, 2.7))
     top.plot(places, path, "o-", color="black", linewidth=1.4, markersize=4)
     top.margins(y=0.15)
-    bottom.axhline(0, color="black", linewidth=0.6)
-    bottom.use_sticky_edges = False
-    above, below, bars = np.zeros(len(after)), np.zeros(len(after)), []
-    for place, (name, column) in enumerate(impacts.items()):
-        values, colour = column.to_numpy(), "0.7" if name == REST else _COLOURS[place]
-        base = np.where(values < 0, below, above)
-        bars.append(bottom.bar(places[1:], values, 0.6, base, color=colour)[0])
-        above, below = above + values.clip(min=0), below + values.clip(max=0)
+    colours = ["0.7" if x == REST else _COLOURS[place] for place, x in enumerate(impacts)]
+    bars = stack_bars(bottom, places[1:], impacts.to_numpy().T, colours)
     step = -(-len(places) // _MOST_TICKS)
     labels = ["before", *(fitted(x, 30) for x in impacts.index)][::step]
     is_tight = len(labels) * (max(map(len, labels)) + 2) > _LETTERS_ACROSS

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,6 +82,22 @@ def draw_bands(panel: Axes, first: int, quantiles: Float[np.ndarray, "5 time"]) 
     for low, high in ((0, 4), (1, 3)):
         panel.fill_between(x, quantiles[low], quantiles[high], color=BLUE, alpha=0.2, linewidth=0)
     panel.plot(x, quantiles[2], color=BLUE, linewidth=1.3)
+
+
+def stack_bars(
+    panel: Axes,
+    x: Float[np.ndarray, " place"],
+    parts: Float[np.ndarray, "part place"],
+    colours: Sequence[Any],
+) -> list[Artist]:
+    """Stack the positive parts above zero, and the others below. Return a bar of each part."""
+    panel.axhline(0, color="black", linewidth=0.6)
+    panel.use_sticky_edges = False
+    above, below, bars = np.zeros(len(x)), np.zeros(len(x)), list[Artist]()
+    for values, colour in zip(parts, colours, strict=True):
+        bars.append(panel.bar(x, values, 0.6, np.where(values < 0, below, above), color=colour)[0])
+        above, below = above + values.clip(min=0), below + values.clip(max=0)
+    return bars
 
 
 def legend(figure: Figure, artists: Sequence[Artist], labels: Sequence[str]) -> None:

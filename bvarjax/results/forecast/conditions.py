@@ -1,9 +1,7 @@
-"""Read a forecast's conditions and exogenous paths, in the units that a user gives them in."""
+"""What a user imposes on one series, as a function of its modelled paths."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,25 +9,15 @@ from jaxtyping import Bool, Float, Int
 
 from bvarjax.analysis.forecast.conditioning import Measure
 from bvarjax.analysis.units import RATES, YEARLY, Converter
-from bvarjax.core.checks import check_known, refuse
-from bvarjax.core.errors import DataError, DataWarning, InputError
-from bvarjax.core.warn import warn
-from bvarjax.data.frames import future_index
-from bvarjax.data.future_paths import Between, as_path, as_range, by_series
-from bvarjax.data.sample.aggregates import Aggregate
-from bvarjax.data.sample.regressors import as_exogenous
-from bvarjax.data.sample.sample import Sample
+from bvarjax.core.checks import refuse
+from bvarjax.core.errors import InputError
 from bvarjax.data.series.bounds import ROUNDING, as_fitted, level_ends, lowest_level
 from bvarjax.data.series.levels import Paths
-from bvarjax.data.series.source import Source
 from bvarjax.data.time.business import stepped
-from bvarjax.results.forecast.conversion import Units, requested
-from bvarjax.results.forecast.quarters import Coarse, coarse, coarse_source
+from bvarjax.results.forecast.quarters import Coarse
 from bvarjax.results.forecast.scenario import in_words
 
 Sides = Float[np.ndarray, " condition"]
-# Unless a caller says otherwise, the paths reach back over this many rows.
-_OPEN_ROWS = 12
 # A value is far from the history if it lies beyond it by this share of its range.
 _FAR = 0.25
 _MAD_TO_SD = 1.4826
@@ -168,18 +156,15 @@ class Imposed:
     def measure(self, series: int, since: int) -> Measure:
         """The steps from `since` on may move. A series in logs is conditioned in logs, in which
         its levels and its rates are linear."""
-        rows = self.steps[self.steps >= since] - self.horizon - 1
-        ends = self.ends - self.horizon - 1
+        stated = self.as_stated(series, since)
+        rows, ends = stated.rows, stated.ends
         if self._levels is not None:
             low, high = self._on_shadow(self._levels)
             return Measure(series, ends, ends, lambda x: x[..., ends], low, high, self.sds, True)
         is_level = self.converter.code == 1 and self.converter.scale > 0
         is_logged = self.converter.is_logged or self.modelled.is_logged
         if not is_logged or self.unit == "change" or (self.unit == "fitted" and not is_level):
-            sides = (self.low, self.high, self.sds)
-            return Measure(
-                series, rows, ends, self.values, *sides, self._is_modelled and not self.coarse
-            )
+            return stated
         shift = 100 if self.unit in (*RATES, "calendar-growth") else 0
         if (self.high + shift <= 0).any():
             refuse(f"conditions[{self.name!r}]", self.high.min(), f"above {-shift}")
@@ -187,6 +172,12 @@ class Imposed:
             low, high = (np.log(np.maximum(x + shift, 0)) for x in (self.low, self.high))
         sds = self.sds / (self.high + shift)
         return Measure(series, rows, ends, lambda x: np.log(self.values(x) + shift), low, high, sds)
+
+    def as_stated(self, series: int, since: int) -> Measure:
+        """Like `measure`, in the stated unit itself, and with no regard to bounds."""
+        rows, ends = (x - self.horizon - 1 for x in (self.steps[self.steps >= since], self.ends))
+        is_plain = self._is_modelled and not self.coarse
+        return Measure(series, rows, ends, self.values, self.low, self.high, self.sds, is_plain)
 
     def table(self, baseline: Paths) -> pd.DataFrame:
         usual = np.median(self.values(baseline).reshape(-1, len(self.low)), axis=0)
@@ -203,6 +194,12 @@ class Imposed:
         if not self.is_stated and converter.code != 1:
             lines.append(f"{self._how_read()} {_REMEDY}")
         return lines
+
+    def describe_added(self) -> str:
+        """Describe the values as adjustments."""
+        own, dates = self.converter, list(self.periods[self.chosen].astype(str))
+        path = in_words(dates, self.low, self.high)
+        return f"Added to {own.source.title(self.name)} ({own.label(self.unit)}): {path}."
 
     def _how_read(self) -> str:
         read_as = self.converter.label("fitted")
@@ -248,123 +245,3 @@ def far_from(
         f"The path of {own.name} is far outside its history: as fitted it reaches "
         f"{path[far][0]:.3g}, and 98% of past values lie between {least:.3g} and {most:.3g}."
     )
-
-
-def _open_periods(own: Converter, unit: str, first: int, horizon: int) -> tuple[pd.Index, int, int]:
-    """Return the periods of the paths, the first that is not published, and the first forecast."""
-    periods = stepped(own.history.index, range(first, horizon + 1))
-    future = 1 - first
-    if unit in YEARLY:
-        years = own.years(first, len(periods))
-        future = int((years < (own.history.index[-1] + 1).asfreq("M").year).sum())
-        periods = pd.PeriodIndex(years.astype(str), freq="Y")
-        if future == len(periods):
-            raise InputError("A condition on a calendar year needs a horizon that reaches its end.")
-    past = own.past_years(unit) if unit in YEARLY else own.past(unit)
-    published = np.flatnonzero(past.reindex(periods[:future]).notna())
-    return periods, int(published[-1]) + 1 if len(published) else 0, future
-
-
-def read_conditions(
-    history: pd.DataFrame,
-    source: Source,
-    horizon: int,
-    conditions: Any = None,
-    condition_sd: Any = None,
-    condition_units: Units | None = None,
-    first: int | None = None,
-    aggregates: Mapping[str, Aggregate] | None = None,
-) -> list[Imposed]:
-    """Check the arguments of `Fit.forecast`. Its paths start at step `first`."""
-    for name, value in (("condition_sd", condition_sd), ("condition_units", condition_units)):
-        if conditions is None and value is not None:
-            refuse(name, value, "given with `conditions`")
-    first = 1 - min(_OPEN_ROWS, len(history) - 2) if first is None else first
-    sds = by_series("condition_sd", condition_sd, history)
-    units = requested(condition_units or {}, list(history), "condition_units")
-    found = []
-    for name, values in by_series("conditions", conditions, history).items():
-        own, span, figures = Converter(history[name], source), (first, horizon), None
-        if aggregate := (aggregates or {}).get(name):
-            figures = coarse(aggregate, history[name], first, horizon)
-            own = Converter(figures.history, coarse_source(source, {name: aggregate}))
-            span = (figures.first, figures.first + len(figures.known) - 1)
-        unit = own.given.settled(units[name], is_named=True)
-        own.given.check_can_take(unit)
-        periods, start, future = _open_periods(own.given, unit, *span)
-
-        dates, since, sd = periods[start:], future - start, sds.get(name, 0)
-        noise = as_path(f"condition_sd[{name!r}]", sd, dates, 0 if np.isscalar(sd) else since)
-        bounds = as_range(values) or Between(values, values)
-        low, high = (
-            as_path(f"conditions[{name!r}]", x, dates, since) for x in vars(bounds).values()
-        )
-        noise = np.nan_to_num(noise)
-        chosen = ~(np.isnan(low) & np.isnan(high))
-        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-        if (noise < 0).any() or (noise[chosen & (low < high)] > 0).any():
-            refuse("condition_sd", condition_sd, "zero or more, and zero for a range")
-        if (low > high).any():
-            refuse(
-                f"conditions[{name!r}]", values, "a range whose low end is not above its high end"
-            )
-        is_stated = isinstance(condition_units, str) or name in map(str, condition_units or {})
-        sides = (low[chosen], high[chosen], noise[chosen])
-        if chosen.any():
-            where = (first, horizon, periods, np.pad(chosen, (start, 0)))
-            found.append(Imposed(own, unit, is_stated, *where, *sides, figures))
-            found[-1].measure(0, first)  # Refuses values that the unit cannot take.
-    return found
-
-
-def _as_table(given: Any, sample: Sample, ahead: pd.Index) -> pd.DataFrame:
-    names = list(sample.exogenous)
-    if isinstance(given, Mapping):
-        paths = by_series("exogenous", given, names).items()
-        return pd.DataFrame({k: as_path(f"exogenous[{k!r}]", x, ahead, 0) for k, x in paths}, ahead)
-    table = as_exogenous(given, ahead, names)
-    check_known("exogenous series", table.columns, names)
-    is_dated = isinstance(given, pd.DataFrame | pd.Series)
-    if not is_dated and len(table) > len(ahead) + len(sample.data) // 2:
-        raise DataError(
-            f"`exogenous` has {len(table)} rows and no dates, and the forecast needs {len(ahead)}, "
-            f"from {ahead[0]}. If it covers the sample too, give only those rows, or add dates."
-        )
-    return table
-
-
-def future_exogenous(sample: Sample, horizon: int, given: Any, units: Units | None) -> pd.DataFrame:
-    """Return the sample's exogenous series, with the given values in the units that were fitted."""
-    known = sample.exogenous
-    if given is None:
-        if units is not None:
-            refuse("exogenous_units", units, "given with `exogenous`")
-        return known
-    ahead = future_index(sample.history.index, horizon)
-    needed = sample.ragged.index.append(ahead) if len(sample.ragged) else ahead
-    table = _as_table(given, sample, ahead)
-    asked = requested(units or {}, list(known), "exogenous_units")
-    paths = {}
-    for name, values in table.items():
-        if values.reindex(needed).isna().all():
-            raise DataError(
-                f"`exogenous` has no value of {name!r} for {needed[0]} to {needed[-1]}, which the "
-                f"forecast covers. Its dates run from {values.index[0]} to {values.index[-1]}."
-            )
-        path = values.reindex(needed)
-        path = path.loc[path.first_valid_index() : path.last_valid_index()]
-        past = known[name].reindex(sample.data.index.append(needed[needed < path.index[0]]))
-        own = Converter(past, sample.source)
-        unit = own.settled(asked[name], is_named=True)
-        if unit in YEARLY:
-            refuse("exogenous_units", unit, "a unit of single periods, and not of calendar years")
-        paths[name] = path = own.as_fitted(path, unit)
-        is_open = own.code != 1 and not (isinstance(units, str) or name in map(str, units or {}))
-        if caution := far_from(own, path.dropna().to_numpy(), is_open):
-            remedy = "Check its units."
-            if is_open:
-                remedy = (
-                    f"It was read as the {own.label('fitted')}. For another, set `exogenous_units`."
-                )
-            warn(f"{caution} {remedy}", DataWarning)
-    return pd.DataFrame(paths).combine_first(known)[known.columns]

@@ -75,6 +75,11 @@ class Forecast:
     aggregates: Mapping[str, Aggregate] = field(default_factory=dict)
     # The arguments of `to_units`, which `aggregated` follows.
     asked: tuple[Units, bool] | None = None
+    # The `Future` that it was simulated from, which holds on to the fit.
+    _future: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_future": None}
 
     @classmethod
     def of(
@@ -319,6 +324,33 @@ class Forecast:
         happened = ever(self._inside(variable, below, above), periods)
         return pd.Series(happened.mean(axis=0), self._open(variable).dates, name=variable)
 
+    @property
+    def _is_judged(self) -> bool:
+        return self.scenario is not None and self.scenario.is_judgement
+
+    def adjust(self, adjustments: Any, units: Units | None = None) -> "Forecast":
+        """Add judgement to every draw. Other periods and series move as they tend to with it.
+
+        The bands keep their width, and the model's own forecast stays as the `baseline`. Values
+        that were imposed on other series stay as they are.
+
+        Args:
+            adjustments: The amounts to add by series, written like conditions. Zero holds a value
+                where it is, and NaN leaves it free to move.
+            units: Their units, as for `to_units`. By default they are this forecast's.
+        """
+        if (future := (self.fitted or self)._future) is None:
+            raise InputError(
+                "Only a fit's own forecast can be adjusted, in any units. Adjust it before you "
+                "tilt, pool, aggregate or pickle it."
+            )
+        names, (asked, yearly) = list((self.fitted or self).history), self.asked or ({}, False)
+        shown = asked if isinstance(asked, str) else {x: asked[x] for x in names if x in asked}
+        own = requested(shown, names) | dict(self.units)
+        given = units if isinstance(units, str) else own | dict(units or {})
+        found = future.adjusted(adjustments, given).select(names)
+        return found.to_units(shown, yearly=yearly) if self.asked else found
+
     def tilt(self, means: Any = None, quantiles: Any = None, *, seed: int = 0) -> "Forecast":
         """Weight the draws as evenly as possible to match outside figures, such as a survey's.
 
@@ -332,18 +364,16 @@ class Forecast:
         check_integer("seed", seed, 0)
         rng, base = np.random.default_rng(seed), self.fitted or self
         picks, scenario = tilt(rng, self._open, [*self.history, *self.aggregates], means, quantiles)
-        if base.scenario:
-            tables = pd.concat([base.scenario.conditions, scenario.conditions], ignore_index=True)
-            lines = (*base.scenario.describe(), *scenario.lines)
-            scenario = replace(scenario, conditions=tables, lines=lines)
+        scenario = scenario._after(base.scenario) if base.scenario else scenario
 
         def tilted(one: Forecast) -> Forecast:
             values = one.paths.values.reshape(-1, *one.paths.shape[2:])[picks]
             paths = one.paths.copy(data=values.reshape(one.paths.shape))
             fitted = one.fitted and tilted(one.fitted)
-            return replace(
-                one, paths=paths, fitted=fitted, baseline=one.baseline or one, scenario=scenario
-            )
+            # A tilt of an adjusted forecast is a scenario, and that forecast is its baseline.
+            baseline = one.baseline if one.baseline and not one._is_judged else one
+            told: Any = {"baseline": baseline, "scenario": scenario, "_future": None}
+            return replace(one, paths=paths, fitted=fitted, **told)
 
         return tilted(self)
 
@@ -370,7 +400,7 @@ class Forecast:
         base = self.fitted or self
         names, source = with_levels(base.history, base.source, levels, codes)
         baseline = base.baseline and base.baseline._given(levels, codes)
-        return replace(base.select(names), source=source, baseline=baseline)
+        return replace(base.select(names), source=source, baseline=baseline, _future=None)
 
     def in_levels(self, levels: Any, codes: Codes | None = None) -> "Forecast":
         """Like `to_units("levels")`, for data that did not bring their levels along.

@@ -1,6 +1,6 @@
 """What a scenario imposed, and how plausible that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from bvarjax.core.checks import listing
 
 # The words for a plausibility of at least so much.
 _WORDS = ((0.1, "Plausible"), (0.01, "Unusual"), (0.0, "Implausible"))
+# Rarer shocks are still those of a crisis, up to so many SDs for each condition.
+_CRISIS = 6
 _LONGEST_LIST = 12
 
 
@@ -20,6 +22,10 @@ def _bounds(low: float, high: float) -> str:
     if np.isinf(low) or np.isinf(high):
         return f"at most {most}" if np.isinf(low) else f"at least {least}"
     return least if low == high else f"{least} to {most}"
+
+
+def _per_cent(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"{share:.1%}" if share < 0.1 else f"{share:.0%}"
 
 
 def in_words(
@@ -43,22 +49,39 @@ class Scenario:
             scenario needs. For a tilt, the share of the baseline's draws that still count.
         lines: The scenario in words.
         reason: What `plausibility` means here, with a place for the number.
+        severity: For conditions and adjustments, the size of the shocks that they need, in SDs for
+            each value. Ordinary shocks have a size of about 1.
+        is_judgement: Whether it consists of adjustments, so that its baseline is the model's own
+            forecast. The `low` and `high` of an adjustment are the amount that was added.
     """
 
     conditions: pd.DataFrame
     plausibility: float
     lines: tuple[str, ...]
     reason: str
+    severity: float | None = None
+    is_judgement: bool = False
 
     @property
     def verdict(self) -> str:
         """How plausible the scenario is, in a sentence."""
         word = next(word for least, word in _WORDS if self.plausibility >= least)
-        share = self.plausibility
-        number = (
-            "under 0.1%" if share < 0.001 else f"{share:.1%}" if share < 0.1 else f"{share:.0%}"
+        share, size = self.plausibility, self.severity
+        if word == _WORDS[-1][1] and size is not None:
+            needs = f"it needs shocks of about {size:.{int(size < 10)}f} times their usual size"
+            if size <= _CRISIS:
+                return f"Severe: {needs}, as in a crisis. Their chance is {_per_cent(share)}."
+            return f"Extreme: {needs}, which is far beyond most crises. Check the units."
+        return f"{word}: {self.reason.format(_per_cent(share))}"
+
+    def _after(self, earlier: "Scenario") -> "Scenario":
+        """Return it with what was imposed before."""
+        return replace(
+            self,
+            conditions=pd.concat([earlier.conditions, self.conditions], ignore_index=True),
+            lines=(*earlier.describe(), *self.lines),
+            is_judgement=self.is_judgement and earlier.is_judgement,
         )
-        return f"{word}: {self.reason.format(number)}"
 
     def describe(self) -> list[str]:
         return [*self.lines, self.verdict]

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bvarjax.analysis.structural.effects import Unit
 from bvarjax.analysis.structural.identification import Identified
 from bvarjax.analysis.structural.reduced import Reduced, ReducedForm
-from bvarjax.analysis.structural.responses import Columns, Stack
+from bvarjax.analysis.structural.responses import Columns, Stack, responses_of
 from bvarjax.core.errors import ExplosiveWarning, InputError, SamplingError
 from bvarjax.core.warn import warn
+from bvarjax.results.structural.effect_units import in_units
 from bvarjax.results.structural.identifying import IdentifyingViews
 from bvarjax.results.structural.structural import Structural
 from bvarjax.runtime.machine.memory import GB, available_bytes
@@ -79,6 +81,12 @@ class ComputingViews(IdentifyingViews):
             )
         return notes + [SPARSE] * self.model.prior.selects
 
+    def _traced_back(self, reduced: Reduced, horizon: int, shown: Mapping[str, Unit]) -> Stack:
+        """Return the responses of the `shown` series, on the last axis, to unit errors."""
+        serial = self.model.covariance.serial_filter(reduced.draws, horizon)
+        rows = [reduced.form.names.index(name) for name in shown]
+        return in_units(responses_of(reduced.dynamics, serial, rows)[0], shown, axis=3)
+
     def _computed(
         self,
         name: str,
@@ -87,9 +95,11 @@ class ComputingViews(IdentifyingViews):
         found: Identified,
         columns: list[int],
         units: Mapping[str, str],
+        width: int = 1,
     ) -> Structural:
+        """`width` is the size of one draw's arrays in `compute`, if the `axes` do not tell."""
         values, form = reserved(coords := self._draw_coords(found.form) | axes), found.form
-        width = values.shape[2] * len(form.names) * max(values.shape[3:])
+        width = max(width, values.shape[2] * len(form.names) * max(values.shape[3:]))
         with np.errstate(over="ignore", invalid="ignore"):
             for chain, part, reduced, impact in found.batches(columns, width):
                 values[chain, part] = compute(reduced, impact)

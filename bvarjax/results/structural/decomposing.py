@@ -1,6 +1,6 @@
 """A fit's responses, decompositions, shocks and residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,12 @@ from bvarjax.analysis.diagnostics import roots
 from bvarjax.analysis.structural import effects, responses
 from bvarjax.analysis.structural.effects import Unit
 from bvarjax.analysis.structural.identification import Identification
+from bvarjax.analysis.structural.recursive import Generalised
 from bvarjax.analysis.structural.reduced import Reduced
 from bvarjax.analysis.structural.responses import Columns, Stack
 from bvarjax.analysis.units import Converter
 from bvarjax.core import limits
-from bvarjax.core.checks import check_choice, check_integer, chosen
+from bvarjax.core.checks import check_choice, check_integer, chosen, listing
 from bvarjax.core.errors import ExplosiveWarning, InputError
 from bvarjax.core.warn import warn
 from bvarjax.data.frames import time_labels
@@ -119,6 +120,56 @@ class StructuralViews(ComputingViews):
             result = replace(result, warnings=(*result.warnings, self._explosion))
         return replace(result.select(series), notes=(*result.notes, *notes))
 
+    def exogenous_responses(
+        self,
+        horizon: int = 20,
+        *,
+        shocks: Names = None,
+        path: float | Sequence[float] = (1.0,),
+        series: Names = None,
+        cumulative: effect_units.Cumulative = False,
+        units: Units = "fitted",
+    ) -> Structural:
+        """Return the responses to a change in each exogenous series, at horizons 0 to `horizon`.
+
+        Args:
+            shocks: The exogenous series that change, one at a time. By default all do.
+            path: How much higher it is, in the units in which it was fitted. A list starts at
+                horizon 0 and is followed by zeros, and a number lasts.
+        """
+        check_integer("horizon", horizon, 0, limits.HORIZON)
+        shocks, change = effect_units.read_changes(self.sample, shocks, path, horizon)
+        names, labels = list(self.data.columns), self.model.extra_regressors(self.sample, 0).columns
+        shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
+        rows, extra = (
+            [names.index(x) for x in shown],
+            np.zeros((horizon + 1, len(labels), len(shocks))),
+        )
+        for place, (name, lag) in enumerate(self._owners(labels)):
+            if name in shocks and lag <= horizon:
+                extra[lag:, place, shocks.index(name)] = change[: len(change) - lag]
+
+        def compute(reduced: Reduced, _: Columns) -> Stack:
+            dynamics = reduced.dynamics
+            effects = dynamics.coefficients(0)[..., dynamics.layout.slopes + 1 :]
+            paths = dynamics.responses(0, (effects @ x for x in extra))
+            return effect_units.in_units(np.stack([x[:, rows] for x in paths], axis=1), shown)
+
+        axes = {"horizon": np.arange(horizon + 1), "variable": list(shown), "shock": shocks}
+        told = {name: unit.effect for name, unit in shown.items()}
+        found = self._identify(Generalised(), None, None)  # Its shocks play no part.
+        result = self._computed("Responses", compute, axes, found, [0], told)
+        amounts = listing((f"{x:g}" for x in np.atleast_1d(path)), 8)
+        span = "for good" if np.ndim(path) == 0 else "from horizon 0, and then back where it was"
+        note = f"The exogenous series is higher by {amounts}, as it was fitted, {span}."
+        titles = {**result.titles, **{x: self.sample.source.title(x) for x in shocks}}
+        return replace(result, notes=(note,), titles=titles)
+
+    def _owners(self, labels: Sequence[str]) -> list[tuple[str, int]]:
+        """Return each extra regressor's series and lag. A series in the means has lags there."""
+        parts = [(x, "", "0") if x in self.sample.exogenous else x.rpartition(".L") for x in labels]
+        return [(name, int(lag)) if name and lag.isdecimal() else ("", 0) for name, _, lag in parts]
+
     def variance_decomposition(
         self,
         horizon: int = 20,
@@ -136,13 +187,9 @@ class StructuralViews(ComputingViews):
         scheme, names = as_identification(identification), list(self.data.columns)
         shocks, columns = self._columns_of(scheme, shocks)
         shown = effect_units.read_units(self.sample, chosen(series, names), units, cumulative)
-        rows = [names.index(name) for name in shown]
 
         def compute(reduced: Reduced, impact: Columns) -> Stack:
-            serial = self.model.covariance.serial_filter(reduced.draws, horizon)
-            own = effect_units.in_units(
-                responses.responses_of(reduced.dynamics, serial, rows)[0], shown, axis=3
-            )
+            own = self._traced_back(reduced, horizon, shown)
             return responses.variance_shares(own, reduced.structure, impact)
 
         axes = {"horizon": np.arange(1, horizon + 1), "variable": list(shown), "shock": shocks}
@@ -176,9 +223,7 @@ class StructuralViews(ComputingViews):
         shown = effect_units.read_units(self.sample, series, units, cumulative, periods)
         rows = [names.index(x) for x in shown]
         outside = list(self.sample.exogenous) if exogenous else []
-        # A series in the means has its lags among the regressors too.
-        labels = self.model.extra_regressors(self.sample, 0).columns
-        sources = [x if x in outside else x.rpartition(".L")[0] for x in labels]
+        sources = [x for x, _ in self._owners(self.model.extra_regressors(self.sample, 0).columns)]
         owners = np.array(sources, object)[:, None] == np.array(outside, object)
         found = self._identify(scheme, self._with_paths(scheme, time), seed)
         whole = self.posterior.sizes["chain"], self.posterior.sizes["draw"]

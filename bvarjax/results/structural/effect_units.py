@@ -11,9 +11,10 @@ from bvarjax.analysis.structural import effects
 from bvarjax.analysis.structural.effects import Unit
 from bvarjax.analysis.structural.responses import Stack
 from bvarjax.analysis.units import Converter
-from bvarjax.core.checks import by_name, check_choice, check_known, is_number, refuse
+from bvarjax.core.checks import by_name, check_choice, check_known, chosen, is_number, refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import as_listed
+from bvarjax.data.future_paths import as_path
 from bvarjax.data.sample.sample import Sample
 from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.forecast.quarters import as_published
@@ -55,6 +56,16 @@ def in_units(values: Stack, units: Mapping[str, Unit], axis: int = 2) -> Stack:
         if not unit.is_fitted:
             own[...] = unit.apply(own)
     return values
+
+
+def read_changes(
+    sample: Sample, shocks: Names, path: Any, horizon: int
+) -> tuple[list[str], Float[np.ndarray, " step"]]:
+    """Return the exogenous series that change, and the change at each horizon from 0."""
+    if not len(sample.exogenous.columns):
+        raise InputError("The fit has no exogenous series. Name them with `exogenous`.")
+    change = as_path("path", path, pd.RangeIndex(horizon + 1), 0)
+    return chosen(shocks, sample.exogenous.columns), np.nan_to_num(change)
 
 
 class Size(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.core.checks import check_known, check_quantiles, chosen, listing, refuse
+from bvarjax.core.checks import check_integer, check_known, check_quantiles, chosen, listing, refuse
+from bvarjax.core.errors import InputError
 from bvarjax.core.files import PathLike
 from bvarjax.report.marks import marks_note, with_marks
 from bvarjax.report.numbers import quantile_name, wrapped
@@ -142,6 +143,23 @@ class Structural:
         else:
             figure = response_charts(own, chosen(shock, map(str, own.draws["shock"].values), 1)[0])
         return noting_cut(figure, len(shown), len(names)) if variables is None else figure
+
+    def plot_ranking(
+        self, horizon: int | None = None, shock: str | None = None, variables: Names = None
+    ) -> "Figure":
+        """Rank many series in one chart by their figure at one horizon, by default the last.
+
+        `variables` may be a pattern such as "*.y". The shock is by default the first.
+        """
+        from bvarjax.report.charts.link_charts import ranking_chart
+
+        if "horizon" not in self.draws.dims:
+            raise InputError("A ranking needs responses or variance shares, which have horizons.")
+        steps = self.draws["horizon"].values
+        horizon = int(steps[-1]) if horizon is None else horizon
+        check_integer("horizon", horizon, int(steps[0]), int(steps[-1]))
+        shock = chosen(shock, map(str, self.draws["shock"].values), 1)[0]
+        return ranking_chart(self.select(variables), shock, horizon)
 
     def describe(self) -> list[str]:
         """Say what the result is, what it assumes, and how far it can be trusted."""
