@@ -58,10 +58,12 @@ nav:
           - how-to/scenarios.md
           - how-to/mixed-frequency.md
           - how-to/report.md
+          - how-to/round.md
       - Trace shocks:
           - how-to/structural.md
           - how-to/restrictions.md
           - how-to/structural-reports.md
+          - how-to/links.md
       - Compare models:
           - how-to/backtests.md
           - how-to/nowcast-backtests.md
@@ -84,6 +86,7 @@ nav:
   - Methods:
       - Models and algorithms:
           - methods/recommended.md
+          - methods/policy.md
           - methods/sampler.md
           - methods/conjugate.md
           - methods/variational.md

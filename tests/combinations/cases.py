@@ -21,7 +21,7 @@ SELECTING = {
 INDEPENDENT = SELECTING | {"SSVS": bv.SSVS(), "Minnesota": bv.Minnesota(), "Fixed": bv.Fixed(0.0)}
 CONJUGATE = {
     "NaturalConjugate": bv.NaturalConjugate(),
-    "Hierarchical": bv.Hierarchical(own_mean=0),
+    "Hierarchical": bv.Hierarchical(own_mean=0.5, by_persistence=True),
     "Subspace": bv.Subspace("Minn0", omega=[0.2, 0.6], theta=[0.1, 0.5]),
     "Flat": bv.Flat(),
     "AsymmetricConjugate": bv.AsymmetricConjugate(0.1, 0.01),
@@ -53,6 +53,8 @@ OPTIONS = {
     },
     "bounds": {"bounds": {"cpi": ((-60, -35), None)}},
     "foreign": {"foreign": "gdp"},
+    "zeros": {"zeros": {"rate": "cpi.L1"}},
+    "periods": {"outliers": "periods", "missing": "inside"},
     "unstandardised": {"standardize": False},
 }
 # Kinds of data, and ways to fit. A FAVAR takes the place of the VAR.
@@ -69,15 +71,18 @@ OTHERS = [
 ]
 SWITCHES = [*OPTIONS, *OTHERS]
 _ADDITIONS = ["own_lags", "components", "related", "followers", "differences", "outliers"]
+_BARRING = ["foreign", "zeros"]
 # What is refused together: one from each list of a row.
 REFUSED = {
     frozenset(names)
     for row in [
         (INDEPENDENT, ["Kronecker"]),
-        (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", "foreign", *_ADDITIONS]),
+        (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", *_BARRING, *_ADDITIONS]),
+        (set(CONJUGATE) - {"Hierarchical"}, ["periods"]),
+        (["periods"], ["variational", "Kronecker"]),
         (["means", "moving"], ["no_intercept", "trend", "variational", "Flat"]),
         (["moving"], CONJUGATE),
-        (["foreign"], ["components"]),
+        (_BARRING, ["components"]),
         (["bounds"], ["variational", "Kronecker"]),
         (["AsymmetricConjugate"], ["Kronecker"]),
         (["SSVS", "Minnesota"], ["related"]),
@@ -88,6 +93,7 @@ REFUSED = {
     ]
     for names in itertools.product(*row)
 }
+_EITHER = [{"means", "moving"}, {"outliers", "periods"}]
 PERIODS = 68
 
 
@@ -101,6 +107,8 @@ def case_data(case):
     data = pd.DataFrame(values * [1, 20, 0.1, 1], dates, ["gdp", "cpi", "rate", "debt"])
     if "outliers" in case:
         data.loc["1999Q1", "cpi"] += 500
+    if "periods" in case:
+        data.loc["1997Q3", ["gdp", "cpi"]] += [20, 400]
     if "gap" in case:
         data.loc["2002Q2", "rate"] = np.nan
     if "late" in case:
@@ -148,8 +156,8 @@ def refusals(case):
 
 
 def is_allowed(case):
-    """A model has only one kind of means."""
-    return not refusals(case) and not {"means", "moving"} <= set(case)
+    """A model has only one kind of means, and one way to treat outliers."""
+    return not refusals(case) and not any(x <= set(case) for x in _EITHER)
 
 
 def smallest_cases(pair):

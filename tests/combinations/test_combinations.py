@@ -115,6 +115,15 @@ def ask_everything(fit, case, newer, check, tmp_path):
     assert fit.to_arviz(log_likelihood=False).posterior["coefficients"].size
     if "foreign" in case:
         assert not fit.posterior["coefficients"].sel(equation="gdp", regressor="cpi.L1").any()
+    if "zeros" in case:
+        assert not fit.posterior["coefficients"].sel(equation="rate", regressor="cpi.L1").any()
+    gain = forecast.adjust({"gdp": [np.nan, 0.5]}).draws - forecast.draws
+    assert np.allclose(gain.sel(variable="gdp", horizon=2), 0.5)
+    assert np.allclose(gain.sel(variable="cpi", horizon=1), 0, atol=1e-6)
+    assert 0 <= fit.connectedness(4).total < 100
+    assert 0 <= fit.granger("cpi", "gdp").loc["gdp", "probability"] <= 1
+    if "exogenous" in case:
+        assert np.isfinite(fit.exogenous_responses(4).draws).all()
     if {"means", "moving"} & set(case):
         assert abs(fit.long_run().sel(variable="gdp").median()) < 0.5
     if "SSVS" in case:
@@ -129,6 +138,9 @@ def ask_everything(fit, case, newer, check, tmp_path):
             loaded.update(newer)
         return
     check(next_values(loaded.update(newer)), newer)
+    if "FAVAR" not in case:
+        changes = bv.compare(fit, loaded.update(newer), 4, series="gdp").to_frame()
+        assert changes["new_data"].any() and not changes["assumptions"].any()
     news = loaded.news(newer, "gdp", str(newer.index[-1]))
     assert news.attrs["after"] == pytest.approx(newer["gdp"].iloc[-1])
     assert news["impact"].sum() == pytest.approx(news.attrs["after"] - news.attrs["before"])

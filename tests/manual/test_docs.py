@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The examples of each earlier release's manual, which must run unchanged.
 RELEASED = FIXTURES / "manuals"
 COMMAND_PAGES = ["command-line.md", "data.md", "report.md", "structural-reports.md", "tutorial.md"]
+COMMAND_PAGES += ["links.md", "round.md"]
 
 
 def write_download(path, read=bv.datasets.us_quarterly, span=slice(None)):

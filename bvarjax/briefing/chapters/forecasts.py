@@ -158,6 +158,8 @@ def _outlook_frame(ahead: Projections, levels: Sequence[float]) -> pd.DataFrame:
         for name, view in [("", ahead.baseline), *ahead.views.items()]
         for forecast in (*view.periods, *view.years)
     )
+    if ahead.baseline.fitted._is_judged:
+        frame["model_q50"] = frame["baseline_q50"].where(frame["scenario"] == "")
     last = frame.columns.drop(["scenario", "date", "baseline_q50"], errors="ignore")
     return frame[["scenario", *last]].reset_index(drop=True)
 

@@ -27,6 +27,10 @@ _GRANGER_KEY = (
     "so a small one says that the lags help. Under 1% counts as strong evidence, and under 10% as "
     "some. A prior that shrinks makes this cautious. Helping to predict is not causing."
 )
+_SPARSE = (
+    "This prior shrinks most effects across series to nearly zero, so it finds only strong ones. "
+    'Compare with the model that is recommended for purpose="policy".'
+)
 
 
 def check_links(table: Choices, tests: Mapping[str, Choices], sample: Sample, lags: int) -> None:
@@ -82,6 +86,7 @@ def granger(fit: Estimates, agenda: Agenda) -> Chapter:
             for x in frame.itertuples()
         ]
         tables.append(Table(name, ["evidence", "probability"], rows))
+    lines += [_SPARSE] * fit.model.prior.selects
     return Chapter(
         [Section(title, lines, tables=tables, notes=[_GRANGER_KEY])],
         [tables_sheet("Granger", [*lines, _GRANGER_KEY], tables)],

@@ -185,7 +185,8 @@ def _of_series(
     found = list(_below_zero(levels, subject, is_listed)) if has_levels else []
     paths = [*_doubling(levels, subject), *_outrun(levels)] if has_levels else []
     if len(shown.known) >= _FEWEST:
-        paths += [*_outside(shown), *_shift_undone(levels)]
+        is_cyclical = subject.kind in (kinds.INTEREST, kinds.UNEMPLOYMENT)
+        paths += [*_outside(shown), *(() if is_cyclical else _shift_undone(levels))]
     return found + paths[:1] + [*_wild_mean(levels), *_wild_mean(shown)][:1]
 
 

@@ -15,7 +15,7 @@ from bvarjax.data.series.bounds import ROUNDING, as_fitted, level_ends, lowest_l
 from bvarjax.data.series.levels import Paths
 from bvarjax.data.time.business import stepped
 from bvarjax.results.forecast.quarters import Coarse
-from bvarjax.results.forecast.scenario import in_words
+from bvarjax.results.forecast.scenario import Scenario, in_words
 
 Sides = Float[np.ndarray, " condition"]
 # A value is far from the history if it lies beyond it by this share of its range.
@@ -207,7 +207,7 @@ class Imposed:
             f"No unit was stated for {self.name}, so its path was read as fitted: as the {read_as}."
         )
 
-    def caution(self, paths: Paths, shadow: Paths, plausibility: float) -> str | None:
+    def caution(self, paths: Paths, shadow: Paths, scenario: Scenario) -> str | None:
         """Describe a path that is far outside the history, or that looks like another unit.
 
         The `shadow` paths are those from before any bound cut them.
@@ -221,7 +221,8 @@ class Imposed:
             )
         path = np.median(self._own(paths)[0][..., rows].reshape(-1, len(rows)), axis=0)
         is_open = not self.is_stated and self.converter.code != 1
-        if not (found := far_from(self.converter, path, is_open, plausibility < 0.001)):
+        is_unlikely = scenario.plausibility < 0.001 and (is_open or not scenario._is_severe)
+        if not (found := far_from(self.converter, path, is_open, is_unlikely)):
             return None
         return f"{found} {self._how_read()} {_REMEDY}" if is_open else f"{found} Check its units."
 

@@ -216,22 +216,23 @@ class Future:
         assert self.earlier is not None and self.step is not None
         step, before, found = self.step, self.earlier.seen, self._simulated
         table = pd.concat([x.table(before[..., self._place(x)]) for x in step.imposed])
-        chance, lines, which = float(found.plausibility.mean()), [], "shocks"
+        chance, size = float(found.plausibility.mean()), float(np.median(found.severity))
+        reason = "shocks at least as large as this needs have a chance of {}."
+        scenario = Scenario(table.reset_index(drop=True), chance, (), reason, size)
+        if isinstance(step, Judgement):
+            added = tuple(x.describe_added() for x in step.imposed)
+            return replace(scenario, lines=added, is_judgement=True)
+        lines = []
         for one in step.imposed:
-            if isinstance(step, Judgement):
-                lines.append(one.describe_added())
-                continue
             lines += one.describe()
             own = seen[..., self._place(one)], self.shadow[..., self._place(one)]
-            if caution := one.caution(*own, chance):
+            if caution := one.caution(*own, scenario):
                 warn(caution, DataWarning)
                 lines.append(caution)
-        if isinstance(step, Conditioning) and step.shocks is not None:
-            drivers, which = self.fit._columns_of(step.scheme, step.shocks)[0], "such shocks"
+        if step.shocks is not None:
+            drivers, reason = self.fit._columns_of(step.scheme, step.shocks)[0], f"such {reason}"
             lines.append(f"Only these shocks bring it about: {listing(drivers)}.")
-        reason = f"{which} at least as large as this needs have a chance of {{}}."
-        size, table = float(np.median(found.severity)), table.reset_index(drop=True)
-        return Scenario(table, chance, tuple(lines), reason, size, isinstance(step, Judgement))
+        return replace(scenario, lines=tuple(lines), reason=reason)
 
     def labelled(self, paths: AllPaths) -> Forecast:
         sample = self.fit.sample

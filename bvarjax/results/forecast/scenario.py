@@ -63,13 +63,18 @@ class Scenario:
     is_judgement: bool = False
 
     @property
+    def _is_severe(self) -> bool:
+        """Whether shocks of its size come in a crisis."""
+        return self.severity is not None and self.severity <= _CRISIS
+
+    @property
     def verdict(self) -> str:
         """How plausible the scenario is, in a sentence."""
         word = next(word for least, word in _WORDS if self.plausibility >= least)
         share, size = self.plausibility, self.severity
         if word == _WORDS[-1][1] and size is not None:
             needs = f"it needs shocks of about {size:.{int(size < 10)}f} times their usual size"
-            if size <= _CRISIS:
+            if self._is_severe:
                 return f"Severe: {needs}, as in a crisis. Their chance is {_per_cent(share)}."
             return f"Extreme: {needs}, which is far beyond most crises. Check the units."
         return f"{word}: {self.reason.format(_per_cent(share))}"

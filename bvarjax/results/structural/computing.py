@@ -22,7 +22,7 @@ Compute = Callable[[Reduced, Columns], Stack]
 _FINITE_SHARE = 0.9
 SPARSE = (
     "This prior shrinks most effects across series to nearly zero, so responses may be too small. "
-    "For a few series, compare with a prior such as Hierarchical or Flat."
+    'Compare with the model that is recommended for purpose="policy".'
 )
 
 
