@@ -15,6 +15,8 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import show
+from bvarjax.data.series import subjects as kinds
+from bvarjax.data.series.source import Source
 
 # Slow series come before the funds rate, and fast ones after it.
 MEDIUM = [
@@ -22,6 +24,7 @@ MEDIUM = [
     *("HOUST", "WPSFD49207", "PCEPI", "CES3000000008", "FEDFUNDS", "M1SL", "M2SL", "TOTRESNS"),
     *("S&P 500", "GS10", "EXUSUKx"),
 ]
+SLOW = (kinds.ACTIVITY, kinds.PRICE, kinds.WAGE, kinds.UNEMPLOYMENT)
 US, EURO = ("PAYEMS", "INDPRO", "FEDFUNDS"), ("LNN", "YER", "STN")
 
 
@@ -96,8 +99,10 @@ def cases(files: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
     quarterly = bv.datasets.us_quarterly()
     own = quarterly[[name for name in MEDIUM if name in quarterly]]
     yield f"{own.shape[1]} quarterly series", responses(own, US)
-    last = [name for name in quarterly if name != "FEDFUNDS"]
-    yield f"{quarterly.shape[1]} quarterly series", responses(quarterly[[*last, "FEDFUNDS"]], US)
+    found = kinds.subjects(quarterly, Source.of(quarterly))
+    slow = [name for name, x in found.items() if x.kind in SLOW]
+    order = list(dict.fromkeys([*slow, "FEDFUNDS", *quarterly]))
+    yield f"{len(order)} quarterly series", responses(quarterly[order], US)
     if files:
         monthly = bv.read(files[0])[MEDIUM]
         theirs = monthly["1961":"2002"]

@@ -15,6 +15,9 @@ from bvarjax.priors.conjugate.hierarchical import Hierarchical
 
 # An equation has at most so many lag coefficients, and each lag needs so many periods.
 _MOST_SLOPES, _PERIODS_A_LAG = 1700, 6
+# Without this prior, responses die out too soon when many series are persistent. A tighter one
+# would rule out the relations between levels.
+_NEAR_UNIT_ROOTS = 8
 
 
 def policy_model(
@@ -35,7 +38,7 @@ def policy_model(
     options: dict[str, Any] = {"modelled": modelled, "bounds": bounds, "aggregation": rules}
     return VAR(
         lags,
-        Hierarchical(by_persistence=True),
+        Hierarchical(by_persistence=True, near_unit_roots=_NEAR_UNIT_ROOTS),
         covariance,
         seasonal=bool(sample.seasonal_series),
         outliers="keep" if rules else "periods",

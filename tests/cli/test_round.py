@@ -58,7 +58,7 @@ def folder(tmp_path_factory):
 
 
 def test_questions_about_shocks_get_the_policy_model_and_are_told_so(folder):
-    assert bv.load(folder / "this" / "fit.nc").model.prior == bv.Hierarchical(by_persistence=True)
+    assert bv.load(folder / "this" / "fit.nc").model.prior.by_persistence
     for told in (folder / "this.txt", folder / "this" / "report.html"):
         assert "from the model for policy questions" in told.read_text(encoding="utf-8")
 

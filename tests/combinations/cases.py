@@ -21,7 +21,7 @@ SELECTING = {
 INDEPENDENT = SELECTING | {"SSVS": bv.SSVS(), "Minnesota": bv.Minnesota(), "Fixed": bv.Fixed(0.0)}
 CONJUGATE = {
     "NaturalConjugate": bv.NaturalConjugate(),
-    "Hierarchical": bv.Hierarchical(own_mean=0.5, by_persistence=True),
+    "Hierarchical": bv.Hierarchical(by_persistence=True, near_unit_roots=20),
     "Subspace": bv.Subspace("Minn0", omega=[0.2, 0.6], theta=[0.1, 0.5]),
     "Flat": bv.Flat(),
     "AsymmetricConjugate": bv.AsymmetricConjugate(0.1, 0.01),

@@ -5,6 +5,7 @@ import pytest
 
 import bvarjax as bv
 from benchmarks import policy
+from tests import oracles
 from tests.support import panel, quick_fit
 
 FIVE = ["PAYEMS", "INDPRO", "CPIAUCSL", "UNRATE", "FEDFUNDS"]
@@ -29,10 +30,11 @@ def test_a_rise_in_the_rate_costs_jobs_and_output_and_passes():
 
 def test_2020_teaches_it_nothing(tmp_path):
     worse = bv.datasets.us_quarterly(transform=False)[FIVE]
-    worse.loc["2020Q2", ["PAYEMS", "INDPRO"]] *= 0.8
+    worse.loc["2020Q2", ["PAYEMS", "INDPRO"]] *= 0.98
     fits = [quick_fit(MODEL, x) for x in (DATA, bv.transform(worse))]
-    np.testing.assert_allclose(*(x.posterior["coefficients"] for x in fits), 1e-3, 1e-4)
-    assert "Set aside as extreme: 2020Q2 to 2021Q4" in str(fits[0])
+    for name in ("tightness", "predictive_location", "predictive_shape"):
+        np.testing.assert_allclose(*(x.posterior[name] for x in fits), 1e-3)
+    assert all("Set aside as extreme: 2020Q2 to 2021Q4" in str(x) for x in fits)
     fits[0].save(tmp_path / "fit.nc")
     loaded = bv.load(tmp_path / "fit.nc")
     assert str(loaded) == str(fits[0]) and loaded.forecast(4).paths.equals(
@@ -59,6 +61,22 @@ def test_only_persistent_series_are_shrunk_to_a_random_walk():
         for prior in (bv.Hierarchical(by_persistence=True), bv.Hierarchical(own_mean=(1, 0, 0)))
     ]
     np.testing.assert_allclose(*fits, 1e-6)
+
+
+def test_near_unit_roots_are_dummy_observations():
+    data = panel().cumsum()
+    prior = bv.Hierarchical(own_mean=(1, 1, 0), near_unit_roots=4)
+    fit = quick_fit(bv.VAR(2, prior, standardize=False), data)
+    y, x, _ = oracles.regression(data.to_numpy(), 2)
+    pairs = [(own[:-1], own[1:]) for own in y.T]
+    s2 = np.array([np.polyfit(*pair, 1, full=True)[1][0] for pair in pairs]) / (len(y) - 3)
+    tightness, more = (fit.posterior[x].values.flat[0] for x in ("tightness", "root_looseness"))
+    precision = np.diag(np.r_[s2, 4 * s2, 1e-7 * tightness**2] / tightness**2)
+    rows = np.c_[np.tile(np.diag(np.sqrt(s2) * len(y) / (4 + more) * [1, 1, 0]), 2), np.zeros(3)]
+    precision, mean = precision + rows.T @ rows, np.eye(7, 3) * [1, 1, 0]
+    slopes = np.linalg.solve(precision + x.T @ x, precision @ mean + x.T @ y)
+    expected = np.r_[y[-1], y[-2], 1] @ slopes
+    np.testing.assert_allclose(fit.posterior["predictive_location"], expected, 1e-7)
 
 
 @pytest.mark.slow

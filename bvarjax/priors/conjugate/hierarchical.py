@@ -26,6 +26,8 @@ _DUMMIES = ("sum_of_coefficients", "initial_observation")
 _SCALE_PRIOR = 0.02**2
 # The mode and SD of the gamma priors on the inverse-Wishart's weight and level.
 _WISHART = {"wishart_weight": (0.5, 1.0), "wishart_level": (1.0, 1.0)}
+# The same for what is added to `near_unit_roots`.
+_ROOTS = {"root_looseness": (1.0, 50.0)}
 # The paper's largest model.
 PAPERS_SERIES = 22
 _PERSISTENT = 0.5
@@ -53,6 +55,10 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
             has a slope of 0.5 or more. The others then have a prior mean of 0.
         sum_of_coefficients, initial_observation: Whether to add those dummy observations. Their
             looseness is gamma with mode 1 and SD 1.
+        near_unit_roots: For series with a prior mean of 1, the sum of their lags in each equation
+            is near that of a random walk: its SD is at least this over the number of periods, in
+            units of the series' surprises. The rest of that number is learnt, as `root_looseness`.
+            Unlike `sum_of_coefficients`, this does not depend on the series' levels.
         learn_scales: Whether s^2 is learnt too. Its prior suits series in logs, not per cent.
         tightness_prior: The mode and SD of the tightness's gamma prior.
         learn_wishart: Whether the inverse-Wishart's weight and level are learnt too. The paper
@@ -72,11 +78,12 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
     )
     learn_wishart: bool | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
     by_persistence: bool = eqx.field(default=False, kw_only=True, metadata=OPTIONAL)
+    near_unit_roots: float | None = eqx.field(default=None, kw_only=True, metadata=OPTIONAL)
 
     takes: ClassVar[tuple[str, ...]] = ("periods",)
     dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "tightness": (),
-        **dict.fromkeys([*_DUMMIES, *_WISHART], ()),
+        **dict.fromkeys([*_DUMMIES, *_ROOTS, *_WISHART], ()),
         "prior_scale": ("series",),
     }
 
@@ -86,6 +93,8 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         if self.learn_wishart is not None:
             check_flag("learn_wishart", self.learn_wishart)
         check_positive("intercept_variance", self.intercept_variance)
+        if self.near_unit_roots is not None:
+            check_positive("near_unit_roots", self.near_unit_roots)
         check_number("decay", self.decay)
         check_positive_pair("tightness_prior", self.tightness_prior)
 
@@ -102,7 +111,8 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         is_large = data.design.layout.series > PAPERS_SERIES
         learns = is_large if self.learn_wishart is None else self.learn_wishart
         wishart = _WISHART if learns and data.leaves_wishart else {}
-        return {"tightness": self.tightness_prior} | dummies | wishart
+        roots = {} if self.near_unit_roots is None else _ROOTS
+        return {"tightness": self.tightness_prior} | dummies | roots | wishart
 
     def prepare(self, design: Design) -> Float[Array, " series"]:
         return _autoregressions(design)[1]
@@ -127,9 +137,13 @@ class Hierarchical(GuessesMode, CompilesSetUp, conjugate.ConjugatePrior):
         weight, level = values.get("wishart_weight", 0), values.get("wishart_level", 1)
         df, multiple = conjugate.weighted_wishart(layout.series, weight, level)
         df, scale = data.wishart(df, multiple * variances)
-        return NormalInverseWishart(
-            mean, sd, df + len(rows), scale, rows, targets - matmul(rows, mean)
-        )
+        df += len(rows)
+        if self.near_unit_roots is not None:  # These rows say nothing of the covariance.
+            sizes = jnp.where(jnp.diagonal(mean) == 1, jnp.sqrt(variances) * design.periods, 0)
+            looseness = self.near_unit_roots + values["root_looseness"]
+            more = conjugate.level_dummies(design, sizes, looseness, None)
+            rows, targets = (jnp.vstack(pair) for pair in zip((rows, targets), more, strict=True))
+        return NormalInverseWishart(mean, sd, df, scale, rows, targets - matmul(rows, mean))
 
     def log_hyperprior(self, point: Point, data: conjugate.ConjugateData) -> Scalar:
         scales = point[len(self._gammas(data)) :]

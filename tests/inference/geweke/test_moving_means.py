@@ -117,6 +117,11 @@ def test_the_trends(monkeypatch):
     assert not failures(z_scores())
 
 
+def test_planted_levels_without_their_prior(monkeypatch):
+    plant(monkeypatch, walks.draw_levels, "pushes) - unit", "pushes)")
+    assert any(name.startswith("levels") for name in failures(z_scores()))
+
+
 def test_planted_a_step_without_its_jacobian_and_factors_that_stay(monkeypatch):
     plant(monkeypatch, walks.draw_walks, "strides - (offer", "-(offer")
     plant(monkeypatch, walks.Evidence.after, "self.taken + taken", "self.taken")
