@@ -78,8 +78,8 @@ REFUSED = {
     for row in [
         (INDEPENDENT, ["Kronecker"]),
         (CONJUGATE, ["FactorSV", "CholeskySV", "known", "variational", *_BARRING, *_ADDITIONS]),
-        (set(CONJUGATE) - {"Hierarchical"}, ["periods"]),
-        (["periods"], ["variational", "Kronecker"]),
+        (["Subspace", "Flat", "AsymmetricConjugate"], ["periods"]),
+        (["periods"], ["variational"]),
         (["means", "moving"], ["no_intercept", "trend", "variational", "Flat"]),
         (["moving"], CONJUGATE),
         (_BARRING, ["components"]),
