@@ -1,6 +1,7 @@
 """A model that suits the data's size and frequency. See docs/methods/recommended.md."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,9 @@ _LAGS_THAT_MATTER = 2.5
 # The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
 # The own lags of a rate that is a sum of other series would only repeat theirs.
 _BRIEF_LAG_SD = 0.12
+# A rate that is a sum of other series needs whole weights on their lags. Under a tighter prior, the
+# trends would take over the rates' persistence.
+_SUM_VARIANCE = 1.0
 # The arguments of `recommended` that overrule its choices, and that no model takes.
 ADVICE = ("trends", "long_run", "kinds", "purpose")
 
@@ -131,6 +135,8 @@ def recommended(
     followers = [*rules] * (series > _LARGE) + sums
     shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
     brief = [name for name in shared if not seen[name].is_rate] + sums
+    if sums:
+        prior = replace(prior, related_variance=_SUM_VARIANCE)
     return VAR(
         lags,
         prior,

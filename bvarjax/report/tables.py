@@ -33,7 +33,7 @@ class Cell(NamedTuple):
         """What stands under the number."""
         if self.is_known:
             return "actual"
-        if math.isnan(self.low):
+        if math.isnan(self.low) or self.high - self.low <= 1e-9 * abs(self.value):
             return ""
         return f"{self._written(self.low)} to {self._written(self.high)}"
 

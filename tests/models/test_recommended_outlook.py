@@ -37,6 +37,11 @@ def test_series_are_modelled_by_what_they_are_and_not_by_their_codes():
     assert eval(repr(MODEL), vars(bv)) == MODEL
 
 
+def test_a_rate_that_is_a_sum_of_others_may_take_their_whole_lags():
+    model = bv.recommended(bv.datasets.us_quarterly())
+    assert "GS10" in model.followers and model.prior.related_variance == 1
+
+
 def test_raw_levels_in_another_language():
     names = ["BIP", "Beschäftigte", "Verbraucherpreise", "Arbeitslosenquote", "Leitzins", "Rendite"]
     levels = unnamed(LEVELS, names)

@@ -90,7 +90,7 @@ def chapter(fit: Estimates, headline: Sequence[str]) -> Chapter:
         words = f"{fit.sample.source.title(name)}{less}, {unit}"
         rows.append(Row(title, [Cell(middle[x], decimals, low[x], high[x]) for x in places], words))
         drawn = Outlook(name, title, words, dates, last, np.full(len(dates), np.nan), bands)
-        charts += [InlineChart.of(drawn)] * moves
+        charts += [InlineChart.of(drawn)] * bool(np.ptp(draws[0]) > 0)
     table = Table("Long run", [dates[x] for x in places], rows)
     section = Section("Long run", [_KEY], tables=[table], charts=charts, notes=[_BANDS])
     return Chapter([section], [tables_sheet("Long run", [_KEY], [table])], text=str(table))
