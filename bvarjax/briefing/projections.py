@@ -200,7 +200,7 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
         imposed = found.scenario.conditions["variable"] if found.scenario else []
         shown = list(dict.fromkeys([*headline, *imposed]))
         names = [*shown, *(x["series"] for x in events.values())]
-        found = replace(found, unreliable=unreliable, baseline=fitted).select(names)
+        found = replace(found, unreliable=unreliable, baseline=fitted, _future=None).select(names)
         parts = [x.to_units({k: baseline.units[k] for k in x.history}) for x in by_frequency(found)]
         return View(found, parts, shown, events, list(map(str, cautions)))
 
@@ -214,7 +214,7 @@ def project(fit: Estimates, agenda: Agenda) -> Projections:
     for name, table in agenda.scenarios.items():
         try:
             with silenced() as cautions:
-                found = forecast_scenario(table, fit, fitted, agenda)
+                found = forecast_scenario(table, fit, fitted, seed, **agenda.adjusting)
         except (InputError, SamplingError) as error:  # The other results still stand.
             scenarios[name] = str(error)
         else:

@@ -21,7 +21,7 @@ from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.conditions import Imposed, Sides
 from bvarjax.results.forecast.conversion import requested
 from bvarjax.results.forecast.forecast import Forecast
-from bvarjax.results.forecast.reading import Reading
+from bvarjax.results.forecast.reading import PathReader
 from bvarjax.results.structural.identifying import chosen_shocks
 
 CONDITIONING = ("conditions", "condition_sd", "condition_units")
@@ -102,9 +102,9 @@ def _check_shocks(table: Choices, flat: Forecast, imposed: Sequence[Imposed]) ->
         raise InputError("`shocks` strike from horizon 1, so they cannot move earlier values.")
 
 
-def reading_of(flat: Forecast) -> Reading:
+def reading_of(flat: Forecast) -> PathReader:
     first = int(flat.paths["horizon"][0])
-    return Reading(flat.history, flat.source, flat.aggregates, first, len(flat.dates))
+    return PathReader(flat.history, flat.source, flat.aggregates, first, len(flat.dates))
 
 
 def check_scenario(table: Choices, flat: Forecast) -> None:
@@ -132,7 +132,7 @@ def check_scenario(table: Choices, flat: Forecast) -> None:
 
 def within(arguments: Choices, sample: Sample, horizon: int) -> Choices:
     """Check and date [forecast]'s conditions, so that a longer forecast has no more of them."""
-    imposed = Reading.of(sample, horizon).conditions(**arguments)
+    imposed = PathReader.of(sample, horizon).conditions(**arguments)
 
     def dated(one: Imposed, values: Sides) -> dict[Any, float]:
         pairs = zip(one.periods[one.chosen], values, strict=True)
@@ -160,16 +160,14 @@ def plan_judgement(table: Choices, shown: Choices, flat: Forecast) -> Choices:
 
 
 def forecast_scenario(
-    table: Choices, fit: Estimates, baseline: Forecast, agenda: Agenda
+    table: Choices, fit: Estimates, baseline: Forecast, seed: int | None = None, **adjusting: Any
 ) -> Forecast:
     """Return the scenario as it was fitted, with its baseline."""
-    found, seed = baseline, agenda.seed
+    found = baseline
     if "conditions" in table:
         shocks, scheme = table.get("shocks"), scheme_of(table, fit.data.index)
         arguments: Choices = _arguments(table) | {"shocks": shocks, "identification": scheme}
-        found = fit.forecast(
-            len(baseline.dates), seed=seed, warn=False, **arguments, **agenda.adjusting
-        )
+        found = fit.forecast(len(baseline.dates), seed=seed, warn=False, **arguments, **adjusting)
     if _targets(table, list(found.history)):
         found = _to_tilt(table, found).tilt(table.get("means"), _quantiles(table), seed=seed or 0)
     return found.fitted or found

@@ -22,7 +22,7 @@ from bvarjax.results.estimates import Estimates
 from bvarjax.results.forecast.conversion import Units, requested
 from bvarjax.results.forecast.forecast import Forecast
 from bvarjax.results.forecast.future import Future, Noiseless
-from bvarjax.results.forecast.reading import Reading
+from bvarjax.results.forecast.reading import PathReader
 from bvarjax.results.nowcast.updating import Release
 from bvarjax.results.views import Names
 
@@ -115,7 +115,7 @@ def _central(fit: Estimates, told: Future, other: Future, dates: pd.Index) -> Fo
     horizon = len(dates) - 1 - dates.get_loc(sample.history.index[-1])
     outside, reading = (
         _outside(sample, told.exogenous, other.exogenous),
-        Reading.of(sample, horizon),
+        PathReader.of(sample, horizon),
     )
     steps = [x._replace(imposed=reading.again(x.imposed)) for x in told.steps]
     future = Future(fit, horizon, outside, other.seed, is_central=True).after(*steps)

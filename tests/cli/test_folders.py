@@ -52,7 +52,7 @@ def visible(out):
 def brief_results(monkeypatch):
     """The plots take most of a command's time, and any few files make a set."""
 
-    def assemble(fit, agenda, *_):
+    def assemble(fit, agenda, *_, **__):
         return bv.Briefing(
             "", "", [Chapter(files={"fit.nc": fit.save, "run_plan.json": agenda.save})]
         )

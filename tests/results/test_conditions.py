@@ -234,7 +234,7 @@ def test_a_rate_path_typed_as_levels_is_never_read_as_changes_without_a_word():
     with pytest.warns(
         bv.DataWarning, match="far outside its history.*as the change.*condition_units"
     ):
-        assert fit.forecast(4, conditions=path).scenario.verdict.startswith("Implausible")
+        assert fit.forecast(4, conditions=path).scenario.verdict.startswith("Severe")
     with np.testing.assert_no_warnings():
         meant = fit.forecast(4, conditions=path, condition_units="levels")
         cuts = fit.forecast(4, conditions={"FEDFUNDS": [-0.5, -0.5]})

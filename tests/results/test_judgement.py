@@ -112,6 +112,17 @@ def test_judgement_reaches_other_series_and_spares_what_was_imposed(us):
     assert again.baseline.draws.equals(us.forecast(8).to_units("levels").draws)
 
 
+def test_under_sign_restrictions_every_step_has_the_draws_that_they_favour():
+    fit = quick_fit(bv.VAR(1, bv.NaturalConjugate()), DATA, draws=200, chains=1)
+    signs = bv.SignRestrictions({"a": {"gdp": "+", "cpi": "-", "rate": "+"}}, horizons=0)
+    told = {"shocks": "a", "identification": signs}
+    scenario = fit.forecast(3, conditions={"gdp": [6.0]}, adjustments={"cpi": [9.0]}, **told)
+    favoured = fit.forecast(3, conditions={}, **told)
+    assert scenario.baseline.baseline.draws.equals(favoured.draws)
+    assert not favoured.draws.equals(fit.forecast(3).draws)
+    np.testing.assert_allclose(scenario.adjust({"rate": [0.01]}).draws[:, :, 0, 0], 6)
+
+
 def test_a_rise_counts_from_the_bound_and_a_cut_stops_at_it():
     fit = quick_fit(bv.recommended(US[:"2013Q4"], purpose="policy"), US[:"2013Q4"])
     plain = fit.forecast(2).to_units("levels")

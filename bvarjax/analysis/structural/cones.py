@@ -44,7 +44,7 @@ def extended(basis: Sequence[Vectors], more: Any) -> list[Vectors]:
     return found
 
 
-class Comparison(NamedTuple):
+class SizeOrder(NamedTuple):
     """A sum over several shocks that must be positive, by (vector, column)."""
 
     cells: tuple[tuple[int, int], ...]
@@ -86,7 +86,7 @@ class Cones:
     positive: tuple[Rows, ...]
     zero: tuple[Rows, ...]
     vectors: Rows
-    comparisons: tuple[Comparison, ...]
+    comparisons: tuple[SizeOrder, ...]
     surprises: tuple[Surprise, ...]
 
     def __len__(self) -> int:
@@ -122,7 +122,7 @@ class Cones:
             columns = extended(columns, rng.standard_normal(shape))
         coordinates = self.vectors[draws] @ np.stack(columns, axis=-1)
         met = np.ones(len(coordinates), bool)
-        tests: list[Comparison | Surprise] = [*self.comparisons, *self.surprises]
+        tests: list[SizeOrder | Surprise] = [*self.comparisons, *self.surprises]
         for test in tests:
             met &= test.holds(coordinates)
         return met, coordinates
@@ -221,7 +221,7 @@ class Rules:
                 positive[columns[0]].append(np.sum(rows, axis=0))
             else:
                 cells = zip(placed(rows), map(self.shocks.index, columns), strict=True)
-                comparisons.append(Comparison(tuple(cells)))
+                comparisons.append(SizeOrder(tuple(cells)))
         for sign in self.signs:
             rows = errors(rules.rows_of(sign.period, periods))
             positive[sign.shock] += [rules.SIGNS[sign.sign] * row for row in rows]

@@ -18,7 +18,7 @@ from bvarjax.results.forecast.censoring import ends_at
 from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.forecast.forecast import Forecast
 from bvarjax.results.forecast.future import Conditioning, Future, Judgement
-from bvarjax.results.forecast.reading import Reading, future_exogenous
+from bvarjax.results.forecast.reading import PathReader, future_exogenous
 from bvarjax.results.structural.identifying import IdentifyingViews, as_identification
 from bvarjax.results.views import Names
 from bvarjax.runtime.machine.memory import GB, available_bytes
@@ -77,7 +77,7 @@ class ForecastViews(IdentifyingViews):
             warn: Whether to check for bands that explosive draws have widened.
         """
         check_integer("horizon", horizon, 1, limits.HORIZON)
-        reading = Reading.of(self.sample, horizon)
+        reading = PathReader.of(self.sample, horizon)
         imposed = reading.conditions(conditions, condition_sd, condition_units)
         if adjustments is None and adjustment_units is not None:
             refuse("adjustment_units", adjustment_units, "given with `adjustments`")

@@ -29,7 +29,7 @@ from bvarjax.results.forecast.censoring import censored, shadow_ranges
 from bvarjax.results.forecast.conditions import Imposed
 from bvarjax.results.forecast.conversion import Units
 from bvarjax.results.forecast.forecast import Forecast
-from bvarjax.results.forecast.reading import Reading
+from bvarjax.results.forecast.reading import PathReader
 from bvarjax.results.forecast.scenario import Scenario
 from bvarjax.results.structural.identifying import IdentifyingViews
 from bvarjax.results.views import Names
@@ -62,6 +62,7 @@ class Future:
     Attributes:
         exogenous: The exogenous series as they were fitted, with their future values.
         is_central: Whether the paths have no noise.
+        driven: If chosen shocks meet conditions, the draws that identify them and their impact.
     """
 
     fit: IdentifyingViews
@@ -69,20 +70,26 @@ class Future:
     exogenous: pd.DataFrame
     seed: int | None
     is_central: bool = False
+    driven: tuple[AnyDraws, Impact] | None = None
     earlier: "Future | None" = None
     step: Judgement | Conditioning | None = None
 
     def after(self, *steps: Judgement | Conditioning) -> "Future":
+        """Conditions come in the first call, since their shocks decide the draws of all steps."""
+        found = self
         for step in steps:
-            self = replace(self, earlier=self, step=step) if step.imposed else self
-        return self
+            if isinstance(step, Conditioning) and step.shocks is not None:
+                found = replace(found, driven=self._driving(step))
+        for step in steps:
+            found = replace(found, earlier=found, step=step) if step.imposed else found
+        return found
 
     @property
     def steps(self) -> list[Judgement | Conditioning]:
         return [*self.earlier.steps, self.step] if self.earlier and self.step else []
 
     def adjusted(self, adjustments: Any, units: Units | None) -> Forecast:
-        judged = Reading.of(self.fit.sample, self.horizon).adjustments(adjustments, units)
+        judged = PathReader.of(self.fit.sample, self.horizon).adjustments(adjustments, units)
         return self.after(Judgement(judged)).forecast()
 
     @cached_property
@@ -101,9 +108,10 @@ class Future:
     def _place(self, one: Imposed) -> int:
         return self.fit.data.columns.get_loc(one.name)
 
-    def _given(self, draws: AnyDraws) -> tuple[np.random.Generator, AnyDraws, Any, Origin]:
+    def _given(self) -> tuple[np.random.Generator, AnyDraws, Any, Origin]:
         rng = self.fit._generator(self.seed)
         rng = Noiseless(rng.bit_generator) if self.is_central else rng
+        draws = self.driven[0] if self.driven else self.fit._draws
         return rng, draws, self.fit.model.covariance, self.origin
 
     @cached_property
@@ -112,10 +120,9 @@ class Future:
             return self._shifted(self.step)
         span = self.released, self.horizon, self.fit.sample.unsettled_rows
         if self.step is None:
-            paths = simulate_forecast(*self._given(self.fit._draws), *span)
+            paths = simulate_forecast(*self._given(), *span)
             return Simulated(paths, np.ones(paths.shape[:2]), np.zeros(paths.shape[:2]))
-        draws, impact = self._driving(self.step)
-        return simulate_scenario(*self._given(draws), *span, self._law(self.step.imposed, impact))
+        return simulate_scenario(*self._given(), *span, self._law(self.step.imposed))
 
     @property
     def shadow(self) -> AllPaths:
@@ -167,13 +174,10 @@ class Future:
         rows = slice(len(sample.history) + since - 1, None)
         values = np.vstack([self.origin.data, self.released])[rows]
         is_known = ~np.isnan(values) | sample._censored[rows]
-        given = self._given(self.fit._draws)
-        return simulate_shift(*given, is_known, shadow, law, np.concatenate(gaps, axis=2))
+        return simulate_shift(*self._given(), is_known, shadow, law, np.concatenate(gaps, axis=2))
 
-    def _driving(self, step: Conditioning) -> tuple[AnyDraws, Impact | None]:
+    def _driving(self, step: Conditioning) -> tuple[AnyDraws, Impact]:
         """Return the draws to use, and the latest impact of the shocks that may move."""
-        if step.shocks is None:
-            return self.fit._draws, None
         if not step.scheme.orthogonal:
             raise InputError(
                 "Generalised shocks overlap, so none can move alone. Use another kind."
@@ -187,20 +191,15 @@ class Future:
         return found.form.draws, impact
 
     def _offsets(self) -> AllPaths | None:
-        """Return what earlier judgement added, for the draws that the conditions are imposed on."""
-        assert self.earlier is not None and isinstance(self.step, Conditioning)
+        """Return what earlier judgement added to each path."""
+        assert self.earlier is not None
         first = self.earlier
         while first.earlier:
             first = first.earlier
-        if first is self.earlier:
-            return None
-        offsets = self.earlier.shadow - first.shadow
-        if self.step.shocks is None:
-            return offsets
-        places = self.fit._identify(self.step.scheme, None, self.seed).form.places
-        return offsets if places is None else offsets.reshape(-1, *offsets.shape[2:])[places]
+        return None if first is self.earlier else self.earlier.shadow - first.shadow
 
-    def _law(self, imposed: Sequence[Imposed], impact: Impact | None) -> Conditions:
+    def _law(self, imposed: Sequence[Imposed]) -> Conditions:
+        impact = self.driven[1] if self.driven else None
         if impact and min(x.ends[0] for x in imposed) < 1:
             raise InputError(
                 "Chosen `shocks` strike from horizon 1, so they cannot move an earlier value. "

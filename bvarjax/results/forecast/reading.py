@@ -39,7 +39,7 @@ def _open_periods(own: Converter, unit: str, first: int, horizon: int) -> tuple[
     return periods, int(published[-1]) + 1 if len(published) else 0, future
 
 
-class Reading(NamedTuple):
+class PathReader(NamedTuple):
     """What a user's paths are read against. The forecast covers steps `first` to `horizon`."""
 
     history: pd.DataFrame
@@ -49,7 +49,7 @@ class Reading(NamedTuple):
     horizon: int
 
     @classmethod
-    def of(cls, sample: Sample, horizon: int) -> "Reading":
+    def of(cls, sample: Sample, horizon: int) -> "PathReader":
         first = 1 - sample.unsettled_rows - len(sample.ragged)
         return cls(sample.history, sample.source, sample.aggregates, first, horizon)
 
