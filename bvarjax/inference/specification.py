@@ -46,7 +46,7 @@ from bvarjax.runtime.machine import hosts
 from bvarjax.runtime.settings import Settings
 
 _OWN_LAG_SD = 0.4
-_MISSING = ("auto", "sample", "inside", "nowcast", "drop")
+_MISSING = ("auto", "sample", "inside", "skip", "nowcast", "drop")
 
 
 def _as_sds(given: Any) -> Any:
@@ -299,6 +299,8 @@ class Specification(Spec):
         """`sample`, for a model that can or cannot sample missing values."""
         check_choice("missing", missing, _MISSING)
         missing = self.missing if missing == "auto" else missing
+        if missing == "skip" and self.outliers != "periods":
+            refuse("missing", missing, "something else, unless the model has outliers='periods'")
         usual = "sample" if can_sample or self.aggregation else "ragged"
         rule = {"auto": usual, "nowcast": "ragged"}.get(missing, missing)
         rules = self.aggregation if rule in ("sample", "inside") else None
@@ -307,7 +309,8 @@ class Specification(Spec):
         told = rules, codes, surveys, self.bounds
         sample = select_sample(data, self.order, start, end, rule, exogenous, *told)
         skips = self.order if self.outliers == "periods" else None
-        return dataclasses.replace(sample, joins_late=self.late_starts == "join", skips=skips)
+        joins_late, gaps = self.late_starts == "join", missing == "skip"
+        return dataclasses.replace(sample, joins_late=joins_late, skips=skips, skips_gaps=gaps)
 
     def _suited_to(self, sample: Sample) -> Self:
         """Add to `differences` the bounded series that came, or are modelled, as changes."""

@@ -67,9 +67,10 @@ class Model(Specification):
             end: The last row to use, likewise.
             missing: "nowcast" fits a complete block, and conditions forecasts on the ragged rows
                 after it. "drop" ignores those rows too. "inside" is "nowcast", but keeps series
-                that have a few gaps, and draws those. "sample" draws all missing values, which
-                takes a Markov chain. "auto" does that under `FactorSV` or with `aggregation`, and
-                otherwise is "nowcast", unless the model has its own `missing`.
+                that have a few gaps, and draws those. "skip" passes over their periods instead,
+                under `outliers="periods"`. "sample" draws all missing values, which takes a Markov
+                chain. "auto" does that under `FactorSV` or with `aggregation`, and otherwise
+                is "nowcast", unless the model has its own `missing`.
             exogenous: A table of exogenous series, or names of columns of `data`. Its rows after
                 the sample serve in forecasts.
             folder: Where to stream the draws and keep checkpoints, in place of memory.

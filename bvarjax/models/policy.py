@@ -15,6 +15,8 @@ from bvarjax.priors.conjugate.hierarchical import Hierarchical
 
 # An equation has at most so many lag coefficients, and each lag needs so many periods.
 _MOST_SLOPES, _PERIODS_A_LAG = 1700, 6
+# With more than so many, a Markov chain that draws missing values would take too long.
+_MOST_SAMPLED = 400
 # Without this prior, responses die out too soon when many series are persistent. A tighter one
 # would rule out the relations between levels.
 _NEAR_UNIT_ROOTS = 8
@@ -28,7 +30,8 @@ def policy_model(
 ) -> VAR:
     """The `sample` has the series as they are `modelled`."""
     rows, series = sample.data.index, sample.data.shape[1]
-    room = min(len(rows) // _PERIODS_A_LAG, len(rows) - MIN_PERIODS, _MOST_SLOPES // series)
+    slopes = _MOST_SAMPLED if rules else _MOST_SLOPES
+    room = min(len(rows) // _PERIODS_A_LAG, len(rows) - MIN_PERIODS, slopes // series)
     lags = int(np.clip(min(rows_a_year(rows), 12) + 1, 1, max(room, 1)))
     covariance: Covariance = Constant()
     # The unobserved rows of a coarser series need an equation in every period. So extreme periods
@@ -42,6 +45,6 @@ def policy_model(
         covariance,
         seasonal=bool(sample.seasonal_series),
         outliers="keep" if rules else "periods",
-        missing="inside",
+        missing="inside" if rules or lags * series <= _MOST_SAMPLED else "skip",
         **options,
     )

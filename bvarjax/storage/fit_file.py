@@ -167,6 +167,7 @@ def write_fit(
         "as_coordinates": [str(name) for name, x in posterior.items() if not is_drawn(x)],
         "joins_late": sample.joins_late,
         **({} if sample.skips is None else {"skips": sample.skips}),
+        **({"skips_gaps": True} if sample.skips_gaps else {}),
         "dropped_series": sample.dropped_series,
         "dropped_periods": sample.dropped_periods,
         "ragged_rows": len(sample.ragged),
@@ -249,5 +250,6 @@ def read_fit(path: PathLike) -> Stored:
         source,
         aggregates,
         details.get("skips"),
+        details.get("skips_gaps", False),
     )
     return Stored(posterior, sample, details, sparse)

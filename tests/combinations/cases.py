@@ -54,7 +54,7 @@ OPTIONS = {
     "bounds": {"bounds": {"cpi": ((-60, -35), None)}},
     "foreign": {"foreign": "gdp"},
     "zeros": {"zeros": {"rate": "cpi.L1"}},
-    "periods": {"outliers": "periods", "missing": "inside"},
+    "periods": {"outliers": "periods", "missing": "skip"},
     "unstandardised": {"standardize": False},
 }
 # Kinds of data, and ways to fit. A FAVAR takes the place of the VAR.

@@ -54,6 +54,23 @@ def test_a_gap_costs_no_series_and_no_periods():
     assert (abs(found[0].mean("draw") - found[1].mean("draw")) < 0.5 * found[1].std("draw")).all()
 
 
+def test_a_large_panel_passes_over_its_gaps_and_stays_exact(tmp_path):
+    levels = bv.datasets.us_quarterly(transform=False)
+    levels.loc["1990Q2", ["INDPRO", "UNRATE"]] = levels.loc["1970":"1985":2, "HOUST"] = np.nan
+    large = bv.recommended(bv.transform(levels), purpose="policy")
+    sample = large.sample(bv.transform(levels))
+    assert not sample.sampled.any(axis=None) and list(sample.dropped_series) == ["HOUST"]
+
+    model, other = MODEL.with_values({"missing": "skip"}), levels[FIVE].copy()
+    other.loc["1990Q2", "PAYEMS"] *= 1.002
+    fits = [quick_fit(model, bv.transform(x)) for x in (levels[FIVE], other)]
+    np.testing.assert_allclose(*(x.posterior["predictive_location"] for x in fits), 1e-5)
+    assert "as extreme or incomplete: 1990Q2 to 1991Q3, 2020Q2" in " ".join(str(fits[0]).split())
+    fits[0].save(tmp_path / "fit.nc")
+    assert str(bv.load(tmp_path / "fit.nc")) == str(fits[0])
+    assert np.isfinite(fits[0].historical_decomposition().central[8:]).all()
+
+
 def test_only_persistent_series_are_shrunk_to_a_random_walk():
     data = panel().assign(gdp=lambda x: x.gdp.cumsum(), cpi=lambda x: x.cpi.diff().fillna(0))
     fits = [

@@ -41,6 +41,7 @@ class Sample:
         aggregates: The figures of the series that are published less often than the rows. In
             `data`, all values of those series are missing.
         skips: If extreme periods are set aside whole, so many rows after each are too.
+        skips_gaps: Whether periods with a gap are set aside likewise.
     """
 
     data: pd.DataFrame
@@ -52,6 +53,7 @@ class Sample:
     source: Source = field(default_factory=Source)
     aggregates: Mapping[str, Aggregate] = field(default_factory=dict)
     skips: int | None = None
+    skips_gaps: bool = False
 
     @cached_property
     def _extreme(self) -> Bool[np.ndarray, " period"]:
@@ -64,7 +66,11 @@ class Sample:
     def _skipped(self) -> Bool[np.ndarray, " period"]:
         if self.skips is None:
             return np.zeros(len(self.data), bool)
-        return np.convolve(self._extreme, np.ones(self.skips + 1))[: len(self.data)] > 0
+        gaps = self.data.isna().to_numpy() & ~self.before_start & self.skips_gaps
+        return (
+            np.convolve(self._extreme | gaps.any(axis=1), np.ones(self.skips + 1))[: len(self.data)]
+            > 0
+        )
 
     @property
     def _bridged(self) -> Bool[np.ndarray, "period series"]:
@@ -176,6 +182,11 @@ class Sample:
                 f"{x.figures.last_valid_index()}. Its {describe_frequency(self.data.index)} values "
                 f"were sampled under the rule {x.rule!r}."
             )
+        if (bridged := self._bridged).any():
+            lines.append(
+                f"In the periods set aside, {bridged.sum()} missing values are interpolated, of "
+                f"{listing(self.data.columns[bridged.any(axis=0)], 4)}."
+            )
         if mended := {self.data.columns[x.series] for x in self.ties} - set(self.aggregates):
             names = [name for name in self.data if name in mended]
             lines.append(
@@ -240,7 +251,7 @@ def select_sample(
 
     `missing` is "drop" for a complete block, "ragged" for that and the incomplete rows after it,
     and "sample" to keep the gaps of series that have at least half their values, or that may be
-    `sparse`. "inside" is "ragged", but a block may have short gaps inside its series.
+    `sparse`. "inside" and "skip" are "ragged", but series may have short gaps inside.
     Series are first given their `codes`. Those with `bounds` lose their differences.
     """
     frame, outside = split_exogenous(data, exogenous)
@@ -265,9 +276,9 @@ def select_sample(
         window = sampled_window(inside, start is None)
         has_some = (~inside[window.first : window.stop]).sum(axis=0) >= MIN_PERIODS + lags
         window = window._replace(kept=window.kept | (frame.columns.isin(sparse) & has_some))
-    elif missing == "inside":
-        is_coarse = frame.columns.isin(list(aggregates))
-        window = bridged_window(inside, is_coarse, start is None, rows_a_year(frame.index))
+    elif missing in ("inside", "skip"):
+        is_coarse, cost = frame.columns.isin(list(aggregates)), lags if missing == "skip" else None
+        window = bridged_window(inside, is_coarse, start is None, rows_a_year(frame.index), cost)
     else:
         pinned = missing == "drop" and end is not None
         window = complete_window(inside, start is None, 0 if pinned else rows_a_year(frame.index))

@@ -234,6 +234,8 @@ class Treatment:
 
         lone = self.set_aside & ~self.periods_aside[:, None]
         clipped = self._clipped
+        gaps = (data.isna().to_numpy() & self.periods_aside[:, None] & ~np.isnan(self.values)).any()
+        why = "as extreme or incomplete" if gaps and not self.waiting.any() else "as extreme"
         lines = {
             f"Modelled the changes of {names(self.differenced[None])}. Results are in levels.": (
                 self.differenced
@@ -241,7 +243,7 @@ class Treatment:
             f"Series that start late join the panel when they start: {names(self.waiting)}.": (
                 self.waiting
             ),
-            f"Set aside as extreme: {listing(spans(data.index, self.periods_aside))}. The model "
+            f"Set aside {why}: {listing(spans(data.index, self.periods_aside))}. The model "
             "learns nothing from those periods.": self.periods_aside,
             f"Set aside single outliers: {lone.sum()}, in {names(lone)}.": lone,
             f"The newest values of {names(self.ongoing)} are extreme. They were kept, so they "

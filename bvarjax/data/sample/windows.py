@@ -11,6 +11,8 @@ Missing = Bool[np.ndarray, "period series"]
 _DIFFERENCES = 2
 # A series' gaps are few up to this share of its rows.
 _FEW = 0.2
+# The share of the rows that may be passed over for their gaps.
+_MOST_LOST = 0.1
 
 
 class UsableRows(NamedTuple):
@@ -61,16 +63,26 @@ def sampled_window(missing: Missing, move_start: bool) -> UsableRows:
 
 
 def bridged_window(
-    missing: Missing, is_coarse: Bool[np.ndarray, " series"], move_start: bool, a_year: int
+    missing: Missing,
+    is_coarse: Bool[np.ndarray, " series"],
+    move_start: bool,
+    a_year: int,
+    lags: int | None = None,
 ) -> UsableRows:
     """Return the best block that has gaps only inside its series, and few of them.
 
     If all lie in the last year, the block ends before them, so that nothing needs sampling. Series
-    that are published less often than the rows are always kept.
+    that are published less often than the rows are always kept. With `lags`, a gap costs its row
+    and so many after it, and the cheapest series are kept while few rows are lost.
     """
     seen = pd.DataFrame(~missing)
     span = (seen.cummax() & seen[::-1].cummax()[::-1]).to_numpy()
     inner = missing & span & ((missing & span).sum(axis=0) <= _FEW * span.sum(axis=0))
+    if lags is not None:
+        costs = pd.DataFrame(inner).rolling(lags + 1, min_periods=1).max().to_numpy(bool)
+        order = costs.sum(axis=0).argsort(kind="stable")
+        lost = np.logical_or.accumulate(costs[:, order], axis=1).mean(axis=0)
+        inner[:, order[lost > _MOST_LOST]] = False
     found = complete_window(missing & ~inner & ~is_coarse, move_start, a_year)
     rows = found.first + np.flatnonzero(missing[found.first : found.stop, found.kept].any(axis=1))
     is_recent = len(rows) and rows[0] >= max(found.newest - a_year, found.first + 4 * a_year)
