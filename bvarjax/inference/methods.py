@@ -16,6 +16,8 @@ from bvarjax.runtime.settings import UNTIL_DRAWS, Settings
 
 Run = Callable[[Problem, Settings], Sampled]
 _USUAL_DRAWS = 2000
+# With more coefficients than this, the usual exact draws would fill over 3 GB.
+_HUGE, _FEW_DRAWS = 100_000, 250
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,6 +65,9 @@ class Exact(Method):
     """
 
     name: ClassVar[str] = "exact"
+
+    def usual_draws(self, coefficients: int, settings: Settings) -> int:
+        return _USUAL_DRAWS if coefficients <= _HUGE else _FEW_DRAWS
 
     def run_with(self, engine: Engine, settings: Settings) -> Run:
         if settings.init == Variational.name:

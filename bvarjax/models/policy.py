@@ -20,6 +20,8 @@ _MOST_SAMPLED = 400
 # Without this prior, responses die out too soon when many series are persistent. A tighter one
 # would rule out the relations between levels.
 _NEAR_UNIT_ROOTS = 8
+# Beyond so many series it must shrink with their number, or nearly all draws would explode.
+_MEDIUM = 20
 
 
 def policy_model(
@@ -33,6 +35,7 @@ def policy_model(
     slopes = _MOST_SAMPLED if rules else _MOST_SLOPES
     room = min(len(rows) // _PERIODS_A_LAG, len(rows) - MIN_PERIODS, slopes // series)
     lags = int(np.clip(min(rows_a_year(rows), 12) + 1, 1, max(room, 1)))
+    nearness = float(f"{_NEAR_UNIT_ROOTS * min(_MEDIUM / series, 1):.2g}")
     covariance: Covariance = Constant()
     # The unobserved rows of a coarser series need an equation in every period. So extreme periods
     # then get larger errors, and are not set aside.
@@ -41,7 +44,7 @@ def policy_model(
     options: dict[str, Any] = {"modelled": modelled, "bounds": bounds, "aggregation": rules}
     return VAR(
         lags,
-        Hierarchical(by_persistence=True, near_unit_roots=_NEAR_UNIT_ROOTS),
+        Hierarchical(by_persistence=True, near_unit_roots=nearness),
         covariance,
         seasonal=bool(sample.seasonal_series),
         outliers="keep" if rules else "periods",

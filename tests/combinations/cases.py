@@ -53,7 +53,7 @@ OPTIONS = {
     },
     "bounds": {"bounds": {"cpi": ((-60, -35), None)}},
     "foreign": {"foreign": "gdp"},
-    "zeros": {"zeros": {"rate": "cpi.L1"}},
+    "zeros": {"zeros": {"cpi": "gdp.L1"}},
     "periods": {"outliers": "periods", "missing": "skip"},
     "unstandardised": {"standardize": False},
 }
@@ -89,7 +89,9 @@ REFUSED = {
         (["Fixed"], ["trend", "seasonal", "dummies", "exogenous", *_ADDITIONS[:4]]),
         (["variational"], ["own_lags", "followers", "outliers", "gap", "late", "mixed"]),
         (["FAVAR"], ["gap", "late", "mixed", "modelled"]),
-        (["outliers"], ["mixed"], ["CholeskySV", "Constant", "known"]),
+        (["outliers", "periods"], ["mixed"], ["CholeskySV", "Constant", "known"]),
+        (["periods"], ["mixed"], ["Kronecker"]),
+        (["periods"], ["mixed"], CONJUGATE),
     ]
     for names in itertools.product(*row)
 }

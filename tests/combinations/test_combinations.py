@@ -116,7 +116,7 @@ def ask_everything(fit, case, newer, check, tmp_path):
     if "foreign" in case:
         assert not fit.posterior["coefficients"].sel(equation="gdp", regressor="cpi.L1").any()
     if "zeros" in case:
-        assert not fit.posterior["coefficients"].sel(equation="rate", regressor="cpi.L1").any()
+        assert not fit.posterior["coefficients"].sel(equation="cpi", regressor="gdp.L1").any()
     gain = forecast.adjust({"gdp": [np.nan, 0.5]}).draws - forecast.draws
     assert np.allclose(gain.sel(variable="gdp", horizon=2), 0.5)
     assert np.allclose(gain.sel(variable="cpi", horizon=1), 0, atol=1e-6)

@@ -18,6 +18,7 @@ def test_it_has_levels_and_a_year_of_lags():
     assert MODEL.modelled == dict.fromkeys(FIVE[:3], "log") | dict.fromkeys(FIVE[3:], "level")
     assert MODEL.lags == 5 and MODEL.is_exact and eval(repr(MODEL), vars(bv)) == MODEL
     assert bv.recommended(bv.datasets.us_monthly(), purpose="policy").lags == 13
+    assert bv.recommended(bv.datasets.us_quarterly(), purpose="policy").prior.near_unit_roots == 1.4
     with pytest.raises(bv.InputError, match="purpose"):
         bv.recommended(DATA, purpose="policy", method="variational")
 
