@@ -60,7 +60,7 @@ class Exact(Method):
     """Independent draws from a posterior that has a closed form. `fit` uses it wherever it can.
 
     Args:
-        draws: The draws per chain, by default 2,000.
+        draws: The draws per chain, by default 2,000, or 250 with over 100,000 coefficients.
         chains: By default 2. The draws are independent, so this only shapes the result.
     """
 

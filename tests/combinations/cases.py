@@ -90,8 +90,7 @@ REFUSED = {
         (["variational"], ["own_lags", "followers", "outliers", "gap", "late", "mixed"]),
         (["FAVAR"], ["gap", "late", "mixed", "modelled"]),
         (["outliers", "periods"], ["mixed"], ["CholeskySV", "Constant", "known"]),
-        (["periods"], ["mixed"], ["Kronecker"]),
-        (["periods"], ["mixed"], CONJUGATE),
+        (["periods"], ["mixed"], ["Kronecker", *CONJUGATE]),
     ]
     for names in itertools.product(*row)
 }
