@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from bvarjax.briefing.agenda import PANELS_A_PAGE, Agenda, Choices, usual_headline
+from bvarjax.briefing.agenda import PANELS_A_PAGE, Agenda, Choices, stored_in, usual_headline
 from bvarjax.briefing.chances import chances
 from bvarjax.briefing.chapters.linkages import CONNECTEDNESS_KEYS, check_links
 from bvarjax.briefing.projections import published, reaching, report_horizon
@@ -114,3 +115,9 @@ def make_agenda(
     return _with_report(
         agenda, given, sample, _flat(sample, report_horizon(model, sample, horizon))
     )
+
+
+def agenda_in(folder: Path, model: Specification, sample: Sample) -> Agenda:
+    """Return a folder's agenda. One that has lost it gets that of a run with no options."""
+    stored = stored_in(folder)
+    return Agenda.load(stored) if stored else make_agenda(model, sample, {})

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from bvarjax.briefing.agenda import RUN, Agenda, stored_in
+from bvarjax.briefing.agenda import RUN, Agenda
 from bvarjax.briefing.assembly import assemble, possible_files
 from bvarjax.briefing.briefing import check_empty
-from bvarjax.briefing.planning import make_agenda
+from bvarjax.briefing.planning import agenda_in, make_agenda
 from bvarjax.briefing.projections import report_horizon
 from bvarjax.briefing.unrecorded import results_in
 from bvarjax.cli.config import Config, Table, load_data, read_instruments, without_instruments
@@ -75,8 +75,8 @@ def _last_round(folder: Path) -> Forecast:
     """Return the forecast of an earlier run or update, with its judgement."""
     if not (folder / "fit.nc").is_file():
         raise InputError(f"{folder} holds no fit.nc. Give the --out folder of the last round.")
-    fit, stored = load(folder / "fit.nc"), stored_in(folder)
-    agenda = Agenda.load(stored) if stored else make_agenda(fit.model, fit.sample, {})
+    fit = load(folder / "fit.nc")
+    agenda = agenda_in(folder, fit.model, fit.sample)
     horizon = report_horizon(fit.model, fit.sample, agenda.horizon)
     return fit.forecast(horizon, warn=False, **agenda.adjusting)
 

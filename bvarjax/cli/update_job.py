@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bvarjax.briefing.agenda import KEPT_PLAN, RUN, Agenda, stored_in
+from bvarjax.briefing.agenda import KEPT_PLAN, RUN
 from bvarjax.briefing.assembly import assemble
 from bvarjax.briefing.chapters.nowcast_news import (
     NowcastChange,
@@ -18,7 +18,7 @@ from bvarjax.briefing.chapters.nowcast_news import (
     path_rows,
     target_of,
 )
-from bvarjax.briefing.planning import make_agenda
+from bvarjax.briefing.planning import agenda_in
 from bvarjax.briefing.scenario_specs import carried
 from bvarjax.briefing.unrecorded import results_in
 from bvarjax.cli.config import Table
@@ -133,8 +133,7 @@ def _update(
     last = [out, *updates][-1]
     if updates:
         fit = load(last / "fit.nc")
-    stored = stored_in(last)  # A folder that has lost it gets that of a run with no options.
-    agenda = Agenda.load(stored) if stored else make_agenda(fit.model, fit.sample, {})
+    agenda = agenda_in(last, fit.model, fit.sample)
     options = newer_options(agenda.data, files, changes)
     read = read_newer(options, fit.sample)
     newer, units = fit.model.as_fitted(read, fit.sample), agenda.report.get("units", {})

@@ -113,10 +113,8 @@ def _central(fit: Estimates, told: Future, other: Future, dates: pd.Index) -> Fo
     """Return the fit's mean path to the end of `dates`, under the assumptions of a round."""
     sample = fit.sample
     horizon = len(dates) - 1 - dates.get_loc(sample.history.index[-1])
-    outside, reading = (
-        _outside(sample, told.exogenous, other.exogenous),
-        PathReader.of(sample, horizon),
-    )
+    outside = _outside(sample, told.exogenous, other.exogenous)
+    reading = PathReader.of(sample, horizon)
     steps = [x._replace(imposed=reading.again(x.imposed)) for x in told.steps]
     future = Future(fit, horizon, outside, other.seed, is_central=True).after(*steps)
     return future.labelled(future.mean)

@@ -235,13 +235,12 @@ def _pushes(
     sds: Float[np.ndarray, "draw cell"],
     targets: Values,
     everything: Square,
+    values: Values,
+    slopes: Float[np.ndarray, "draw condition cell"],
 ) -> Float[np.ndarray, "draw cell"]:
-    """Return the weights on the cells' covariances that bring the quantities to their targets."""
+    """Return the weights on the cells' covariances that bring the `values` to their targets."""
     cells = first = system.paths[:, system.rows, system.columns]
-    size, (values, slopes) = (
-        np.sqrt(np.diagonal(everything, axis1=1, axis2=2)),
-        system.at(first, sds),
-    )
+    size = np.sqrt(np.diagonal(everything, axis1=1, axis2=2))
     for _ in range(_MOST_ROUNDS):
         gaps = targets - values - _times(slopes, first - cells)
         weights = _solved(system.covariance(slopes, moving), gaps)
@@ -295,7 +294,7 @@ def impose(
         targets[:, cut], centre = _in_ranges(rng, system, targets, values, mean, everything)
         nearest[:, cut] = np.clip(centre, system.low[cut], system.high[cut])
         count += (nearest[:, cut] != centre).sum(axis=1)
-    pushes = _pushes(system, moving, sds, targets, everything)
+    pushes = _pushes(system, moving, sds, targets, everything, values, slopes)
     paths[:, -steps:] += law.effect(_times(spread, pushes).reshape(law.shocks.shape))
     return paths, _surprise(nearest - mean, own, count)
 
@@ -322,6 +321,6 @@ def shift(
     values, slopes = system.at(paths[:, system.rows, system.columns], sds)
     everything = system.covariance(slopes, moving)
     _check_free(everything, everything, False)
-    pushes = _pushes(system, moving, sds, values + gaps, everything)
+    pushes = _pushes(system, moving, sds, values + gaps, everything, values, slopes)
     paths[:, -steps:] += law.effect(_times(spread, pushes).reshape(law.shocks.shape))
     return paths, _surprise(gaps, everything, (gaps != 0).sum(axis=1))

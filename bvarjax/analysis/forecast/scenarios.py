@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 
 from bvarjax.analysis.batches import batches
 from bvarjax.analysis.forecast.conditioning import Law, Loads, Measure, impose, shift
-from bvarjax.analysis.forecast.paths import Origin, draw_shocks
+from bvarjax.analysis.forecast.paths import Origin, Paths, draw_shocks
 from bvarjax.analysis.structural.responses import Columns
 from bvarjax.covariance.covariance import AnyDraws, Covariance, Draws
-from bvarjax.covariance.structure import Structure
+from bvarjax.covariance.structure import Serial, Structure
 from bvarjax.data.layout import Extra
 
 AllPaths = Float[np.ndarray, "chain draw period series"]
@@ -79,6 +79,21 @@ def _from_earlier(law: Law, draws: Draws, covariance: Covariance, origin: Origin
     return law._replace(first=law.first - back, serial=serial, shocks=shocks, times=times)
 
 
+def _law_of(
+    draws: Draws,
+    covariance: Covariance,
+    origin: Origin,
+    drawn: tuple[Structure, Serial, Paths],
+    earlier: Extra | None,
+) -> Law:
+    """Return the law behind the result of `draw_shocks`, with any `earlier` periods reopened."""
+    structure, serial, shocks = drawn
+    law = Law(origin.dynamics(draws), len(origin.data), serial, shocks, structure.times)
+    if earlier is None:
+        return law
+    return _from_earlier(law, draws, covariance, replace(origin, extra=earlier))
+
+
 def simulate_scenario(
     rng: np.random.Generator,
     draws: AnyDraws,
@@ -103,18 +118,14 @@ def simulate_scenario(
     surprise = np.empty((*paths.shape[:2], 2))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for chain, rows, batch in batches(draws, width):
-            structure, serial, shocks = draw_shocks(
+            structure, serial, shocks = drawn = draw_shocks(
                 rng, batch, covariance, origin, released if chosen else released[:0], steps
             )
             future = origin.run(batch, serial.apply(shocks))
             future += origin.wandering(rng, batch, ragged, steps)
             own = np.concatenate([origin.recent(batch, recent), future], axis=1)
             own += 0 if conditions.offsets is None else conditions.offsets[chain, rows]
-            law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
-            if conditions.earlier is not None:
-                law = _from_earlier(
-                    law, batch, covariance, replace(origin, extra=conditions.earlier)
-                )
+            law = _law_of(batch, covariance, origin, drawn, conditions.earlier)
             if chosen:
                 matrix = chosen(batch, chain, rows)
                 shocks[:, :ragged] = 0  # They are given, and belong to the mean.
@@ -143,23 +154,15 @@ def simulate_shift(
 
     `is_known` marks the values that must stay, in the reopened rows and the ragged ones.
     """
-    series, back = (
-        origin.layout.series,
-        0 if conditions.earlier is None else len(conditions.earlier),
-    )
+    series = origin.layout.series
+    back = 0 if conditions.earlier is None else len(conditions.earlier)
     steps, known = len(origin.extra), np.where(is_known, 0.0, np.nan)
     width = (back + steps) * series * (sum(len(x.rows) for x in conditions.measures) + known.size)
     moved, surprise = np.empty_like(paths), np.empty((*paths.shape[:2], 2))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for chain, rows, batch in batches(draws, width):
-            structure, serial, shocks = draw_shocks(
-                rng, batch, covariance, origin, known[:0], steps
-            )
-            law = Law(origin.dynamics(batch), len(origin.data), serial, shocks, structure.times)
-            if conditions.earlier is not None:
-                law = _from_earlier(
-                    law, batch, covariance, replace(origin, extra=conditions.earlier)
-                )
+            drawn = draw_shocks(rng, batch, covariance, origin, known[:0], steps)
+            law = _law_of(batch, covariance, origin, drawn, conditions.earlier)
             told = (known, origin.plane(batch, back, len(known)), conditions.measures)
             moved[chain, rows], surprise[chain, rows] = shift(
                 law, paths[chain, rows], *told, gaps[chain, rows]

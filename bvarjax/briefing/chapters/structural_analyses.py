@@ -88,10 +88,8 @@ def _of_exogenous(fit: Estimates, table: Choices, levels: Sequence[float]) -> An
     keys = ("horizon", "shocks", "path", "series", "cumulative", "units")
     given: Choices = {"units": "levels"} | {key: table[key] for key in keys if key in table}
     found = replace(fit.exogenous_responses(**given), unreliable=tuple(fit.unreliable))
-    estimated, frames = (
-        fit.sample.sampled.iloc[fit.model.order :],
-        {PARTS[0]: named_frame(found, levels)},
-    )
+    estimated = fit.sample.sampled.iloc[fit.model.order :]
+    frames = {PARTS[0]: named_frame(found, levels)}
     return Analysis(found, None, None, frames, estimated, _verdict(fit, found, None))
 
 
