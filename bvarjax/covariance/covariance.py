@@ -62,6 +62,8 @@ class Facts(NamedTuple):
     spreads: Float[Array, " series"] | None
     # Which values have a likelihood, if the covariance `counts_cells` and some may have none.
     counted: Bool[Array, "time series"] | None
+    # The series that the factors must account for, if the model has `anchors`.
+    anchored: Bool[Array, " series"] | None = None
 
 
 class Latent(NamedTuple):

@@ -126,7 +126,8 @@ class FactorSV(
         return first_state(self._law, key, residuals, count)
 
     def informed(self, state: FactorState, facts: Facts) -> FactorState:
-        return state._replace(floor=self.floor(facts), counted=facts.counted)
+        state = state._replace(floor=self.floor(facts), counted=facts.counted)
+        return state._replace(anchored=facts.anchored).with_own(state.own)
 
     def update(
         self, key: Key, state: FactorState, residuals: Panel, observed: Observed

@@ -1,5 +1,6 @@
 """The unknowns of factor stochastic volatility, their prior and their Gibbs update."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,9 @@ from bvarjax.kernels.variates.random import Key, split
 from bvarjax.kernels.volatility import sv
 from bvarjax.kernels.volatility.tails import draw_log_mixing, update_df
 
+# An anchor's variance above the floor is this share of the floor.
+ANCHOR_SHARE = 0.1
+
 
 class FactorState(NamedTuple):
     factors: Factors
@@ -38,6 +42,15 @@ class FactorState(NamedTuple):
     # From the data: the variance that the noise has at least, and the values with a likelihood.
     floor: Float[Array, " series"] | None = None
     counted: Bool[Array, "time series"] | None = None
+    # The series whose noise is little more than the floor, and has no volatility.
+    anchored: Bool[Array, " series"] | None = None
+
+    def with_own(self, own: sv.SVState) -> "FactorState":
+        """Take new processes for the series' noise, apart from the anchors'."""
+        if self.anchored is not None and self.floor is not None:
+            fixed = sv.constant_state(jnp.log(ANCHOR_SHARE * self.floor), len(own.log_variance))
+            own = jax.tree.map(partial(jnp.where, self.anchored), fixed, own)
+        return self._replace(own=own)
 
     @property
     def log_moving(self) -> Panel:
@@ -121,7 +134,7 @@ def _update_volatility(
         own = sv.constant_update(
             constant_key, state.own, noise, law.volatility_prior.mean_variance, counted
         )
-        state = state._replace(own=own)
+        state = state.with_own(own)
     parts = {"own": (noise, law.volatility_prior.mean_variance)} if law.series_volatility else {}
     if law.factor_volatility and len(state.loadings):
         parts["common"] = (state.factors, 0.0)
@@ -142,7 +155,9 @@ def _update_volatility(
     )
     pieces = zip(*(jnp.split(x, widths[:-1], -1) for x in updated), strict=True)
     found = dict(zip(parts, map(sv.SVState._make, pieces), strict=True))
-    return state._replace(own=found.get("own", state.own), common=found.get("common", state.common))
+    return state.with_own(found.get("own", state.own))._replace(
+        common=found.get("common", state.common)
+    )
 
 
 def _update_factors(
@@ -164,18 +179,20 @@ def _update_factors(
     unit *= jnp.exp(shift / 2)[:, None]
     loadings, precisions = unit * scales, jnp.exp(-common.log_variance)
     given = (residuals, weights, loadings, precisions)
-    own = in_widest(
-        update_tight_level,
-        keys[4],
-        state.own,
-        *given,
-        law.volatility_prior,
-        law.series_volatility,
-        mask[:, None] if state.counted is None else state.counted,
-        None if state.floor is None and state.counted is None else jnp.exp(state.log_moving),
-        state.floor,
-    )
-    state = state._replace(own=own, common=common)
+    state = state._replace(common=common)
+    if state.anchored is None:  # Anchors are the tightest series, and their level is fixed.
+        own = in_widest(
+            update_tight_level,
+            keys[4],
+            state.own,
+            *given,
+            law.volatility_prior,
+            law.series_volatility,
+            mask[:, None] if state.counted is None else state.counted,
+            None if state.floor is None and state.counted is None else jnp.exp(state.log_moving),
+            state.floor,
+        )
+        state = state._replace(own=own)
     factors = in_widest(
         draw_factors, keys[2], residuals, state.weights, loadings, common.log_variance
     )

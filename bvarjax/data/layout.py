@@ -45,6 +45,8 @@ class Layout:
     foreign: tuple[int, ...] = ()
     # The regressor and the equation of each further lag that is barred.
     zeros: tuple[tuple[int, int], ...] = ()
+    # The series whose lags are barred from all equations but their own.
+    indirect: tuple[int, ...] = ()
 
     @property
     def slopes(self) -> int:
@@ -81,10 +83,12 @@ class Layout:
     @property
     def barred(self) -> Bool[np.ndarray, "regressor series"] | None:
         """Whether it is a lag that the equation must not have, unless there are none such."""
-        if not (self.foreign or self.zeros):
+        if not (self.foreign or self.zeros or self.indirect):
             return None
         inside = np.isin(np.arange(self.series), self.foreign)
         found = ~inside[np.arange(self.regressors) % self.series, None] & (self.lag > 0) & inside
+        is_apart = np.isin(np.arange(self.regressors) % self.series, self.indirect)[:, None]
+        found |= is_apart & (self.lag > 0) & ~self.own
         for regressor, equation in self.zeros:
             found[regressor, equation] = True
         return found

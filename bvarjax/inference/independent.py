@@ -63,7 +63,9 @@ class IndependentEngine(Engine):
 
     def _target(self, problem: Problem, cooling: int = 0) -> GibbsSweep:
         # A chain that starts from an earlier origin's state has settled already.
-        sweeps = None if problem.spreads is None else jnp.asarray(0 if problem.earlier else cooling)
+        # And a high floor would loosen the anchors.
+        cooling = 0 if problem.earlier or problem.anchors else cooling
+        sweeps = None if problem.spreads is None else jnp.asarray(cooling)
         parts = self.prior.as_arrays(), self.covariance.as_arrays(), problem.design()
         return GibbsSweep(*parts, sweeps, observation=problem.observation)
 
@@ -72,9 +74,12 @@ class IndependentEngine(Engine):
         if sampler == "focused" and not isinstance(self.prior, OffersPicked):
             refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")
 
+        single = settings.dtype == "float64" and problem.suits_single and self.covariance.has_factors
+
         def build() -> GibbsSweep:
             sweep = self._target(problem, settings.cooling)
-            sweep = sweep.with_moves(*recipe(sweep, sampler, settings.tuning), *problem.moves)
+            moves = recipe(sweep, sampler, settings.tuning, single)
+            sweep = sweep.with_moves(*moves, *problem.moves)
             if any(isinstance(move, Scan | FocusedScan) for move in sweep.moves):
                 sweep = sweep.with_design(with_orders(sweep.design))
             return in_precision(sweep, settings.dtype)

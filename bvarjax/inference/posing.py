@@ -109,7 +109,8 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
     foreign = _places("foreign", model.foreign, sample)
     apart = {*model.followers, *(names if "own_lags" in model.additions else ())}
     zeros = zero_places(model.zeros, sample, int(model.lags), apart)
-    layout = Layout(len(names), model.order, tuple(extra), (), model.intercept, foreign, zeros)
+    barred = foreign, zeros, _places("indirect", model.indirect, sample)
+    layout = Layout(len(names), model.order, tuple(extra), (), model.intercept, *barred)
     later: list[Stage] = []
     implied: tuple[int, ...] = ()
     labels: dict[str, Any] = {}
@@ -137,6 +138,7 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
         if covariance.can_collapse
         else [],
         spreads=robust_sds(treatment.ordinary) / units.scale if covariance.needs_spreads else None,
+        anchors=_places("anchors", model.anchors, sample),
         moves=model.moves,
         implied=implied,
         labels=labels,

@@ -25,6 +25,7 @@ from bvarjax.runtime.driver import Earlier
 Judge = Callable[[Mapping[str, Any], Sequence[int]], bool]
 # With fewer series, the draws are small anyway, and compiling takes longer than sampling.
 _LARGE = 40
+_RANGE = 1e6
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Problem:
     hazards: Sequence[str]
     # The robust SD of each series' surprises in the sampler's units, if the covariance needs it.
     spreads: Float[np.ndarray, " series"] | None = None
+    # The places of the series that the factors must account for.
+    anchors: tuple[int, ...] = ()
     # Where a backtest's chains start, and what ends a run until convergence.
     earlier: Earlier | None = None
     judge: Judge | None = None
@@ -88,6 +91,12 @@ class Problem:
     def is_small(self) -> bool:
         return self.layout.series < _LARGE
 
+    @property
+    def suits_single(self) -> bool:
+        """Whether sums of the data's products gain from single precision, and stay in its range."""
+        sizes = np.abs(self.filled).max(axis=0)
+        return not self.is_small and bool(((sizes > 1 / _RANGE) & (sizes < _RANGE)).all())
+
     def smallest_parts(self) -> Float[np.ndarray, "series part"]:
         """Return the sizes below which what the sampler draws is rounded to zero."""
         terms, sizes = self.terms, np.full(self.terms.parts, np.inf)  # Only lags are rounded.
@@ -116,6 +125,9 @@ class Problem:
         design = self.regression.design(self.values, self.extra, self.padding)
         if self.implied:
             design = replace(design, regressors=design.regressors.at[:, self.implied].set(0))
+        if self.anchors:
+            anchored = np.isin(np.arange(self.layout.series), self.anchors)
+            design = replace(design, anchored=jnp.asarray(anchored))
         return (
             design if self.spreads is None else replace(design, spreads=jnp.asarray(self.spreads))
         )

@@ -83,6 +83,10 @@ class Specification(Spec):
             prior gives those lags a normal prior, in place of selecting among them.
         followers: Series that lead no others. Their lags stay out of the other equations and of
             the components. Their own equation has only the first, with an SD of `own_lag_sd`.
+        indirect: Series whose lags enter the other equations only through the components, such as
+            near copies. Their own equations are as usual.
+        anchors: Series that the factors of `FactorSV` must account for, at most one for each
+            factor. Their own noise is constant, and barely above the `noise_floor`.
         modelled: By series, the transformation of its level that the VAR is fitted to, such as
             "log-diff" or "level", whatever its column is. Forecasts and responses keep the column's
             units. The posterior, and the other arguments, concern the modelled series.
@@ -123,6 +127,12 @@ class Specification(Spec):
         default=(), kw_only=True, converter=_as_groups, metadata=OPTIONAL
     )
     followers: tuple[str, ...] = eqx.field(
+        default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
+    )
+    indirect: tuple[str, ...] = eqx.field(
+        default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
+    )
+    anchors: tuple[str, ...] = eqx.field(
         default=(), kw_only=True, converter=as_texts, metadata=OPTIONAL
     )
     modelled: FrozenTable | None = eqx.field(
@@ -185,9 +195,10 @@ class Specification(Spec):
                 "need. Leave those out."
             )
         takes, barring = {*self.prior.takes}, [x for x in ("foreign", "zeros") if getattr(self, x)]
-        takes |= {"zeros"} if "foreign" in takes else set()
+        takes |= {"zeros", "indirect"} if "foreign" in takes else set()
         takes |= {"outliers"} if self.outliers == "periods" and "periods" in takes else set()
         used = [*self.additions, *["outliers"] * (self.outliers != "keep"), *barring]
+        used += ["indirect"] * bool(self.indirect)
         if refused := [name for name in used if name not in takes]:
             raise InputError(
                 f"{self.prior!r} cannot be used with `{refused[0]}`. Leave that out, or choose a "
@@ -387,6 +398,8 @@ class Specification(Spec):
             differences=differences,
             related=related,
             followers=tuple(name for name in self.followers if name not in names),
+            indirect=tuple(name for name in self.indirect if name not in names),
+            anchors=tuple(name for name in self.anchors if name not in names),
             aggregation=as_rules(rules),
             means=self.means and self.means.without(names),
             foreign=tuple(name for name in self.foreign if name not in names),

@@ -12,16 +12,25 @@ from bvarjax.core.abilities import SkipsPeriods
 from bvarjax.core.checks import refuse
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import is_built_in
+from bvarjax.inference.gibbs.recipe import LARGE
 from bvarjax.inference.methods import Method
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.runtime.settings import Settings
 
+
+class _Default(int):
+    """A default that can be told from the same number when someone asks for it."""
+
+
+WARMUP: int = _Default(1000)
 # The counts that `fit` takes by default.
-COUNTS: dict[str, Any] = {"draws": None, "warmup": 1000, "chains": 2, "thin": 1, "seed": 0}
+COUNTS: dict[str, Any] = {"draws": None, "warmup": WARMUP, "chains": 2, "thin": 1, "seed": 0}
 OPEN = ("draws", "max_seconds", "rounding", "padding", "starts")
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
+# A large model's warm-up in such a run, which goes on to discard more if it needs to.
+_SHORT_WARMUP = 400
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger or longer ones the starts would take too much of the time.
 _STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
@@ -84,6 +93,8 @@ def suited(
         settings = replace(settings, padding=can_pad and is_ours and problem.is_small)
     if "rounding" in unset:
         settings = replace(settings, rounding=problem.is_worth_rounding)
+    if "warmup" in unset and settings.until and problem.layout.series > LARGE:
+        settings = replace(settings, warmup=_SHORT_WARMUP)
     if method.is_chain and settings.sampler == "auto":
         settings = replace(settings, sampler=engine.usual_sampler(problem))
     if "draws" in unset:
@@ -93,7 +104,7 @@ def suited(
     settings.check_until()
     searches = settings.until and settings.init == "default" and "starts" in unset
     suits = layout.series in _SEARCHED_SERIES and len(problem.values) <= _SEARCHED_PERIODS
-    if searches and suits and covariance.has_factors and covariance.needs_spreads:
+    if searches and suits and covariance.has_factors and covariance.needs_spreads and not problem.anchors:
         settings = replace(settings, starts=_STARTS)
     if settings.rounding and settings.until and settings.path_thin is None:
         settings = replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))

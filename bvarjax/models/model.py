@@ -20,7 +20,7 @@ from bvarjax.inference.posing import problem_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
-from bvarjax.models.choices import RunOptions
+from bvarjax.models.choices import WARMUP, RunOptions
 from bvarjax.models.fit import Fit
 from bvarjax.models.kernel import Kernel
 from bvarjax.models.plan import FitPlan
@@ -36,7 +36,7 @@ class Model(Specification):
         self,
         data: Any,
         draws: int | None = None,
-        warmup: int = 1000,
+        warmup: int = WARMUP,
         chains: int = 2,
         thin: int = 1,
         seed: int = 0,

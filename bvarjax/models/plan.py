@@ -21,7 +21,7 @@ from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
 from bvarjax.inference.specification import Specification
-from bvarjax.models.choices import COUNTS, OPEN, RunOptions, merged, suited
+from bvarjax.models.choices import COUNTS, OPEN, WARMUP, RunOptions, merged, suited
 from bvarjax.models.fit import Fit
 from bvarjax.models.runs import extend
 from bvarjax.results.labelling import label_draws
@@ -123,11 +123,12 @@ class FitPlan:
         check_known("argument of fit", keywords, [*COUNTS, "progress", *RunOptions.__annotations__])
         asked = merged(method, COUNTS | {"progress": True} | keywords, COUNTS)
         unset = [name for name in OPEN if asked.get(name) is None]
+        unset += ["warmup"] * (asked["warmup"] is WARMUP)
         if "max_seconds" not in unset and asked.get("until") is None:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
         window["missing"] = missing_for(asked["method"], window.get("missing", "auto"))
         sample = model.sample(data, **window)
-        given: dict[str, Any] = {"draws": 1} | {k: x for k, x in asked.items() if k not in unset}
+        given: dict[str, Any] = {"draws": 1, "warmup": int(WARMUP)} | {k: x for k, x in asked.items() if k not in unset}
         settings = Settings(**given, folder=None if folder is None else os.fspath(folder))
         plan = cls.settled(model, sample, settings, unset)
         warn_of_left_out(sample)

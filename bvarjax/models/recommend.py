@@ -12,6 +12,7 @@ from bvarjax.core.checks import check_choice, check_flag, refuse
 from bvarjax.core.spec import FrozenTable
 from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.sample.aggregates import as_rules, usual_rules
+from bvarjax.data.sample.anchors import find_anchors
 from bvarjax.data.sample.hazards import MIN_PERIODS
 from bvarjax.data.sample.regressors import split_exogenous
 from bvarjax.data.sample.sample import rows_a_year, select_sample
@@ -19,9 +20,9 @@ from bvarjax.data.sample.treatment import Treatment
 from bvarjax.data.series.bounds import as_bounds
 from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
-from bvarjax.data.series.subjects import INTEREST
+from bvarjax.data.series.subjects import INTEREST, most_quoted
 from bvarjax.inference.methods import Method
-from bvarjax.models.handling import floors, sums_of_spreads, to_difference, understood
+from bvarjax.models.handling import floors, near_copies, stand_ins_for_time, sums_of_spreads, to_difference, understood
 from bvarjax.models.model import VAR
 from bvarjax.models.policy import policy_model
 from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
@@ -116,11 +117,12 @@ def recommended(
     factors = min(max(periods // _PERIODS_PER_FACTOR, 4), 9) if series > _CROWDED else None
     floor = 0.1 if series <= _LARGE else 0.3
     covariance = FactorSV(factors, innovation_scale=0.05, noise_floor=floor).for_series(series)
-    ordinary = Treatment.of(selected, 1, levels, outliers=True, by_cell=True).ordinary
+    treatment = Treatment.of(selected, 1, levels, outliers=True, by_cell=True)
+    ordinary = pd.DataFrame(treatment.ordinary, columns=sample.columns)
     yields = [name for name, x in found.items() if x.kind == INTEREST]
     options: dict[str, Any] = {
         "components": min(series // 6, periods // 20, 6) if series > 10 else 0,
-        "related": spread_groups(pd.DataFrame(ordinary, columns=sample.columns), yields),
+        "related": spread_groups(ordinary, yields),
         "differences": True if len(levels) == series else levels,
         "seasonal": bool(selected.seasonal_series),
         "modelled": chosen,
@@ -132,7 +134,15 @@ def recommended(
     seen = as_seen(selected, found, levels)
     means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
     sums = sums_of_spreads(options["related"], found)
-    followers = [*rules] * (series > _LARGE) + sums
+    followers, anchors, indirect = [*rules] * (series > _LARGE) + sums, [], []
+    if series > _LARGE:
+        related = [name for group in options["related"] for name in group]
+        odd = stand_ins_for_time(ordinary, means, a_year) if means else []
+        leaders = ordinary.drop(columns=[*followers, *odd], errors="ignore")
+        copies = near_copies(leaders, [*most_quoted(found), *related])
+        indirect = [x for x in sample if x in [*odd, *copies] and x not in [*followers, *related]]
+        told = covariance.factor_count, floor, own_lags, options["components"]
+        anchors = find_anchors(np.where(sample.columns.isin(rules), np.nan, ordinary), *told)
     shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
     brief = [name for name in shared if not seen[name].is_rate] + sums
     if sums:
@@ -147,6 +157,8 @@ def recommended(
         late_starts="join",
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in followers),
+        indirect=tuple(indirect),
+        anchors=tuple(sample.columns[anchors]),
         means=means,
         bounds=as_bounds(limits),
         **options,

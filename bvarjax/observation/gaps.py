@@ -24,7 +24,7 @@ from bvarjax.regression.design import Design
 Completed = Float[Array, "period series"]
 Mask = Bool[np.ndarray, "period series"]
 Box = Float[np.ndarray, "2 period series"]
-_MOST_CROWDED = 12
+_MOST_CROWDED, _FEW_PERIODS = 12, 60
 # Series with more ties than this are drawn apart from the rest, which need few periods.
 _FEW_TIES = 8
 # A spell at a bound grows with each origin of a backtest, so its shapes are multiples of these.
@@ -198,6 +198,12 @@ class Gaps(Stage):
     @property
     def factorises(self) -> bool:
         return any(block.ties is not None for block in self.blocks)
+
+    @property
+    def can_wait(self) -> bool:
+        """So it is for a ragged edge and a few holes, on which little else depends."""
+        near = sum(len(block.near) for block in self.blocks)
+        return near <= _FEW_PERIODS and all(block.walls is None for block in self.blocks)
 
     def padded(self, rows: int) -> "Gaps":
         return dataclasses.replace(

@@ -109,6 +109,11 @@ class MovingMeans(LongRunMeans):
     def _regressors(self) -> list[str]:
         return []
 
+    def _share(self, name: str) -> float:
+        """Return the size of a series' own trend."""
+        own = self.own.get(name, self.other_own) if isinstance(self.own, Mapping) else self.own
+        return own * (name not in self.exact)
+
     def without(self, names: Collection[str]) -> Self:
         def kept(table: Any) -> Any:
             return {name: x for name, x in table.items() if name not in names}
@@ -130,10 +135,7 @@ class MovingMeans(LongRunMeans):
     def _knots(self, sample: Sample, treatment: Treatment) -> Knots:
         names, per_row = list(sample.data), Setting(sample, treatment, sample.data).per_row
         loadings = [[own.get(name, 0) for name in names] for own in self.trends.values()]
-        given = self.own if isinstance(self.own, Mapping) else dict.fromkeys(names, self.own)
-        shares = np.array(
-            [given.get(name, self.other_own) * (name not in self.exact) for name in names]
-        )
+        shares = np.array([self._share(name) for name in names])
         steps = shares * np.nanstd(treatment.ordinary, axis=0, ddof=1) * (RATIO / 10) ** 0.5
         by_row = np.reshape(loadings, (-1, len(names))) / per_row.to_numpy()
         paces = np.array([self.steps.get(name, np.nan) for name in self.trends], float)

@@ -15,8 +15,8 @@ from bvarjax.data.layout import Units
 from bvarjax.data.sample.knots import RATIO, between_knots
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Numbers
+from bvarjax.kernels.factors.evidence import Evidence, Rows
 from bvarjax.kernels.regression.walks import (
-    Evidence,
     Walks,
     draw_levels,
     draw_walks,
@@ -30,8 +30,6 @@ from bvarjax.regression.design import Design
 
 # A sweep draws the own trends of so many series, chosen at random.
 _AT_ONCE = 12
-# Above so many series, only this share of the sweeps draw the means, which cost more than the rest.
-_MANY, _CHANCE = 40, 0.25
 
 
 class Trends(NamedTuple):
@@ -91,6 +89,10 @@ class SubtractTrends(Stage):
     def factorises(self) -> bool:
         return True
 
+    @property
+    def can_wait(self) -> bool:
+        return True
+
     def padded(self, rows: int) -> "SubtractTrends":
         values, weights = (np.pad(x, ((rows, 0), (0, 0))) for x in self.targets[1:])
         return dataclasses.replace(self, targets=Targets(self.targets.series, values, weights))
@@ -122,8 +124,9 @@ class SubtractTrends(Stage):
     def applied(self, state: Trends, panel: Filled, design: Design) -> Filled:
         return less_means(panel, self._means(state, len(panel)), design)
 
-    def _evidence(self, state: Trends, equations: Equations) -> tuple[Evidence, Array]:
-        """Each target is one more equation. Also return what each series' mean adds to them all."""
+    def _likelihood(self, state: Trends, equations: Equations) -> tuple[Rows, Rows, Array]:
+        """Return the weights and the scores, with one more equation for each target, and what each
+        series' mean adds to them all."""
         design, parts, found, latent, _ = equations
         effects, (series, values, known) = lag_effects(design, parts), self.targets
         if found.root is not None:
@@ -133,38 +136,35 @@ class SubtractTrends(Stage):
         seen = 1 if design.observed is None else design.observed[:, None]
         weights = seen * (found.weights if found.precisions is None else found.precisions)
         misses = values - self._means(state, len(values))[:, series]
+        return jnp.hstack([weights, known]), jnp.hstack([seen * found.scores, known * misses]), effects
 
-        def back(*panels: Any, fill: float = 0) -> Array:
-            room = -len(panels[0]) % (RATIO * self.spacing)
-            return jnp.pad(jnp.hstack(panels)[::-1], ((0, room), (0, 0)), constant_values=fill)
-
-        given = None
-        if latent is not None:
-            loadings = jnp.pad(latent.loadings, ((0, 0), (0, len(series))))
-            given = back(latent.factors), loadings, back(latent.precisions, fill=1)
-        scores = back(seen * found.scores, known * misses)
-        return Evidence.of(back(weights, known), scores, given), effects
+    def _back(self, panel: Float[Array, "time column"], fill: float = 0) -> Array:
+        """Run time backwards, over whole segments."""
+        room = -len(panel) % (RATIO * self.spacing)
+        return jnp.pad(panel[::-1], ((0, room), (0, 0)), constant_values=fill)
 
     def draw(
         self, key: Key, state: Trends, equations: Equations
     ) -> tuple[Trends, Float[Array, "time factor"] | None]:
-        (coin, key), latent = split(key), equations.latent
-
-        def drawn() -> Any:
-            return in_widest(SubtractTrends._draw, self, key, state, equations)
-
-        if state.own.shape[1] <= _MANY:
-            return drawn()
-        kept = state, None if latent is None else latent.factors
-        return lax.cond(uniform(coin, (), state.own.dtype) < _CHANCE, drawn, lambda: kept)
+        return in_widest(SubtractTrends._draw, self, key, state, equations)
 
     def _draw(
         self, key: Key, state: Trends, equations: Equations
     ) -> tuple[Trends, Float[Array, "time factor"] | None]:
         keys, series = split(key, 5), state.own.shape[1]
-        evidence, effects = self._evidence(state, equations)
+        (weights, scores, effects), latent = self._likelihood(state, equations), equations.latent
         own = Walks(state.own, *map(jnp.asarray, self.own))
         shared = Walks(state.shared, *map(jnp.asarray, self.shared))._replace(step=state.steps)
+        observed, given = equations.design.observed, None
+        seen = 1 if observed is None else observed[:, None]
+        if latent is not None:
+            wide = jnp.pad(latent.loadings, ((0, 0), (0, len(self.targets.series))))
+            given = latent.factors, wide, seen * latent.precisions
+        scores, rise, own = draw_levels(keys[4], weights, scores, given, effects, own)
+        if latent is not None:
+            factors = latent.factors + seen * rise
+            given = self._back(factors), wide, self._back(latent.precisions, fill=1)
+        evidence = Evidence.of(self._back(weights), self._back(scores), given)
 
         def visit(evidence: Evidence, row: Any) -> tuple[Evidence, Array]:
             key, column = row
@@ -176,15 +176,14 @@ class SubtractTrends(Stage):
         columns = lax.top_k(luck, min(series, max(self.drifting, 1), _AT_ONCE))[1]
         evidence, knots = lax.scan(visit, evidence, (split_array(keys[1], len(columns)), columns))
         own = own._replace(knots=own.knots.at[:, columns].set(knots.T))
-        evidence, own = draw_levels(keys[4], evidence, effects, own)
         if len(loadings := jnp.asarray(self.loadings)):
-            given = matmul(effects, loadings.T), shared, self.spacing, jnp.asarray(self.step_scales)
-            evidence, shared = draw_walks(keys[2], evidence, *given)
+            told = matmul(effects, loadings.T), shared, self.spacing, jnp.asarray(self.step_scales)
+            evidence, shared = draw_walks(keys[2], evidence, *told)
             shared, own = trade(keys[3], shared, own, loadings, RATIO)
-        state, latent = Trends(own.knots, shared.knots, shared.step), equations.latent
+        state = Trends(own.knots, shared.knots, shared.step)
         if latent is None:
             return state, None
-        return state, latent.factors + evidence.factors_gain[: len(latent.factors)][::-1]
+        return state, factors + evidence.factors_gain[: len(factors)][::-1]
 
     def record(self, state: Trends, design: Design, found: Recorded) -> Recorded:
         parts = found["coefficients"]

@@ -45,6 +45,11 @@ class Stage(eqx.Module):
     def factorises(self) -> bool:
         """Whether `draw` calls LAPACK."""
 
+    @property
+    def can_wait(self) -> bool:
+        """Whether a large panel mixes nearly as well if only some of its sweeps draw the stage."""
+        return False
+
     @abstractmethod
     def padded(self, rows: int) -> Self:
         """Return the same stage, after so many rows that stand for no period."""

@@ -47,6 +47,8 @@ class Design(eqx.Module):
     counted: Bool[Array, "time series"] | None = None
     # The robust SD of each series' surprises.
     spreads: Float[Array, " series"] | None = None
+    # The series that the factors must account for.
+    anchored: Bool[Array, " series"] | None = None
 
     @property
     def periods(self) -> Int[Array, ""] | int:

@@ -134,8 +134,8 @@ class Settings:
 
     @property
     def tuning(self) -> int:
-        """The first sweeps of the warm-up, from which the focused scan learns where to look."""
-        return min(int(self.warmup) * 3 // 4, _TUNING) if self.sampler == "focused" else 0
+        """The first sweeps of the warm-up, from which the moves learn where to look."""
+        return min(int(self.warmup) * 3 // 4, _TUNING)
 
     @property
     def sweeps(self) -> int:

@@ -87,7 +87,8 @@ class GibbsSweep(MoveSweep):
 
     def _informed(self, covariance: Any, heat: Scalar | float = 1.0) -> Any:
         spreads = None if self.design.spreads is None else self.design.spreads * heat
-        return self.covariance.informed(covariance, Facts(spreads, self.design.counted))
+        facts = Facts(spreads, self.design.counted, self.design.anchored)
+        return self.covariance.informed(covariance, facts)
 
     def _covariance_later(self, covariance: Any, steps: Int[Array, ""]) -> Any:
         return self._informed(self.covariance.moved_on(covariance, steps))

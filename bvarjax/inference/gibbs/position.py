@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from bvarjax.covariance.covariance import Latent
+from bvarjax.kernels.algebra.linalg import with_columns
 from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.regression.own_lags import Own
 from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key
 from bvarjax.observation.stages import Observation
+from bvarjax.priors.prior import Columns
 from bvarjax.regression.design import Design
 
 # The factors behind the errors, and a function that gives the covariance's state with others.
@@ -106,6 +108,10 @@ class Position(NamedTuple):
         design, weights = self.design, self.regressions.weights
         observed = 1 if design.observed is None else design.observed[:, None]
         return design.log_precision((observed * weights).sum(0) / design.periods)
+
+    def residuals_after(self, columns: Columns, rise: Float[Array, "time member"]) -> Panel:
+        """Return the residuals once the fitted values of some equations have risen."""
+        return with_columns(self.residuals, columns, self.residuals[:, columns] - rise)
 
     def moved(self, **changes: Any) -> "Position":
         """Return the position with other values, and with all that follows from them.

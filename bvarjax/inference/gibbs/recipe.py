@@ -2,23 +2,42 @@
 
 from typing import Any
 
-from bvarjax.core.abilities import DrawsLocal, HasFactors, Offers, UpdatesShared
+from bvarjax.core.abilities import DrawsLocal, HasFactors, Offers, OffersTogether, UpdatesShared
 from bvarjax.inference.gibbs.moves.clusters import DrawClusterBlock, DrawCommon, ScanCluster
 from bvarjax.inference.gibbs.moves.conjugate_draws import DrawConjugate, DrawOmega
 from bvarjax.inference.gibbs.moves.equations import DrawEquations, DrawOwnLags
 from bvarjax.inference.gibbs.moves.move import Move
 from bvarjax.inference.gibbs.moves.parts import DrawCovariance, DrawShrinkage, DrawStage
+from bvarjax.inference.gibbs.moves.relocations import HandOver, Relocate
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
+from bvarjax.inference.gibbs.moves.schedule import Sometimes
 from bvarjax.inference.gibbs.position import Target
 from bvarjax.kernels.algebra.linalg import SMALL
 from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 
 
-def recipe(target: Target, sampler: str, tuning: Any = 0) -> tuple[Move, ...]:
-    """`tuning` is how many sweeps the focused scan learns for, or a conjugate prior's proposal."""
+# Above so many series, a sweep spends its time where the chains are slow.
+LARGE = 40
+# The share of such a panel's sweeps that draw a stage which can wait.
+_STAGE_CHANCE = 0.25
+
+
+def recipe(
+    target: Target, sampler: str, tuning: Any = 0, single: bool = False
+) -> tuple[Move, ...]:
+    """`tuning` is how many sweeps the moves learn for, or a conjugate prior's proposal. `single`
+    lets the scan take its sums in single precision."""
     prior, covariance, design = target.prior, target.covariance, target.design
-    stages = [DrawStage(stage.name) for stage in target.observation.stages]
+    is_large = design.layout.series > LARGE
+
+    def thinned(move: Move, chance: float) -> Move:
+        return Sometimes(move, chance) if is_large and chance < 1 else move
+
+    stages = [
+        thinned(DrawStage(stage.name), _STAGE_CHANCE if stage.can_wait else 1)
+        for stage in target.observation.stages
+    ]
     if not isinstance(prior, IndependentPrior):
         return DrawConjugate(tuning), DrawOmega(), *stages
     moves: list[Move] = [DrawCovariance()]
@@ -29,18 +48,20 @@ def recipe(target: Target, sampler: str, tuning: Any = 0) -> tuple[Move, ...]:
     if sampler != "block" and isinstance(covariance, HasFactors):
         moves.append(ScanCluster())
         if rows := _common_rows(design):
-            moves.append(DrawCommon(rows))
+            moves.append(thinned(DrawCommon(rows), 0.5))
         if collinear:
             moves.append(DrawClusterBlock())
+        if collinear and is_large and isinstance(prior, OffersTogether):
+            moves += [Sometimes(HandOver(), 0.33), Relocate(sweeps=tuning)]
     if design.own is not None:
-        moves.append(DrawOwnLags())
+        moves.append(thinned(DrawOwnLags(), 0.5))
     only_offers = isinstance(prior, Offers) and not isinstance(prior, DrawsLocal)
     if sampler == "block":
         moves.append(DrawEquations())
     if sampler == "focused":
-        moves.append(FocusedScan(collinear, tuning))
+        moves.append(FocusedScan(collinear, tuning, single))
     elif sampler == "fast" or only_offers:
-        moves.append(Scan(collinear))
+        moves.append(Scan(collinear, single))
     if isinstance(prior, UpdatesShared):
         moves.append(DrawShrinkage())
     return *moves, *stages

@@ -1,6 +1,7 @@
 """Dense factorisations over a batch, arranged for the platform."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,9 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from bvarjax.kernels.algebra.fusion import by_platform
+from bvarjax.kernels.algebra.fusion import as_one, by_platform
 
 # Up to this side, elementwise arithmetic across the batch beats one LAPACK call a matrix.
 SMALL = 12
@@ -23,6 +24,30 @@ def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array
     # The barrier stops XLA folding a transpose into the product, which takes a slow CPU path.
     left, right = lax.optimization_barrier(left), lax.optimization_barrier(right)
     return jnp.matmul(left, right, precision="highest")
+
+
+def inner(left: Float[Array, "few ..."], right: Float[Array, "few ..."]) -> Float[Array, "..."]:
+    """Sum the products along a short first axis. Written out, that is one pass over the result."""
+    if not 0 < len(left) == len(right) <= SMALL:
+        return (left * right).sum(0)
+    return reduce(jnp.add, (left[i] * right[i] for i in range(len(left))))
+
+
+def with_columns(
+    grid: Shaped[Array, "row column"], columns: Int[Array, " few"], new: Shaped[Array, "row few"]
+) -> Shaped[Array, "row column"]:
+    """Replace distinct columns. On a CPU, `.at[].set` may copy the whole grid for each of them."""
+
+    def in_turn(grid: Array, new: Array) -> Array:
+        def put(place: Array, grid: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(grid, new[:, place], columns[place], axis=1)
+
+        return lax.fori_loop(0, len(columns), put, grid)
+
+    def at_once(grid: Array, new: Array) -> Array:
+        return grid.at[:, columns].set(new, unique_indices=True)
+
+    return by_platform(jnp.asarray(grid), new, cpu=partial(as_one, in_turn), accelerator=at_once)
 
 
 def in_precision(tree: Any, dtype: DTypeLike) -> Any:

@@ -13,16 +13,18 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from bvarjax.kernels.algebra.linalg import draw_canonical, inverse_root_batch, matmul
+from bvarjax.kernels.algebra.fusion import isolated
+from bvarjax.kernels.algebra.linalg import draw_canonical, inner, inverse_root_batch, matmul
 from bvarjax.kernels.arrays import Grid, Panel
-from bvarjax.kernels.factors.updates import Factors, Loadings, factor_inverse_root
+from bvarjax.kernels.factors.evidence import Evidence
+from bvarjax.kernels.factors.updates import Factors, Loadings
 from bvarjax.kernels.variates.random import Key, normal, split
 
 Picked = Float[Array, "member picked"]
 
 
 def _times(matrices: Float[Array, "n n series"], vectors: Float[Array, "n series"]) -> Array:
-    return (matrices * vectors).sum(1)
+    return inner(matrices.swapaxes(0, 1), vectors[:, None])
 
 
 def draw_shared(
@@ -51,9 +53,9 @@ def draw_shared(
     shift = matmul(regressors.T, scores) + _times(gram, old)
     # Each equation's coefficients have the covariance root' root, given the factors.
     root = inverse_root_batch(gram * scales * scales[:, None] + identity[..., None]) * scales
-    white = (root[:, :, None] * gram).sum(1)
-    left_gram = gram - (white[:, :, None] * white[:, None]).sum(0)
-    left_shift = shift - (white * _times(root, shift)[:, None]).sum(0)
+    white = inner(root.swapaxes(0, 1)[:, :, None], gram[:, None])
+    left_gram = gram - inner(white[:, :, None], white[:, None])
+    left_shift = shift - inner(white, _times(root, shift)[:, None])
 
     pairs = (loadings[:, None] * loadings).reshape(count * count, -1)
     precision = matmul(pairs, left_gram.reshape(size * size, -1).T).reshape(
@@ -69,7 +71,7 @@ def draw_shared(
 
     half = _times(root, shift - _times(gram, matmul(gains, loadings)))
     half += normal(key, old.shape, old.dtype)
-    return (root * half[:, None]).sum(0), factors + matmul(regressors, gains)
+    return inner(root, half[:, None]), factors + matmul(regressors, gains)
 
 
 class Block(NamedTuple):
@@ -90,27 +92,20 @@ def draw_block(
         weights, scores: The noise's precisions, and those times the noise.
         latent: The factors, the loadings, and the factors' precisions a priori.
     """
-    (columns, regressors, old, scales), (factors, loadings, precisions) = block, latent
-    (members, picked), (block_key, factor_key) = old.shape, split(key)
-    root = factor_inverse_root(loadings, weights, precisions)
-    # The gradient in the whitened factors, and what a unit rise of a member takes from it.
-    pull = (root * (matmul(loadings, scores.T) - (precisions * factors).T)).sum(1)
-    own = weights[:, columns].T
-    links = (root[:, :, None] * loadings[:, columns, None]).sum(1) * own
+    columns, regressors, old, scales = block
+    (members, picked), evidence = old.shape, Evidence.of(weights, scores, latent, columns)
+    by_period = regressors.transpose(2, 0, 1)
 
-    def rows(member: Array) -> Float[Array, "picked all"]:
-        coupling = (jnp.arange(members) == member)[:, None] * own
-        coupling -= (links[:, member, None] * links).sum(0)
-        weighted = (coupling[:, None] * regressors).reshape(members * picked, -1)
-        return matmul(weighted, regressors[member].T).T
+    def rows(member: tuple[Array, Array]) -> Float[Array, "picked all"]:
+        weighted = isolated(jnp.multiply, member[0].T[..., None], by_period)
+        return matmul(member[1], weighted.reshape(len(weighted), -1))
 
-    gram = lax.map(rows, jnp.arange(members)).reshape(members * picked, -1)
-    left = scores[:, columns].T - (links * pull[:, None]).sum(0)
-    shift = (regressors * left[:, None]).sum(2).ravel() + matmul(gram, old.ravel())
+    couplings = evidence.couplings(jnp.arange(members))
+    gram = lax.map(rows, (couplings, regressors)).reshape(members * picked, -1)
+    shift = (regressors * evidence.scores.T[:, None]).sum(2).ravel() + matmul(gram, old.ravel())
     sizes = scales.ravel()
     precision = gram * sizes[:, None] * sizes + jnp.eye(len(sizes), dtype=gram.dtype)
-    unit = draw_canonical(precision, sizes * shift, normal(block_key, sizes.shape, sizes.dtype))
+    unit = draw_canonical(precision, sizes * shift, normal(key, sizes.shape, sizes.dtype))
     new = scales * unit.reshape(old.shape)
-    rise = (regressors * (new - old)[..., None]).sum(1)
-    pull += normal(factor_key, pull.shape, pull.dtype) - (links * rise).sum(1)
-    return new, rise.T, factors + (root * pull[:, None]).sum(0).T
+    rise = (regressors * (new - old)[..., None]).sum(1).T
+    return new, rise, latent[0] + evidence.after(rise).factors_gain

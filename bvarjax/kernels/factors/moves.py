@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from bvarjax.kernels.algebra.fusion import log
-from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.linalg import matmul, with_columns
 from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.factors.cluster import Cluster
 from bvarjax.kernels.factors.updates import Factors, Loadings, PerFactor, factor_inverse_root
@@ -115,11 +115,22 @@ def update_tight_level(
     rows = (steps, log(uniform(accept_key, (len(steps),), dtype)))
     move = lax.scan(walk, (steps[0], jnp.array(-jnp.inf, dtype)), rows)[0][0]
     ratio = jnp.exp(move[1])
+    path = (centre + move[0] + ratio * wave)[:, None]
     return state._replace(
-        log_variance=state.log_variance.at[:, chosen].set(centre + move[0] + ratio * wave),
+        log_variance=with_columns(state.log_variance, chosen[None], path),
         mean=state.mean.at[chosen].set(moved_mean(move)),
         sd=state.sd.at[chosen].multiply(ratio),
     )
+
+
+def holds(
+    loadings: Loadings, precisions: Factors, weights: Panel
+) -> tuple[Float[Array, " series"], Float[Array, "factor factor"]]:
+    """Return each series' share of what is known of the factors in an average period, and the
+    inverse root of that precision."""
+    weight = weights.mean(0)
+    root = factor_inverse_root(loadings, weight[None], precisions.mean(0)[None])[..., 0]
+    return weight * (matmul(root, loadings) ** 2).sum(0), root
 
 
 def find_cluster(
@@ -132,11 +143,8 @@ def find_cluster(
 ) -> tuple[Cluster, PerFactor]:
     """Choose a series by its hold on the factors. Return the series that move with it, and the
     direction of the factors that moves it while it disturbs the rest least."""
-    weight = weights.mean(0)
-    root = factor_inverse_root(loadings, weight[None], precisions.mean(0)[None])[..., 0]
-    white = matmul(root, loadings)
-    hold = (weight * (white * white).sum(0)) ** 2
-    anchor = white[:, categorical(key, hold / hold.sum())]
+    weight, (hold, root) = weights.mean(0), holds(loadings, precisions, weights)
+    anchor = matmul(root, loadings[:, categorical(key, hold**2 / (hold**2).sum())])
     direction = matmul(anchor, root) / (anchor * anchor).sum()
     loads = matmul(direction, loadings)
     columns = lax.top_k(weight * loads * loads, min(_MEMBERS, len(weight)))[1]

@@ -22,9 +22,13 @@ Block = Float[Array, "block series"]
 Visit = Callable[[list[list[Array]], Block, Any], tuple[Block, Any]]
 # Every block reads the weights and the scores, so they should stay in a core's own cache.
 _CACHE_BYTES = 900_000
-_LANES = 8
+_VECTOR_BYTES = 64
 # Narrower slices lose more in the matrix products than they gain from the cache.
 _NARROWEST = 128
+
+
+def _lanes(values: Array) -> int:
+    return _VECTOR_BYTES // values.dtype.itemsize
 
 
 def in_blocks(
@@ -45,18 +49,22 @@ def scan_blocks(
 ) -> tuple[Panel, Any]:
     """Visit each block in turn, and keep `scores`, which is weights x residuals, up to date.
 
-    `joinable` says that `visit` may be compiled `as_one`.
+    `joinable` says that `visit` may be compiled `as_one`. It works in the precision of its first
+    input, which may be wider than that of the other arguments.
     """
-    size = columns.shape[1]
+    size, dtype = columns.shape[1], jax.tree.leaves(inputs)[0].dtype
     later, earlier = np.tril_indices(size)
     entry = np.zeros((size, size), int)
     entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
 
     def in_lanes(x: Array) -> Array:
-        return x.reshape(*x.shape[:-1], -1, math.gcd(x.shape[-1], _LANES))
+        return x.reshape(*x.shape[:-1], -1, math.gcd(x.shape[-1], _lanes(x)))
 
     def update(gram: Array, gradient: Block, own: Array, inputs: Any) -> tuple[Array, Block, Any]:
-        return own, *visit([[gram[i] for i in row] for row in entry], gradient, inputs)
+        gram = gram.astype(dtype)
+        rows = [[gram[i] for i in row] for row in entry]
+        change, outputs = visit(rows, gradient.astype(dtype), inputs)
+        return own, change.astype(own.dtype), outputs
 
     def step(scores: Panel, block: Any) -> tuple[Panel, Any]:
         own, inputs = block
@@ -74,12 +82,12 @@ def scan_blocks(
 
 def _slices(weights: Panel) -> tuple[int, int]:
     """Return the number of slices of the series that each fit the cache, and their width."""
-    periods, series = weights.shape
-    if series < _LANES:
+    (periods, series), lanes = weights.shape, _lanes(weights)
+    if series < lanes:
         return 1, series
-    most = max(_NARROWEST, _CACHE_BYTES // (2 * periods * weights.dtype.itemsize)) // _LANES
-    count = -(-series // (most * _LANES))
-    return count, -(-series // (count * _LANES)) * _LANES
+    most = max(_NARROWEST, _CACHE_BYTES // (2 * periods * weights.dtype.itemsize)) // lanes
+    count = -(-series // (most * lanes))
+    return count, -(-series // (count * lanes)) * lanes
 
 
 def padded_series(weights: Panel) -> int:

@@ -121,14 +121,15 @@ def promising_first(
 
 
 def _visit(sums: list[Row], inputs: Any) -> tuple[Pair, Int[Array, " series"]]:
-    (p, q, cross, *gradient), (old, offer, precision, others, base, luck, noise) = sums, inputs
+    old, offer, precision, others, base, luck, noise = inputs
+    p, q, cross, *gradient = (x.astype(old.dtype) for x in sums)
 
     def chance(v: Row, w: Row) -> Row:
         odds = _odds(base, v * precision[0], w * precision[1])
         return odds / (odds + others)
 
     pair = PairLikelihood.at([[p, cross], [cross, q]], gradient, old)
-    new, decisions = update_pair(pair, old, offer, luck, noise, chance)
+    new, decisions = update_pair(pair, old, offer, luck, noise, chance, sums[0].dtype != old.dtype)
     return jnp.stack(new), decisions
 
 
@@ -164,7 +165,7 @@ def focused_scan(
             a * a * by_series, b * b * by_series, a * b * by_series, a * scores, b * scores
         )
         new, decisions = isolated(_visit, sums, inputs)
-        change = (new - inputs[0])[..., None]
+        change = (new - inputs[0]).astype(scores.dtype)[..., None]
         return scores - by_series * (a * change[0] + b * change[1]), (new, decisions)
 
     luck_key, noise_key = split(key)

@@ -6,6 +6,7 @@ drawn jointly at the variances that were kept. Nothing divides by a variance, so
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from bvarjax.kernels.algebra.fusion import isolated
 from bvarjax.kernels.algebra.linalg import matmul
 from bvarjax.kernels.arrays import Grid, Row
 from bvarjax.kernels.regression.blocks import BLOCK, Block, padded_series, scan_equations
@@ -26,6 +28,8 @@ _LEAN = 0.7
 # a near copy is favoured but does not shut out the other candidates.
 _SHARPNESS = 1.5
 _CLOSEST = 0.9
+# Single precision tells a pair's regressors apart if 1 - r^2, under an equation's weights, is this.
+_CLEAR = 1e-3
 
 
 class Offer(NamedTuple):
@@ -51,12 +55,15 @@ class ScanResult(NamedTuple):
     scores: Float[Array, "time series"]
     accepted: Bool[Array, "regressor series"]
     swapped: Bool[Array, "regressor series"]
-    partner: Int[Array, " regressor"]
+    # Whose variance a coefficient takes if it swaps. It may differ from equation to equation.
+    partner: Int[Array, " regressor *series"]
 
     def follow(self, current: Travelling, proposed: Travelling) -> Travelling:
         """Apply the scan's decisions to any quantity that travels with the variances."""
         kept = jnp.where(self.accepted, proposed, current)
-        return jnp.where(self.swapped, kept[self.partner], kept)
+        if self.partner.ndim == 1:
+            return jnp.where(self.swapped, kept[self.partner], kept)
+        return jnp.where(self.swapped, jnp.take_along_axis(kept, self.partner, axis=0), kept)
 
 
 def _places(order: Int[Array, " regressor"]) -> Int[Array, " regressor"]:
@@ -129,10 +136,12 @@ def update_pair(
     luck: Float[Array, "decision series"],
     noise: Pair,
     chance: Callable[[Row, Row], Row] | None = None,
+    is_rounded: bool = False,
 ) -> tuple[list[Row], Int[Array, " series"]]:
     """Return the pair's new coefficients, and the three decisions as bits.
 
-    `chance` is that of this visit, if it depends on the pair's variances.
+    `chance` is that of this visit, if it depends on the pair's variances. `is_rounded` says that
+    the likelihood was summed in a narrower precision than it now has.
     """
 
     def prefers(new: tuple[Array, Array], old: tuple[Array, Array], tilt: Array, u: Array) -> Array:
@@ -157,10 +166,17 @@ def update_pair(
         first, second = first ^ both, second ^ both
     swap = prefers((w, v), (v, w), jnp.zeros_like(v), luck[2]) & (offer.label[0] == offer.label[1])
     new = pair.draw(jnp.where(swap, w, v), jnp.where(swap, v, w), leaning)
-    return new, (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
+    decisions = (first * 1 + second * 2 + swap * 4).astype(jnp.int32)
+    if not is_rounded:
+        return new, decisions
+    # No move changes what decides this, so passing a pair over leaves the posterior as it is.
+    is_clear = pair.minor >= _CLEAR * pair.own[0] * pair.own[1]
+    return [jnp.where(is_clear, *x) for x in zip(new, old, strict=True)], decisions * is_clear
 
 
-def _visit_block(gram: list[list[Row]], gradient: Block, inputs: Any) -> tuple[Block, Any]:
+def _visit_block(
+    gram: list[list[Row]], gradient: Block, inputs: Any, is_rounded: bool
+) -> tuple[Block, Any]:
     old, offer, luck, noise = inputs
     new: list[Row] = []
     decisions = []
@@ -171,9 +187,8 @@ def _visit_block(gram: list[list[Row]], gradient: Block, inputs: Any) -> tuple[B
             for i in (first, first + 1)
         ]
         pair = PairLikelihood.at([row[own] for row in gram[own]], local, old[own])
-        drawn, bits = update_pair(
-            pair, old[own], Offer._make(x[own] for x in offer), luck[first // 2], noise[own]
-        )
+        given = old[own], Offer._make(x[own] for x in offer), luck[first // 2], noise[own]
+        drawn, bits = update_pair(pair, *given, is_rounded=is_rounded)
         new += drawn
         decisions.append(bits)
     return jnp.stack(new) - old, (jnp.stack(new), jnp.stack(decisions))
@@ -199,6 +214,9 @@ def collapsed_scan(
 
     With `both`, a pair's two proposals are also offered together. So a contrast of two near
     copies, which is useless without either, can enter or leave an equation.
+
+    The regressors, weights and scores may be float32 where the rest is float64. An equation then
+    passes over a pair that is too nearly collinear for that, as when its variance collapses.
     """
     (count, series), dtype = coefficients.shape, coefficients.dtype
     blocks, width = -(-count // BLOCK), padded_series(weights)
@@ -207,16 +225,19 @@ def collapsed_scan(
     def arrange(grid: Array, fill: int = 0) -> Array:
         return grid.at[slots].get(mode="fill", fill_value=fill).reshape(blocks, BLOCK, -1)
 
+    def arranged(coefficients: Grid, offer: Offer) -> tuple[Array, Offer]:
+        fills = (0, 0, 0, np.iinfo(np.int32).min)
+        return arrange(coefficients), Offer._make(map(arrange, offer, fills))
+
     luck_key, noise_key = split(key)
     inputs = (
-        arrange(coefficients),
-        Offer._make(map(arrange, offer, (0, 0, 0, np.iinfo(np.int32).min))),
+        *isolated(arranged, coefficients, offer),
         uniform(luck_key, (blocks, BLOCK // 2, 3 + both, width), dtype),
         normal(noise_key, (blocks, BLOCK, width), dtype),
     )
     columns = arrange(regressors.T)
     scores, (new, decisions) = scan_equations(
-        _visit_block, columns, weights, scores, inputs, joinable=True
+        partial(_visit_block, is_rounded=scores.dtype != dtype), columns, weights, scores, inputs, joinable=True
     )
     place = _places(order)
     decisions = decisions.reshape(-1, series)[place // 2]

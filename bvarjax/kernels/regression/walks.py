@@ -5,7 +5,7 @@ then meets its few knots in the same way, so the cost is linear in the periods.
 """
 
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,53 +14,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bvarjax.kernels.algebra.linalg import draw_canonical, inverse_root_batch
+from bvarjax.kernels.algebra.linalg import draw_canonical, matmul
 from bvarjax.kernels.arrays import Scalar
+from bvarjax.kernels.factors.evidence import Evidence, Rows
 from bvarjax.kernels.factors.updates import Factors, Loadings
 from bvarjax.kernels.variates.random import Key, accepts, normal, split
 
-Rows = Float[Array, "back equation"]
 _sum = partial(jnp.einsum, precision="highest")
 # The SD of the proposals for a step's logarithm.
 _STRIDE = 0.5
-
-
-class Evidence(NamedTuple):
-    """What the equations say of a change in their fitted values.
-
-    The precision of a period is diag(weights) - reach' reach, and `scores` is that times the
-    residuals. `taken` adds up reach @ change, from which the factors follow.
-    """
-
-    weights: Rows
-    scores: Rows
-    reach: Float[Array, "back factor equation"]
-    root: Float[Array, "factor factor back"]
-    taken: Factors
-
-    @classmethod
-    def of(
-        cls, weights: Rows, scores: Rows, latent: tuple[Factors, Loadings, Factors] | None
-    ) -> Self:
-        if latent is None:
-            none = jnp.zeros((len(weights), 0, weights.shape[1]), weights.dtype)
-            return cls(weights, scores, none, none[:, :, :0].T, none[..., 0])
-        factors, loadings, precisions = latent
-        scaled = weights[:, None] * loadings
-        own = jnp.eye(len(loadings), dtype=weights.dtype)[..., None] * precisions.T
-        root = inverse_root_batch(_sum("tri,si->rst", scaled, loadings) + own)
-        reach = _sum("rst,tsi->tri", root, scaled)
-        left = _sum("rst,ts->tr", root, _sum("ti,si->ts", scores, loadings) - precisions * factors)
-        return cls(weights, scores - (reach * left[..., None]).sum(1), reach, root, 0 * factors)
-
-    def after(self, change: Rows) -> Self:
-        taken = (self.reach * change[:, None]).sum(2)
-        scores = self.scores - self.weights * change + (self.reach * taken[..., None]).sum(1)
-        return self._replace(scores=scores, taken=self.taken + taken)
-
-    @property
-    def factors_gain(self) -> Factors:
-        return -_sum("rst,tr->ts", self.root, self.taken)
 
 
 class Walks(NamedTuple):
@@ -92,9 +54,11 @@ def _likelihood(
     pairs = (flat[:, :, None] * flat[:, None]).reshape(len(flat), -1)
     gram = _sum("sx,xy->sy", evidence.weights.reshape(segments, -1), pairs)
     gram = gram.reshape(segments, near * walks, -1)
-    if factors := evidence.reach.shape[1]:
-        reach = _sum("suri,uij->surj", evidence.reach.reshape(-1, spacing, factors, width), local)
-        gram -= _sum("surj,surk->sjk", reach, reach)
+    if factors := len(evidence.reach):
+        reach = matmul(evidence.reach.reshape(-1, width), effects.swapaxes(0, 1).reshape(width, -1))
+        reach = reach.reshape(factors, segments, spacing, lags + 1, walks)
+        reach = _sum("rsulk,ulj->surjk", reach, hats).reshape(segments, -1, near * walks)
+        gram -= _sum("sxj,sxk->sjk", reach, reach)
     precision = jnp.zeros((size, size), dtype).at[index[:, :, None], index[:, None]].add(gram)
     pull = _sum("sx,xj->sj", evidence.scores.reshape(segments, -1), flat)
     return precision, jnp.zeros(size, dtype).at[index].add(pull), flat, index
@@ -147,22 +111,31 @@ def draw_walks(
 
 
 def draw_levels(
-    key: Key, evidence: Evidence, effects: Float[Array, "lag equation walk"], walks: Walks
-) -> tuple[Evidence, Walks]:
-    """Raise or lower every walk as a whole, all at once.
+    key: Key,
+    weights: Rows,
+    scores: Rows,
+    latent: tuple[Factors, Loadings, Factors] | None,
+    effects: Float[Array, "lag equation walk"],
+    walks: Walks,
+) -> tuple[Rows, Float[Array, " factor"], Walks]:
+    """Raise or lower every walk and every factor as a whole, all at once. Return the new scores,
+    the factors' rise, and the walks. Factors of periods that do not count have no precision.
 
     A persistent series' own equation says little of its level. The equations that have its lags
     would hold that level still, unless their own levels moved with it.
     """
-    pushes, reach = effects.sum(0) * walks.level_sd, evidence.reach.reshape(-1, effects.shape[1])
-    over_time = jnp.diag(evidence.weights.sum(0)) - _sum("xi,xj->ij", reach, reach)
-    precision = _sum("ia,ib->ab", pushes, _sum("ij,jb->ib", over_time, pushes))
+    pushes, count = effects.sum(0) * walks.level_sd, len(walks.level)
     unit = (walks.knots[0] - walks.level) / jnp.where(walks.level_sd > 0, walks.level_sd, 1)
-    pull = _sum("i,ia->a", evidence.scores.sum(0), pushes) - unit
-    precision += jnp.eye(len(unit), dtype=unit.dtype)
+    prior = jnp.ones_like(unit)
+    if latent is not None:
+        factors, loadings, precisions = latent
+        pushes, prior = jnp.hstack([pushes, loadings.T]), jnp.append(prior, precisions.sum(0))
+        unit = jnp.append(unit, (precisions * factors).sum(0))
+    precision = matmul(pushes.T * weights.sum(0), pushes) + jnp.diag(prior)
+    pull = _sum("i,ia->a", scores.sum(0), pushes) - unit
     change = draw_canonical(precision, pull, normal(key, unit.shape, unit.dtype))
-    rise = jnp.broadcast_to(_sum("ia,a->i", pushes, change), evidence.scores.shape)
-    return evidence.after(rise), walks._replace(knots=walks.knots + walks.level_sd * change)
+    scores -= weights * _sum("ia,a->i", pushes, change)
+    return scores, change[count:], walks._replace(knots=walks.knots + walks.level_sd * change[:count])
 
 
 def trade(

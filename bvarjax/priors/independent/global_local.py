@@ -7,6 +7,7 @@ scales' concentration `a` belong to its group. The mixing variable is Exp(rate 1
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,8 @@ from bvarjax.core import abilities
 from bvarjax.core.checks import check_choice, check_positive
 from bvarjax.core.spec import OPTIONAL, as_listed, as_tuple
 from bvarjax.data.layout import Layout
-from bvarjax.kernels.algebra.fusion import log
-from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.fusion import isolated, log
+from bvarjax.kernels.algebra.linalg import matmul, with_columns
 from bvarjax.kernels.arrays import Grid, Scalar
 from bvarjax.kernels.cavi.scale_factors import GlobalLocalLaw, ScaleMixture, variance_grid
 from bvarjax.kernels.regression.focus import Picked, Picks
@@ -166,9 +167,9 @@ class GlobalLocal(
         u, v = (uniform(part, log_precision.shape, log_precision.dtype) for part in split(key))
         a, width = groups.spread(state.a), _SLAB_WIDTH / self.power
         edge = (_EDGE - log_precision - groups.spread(state.log_global)) / self.power
-        log_local, ratio = self.propose(
-            u, state.log_local, a, edge, width, self.flip(a) if flip is None else flip
-        )
+        flips = self.flip(a) if flip is None else flip
+        propose = partial(self.propose, a=a, width=width, flip=flips)
+        log_local, ratio = isolated(lambda u, old, edge: propose(u, old, edge=edge), u, state.log_local, edge)
         new = self.with_locals(state, groups, log_local, -2 * log(v) if self.mixed else None)
         variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
         ratio = jnp.where(groups.shrunk, ratio, -jnp.inf)
@@ -209,7 +210,7 @@ class GlobalLocal(
     def offer_together(
         self, key: Key, state: Scales, design: Design, columns: Columns, log_precision: Grid
     ) -> tuple[Offer, Callable[[ScanResult], Scales]]:
-        take, put = (lambda x: x[:, columns]), (lambda x, new: x.at[:, columns].set(new))
+        take, put = (lambda x: x[:, columns]), (lambda x, new: with_columns(x, columns, new))
         return self._offer_part(key, state, design, take, put, log_precision, _FLIP_TOGETHER)
 
     def offer_picked(

@@ -230,12 +230,13 @@ class DiskStore(Store):
         self.saved_at[chain] = time.monotonic()
 
     def _field(
-        self, checkpoint: Mapping[str, np.ndarray], path: jax.tree_util.KeyPath
+        self, checkpoint: Mapping[str, np.ndarray], path: jax.tree_util.KeyPath, like: Any
     ) -> np.ndarray:
+        """A move that the run did not have when it was stored has learnt nothing."""
         name = jax.tree_util.keystr(path)
-        return checkpoint[
-            next((x for x in self.ledger.former_names(name) if x in checkpoint), name)
-        ]
+        name = next((x for x in self.ledger.former_names(name) if x in checkpoint), name)
+        is_new = name not in checkpoint and name.startswith(".tuning")
+        return np.zeros(like.shape, like.dtype) if is_new else checkpoint[name]
 
     def saved(self, chain: int, like: Any) -> Saved | None:
         paths = [self.folder / name for name in checkpoint_names(chain)]
@@ -247,7 +248,7 @@ class DiskStore(Store):
         with stored_arrays(path, remedy) as file:
             if file["owner"] != f"{self.settings.fingerprint}.{chain}":
                 raise InputError(f"{path} belongs to other data, another model or another chain.")
-            state = jax.tree.map_with_path(lambda k, _: self._field(file, k), like)
+            state = jax.tree.map_with_path(lambda k, x: self._field(file, k, x), like)
             done, kept = int(file["done"]), int(file["kept"])
             sums = json.loads(str(file.get("sums", "{}")))
         if self.settings.rounding:

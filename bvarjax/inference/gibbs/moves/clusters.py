@@ -11,7 +11,7 @@ from bvarjax.core.abilities import OffersTogether
 from bvarjax.inference.gibbs.moves.move import Accepted, Move, Travelled
 from bvarjax.inference.gibbs.moves.scans import pairing
 from bvarjax.inference.gibbs.position import Position
-from bvarjax.kernels.algebra.linalg import in_widest, matmul
+from bvarjax.kernels.algebra.linalg import in_widest, matmul, with_columns
 from bvarjax.kernels.factors.cluster import cluster_scan, draw_members
 from bvarjax.kernels.factors.cluster_block import Block, draw_block, draw_shared
 from bvarjax.kernels.regression.focus import hand_count, promising_first
@@ -57,10 +57,10 @@ class ScanCluster(Move):
         )
         rise = matmul(design.regressors, jnp.column_stack([result.coefficients - old, shift]))
         moved = position.moved(
-            deviations=position.deviations.at[:, columns].set(result.coefficients),
+            deviations=with_columns(position.deviations, columns, result.coefficients),
             prior=finish(result),
             covariance=shifted(rise[:, -1]),
-            residuals=position.residuals.at[:, columns].add(-rise[:, :-1]),
+            residuals=position.residuals_after(columns, rise[:, :-1]),
         )
         return moved, Accepted(result.accepted.mean(dtype=old.dtype))
 
@@ -149,5 +149,5 @@ def _draw_block(
         "deviations": position.deviations.at[at].set(new[:, :count]),
         "own": None if own is None else own.at[:, columns].set(new[:, count:].T),
         "covariance": found[1](factors),
-        "residuals": position.residuals.at[:, columns].add(-rise),
+        "residuals": position.residuals_after(columns, rise),
     }

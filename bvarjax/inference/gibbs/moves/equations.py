@@ -82,6 +82,7 @@ class DrawOwnLags(Move):
 
         old = jnp.vstack([position.deviations[places, places], own])
         regressions, new = position.regressions.update_equations(key, update, (lags, old, scales))
-        deviations = position.deviations.at[places, places].set(new[0])
-        moved = position.moved(deviations=deviations, own=new[1:], regressions=regressions)
+        deviations = jnp.where(np.eye(*design.layout.shape, dtype=bool), new[0], position.deviations)
+        known = {"regressions": regressions, "residuals": position.residuals - own_fit(lags, new - old)}
+        moved = position.moved(deviations=deviations, own=new[1:], **known)
         return moved, Travelled.between(old, new)

@@ -1,5 +1,7 @@
 """The moves that scan the regressors in pairs, for all coefficients or for those picked."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,10 +13,11 @@ from jaxtyping import Array, Int
 from bvarjax.core.abilities import DrawsLocal, Offers
 from bvarjax.inference.gibbs.moves.move import Accepted, Move, TunedMove
 from bvarjax.inference.gibbs.position import ChainState, Position, Target
-from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.linalg import in_precision, matmul
 from bvarjax.kernels.arrays import Numbers, Panel
 from bvarjax.kernels.regression import focus
 from bvarjax.kernels.regression.scan import Offer, ScanResult, collapsed_scan, partners
+from bvarjax.kernels.regression.weighted import Regressions
 from bvarjax.kernels.variates.random import Key, split, uniform
 
 # The focused scan learns its promise in one of so many sweeps.
@@ -29,9 +32,23 @@ def pairing(position: Position) -> Int[Array, " regressor"]:
     return orders[(coin * len(orders)).astype(int)]
 
 
-def _decided(new: ScanResult, weights: Panel, scores: Panel) -> tuple[Panel, Any]:
-    rise = (scores - new.scores) / jnp.where(weights > 0, weights, 1)
-    return rise, (new.coefficients, new.accepted, new.swapped)
+def _scanned(
+    key: Key, position: Position, scan: Callable[..., ScanResult], inputs: Any, single: bool
+) -> tuple[dict[str, Regressions], Any]:
+    """Call `scan(key, regressors, weights, scores, *inputs)` for every equation.
+
+    Return the new likelihood as a change to the position, unless it must be worked out afresh in
+    full precision. Also return the coefficients and the decisions.
+    """
+
+    def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
+        given = position.design.regressors, weights, scores
+        new = scan(key, *(in_precision(given, jnp.float32) if single else given), *inputs)
+        rise = (scores - new.scores) / jnp.where(weights > 0, weights, 1)
+        return rise, (new.coefficients, new.accepted, new.swapped)
+
+    regressions, decided = position.regressions.update_equations(key, update, inputs)
+    return {} if single else {"regressions": regressions}, decided
 
 
 class Scan(Move):
@@ -39,9 +56,11 @@ class Scan(Move):
 
     Args:
         both: Whether a pair's two proposals are also offered together.
+        single: Whether the sums over time are in single precision.
     """
 
     both: bool = False
+    single: bool = False
 
     factorises: ClassVar[bool] = False
 
@@ -52,23 +71,16 @@ class Scan(Move):
         if isinstance(prior, Offers):
             offer, proposal = prior.offer(offer_key, state, design, position.log_precision)
 
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
-            old, offer = inputs
-            new = collapsed_scan(
-                key, design.regressors, weights, scores, old, offer, order, both=self.both
-            )
-            return _decided(new, weights, scores)
-
-        regressions, (new, accepted, swapped) = position.regressions.update_equations(
-            scan_key, update, (position.deviations, offer)
-        )
-        result = ScanResult(new, regressions.scores, accepted, swapped, partners(order))
+        scan = partial(collapsed_scan, order=order, both=self.both)
+        inputs = position.deviations, offer
+        known, (new, accepted, swapped) = _scanned(scan_key, position, scan, inputs, self.single)
+        moved = position.moved(deviations=new, **known)
+        result = ScanResult(new, moved.regressions.scores, accepted, swapped, partners(order))
         if isinstance(prior, Offers):
             state = prior.after_scan(state, proposal, result)
         elif isinstance(prior, DrawsLocal):
             state = prior.draw_local(offer_key, state, jnp.log(jnp.abs(new)), design)
-        moved = position.moved(prior=state, deviations=new, regressions=regressions)
-        return moved, Accepted(accepted.mean(dtype=new.dtype))
+        return moved.moved(prior=state), Accepted(accepted.mean(dtype=new.dtype))
 
 
 class FocusedScan(TunedMove):
@@ -81,6 +93,7 @@ class FocusedScan(TunedMove):
     both: bool = False
     # An array, so that its value is no part of the compiled code.
     sweeps: Int[Numbers, ""] = eqx.field(default=0, converter=np.asarray)
+    single: bool = False
 
     factorises: ClassVar[bool] = False
 
@@ -110,15 +123,10 @@ class FocusedScan(TunedMove):
         offer, finish = position.target.prior.offer_picked(
             offer_key, position.prior, design, picks, log_precision
         )
-
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
-            given = design.regressors, weights, scores
-            return _decided(focus.focused_scan(key, *given, *inputs, both=self.both), *given[1:])
-
-        regressions, (new, accepted, swapped) = position.regressions.update_equations(
-            scan_key, update, (picks.of(position.deviations), offer, picks, log_precision)
-        )
-        result = ScanResult(new, regressions.scores, accepted, swapped, jnp.arange(len(new)) ^ 1)
-        deviations = picks.into(position.deviations, new)
-        moved = position.moved(prior=finish(result), deviations=deviations, regressions=regressions)
-        return moved, Accepted(accepted.mean(dtype=new.dtype))
+        scan = partial(focus.focused_scan, both=self.both)
+        inputs = picks.of(position.deviations), offer, picks, log_precision
+        known, (new, accepted, swapped) = _scanned(scan_key, position, scan, inputs, self.single)
+        moved = position.moved(deviations=picks.into(position.deviations, new), **known)
+        partner = jnp.arange(len(new)) ^ 1
+        result = ScanResult(new, moved.regressions.scores, accepted, swapped, partner)
+        return moved.moved(prior=finish(result)), Accepted(accepted.mean(dtype=new.dtype))
