@@ -129,7 +129,7 @@ def backtest(
     settings = Settings(**options, path_thin=options["draws"], dtype=dtype)
     if settings.until:
         refuse("until", settings.until, "left out of a backtest. Give it more `draws` instead")
-    missing = missing_for(settings.method, missing)
+    missing = missing_for(settings.method, missing, ())
     data, outside = origins.without_exogenous(data, exogenous)
     known, actual = origins.information_sets(data, start, end, steps[0], outcomes)
     source, actual.attrs = Source.of(actual), {}

@@ -125,8 +125,7 @@ def tied(model: VAR | FAVAR, data: pd.DataFrame, config: Config) -> VAR | FAVAR:
     causes = {
         f"{key}={value!r}": True
         for key, value in config.fit.items()
-        if (key, value) == ("init", "variational")
-        or (key == "method" and value not in ("auto", "gibbs"))
+        if (key, value) == ("method", "exact")
         or (key == "missing" and value not in ("auto", "sample"))
     }
     causes |= {"a FAVAR": isinstance(model, FAVAR), "this prior": not model.can_sample_gaps}

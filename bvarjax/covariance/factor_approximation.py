@@ -7,10 +7,10 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.covariance.covariance import Approximation, Errors
-from bvarjax.covariance.factor_update import FactorLaw, FactorState
+from bvarjax.covariance.factor_update import ANCHOR_SHARE, FactorLaw, FactorState
 from bvarjax.kernels.algebra.linalg import in_widest, matmul
 from bvarjax.kernels.arrays import Panel
 from bvarjax.kernels.cavi import scale_factors
@@ -81,6 +81,9 @@ class FactorApproximation(Approximation):
     tails: TailFactors | None
     prior: SVPrior
     floor: Float[Array, " series"] | None
+    # A value that does not count has a normal factor for its noise, which is never stored.
+    counted: Bool[Array, "time series"] | None = None
+    anchored: Bool[Array, " series"] | None = None
 
     @classmethod
     def start(cls, law: FactorLaw, state: FactorState, targets: Panel) -> Self:
@@ -102,6 +105,8 @@ class FactorApproximation(Approximation):
             TailFactors.start(law.df, targets) if law.student else None,
             law.volatility_prior,
             state.floor,
+            state.counted,
+            state.anchored,
         )
 
     @property
@@ -113,12 +118,18 @@ class FactorApproximation(Approximation):
         return self.factors**2 + (self.root**2).sum(0).T
 
     @property
+    def _own_precision(self) -> Panel:
+        if self.anchored is None or self.floor is None:
+            return self.own.precision
+        return jnp.where(self.anchored, 1 / (ANCHOR_SHARE * self.floor), self.own.precision)
+
+    @property
     def _split(self) -> Split:
         mixing = 1 if self.tails is None else self.tails.precision
-        return Split(self.own.precision * mixing, self.floor)
+        return Split(self._own_precision * mixing, self.floor, self.counted)
 
     def _weights(self, observed: ObservedColumn) -> Panel:
-        return observed * self._split.weights
+        return observed * self._split.weights * (1 if self.counted is None else self.counted)
 
     def _noise(self, errors: Errors) -> Panel:
         return errors.mean - matmul(self.factors, self.loadings.mean)
@@ -173,7 +184,7 @@ class FactorApproximation(Approximation):
             self = dataclasses.replace(self, common=common)
         squares, tails = self._split.moving(self._squares(errors)), self.tails
         if tails is not None:
-            tails = tails.ascend(squares * self.own.precision, observed)
+            tails = tails.ascend(squares * self._own_precision, observed)
             squares *= tails.precision
         own = self.own.ascend(squares, self.prior, observed)
         return dataclasses.replace(self, own=own, tails=tails)
@@ -193,7 +204,12 @@ class FactorApproximation(Approximation):
         if self.tails is not None:
             total = total + self.tails.bound(observed).sum()
             squares = squares * self.tails.precision
-        return total + self.own.bound(squares, self.prior, observed).sum()
+        own = self.own.bound(squares, self.prior, observed)
+        if self.anchored is not None:
+            precision = self._own_precision
+            fixed = observed * (jnp.log(precision / (2 * math.pi)) - precision * squares) / 2
+            own = jnp.where(self.anchored, fixed.sum(0), own)
+        return total + own.sum()
 
     def draw(self, key: Key, like: FactorState) -> FactorState:
         keys, law, dtype = split(key, 6), self.scales.law, self.root.dtype
@@ -202,9 +218,8 @@ class FactorApproximation(Approximation):
         state = like._replace(
             factors=self.factors + (self.root * noise[:, None]).sum(0).T,
             loadings=loadings,
-            own=self.own.draw(keys[2]),
             common=self.common.draw(keys[3]),
-        )
+        ).with_own(self.own.draw(keys[2]))
         if law is not None:
             a = law.unpack(self.scales.mean)[1]
             logs = law.draw_log_variance(uniform(keys[4], node.shape, dtype), node, a)

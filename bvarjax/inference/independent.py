@@ -18,7 +18,8 @@ from bvarjax.inference.engine import Engine, Hyperparameters, check_hyperparamet
 from bvarjax.inference.gibbs.chains import Chains
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep, with_orders
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
-from bvarjax.inference.gibbs.recipe import recipe
+from bvarjax.inference.gibbs.moves.schedule import Sometimes
+from bvarjax.inference.gibbs.recipe import recipe, stage_moves
 from bvarjax.inference.gibbs.search import best_start
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
@@ -26,7 +27,6 @@ from bvarjax.inference.variational.ascent import ascend, run_variational
 from bvarjax.inference.variational.cavi import BlockCavi, Cavi, ScanCavi
 from bvarjax.kernels.algebra.linalg import in_precision
 from bvarjax.kernels.arrays import Scalar
-from bvarjax.observation.stages import Observation
 from bvarjax.priors.prior import IndependentPrior
 from bvarjax.runtime.driver import Starter
 from bvarjax.runtime.settings import Settings
@@ -80,14 +80,16 @@ class IndependentEngine(Engine):
             sweep = self._target(problem, settings.cooling)
             moves = recipe(sweep, sampler, settings.tuning, single)
             sweep = sweep.with_moves(*moves, *problem.moves)
-            if any(isinstance(move, Scan | FocusedScan) for move in sweep.moves):
+            made = (x.move if isinstance(x, Sometimes) else x for x in sweep.moves)
+            if any(isinstance(move, Scan | FocusedScan) for move in made):
                 sweep = sweep.with_design(with_orders(sweep.design))
             return in_precision(sweep, settings.dtype)
 
         def from_approximation(sweep: GibbsSweep) -> Callable[[PRNGKeyArray, int], Any]:
-            whole = dataclasses.replace(problem, values=problem.filled, observation=Observation())
-            ascent = ascend(self.cavi(whole, "auto", settings.dtype), whole, settings)
-            return lambda key, room: sweep.started_at(key, ascent.state(key))
+            ascent = ascend(self.cavi(problem, "auto", settings.dtype), problem, settings)
+            return lambda key, room: sweep.started_at(key, ascent.state(key))._replace(
+                stages=ascent.stages
+            )
 
         def from_search(sweep: GibbsSweep) -> Callable[[PRNGKeyArray, int], Any]:
             return partial(best_start, sweep, settings)
@@ -100,10 +102,14 @@ class IndependentEngine(Engine):
 
     def cavi(self, problem: Problem, sampler: str, dtype: str) -> Cavi[Any]:
         """Return one round of coordinate ascent."""
-        sampler = self._sampler(problem, sampler)
+        has_own = bool(problem.terms.own_places)
+        sampler = "fast" if has_own and sampler == "auto" else self._sampler(problem, sampler)
+        if has_own and sampler != "fast":
+            refuse("sampler", sampler, "'auto' or 'fast' for a variational fit with own lags")
         if sampler == "focused" or (sampler == "block" and not self.prior.is_normal_given_shared):
             refuse("sampler", sampler, f"'auto' or 'fast' for a variational fit of {self.prior!r}")
-        sweep = in_precision(self._target(problem), dtype)
+        sweep = self._target(problem)
+        sweep = in_precision(sweep.with_moves(*stage_moves(sweep)), dtype)
         return BlockCavi(sweep) if sampler == "block" else ScanCavi(sweep)
 
     def variational(self) -> Callable[[Problem, Settings], Sampled]:

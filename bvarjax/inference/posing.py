@@ -106,6 +106,8 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
     if model.components > min(sample.data.shape):
         refuse("components", model.components, "at most the number of series, and of periods")
     covariance = model.covariance.for_series(len(names))
+    if len(anchors := _places("anchors", model.anchors, sample)) > covariance.factor_count:
+        refuse("anchors", model.anchors, f"at most one series for each factor of {covariance!r}")
     foreign = _places("foreign", model.foreign, sample)
     apart = {*model.followers, *(names if "own_lags" in model.additions else ())}
     zeros = zero_places(model.zeros, sample, int(model.lags), apart)
@@ -138,7 +140,7 @@ def problem_of(model: Specification, sample: Sample) -> Problem:
         if covariance.can_collapse
         else [],
         spreads=robust_sds(treatment.ordinary) / units.scale if covariance.needs_spreads else None,
-        anchors=_places("anchors", model.anchors, sample),
+        anchors=anchors,
         moves=model.moves,
         implied=implied,
         labels=labels,

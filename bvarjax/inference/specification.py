@@ -23,6 +23,7 @@ from bvarjax.core.checks import (
 )
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, TABLE, FrozenTable, Spec, as_listed, concrete_classes
+from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.covariance import Covariance
 from bvarjax.data.frames import as_texts, future_index
 from bvarjax.data.layout import Layout
@@ -216,6 +217,16 @@ class Specification(Spec):
             )
         if self.means is not None:
             self._check_means(self.means)
+        if self.anchors:
+            self._check_anchors()
+
+    def _check_anchors(self) -> None:
+        errors = self.covariance
+        if not (isinstance(errors, FactorSV) and errors.noise_floor):
+            raise InputError(
+                f"`anchors` need factors and a floor, which {errors!r} lacks. Use a covariance such "
+                "as FactorSV(4, noise_floor=0.3), or leave them out."
+            )
 
     def _check_means(self, means: LongRunMeans) -> None:
         if not isinstance(means, LongRunMeans):
@@ -275,13 +286,11 @@ class Specification(Spec):
 
     def engine(self, settings: Settings) -> Run:
         """Return the function that fits this model's problems, or refuse the settings."""
-        lacking = [x for x in self.additions if x in ("own_lags", "followers")]
-        lacking += ["outliers"] * (self.outliers != "keep")
-        lacking += ["means"] * (self.means is not None)
-        if lacking and Variational.name in (settings.method, settings.init):
+        is_rough = Variational.name in (settings.method, settings.init)
+        if is_rough and self.outliers != "keep" and not isinstance(self.covariance, CountsCells):
             raise InputError(
-                f"`{lacking[0]}` has no variational form. Leave `method` and `init` as they are, "
-                "or take a model without it, such as recommended(data, method='variational')."
+                f"`outliers` has no variational form under {self.covariance!r}. Leave `method` and "
+                "`init` as they are, or use FactorSV."
             )
         if settings.starts > 1 and not self.covariance.has_factors:
             refuse("starts", settings.starts, "left out unless the covariance has factors")

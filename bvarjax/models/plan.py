@@ -16,7 +16,7 @@ from bvarjax.core.errors import ConvergenceWarning, DataWarning, ExplosiveWarnin
 from bvarjax.core.warn import warn
 from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.inference.gibbs.chains import run_together
-from bvarjax.inference.methods import Gibbs, Method, Variational, method_named
+from bvarjax.inference.methods import Exact, Gibbs, Method, Variational, method_named
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Sampled
@@ -74,17 +74,20 @@ def warn_of_convergence(fit: Fit, asked: Settings, lead: str = "") -> None:
         warn(lead + fit._explosion, ExplosiveWarning)
 
 
-def missing_for(method: str, missing: str) -> str:
-    """Only a Markov chain samples missing values."""
-    return "nowcast" if method == Variational.name and missing == "auto" else missing
+def missing_for(method: str, missing: str, models: Collection[Any]) -> str:
+    """A variational fit of plain models nowcasts the ragged edge, unless it is told otherwise."""
+    is_plain = not any(
+        isinstance(x, Specification) and (x.outliers != "keep" or x.means or x.aggregation)
+        for x in models
+    )
+    return "nowcast" if is_plain and method == Variational.name and missing == "auto" else missing
 
 
 def method_for(model: Specification, sample: Sample, method: str) -> str:
-    """Return the method that fits this sample. Missing values take a Markov chain."""
-    waits = method == Variational.name and sample.before_start.any()
-    if not (waits or sample.sampled.any(axis=None)):
+    """Return the method that fits this sample. Missing values take a Gibbs move."""
+    if not sample.sampled.any(axis=None):
         return method
-    if method not in ("auto", Gibbs.name) or not model.can_sample_gaps:
+    if method == Exact.name or not model.can_sample_gaps:
         for name in sample.data.columns[sample._censored[: len(sample.data)].any(axis=0)]:
             raise InputError(
                 f"{name!r} reaches its bound. Its shadow values are sampled by a Markov chain, and "
@@ -96,7 +99,7 @@ def method_for(model: Specification, sample: Sample, method: str) -> str:
             f"{model.prior!r} with method={method!r} has none. Choose another, "
             "or missing='nowcast'."
         )
-    return Gibbs.name if model.is_exact else method
+    return Gibbs.name if model.is_exact and method == "auto" else method
 
 
 @dataclass(frozen=True)
@@ -126,7 +129,7 @@ class FitPlan:
         unset += ["warmup"] * (asked["warmup"] is WARMUP)
         if "max_seconds" not in unset and asked.get("until") is None:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
-        window["missing"] = missing_for(asked["method"], window.get("missing", "auto"))
+        window["missing"] = missing_for(asked["method"], window.get("missing", "auto"), [model])
         sample = model.sample(data, **window)
         given: dict[str, Any] = {"draws": 1, "warmup": int(WARMUP)} | {k: x for k, x in asked.items() if k not in unset}
         settings = Settings(**given, folder=None if folder is None else os.fspath(folder))

@@ -66,7 +66,7 @@ def recommended(
     Args:
         data: A DataFrame or a 2-D array, with one row per period.
         start, end, exogenous: As they will be given to `fit`.
-        method: "variational" leaves out the parts that have no variational form.
+        method: It is only checked, because one model serves the sampler and a variational fit.
         aggregation: Rules for the series that are published less often than the rows. Those that
             it does not name take the rule of their code, or else "average".
         trends: False keeps every mean constant, and takes interest rates as they came, unbounded.
@@ -82,21 +82,17 @@ def recommended(
     """
     method = method.name if isinstance(method, Method) else method
     check_choice("method", method, ["auto", "gibbs", "variational"])
-    is_rough = method == "variational"
     if not isinstance(bounds, Mapping | None):
         as_bounds(bounds)
-    if is_rough and (long_run or bounds):
-        refuse("method", method, "'auto' with `long_run` or `bounds`, which need Markov chains")
     check_flag("trends", trends)
     check_choice("purpose", purpose, ["forecast", "policy"])
     is_policy = purpose == "policy"
-    if is_policy and (is_rough or long_run):
+    if is_policy and (method == "variational" or long_run):
         refuse("purpose", purpose, "'forecast' with `long_run`, or with a variational fit")
     if long_run and not trends:
         refuse("trends", trends, "True with `long_run`, which guides the trends")
-    trends = trends and not is_rough
     frame = split_exogenous(data, exogenous)[0]
-    rules = {} if is_rough else usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
+    rules = usual_rules(frame, Source.of(data)) | (as_rules(aggregation) or {})
     select = partial(select_sample, data, 1, start, end, "sample", exogenous, rules)
     wishes = kinds, modelled, trends or is_policy, is_policy
     frame, given, selected, found, chosen = understood(frame, select, *wishes)
@@ -129,8 +125,6 @@ def recommended(
     }
     a = "1/k" if series <= _LARGE else float(f"{_LAGS_THAT_MATTER / series:.2g}")
     prior = DirichletLaplace(a, own_a=0.5, scale=0.1)
-    if is_rough:
-        return VAR(lags, prior, covariance, **options)
     seen = as_seen(selected, found, levels)
     means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
     sums = sums_of_spreads(options["related"], found)

@@ -23,6 +23,12 @@ LARGE = 40
 _STAGE_CHANCE = 0.25
 
 
+def stage_moves(target: Target) -> list[Move]:
+    is_large = target.design.layout.series > LARGE
+    moves = [(DrawStage(x.name), is_large and x.can_wait) for x in target.observation.stages]
+    return [Sometimes(move, _STAGE_CHANCE) if waits else move for move, waits in moves]
+
+
 def recipe(
     target: Target, sampler: str, tuning: Any = 0, single: bool = False
 ) -> tuple[Move, ...]:
@@ -34,24 +40,24 @@ def recipe(
     def thinned(move: Move, chance: float) -> Move:
         return Sometimes(move, chance) if is_large and chance < 1 else move
 
-    stages = [
-        thinned(DrawStage(stage.name), _STAGE_CHANCE if stage.can_wait else 1)
-        for stage in target.observation.stages
-    ]
+    stages = stage_moves(target)
     if not isinstance(prior, IndependentPrior):
         return DrawConjugate(tuning), DrawOmega(), *stages
-    moves: list[Move] = [DrawCovariance()]
     if prior.degenerate:
-        return *moves, *stages
+        return DrawCovariance(), *stages
     # Such regressors are collinear, so their coefficients need to move together.
     collinear = bool(design.terms and (design.layout.related or not design.terms.is_plain))
-    if sampler != "block" and isinstance(covariance, HasFactors):
+    has_clusters = sampler != "block" and isinstance(covariance, HasFactors)
+    # A few equations are then far slower than the rest, and the moves for all of them can wait.
+    is_uneven = has_clusters and collinear and is_large and isinstance(prior, OffersTogether)
+    moves = [thinned(DrawCovariance(), 0.67 if is_uneven else 1)]
+    if has_clusters:
         moves.append(ScanCluster())
         if rows := _common_rows(design):
             moves.append(thinned(DrawCommon(rows), 0.5))
         if collinear:
-            moves.append(DrawClusterBlock())
-        if collinear and is_large and isinstance(prior, OffersTogether):
+            moves.append(DrawClusterBlock(related_chance=0.2 if is_uneven else 0.1))
+        if is_uneven:
             moves += [Sometimes(HandOver(), 0.33), Relocate(sweeps=tuning)]
     if design.own is not None:
         moves.append(thinned(DrawOwnLags(), 0.5))
@@ -61,7 +67,7 @@ def recipe(
     if sampler == "focused":
         moves.append(FocusedScan(collinear, tuning, single))
     elif sampler == "fast" or only_offers:
-        moves.append(Scan(collinear, single))
+        moves.append(thinned(Scan(collinear, single), 0.5 if is_uneven else 1))
     if isinstance(prior, UpdatesShared):
         moves.append(DrawShrinkage())
     return *moves, *stages

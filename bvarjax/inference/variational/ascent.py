@@ -1,12 +1,20 @@
-"""Variational Bayes: ascend until the ELBO levels off, then draw from the approximation."""
+"""Variational Bayes: ascend until the ELBO levels off, then draw from the approximation.
+
+What the stages of the observation sample, such as missing values and trends, has no factor. It
+keeps its exact law given the rest. So each iteration and each draw makes the stages' Gibbs moves.
+"""
 
 import dataclasses
+from collections.abc import Mapping
+from contextlib import nullcontext
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.gibbs.position import ChainState
 from bvarjax.inference.problem import Problem
 from bvarjax.inference.recording import Recording, Sampled, as_sampled
@@ -14,6 +22,7 @@ from bvarjax.inference.variational.cavi import Cavi, CaviState
 from bvarjax.runtime.compilation import compiled, working_bytes
 from bvarjax.runtime.machine import devices
 from bvarjax.runtime.machine.memory import GB, cores
+from bvarjax.runtime.machine.threads import one_blas_thread
 from bvarjax.runtime.progress import progress_bar
 from bvarjax.runtime.settings import Settings
 from bvarjax.runtime.stores.independent_draws import drawing_into
@@ -21,8 +30,16 @@ from bvarjax.runtime.sweeps import shapes_of, start_chain
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.
 _WINDOW = 5
+# With stages the ELBO is noisy, and has levelled off when its mean over so many no longer rises.
+_NOISY_WINDOW = 15
+
+
+def _given(cavi: Cavi[Any], factors: CaviState[Any], stages: Mapping[str, Any]) -> Any:
+    return cavi.given(stages).step(factors)
+
+
 # XLA's older emitters do not vectorise the mixtures' exponentials.
-_step = compiled(Cavi.step, new_emitters=True)
+_step = compiled(_given, new_emitters=True)
 _draw = compiled(Cavi.draw)
 
 
@@ -42,6 +59,7 @@ class Ascent(NamedTuple):
     # After each iteration, for the data in the sampler's units.
     elbo: Float[np.ndarray, " iteration"]
     converged: bool
+    stages: Mapping[str, Any]
 
     def state(self, key: PRNGKeyArray) -> ChainState:
         """Draw one state of the Gibbs sampler."""
@@ -49,23 +67,53 @@ class Ascent(NamedTuple):
         return jax.tree.map(lambda x: x[0], states)
 
 
+@compiled
+def _central(cavi: Cavi[Any], key: PRNGKeyArray, factors: CaviState[Any], like: ChainState) -> ChainState:
+    """Return a state with the coefficients' means, and a draw of the covariance."""
+    return like._replace(
+        beta=factors.coefficients.mean + cavi.gibbs.prior_mean(),
+        covariance=factors.covariance.draw(key, like.covariance),
+        own=factors.own and factors.own.mean,
+    )
+
+
+@compiled
+def _staged(sweep: GibbsSweep, key: PRNGKeyArray, state: ChainState) -> tuple[Any, dict[str, Array]]:
+    """Draw the stages. Return them, and the record of the whole state."""
+    state = sweep.step(key, state)[0]
+    return state.stages, sweep.record(state)
+
+
+def _has_levelled(trace: list[float], enough: float, is_noisy: bool) -> bool:
+    if not is_noisy:
+        return len(trace) > _WINDOW and np.ptp(trace[-1 - _WINDOW :]) < _WINDOW * enough
+    if len(trace) < 3 * _NOISY_WINDOW:
+        return False
+    earlier, later = np.reshape(trace[-2 * _NOISY_WINDOW :], (2, -1)).mean(axis=1)
+    return bool(later - earlier < _NOISY_WINDOW * enough)
+
+
 def ascend(cavi: Cavi[Any], problem: Problem, settings: Settings) -> Ascent:
     """Iterate until the ELBO moves by less than `tolerance` an observation and iteration."""
-    start = start_chain(cavi.gibbs, np.asarray(settings.seed, np.int64), np.asarray(0))[1]
-    factors, converged = cavi.init(start), False
+    key, start = start_chain(cavi.gibbs, np.asarray(settings.seed, np.int64), np.asarray(0))
+    factors, stages, converged = cavi.init(start), start.stages, False
     if devices.free_bytes(None) is not None:
-        needed, remedy = working_bytes(_step, cavi, factors), "Use fewer series or lags."
+        needed, remedy = working_bytes(_step, cavi, factors, stages), "Use fewer series or lags."
         devices.check_device(None, needed, "A variational fit", remedy)
     enough = settings.tolerance * problem.periods * problem.layout.series
     trace: list[float] = []
     with progress_bar(None, "iterations", settings.progress) as report:
         while len(trace) < settings.max_iterations and not converged:
-            factors, (elbo,) = _step(cavi, factors)
+            factors, (elbo,) = _step(cavi, factors, stages)
             problem.check_finite("the ELBO", np.asarray(elbo))
             trace.append(float(elbo))
-            converged = len(trace) > _WINDOW and np.ptp(trace[-1 - _WINDOW :]) < _WINDOW * enough
+            converged = _has_levelled(trace, enough, bool(stages))
+            if stages:
+                keys = jax.random.split(jax.random.fold_in(key, len(trace)))
+                state = _central(cavi, keys[0], factors, start)._replace(stages=stages)
+                stages = _staged(cavi.gibbs, keys[1], state)[0]
             report(1)
-    return Ascent(cavi, factors, start, np.array(trace), converged)
+    return Ascent(cavi, factors, start, np.array(trace), converged, stages)
 
 
 @compiled
@@ -80,12 +128,21 @@ def run_variational(cavi: Cavi[Any], problem: Problem, settings: Settings) -> Sa
     settings = dataclasses.replace(settings, sampler=sampler, warmup=0, thin=1, superchains=None)
     ledger = Recording(problem, settings, shapes_of(lambda: cavi.gibbs)[1])
     fill = drawing_into(ledger, settings, 1 if cavi.joint else cores())  # It checks the memory.
-    _, factors, start, elbo, converged = ascend(cavi, problem, settings)
+    _, factors, start, elbo, converged, last = ascend(cavi, problem, settings)
 
-    def draw(key: PRNGKeyArray, count: int) -> dict[str, Array]:
-        return _records(cavi, key, factors, start, count)
+    def draw(key: PRNGKeyArray, count: int) -> dict[str, Any]:
+        if not last:
+            return _records(cavi, key, factors, start, count)
+        (key, *keys), stages, records = jax.random.split(key, count + 1), last, []
+        states = jax.tree.map(np.asarray, _draw(cavi, key, factors, start, count))
+        for row, key in enumerate(keys):
+            state = jax.tree.map(itemgetter(row), states)._replace(stages=stages)
+            stages, record = _staged(cavi.gibbs, key, state)
+            records.append(record)
+        return {name: np.stack([x[name] for x in records]) for name in records[0]}
 
-    sampled = as_sampled(problem, fill(draw))
+    with one_blas_thread() if last else nullcontext():
+        sampled = as_sampled(problem, fill(draw))
     summaries = {
         "elbo": (("iteration",), elbo - problem.log_jacobian),
         "elbo_converged": ((), np.asarray(converged, np.int8)),

@@ -4,19 +4,24 @@ The noise is a sum of two normals. Given the noise, the best law of that split i
 follows from the expected precision of the moving part. So it is never stored.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.kernels.arrays import Panel
 
 
 class Split(NamedTuple):
-    """`precision` is the moving part's. Without a `floor`, that part is the whole noise."""
+    """`precision` is the moving part's. Without a `floor`, that part is the whole noise.
+
+    Where a value is not `counted`, the moving part is unknown, and its best law is N(0, 1 / precision).
+    """
 
     precision: Panel
     floor: Float[Array, " series"] | None
+    counted: Bool[Array, "time series"] | None = None
 
     @property
     def weights(self) -> Panel:
@@ -25,14 +30,17 @@ class Split(NamedTuple):
 
     def moving(self, squares: Panel) -> Panel:
         """Return the expected squares of the moving part, given those of the noise."""
-        if self.floor is None:
-            return squares
-        share = self.weights / self.precision
-        return share * (share * squares + self.floor)
+        if self.floor is not None:
+            share = self.weights / self.precision
+            squares = share * (share * squares + self.floor)
+        return squares if self.counted is None else jnp.where(self.counted, squares, 1 / self.precision)
 
     def bound(self, squares: Panel) -> Panel:
         """Return the expected log density of the floor's part, plus the entropy of the split."""
-        if self.floor is None:
-            return jnp.zeros_like(squares)
-        share = self.weights / self.precision
-        return (1 - share + jnp.log(share) - self.floor * self.weights**2 * squares) / 2
+        found = jnp.zeros_like(squares)
+        if self.floor is not None:
+            share = self.weights / self.precision
+            found = (1 - share + jnp.log(share) - self.floor * self.weights**2 * squares) / 2
+        if self.counted is None:
+            return found
+        return jnp.where(self.counted, found, jnp.log(2 * math.pi * math.e / self.precision) / 2)

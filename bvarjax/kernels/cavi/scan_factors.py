@@ -64,7 +64,7 @@ def _odds(shift: Row, precision: Row, nodes: Nodes) -> tuple[Array, Array, Row]:
     return root * jnp.exp(exponent - peak), given, peak
 
 
-def _posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
+def posterior(shift: Row, precision: Row, nodes: Nodes) -> Marginals:
     """Return the factors of one regressor's coefficients."""
     odds, given, peak = _odds(shift, precision, nodes)
     total, first, second = ((odds * given**power).sum(axis=0) for power in range(3))
@@ -88,7 +88,7 @@ def coordinate_pass(
     def update(
         gradient: Grid, row: Grid, local: Row, own: Row, old: Row, nodes: Nodes, extra: Row
     ) -> tuple[Grid, Marginals]:
-        new = _posterior(local + own * old, own + extra, nodes)
+        new = posterior(local + own * old, own + extra, nodes)
         return gradient - row * (new.mean - old), new
 
     def visit(gradient: Grid, inputs: Any) -> tuple[Grid, Marginals]:

@@ -19,11 +19,10 @@ def own_fit(lags: Lags, coefficients: Own) -> Panel:
     )
 
 
-def draw_own(key: Key, lags: Lags, weights: Panel, scores: Panel, old: Own, scales: Own) -> Own:
-    """Draw coefficients that are N(0, scales^2) a priori. `scores` is weights x residuals at `old`.
-
-    Nothing divides by a scale, so one that has underflowed to zero gives a zero.
-    """
+def own_likelihood(
+    lags: Lags, weights: Panel, scores: Panel, old: Own
+) -> tuple[Float[Array, "own own series"], Own]:
+    """Return its precision and its shift. `scores` is weights x residuals at `old`."""
     (later, earlier), entry = np.tril_indices(len(old)), np.zeros((len(old),) * 2, int)
     entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
 
@@ -32,7 +31,15 @@ def draw_own(key: Key, lags: Lags, weights: Panel, scores: Panel, old: Own, scal
         return matmul(jnp.ones_like(panel[:, :1].T), panel)[0]
 
     gram = lax.map(lambda at: total(weights * lags[at[0]] * lags[at[1]]), (later, earlier))[entry]
-    shift = lax.map(lambda lag: total(lag * scores), lags) + (gram * old).sum(1)
+    return gram, lax.map(lambda lag: total(lag * scores), lags) + (gram * old).sum(1)
+
+
+def draw_own(key: Key, lags: Lags, weights: Panel, scores: Panel, old: Own, scales: Own) -> Own:
+    """Draw coefficients that are N(0, scales^2) a priori.
+
+    Nothing divides by a scale, so one that has underflowed to zero gives a zero.
+    """
+    gram, shift = own_likelihood(lags, weights, scores, old)
     precision = gram * scales[:, None] * scales + jnp.eye(len(old), dtype=old.dtype)[..., None]
     noise = normal(key, old.shape, old.dtype)
     return scales * draw_canonical_batch(precision, scales * shift, noise)
