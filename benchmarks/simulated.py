@@ -37,3 +37,17 @@ def sparse_var(series: int, periods: int, lags: int = 1, factors: int = 4, seed:
         values[t] = mean + shocks[:series] + loadings @ shocks[series:]
     data = pd.DataFrame(values[100:-1], columns=[f"y{i + 1}" for i in rows])
     return Truth(data, np.pad(slopes, ((0, 0), (0, 1))), logs[-2][:series], mean, values[-1])
+
+
+def regional(kinds: int = 40, regions: int = 9, periods: int = 300, seed: int = 0) -> pd.DataFrame:
+    """Return monthly growth rates of `kinds` national totals, each with its regional parts.
+
+    The parts are a sparse VAR, and those of a kind share a shock. A total is their weighted sum.
+    """
+    rng, parts = np.random.default_rng(seed), sparse_var(kinds * regions, periods, seed=seed).data
+    values = parts.to_numpy().reshape(periods, kinds, regions) + rng.normal(size=(periods, kinds, 1))
+    totals = (values * rng.dirichlet(np.full(regions, 4), kinds)).sum(axis=2, keepdims=True)
+    places = ["total", *(f"region{i + 1}" for i in range(regions))]
+    names = [f"y{kind + 1}_{place}" for kind in range(kinds) for place in places]
+    months = pd.period_range("2000-01", periods=periods, freq="M")
+    return pd.DataFrame(np.dstack([totals, values]).reshape(periods, -1), months, names)

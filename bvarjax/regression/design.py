@@ -67,6 +67,12 @@ class Design(eqx.Module):
         """The layout of the VAR's own coefficients."""
         return self.layout if self.terms is None else self.terms.layout
 
+    @property
+    def component_rows(self) -> range:
+        """The places of the principal components among the regressors."""
+        count = 0 if self.terms is None else self.terms.weights.shape[1]
+        return range(self.layout.regressors - count, self.layout.regressors)
+
     def log_precision(self, weights: Float[Array, "#regressor series"] | Row) -> Grid:
         """Approximate each coefficient's precision from its equation's mean weight.
 

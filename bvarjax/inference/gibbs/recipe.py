@@ -43,14 +43,14 @@ def recipe(
     stages = stage_moves(target)
     if not isinstance(prior, IndependentPrior):
         return DrawConjugate(tuning), DrawOmega(), *stages
+    moves: list[Move] = [DrawCovariance()]
     if prior.degenerate:
-        return DrawCovariance(), *stages
+        return *moves, *stages
     # Such regressors are collinear, so their coefficients need to move together.
     collinear = bool(design.terms and (design.layout.related or not design.terms.is_plain))
     has_clusters = sampler != "block" and isinstance(covariance, HasFactors)
-    # A few equations are then far slower than the rest, and the moves for all of them can wait.
+    # A few equations are then far slower than the rest, and the scan of them all can wait.
     is_uneven = has_clusters and collinear and is_large and isinstance(prior, OffersTogether)
-    moves = [thinned(DrawCovariance(), 0.67 if is_uneven else 1)]
     if has_clusters:
         moves.append(ScanCluster())
         if rows := _common_rows(design):
@@ -75,7 +75,5 @@ def recipe(
 
 def _common_rows(design: Design) -> tuple[int, ...]:
     """Return the places of the intercept and the leading components, if there are components."""
-    components = 0 if design.terms is None else design.terms.weights.shape[1]
-    first = design.layout.regressors - components
-    count = min(components, SMALL - 1, len(design.targets) // 10)
-    return (design.layout.slopes, *range(first, first + count)) if count else ()
+    rows = design.component_rows[: min(SMALL - 1, len(design.targets) // 10)]
+    return (design.layout.slopes, *rows) if rows else ()

@@ -30,8 +30,9 @@ from bvarjax.runtime.sweeps import shapes_of, start_chain
 
 # The rise is averaged over this many iterations, so that one rejected step does not end the run.
 _WINDOW = 5
-# With stages the ELBO is noisy, and has levelled off when its mean over so many no longer rises.
-_NOISY_WINDOW = 15
+# With stages the ELBO is noisy, and has levelled off when its mean over so many no longer rises,
+# to within this multiple of the tolerance.
+_NOISY_WINDOW, _NOISE = 12, 10
 
 
 def _given(cavi: Cavi[Any], factors: CaviState[Any], stages: Mapping[str, Any]) -> Any:
@@ -90,7 +91,7 @@ def _has_levelled(trace: list[float], enough: float, is_noisy: bool) -> bool:
     if len(trace) < 3 * _NOISY_WINDOW:
         return False
     earlier, later = np.reshape(trace[-2 * _NOISY_WINDOW :], (2, -1)).mean(axis=1)
-    return bool(later - earlier < _NOISY_WINDOW * enough)
+    return bool(later - earlier < _NOISY_WINDOW * _NOISE * enough)
 
 
 def ascend(cavi: Cavi[Any], problem: Problem, settings: Settings) -> Ascent:

@@ -11,6 +11,8 @@ from bvarjax.kernels.variates.random import Key, normal
 
 Lags = Float[Array, "own time series"]
 Own = Float[Array, "own series"]
+Shared = Float[Array, "shared time"]
+Parts = Float[Array, "part series"]
 
 
 def own_fit(lags: Lags, coefficients: Own) -> Panel:
@@ -20,10 +22,11 @@ def own_fit(lags: Lags, coefficients: Own) -> Panel:
 
 
 def own_likelihood(
-    lags: Lags, weights: Panel, scores: Panel, old: Own
-) -> tuple[Float[Array, "own own series"], Own]:
-    """Return its precision and its shift. `scores` is weights x residuals at `old`."""
-    (later, earlier), entry = np.tril_indices(len(old)), np.zeros((len(old),) * 2, int)
+    lags: Lags, weights: Panel, scores: Panel, old: Parts, shared: Shared | None = None
+) -> tuple[Float[Array, "part part series"], Parts]:
+    """Return its precision and its shift. `scores` is weights x residuals at `old`, which ends
+    with the coefficients on any `shared` regressors."""
+    (later, earlier), entry = np.tril_indices(len(lags)), np.zeros((len(lags),) * 2, int)
     entry[later, earlier] = entry[earlier, later] = np.arange(len(later))
 
     def total(panel: Panel) -> Float[Array, " series"]:
@@ -31,15 +34,30 @@ def own_likelihood(
         return matmul(jnp.ones_like(panel[:, :1].T), panel)[0]
 
     gram = lax.map(lambda at: total(weights * lags[at[0]] * lags[at[1]]), (later, earlier))[entry]
-    return gram, lax.map(lambda lag: total(lag * scores), lags) + (gram * old).sum(1)
+    gradient = lax.map(lambda lag: total(lag * scores), lags)
+    if shared is not None:
+        across = lax.map(lambda lag: matmul(shared, weights * lag), lags)
+        pairs = (shared[:, None] * shared).reshape(len(shared) ** 2, -1)
+        within = matmul(pairs, weights).reshape(len(shared), len(shared), -1)
+        gram = jnp.vstack([jnp.hstack([gram, across]), jnp.hstack([across.swapaxes(0, 1), within])])
+        gradient = jnp.vstack([gradient, matmul(shared, scores)])
+    return gram, gradient + (gram * old).sum(1)
 
 
-def draw_own(key: Key, lags: Lags, weights: Panel, scores: Panel, old: Own, scales: Own) -> Own:
-    """Draw coefficients that are N(0, scales^2) a priori.
+def draw_own(
+    key: Key,
+    lags: Lags,
+    weights: Panel,
+    scores: Panel,
+    old: Parts,
+    scales: Parts,
+    shared: Shared | None = None,
+) -> Parts:
+    """Draw coefficients that are N(0, scales^2) a priori. See `own_likelihood`.
 
     Nothing divides by a scale, so one that has underflowed to zero gives a zero.
     """
-    gram, shift = own_likelihood(lags, weights, scores, old)
+    gram, shift = own_likelihood(lags, weights, scores, old, shared)
     precision = gram * scales[:, None] * scales + jnp.eye(len(old), dtype=old.dtype)[..., None]
     noise = normal(key, old.shape, old.dtype)
     return scales * draw_canonical_batch(precision, scales * shift, noise)

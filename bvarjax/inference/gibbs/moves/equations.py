@@ -8,10 +8,10 @@ import numpy as np
 from bvarjax.core.abilities import DrawsLocal, HasPattern
 from bvarjax.inference.gibbs.moves.move import Move, Travelled
 from bvarjax.inference.gibbs.position import Position
-from bvarjax.kernels.algebra.linalg import matmul
+from bvarjax.kernels.algebra.linalg import SMALL, matmul
 from bvarjax.kernels.arrays import Grid, Panel
 from bvarjax.kernels.regression.gaussian import Departures, draw_patterned, draw_regressions
-from bvarjax.kernels.regression.own_lags import Own, draw_own, own_fit
+from bvarjax.kernels.regression.own_lags import Lags, Parts, draw_own, own_fit
 from bvarjax.kernels.variates.random import Key, split
 from bvarjax.priors.prior import Pattern
 from bvarjax.regression.design import Design
@@ -65,24 +65,35 @@ class DrawEquations(Move):
 
 
 class DrawOwnLags(Move):
-    """Draw the further own lags together with the first, which they are correlated with."""
+    """Draw the further own lags together with the first, which they are correlated with.
+
+    The first enters as what the components leave of it, so their coefficients move too.
+    """
 
     def step(self, key: Key, position: Position) -> tuple[Position, Travelled]:
-        design, own = position.design, position.own
+        design, own, grid = position.design, position.own, position.deviations
         assert own is not None and design.own is not None and design.own_sds is not None
-        places = jnp.arange(own.shape[1])
-        lags = jnp.concatenate([design.regressors[None, :, : len(places)], design.own])
-        first = jnp.exp(position.prior.log_variance[places, places] / 2)
-        scales = jnp.vstack([first, design.own_sds])
+        lags = jnp.concatenate([design.regressors[None, :, : own.shape[1]], design.own])
+        rows = np.array(design.component_rows[: max(SMALL - len(lags), 0)], int)
+        shared, log_variance = design.regressors.T[rows], position.prior.log_variance
+        sds = jnp.exp(jnp.diagonal(log_variance) / 2), design.own_sds, jnp.exp(log_variance[rows] / 2)
 
-        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Own]:
+        def fit(lags: Lags, parts: Parts) -> Panel:
+            return own_fit(lags, parts[: len(lags)]) + matmul(shared.T, parts[len(lags) :])
+
+        def update(key: Key, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Parts]:
             lags, old, scales = inputs
-            new = draw_own(key, lags, weights, scores, old, scales)
-            return own_fit(lags, new - old), new
+            new = draw_own(key, lags, weights, scores, old, scales, shared if len(rows) else None)
+            return fit(lags, new - old), new
 
-        old = jnp.vstack([position.deviations[places, places], own])
-        regressions, new = position.regressions.update_equations(key, update, (lags, old, scales))
-        deviations = jnp.where(np.eye(*design.layout.shape, dtype=bool), new[0], position.deviations)
-        known = {"regressions": regressions, "residuals": position.residuals - own_fit(lags, new - old)}
-        moved = position.moved(deviations=deviations, own=new[1:], **known)
+        old = jnp.vstack([jnp.diagonal(grid), own, grid[rows]])
+        inputs = lags, old, jnp.vstack(sds)
+        regressions, new = position.regressions.update_equations(key, update, inputs)
+        grid = jnp.where(np.eye(*grid.shape, dtype=bool), new[0], grid)
+        moved = position.moved(
+            deviations=grid.at[rows].set(new[len(lags) :]),
+            own=new[1 : len(lags)],
+            residuals=position.residuals - fit(lags, new - old),
+            regressions=regressions,
+        )
         return moved, Travelled.between(old, new)
