@@ -2,8 +2,8 @@
 
     python -m benchmarks.downloads FOLDER
 
-FOLDER holds fred_qd_2024.csv, fred_qd_2015.csv and fred_md_2024.csv. A file's first seed also
-compiles the sampler. Sampling is cut off after 270 seconds, so that a run ends in five minutes.
+FOLDER holds the FILES. Every run compiles its sampler, and sampling is cut off after 270 seconds.
+The yardstick of `benchmarks.speed` is timed before and after each run.
 """
 
 import argparse
@@ -18,24 +18,28 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import hardware, show
+from benchmarks.speed import yardstick_ms
 
-FILES = ["fred_qd_2024", "fred_qd_2015", "fred_md_2024"]
+FILES = ["fred_qd_2024", "fred_qd_2015", "vintages/2026-02", "fred_md_2026-02"]
+FILES += ["world/uk_md", "world/gvar_panel"]
 COMMAND = [sys.executable, "-m", "bvarjax", "run", "--max-seconds", "270"]
 BUNDLED = ["us_quarterly", "us_monthly"]
+SHAPE = pd.DataFrame(index=range(224), columns=range(215))
 
 
 def measure(source: Path, seed: int, scratch: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=scratch) as name:
-        out, began = Path(name), time.perf_counter()
+        out, before, began = Path(name, "out"), yardstick_ms(SHAPE, 1), time.perf_counter()
         subprocess.run(
             [*COMMAND, source, "--out", out, "--seed", str(seed)],
-            env=os.environ | {"BVARJAX_CACHE": str(scratch / "compiled")},
+            env=os.environ | {"BVARJAX_CACHE": str(Path(name, "compiled"))},
             check=True,
             capture_output=True,
         )
         seconds, table = time.perf_counter() - began, pd.read_csv(out / "diagnostics.csv")
         return {
             "seconds": seconds,
+            "yardsticks": 2000 * seconds / (before + yardstick_ms(SHAPE, 1)),
             "MB": sum(path.stat().st_size for path in out.rglob("*") if path.is_file()) / 1e6,
             "sweeps": bv.load(out / "fit.nc").settings.sweeps,
             "highest R-hat": table.rhat.max(),

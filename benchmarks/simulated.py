@@ -45,7 +45,9 @@ def regional(kinds: int = 40, regions: int = 9, periods: int = 300, seed: int = 
     The parts are a sparse VAR, and those of a kind share a shock. A total is their weighted sum.
     """
     rng, parts = np.random.default_rng(seed), sparse_var(kinds * regions, periods, seed=seed).data
-    values = parts.to_numpy().reshape(periods, kinds, regions) + rng.normal(size=(periods, kinds, 1))
+    values = parts.to_numpy().reshape(periods, kinds, regions) + rng.normal(
+        size=(periods, kinds, 1)
+    )
     totals = (values * rng.dirichlet(np.full(regions, 4), kinds)).sum(axis=2, keepdims=True)
     places = ["total", *(f"region{i + 1}" for i in range(regions))]
     names = [f"y{kind + 1}_{place}" for kind in range(kinds) for place in places]

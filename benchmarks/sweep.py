@@ -1,10 +1,11 @@
 """Where a sweep's time goes, and how its time and memory grow with the model.
 
-Usage: python -m benchmarks.sweep FRED_QD.csv [--plot scaling.png] [--only shares scaling].
+Usage: python -m benchmarks.sweep FRED_QD.csv [--plot scaling.png] [--only shares mixing scaling].
 """
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,17 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import hardware, load_panel, show, timed, worker
 from benchmarks.simulated import sparse_var
+from bvarjax.analysis.diagnostics.verdicts import mixing_table
 from bvarjax.inference.gibbs.independent_sweep import GibbsSweep
 from bvarjax.inference.pairs import engine_of
+from bvarjax.models.plan import FitPlan
 from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.sweeps import start_chain
 
 MODEL = bv.VAR(1, bv.DirichletLaplace("1/k"), bv.FactorSV(4))
-SWEEPS = 8
+SWEEPS = 16
+# So many of the slowest series are followed for so many sweeps, in windows of this length.
+SLOWEST, FOLLOWED, WINDOW = 12, 1200, 40
 SIZES = {
     "more series, at T = 250": [(series, 250) for series in (125, 250, 500, 1000)],
     "larger T, at 125 series": [(125, periods) for periods in (250, 550, 1100, 2200)],
@@ -52,9 +58,9 @@ def started(data: pd.DataFrame, model: Any = MODEL) -> tuple[GibbsSweep, Any]:
     return sweep, eqx.filter_jit(GibbsSweep.init)(sweep, jax.random.key(0))
 
 
-def move_ms(data: pd.DataFrame, model: Any) -> pd.Series:
+def move_ms(sweep: GibbsSweep, state: Any) -> pd.Series:
     """Time each move as a compiled call of its own, from a position that is worked out already."""
-    (sweep, state), key = started(data, model), jax.random.key(1)
+    key = jax.random.key(1)
     position, calls = sweep.at(state, jax.random.key(2)), {}
     for move in sweep.moves:
         calls[move.name] = compile_call(several_moves, move, key, position)[0]
@@ -73,10 +79,46 @@ def several_moves(move: bv.Move, key: Any, position: bv.Position) -> Any:
 def shares(options: argparse.Namespace) -> None:
     data = load_panel(options.data)
     models = {f"lags={n}": bv.VAR(n, MODEL.prior, MODEL.covariance) for n in (1, 5)}
-    models["recommended"] = bv.recommended(data)
     with jax.enable_x64(True):
-        table = pd.DataFrame({name: move_ms(data, model) for name, model in models.items()})
+        table = pd.DataFrame(
+            {name: move_ms(*started(data, model)) for name, model in models.items()}
+        )
     show("Per cent of a sweep", 100 * table / table.sum(), 0)
+
+
+def forecast_moves(sweep: GibbsSweep, state: Any, warmup: int, count: int) -> Any:
+    """Return the newest fitted values after each move, by sweep, move and series."""
+
+    def once(state: Any, number: Any) -> tuple[Any, Any]:
+        luck, *keys = bv.kernels.split(jax.random.fold_in(jax.random.key(1), number), 99)
+        position, values = sweep.at(sweep.prepared(number, state), luck), []
+        for key, move in zip(keys, sweep.moves, strict=False):
+            position = move.step(key, position)[0]
+            values.append(-position.residuals[-2])  # The last period may have missing values.
+        return position.state, jax.numpy.stack(values)
+
+    return jax.lax.scan(once, state, np.arange(warmup + count))[1][warmup:]
+
+
+def mixing(options: argparse.Namespace) -> None:
+    """Split the distance that the slowest fitted values cover in many sweeps among the moves."""
+    data = bv.read(options.data)
+    plan = FitPlan.of(bv.recommended(data), data, until="converged")
+    with jax.enable_x64(True):
+        sweep: Any = engine_of(plan.problem).chains(plan.problem, plan.settings).build()
+        state = start_chain(sweep, np.asarray(0), np.asarray(0))[1]
+        run = partial(forecast_moves, warmup=plan.settings.warmup, count=FOLLOWED)
+        values = np.asarray(compile_call(run, sweep, state)[0]())
+        times = move_ms(sweep, state)
+    ess = mixing_table(values[None, :, -1], pd.RangeIndex(values.shape[2])).ess_bulk
+    values = values[..., ess.nsmallest(SLOWEST).index]
+    steps = np.diff(values.reshape(-1, SLOWEST), axis=0, prepend=values[:1, 0])
+    covered = steps.reshape(values.shape).cumsum(axis=0)
+    covered = covered[WINDOW:] - covered[:-WINDOW]
+    total = covered.sum(axis=1, keepdims=True)
+    share = ((covered * total).sum(axis=0) / (total**2).sum(axis=0)).mean(axis=1)
+    table = pd.DataFrame({"time": times / times.sum(), "distance": share})
+    show(f"Per cent of the time, and of the distance in {WINDOW} sweeps", 100 * table, 0)
 
 
 def several_sweeps(kernel: GibbsSweep, key: Any, state: Any) -> Any:
@@ -133,7 +175,7 @@ def plot(table: pd.DataFrame) -> Any:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (shares, scaling)}
+    parts = {part.__name__: part for part in (shares, mixing, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a FRED-QD file")
     parser.add_argument("--plot", type=Path, help="where to draw the scaling")

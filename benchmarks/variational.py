@@ -1,6 +1,6 @@
 """Variational Bayes beside the Gibbs sampler: time, forecasts, size and coverage.
 
-Usage: python -m benchmarks.variational FRED_QD.csv [--only speed size coverage].
+Usage: python -m benchmarks.variational FRED_QD.csv [--only speed recommended size coverage].
 docs/methods/variational.md explains the method.
 """
 
@@ -34,6 +34,29 @@ def speed(path: Path) -> None:
         f"side by side {longer:.1f} s; ratio {longer / seconds:.1f}.\nThe forecast means differ by "
         f"{np.median(gaps):.3f} predictive SDs (median), {np.quantile(gaps, 0.9):.3f} (90th "
         "percentile).",
+        flush=True,
+    )
+
+
+def recommended(path: Path) -> None:
+    """The medians' distances are in SDs of the chains' forecasts, from their 68% intervals."""
+    data = bv.read(path)
+    model, until = bv.recommended(data), {"until": "converged", **QUIET}
+    first = timed(model.fit, data, **VARIATIONAL)[0]
+    seconds, fit = timed(model.fit, data, seed=1, **VARIATIONAL)
+    compiling = timed(model.fit, data, max_seconds=1, **until)[0]
+    longer, gibbs = timed(model.fit, data, **until)
+    ours, theirs = (
+        x.forecast(8, warn=False).draws.quantile([0.16, 0.5, 0.84], ("chain", "draw")).values
+        for x in (fit, gibbs)
+    )
+    gaps = (2 * abs(ours[1] - theirs[1]) / (theirs[2] - theirs[0]))[[0, 7]]
+    print(
+        f"\nThe recommended model: {len(fit.elbo)} iterations and 2 x {fit.settings.draws} draws "
+        f"take {seconds:.1f} s ({first:.1f} s with compilation); {gibbs.settings.sweeps} sweeps "
+        f"{longer:.0f} s (and {compiling:.0f} s to compile). {gibbs.convergence}\nOne and eight "
+        f"periods ahead, the median series differs by {np.median(gaps, axis=1).round(2)} SDs, and "
+        f"the 90th percentile by {np.quantile(gaps, 0.9, axis=1).round(2)}.",
         flush=True,
     )
 
@@ -94,7 +117,7 @@ def coverage(_: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, size, coverage)}
+    parts = {part.__name__: part for part in (speed, recommended, size, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a FRED-QD file")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

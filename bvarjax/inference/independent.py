@@ -74,7 +74,9 @@ class IndependentEngine(Engine):
         if sampler == "focused" and not isinstance(self.prior, OffersPicked):
             refuse("sampler", sampler, f"'auto', 'fast' or 'block' for {self.prior!r}")
 
-        single = settings.dtype == "float64" and problem.suits_single and self.covariance.has_factors
+        single = (
+            settings.dtype == "float64" and problem.suits_single and self.covariance.has_factors
+        )
 
         def build() -> GibbsSweep:
             sweep = self._target(problem, settings.cooling)

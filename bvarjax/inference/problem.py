@@ -21,8 +21,8 @@ from bvarjax.regression.sparse import NEGLIGIBLE, Folding
 from bvarjax.regression.terms import Terms
 from bvarjax.runtime.driver import Earlier
 
-# Takes the draws so far and the sweep that made each. Returns whether they are enough.
-Judge = Callable[[Mapping[str, Any], Sequence[int]], bool]
+# Takes the draws so far and the sweep that made each. Returns 1 if they are enough.
+Judge = Callable[[Mapping[str, Any], Sequence[int]], float]
 # With fewer series, the draws are small anyway, and compiling takes longer than sampling.
 _LARGE = 40
 _RANGE = 1e6

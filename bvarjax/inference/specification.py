@@ -23,8 +23,8 @@ from bvarjax.core.checks import (
 )
 from bvarjax.core.errors import InputError
 from bvarjax.core.spec import OPTIONAL, TABLE, FrozenTable, Spec, as_listed, concrete_classes
-from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.covariance.covariance import Covariance
+from bvarjax.covariance.factor_sv import FactorSV
 from bvarjax.data.frames import as_texts, future_index
 from bvarjax.data.layout import Layout
 from bvarjax.data.sample import regressors
@@ -224,8 +224,8 @@ class Specification(Spec):
         errors = self.covariance
         if not (isinstance(errors, FactorSV) and errors.noise_floor):
             raise InputError(
-                f"`anchors` need factors and a floor, which {errors!r} lacks. Use a covariance such "
-                "as FactorSV(4, noise_floor=0.3), or leave them out."
+                f"`anchors` need factors and a floor, which {errors!r} lacks. Use a covariance "
+                "such as FactorSV(4, noise_floor=0.3), or leave them out."
             )
 
     def _check_means(self, means: LongRunMeans) -> None:

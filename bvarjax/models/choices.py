@@ -104,7 +104,13 @@ def suited(
     settings.check_until()
     searches = settings.until and settings.init == "default" and "starts" in unset
     suits = layout.series in _SEARCHED_SERIES and len(problem.values) <= _SEARCHED_PERIODS
-    if searches and suits and covariance.has_factors and covariance.needs_spreads and not problem.anchors:
+    if (
+        searches
+        and suits
+        and covariance.has_factors
+        and covariance.needs_spreads
+        and not problem.anchors
+    ):
         settings = replace(settings, starts=_STARTS)
     if settings.rounding and settings.until and settings.path_thin is None:
         settings = replace(settings, path_thin=-(-settings.draws // _FEW_PATHS))

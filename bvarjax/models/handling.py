@@ -10,7 +10,6 @@ from bvarjax.core.checks import check_choice, check_known, refuse
 from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.core.warn import silenced
 from bvarjax.data.sample.hazards import MIN_PERIODS
-from bvarjax.data.sample.outliers import LASTING, persistence
 from bvarjax.data.sample.sample import Sample, rows_a_year
 from bvarjax.data.series import subjects as kinds
 from bvarjax.data.series.bounds import lower_bound
@@ -20,7 +19,6 @@ from bvarjax.data.series.source import Source
 from bvarjax.data.series.subjects import Subject
 from bvarjax.data.series.transforms import APPLIED, DIFFERENCES
 from bvarjax.data.time.frequencies import at_own_frequency
-from bvarjax.observation.moving_means import MovingMeans
 
 # Dickey and Fuller's 5% limit for periods x (1 - slope), in an autoregression with an intercept.
 _UNIT_ROOT = 14
@@ -37,10 +35,6 @@ _FRACTION = 0.45
 _LARGEST_LOG = 25
 # Steps that are shares of the level grow with at least this power of it.
 _ELASTICITY = 0.3
-# A persistent series trends if it has this correlation with time.
-_WITH_TIME = 0.6
-# A series nearly repeats another if they have this correlation.
-_COPY = 0.85
 
 
 def _with_kinds(found: Mapping[str, Subject], given: Any, sample: Sample) -> dict[str, Subject]:
@@ -253,34 +247,6 @@ def floors(
             if floor is not None and (levels > np.max(floor)).sum() >= 2 * MIN_PERIODS + a_year:
                 bounds[name] = (floor, None)
     return bounds
-
-
-def stand_ins_for_time(ordinary: pd.DataFrame, means: MovingMeans, a_year: int) -> list[str]:
-    """Return the series whose lags, less their means, other equations would use as a spare trend.
-
-    Such a series has a trend of its own, or shares one from before it starts, or trends although
-    its mean is constant.
-    """
-    dates = pd.Series(np.arange(len(ordinary)), ordinary.index)
-    trends = ordinary.corrwith(dates).abs() >= _WITH_TIME
-    trends &= persistence(ordinary.to_numpy()) >= LASTING
-    is_late, shared = ordinary.iloc[: a_year + 1].isna().all(), set().union(*means.trends.values())
-    return [x for x in ordinary if means._share(x) or (is_late if x in shared else trends)[x]]
-
-
-def near_copies(ordinary: pd.DataFrame, first: Sequence[str]) -> list[str]:
-    """Return the series that nearly repeat another, which is not among them itself.
-
-    Of each family, one of the `first` stays, or else the one that is most like the rest.
-    """
-    alike = ordinary.corr(min_periods=max(MIN_PERIODS, len(ordinary) // 2)).abs().fillna(0)
-    closeness = (alike * (alike >= _COPY)).sum() * ordinary.count()
-    order = [x for x in first if x in alike] + list(closeness.sort_values(kind="stable").index[::-1])
-    kept: list[str] = []
-    for name in dict.fromkeys(order):
-        if name in first or not (alike[name][kept] >= _COPY).any():
-            kept.append(name)
-    return [name for name in ordinary if name not in kept]
 
 
 def sums_of_spreads(groups: Iterable[Sequence[str]], found: Mapping[str, Subject]) -> list[str]:

@@ -131,7 +131,9 @@ class FitPlan:
             refuse("max_seconds", asked["max_seconds"], "left out unless until='converged'")
         window["missing"] = missing_for(asked["method"], window.get("missing", "auto"), [model])
         sample = model.sample(data, **window)
-        given: dict[str, Any] = {"draws": 1, "warmup": int(WARMUP)} | {k: x for k, x in asked.items() if k not in unset}
+        given: dict[str, Any] = {"draws": 1, "warmup": int(WARMUP)} | {
+            k: x for k, x in asked.items() if k not in unset
+        }
         settings = Settings(**given, folder=None if folder is None else os.fspath(folder))
         plan = cls.settled(model, sample, settings, unset)
         warn_of_left_out(sample)

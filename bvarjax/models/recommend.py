@@ -15,6 +15,7 @@ from bvarjax.data.sample.aggregates import as_rules, usual_rules
 from bvarjax.data.sample.anchors import find_anchors
 from bvarjax.data.sample.hazards import MIN_PERIODS
 from bvarjax.data.sample.regressors import split_exogenous
+from bvarjax.data.sample.repeats import near_copies, stand_ins_for_time
 from bvarjax.data.sample.sample import rows_a_year, select_sample
 from bvarjax.data.sample.treatment import Treatment
 from bvarjax.data.series.bounds import as_bounds
@@ -22,18 +23,21 @@ from bvarjax.data.series.source import Source
 from bvarjax.data.series.spreads import spread_groups
 from bvarjax.data.series.subjects import INTEREST, most_quoted
 from bvarjax.inference.methods import Method
-from bvarjax.models.handling import floors, near_copies, stand_ins_for_time, sums_of_spreads, to_difference, understood
+from bvarjax.models.handling import floors, sums_of_spreads, to_difference, understood
 from bvarjax.models.model import VAR
 from bvarjax.models.policy import policy_model
 from bvarjax.models.trend_choice import INFLATION, as_seen, usual_means
+from bvarjax.observation.moving_means import MovingMeans
 from bvarjax.priors.independent.dirichlet_laplace import DirichletLaplace
 
 # Above so many series, near copies are common, and a higher floor keeps them from taking a factor.
 # They would use the unobserved months of a quarterly series as one too, unless it is a follower.
 _LARGE = 40
-# Above so many series, more clusters want a factor than the usual four, and chains would share the
-# four among them in different ways. Such a panel gets one for so many periods, from 4 to 9.
+# Above so many series, many more clusters want a factor than the usual four. Such a panel gets one
+# for so many periods, from 4 to 9.
 _CROWDED, _PERIODS_PER_FACTOR = 150, 28
+# A large panel's anchors and indirect series are chosen anew after so many years.
+_SETTLED_YEARS = 8
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 # The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
@@ -44,6 +48,14 @@ _BRIEF_LAG_SD = 0.12
 _SUM_VARIANCE = 1.0
 # The arguments of `recommended` that overrule its choices, and that no model takes.
 ADVICE = ("trends", "long_run", "kinds", "purpose")
+
+
+def _stand_ins(ordinary: pd.DataFrame, means: MovingMeans | None, a_year: int) -> list[str]:
+    """A series' own trend would serve the other equations as a spare one too."""
+    if means is None:
+        return []
+    own = [name for name in ordinary if means._share(name)]
+    return own + stand_ins_for_time(ordinary, set().union(*means.trends.values()), a_year)
 
 
 def recommended(
@@ -128,15 +140,19 @@ def recommended(
     seen = as_seen(selected, found, levels)
     means = usual_means(seen, selected, long_run, series > _LARGE) if trends else None
     sums = sums_of_spreads(options["related"], found)
-    followers, anchors, indirect = [*rules] * (series > _LARGE) + sums, [], []
+    followers = [*rules] * (series > _LARGE) + sums
     if series > _LARGE:
+        # Whole blocks of years decide, so that the model seldom changes as the sample grows.
+        block = _SETTLED_YEARS * a_year
+        settled = ordinary.iloc[: periods // block * block if periods >= 2 * block else None]
         related = [name for group in options["related"] for name in group]
-        odd = stand_ins_for_time(ordinary, means, a_year) if means else []
-        leaders = ordinary.drop(columns=[*followers, *odd], errors="ignore")
-        copies = near_copies(leaders, [*most_quoted(found), *related])
-        indirect = [x for x in sample if x in [*odd, *copies] and x not in [*followers, *related]]
+        odd = _stand_ins(settled, means, a_year)
+        leaders = settled.drop(columns=[*followers, *odd], errors="ignore")
+        indirect = {*odd, *near_copies(leaders, [*most_quoted(found), *related])}
+        options["indirect"] = [x for x in sample if x in indirect - {*followers, *related}]
         told = covariance.factor_count, floor, own_lags, options["components"]
-        anchors = find_anchors(np.where(sample.columns.isin(rules), np.nan, ordinary), *told)
+        places = find_anchors(np.where(sample.columns.isin(rules), np.nan, settled), *told)
+        options["anchors"] = list(sample.columns[places])
     shared = means.trends.get(INFLATION, ()) if means and own_lags > lags else ()
     brief = [name for name in shared if not seen[name].is_rate] + sums
     if sums:
@@ -151,8 +167,6 @@ def recommended(
         late_starts="join",
         aggregation=as_rules(rules),
         followers=tuple(name for name in sample.columns if name in followers),
-        indirect=tuple(indirect),
-        anchors=tuple(sample.columns[anchors]),
         means=means,
         bounds=as_bounds(limits),
         **options,

@@ -127,7 +127,7 @@ class SubtractTrends(Stage):
     def _likelihood(self, state: Trends, equations: Equations) -> tuple[Rows, Rows, Array]:
         """Return the weights and the scores, with one more equation for each target, and what each
         series' mean adds to them all."""
-        design, parts, found, latent, _ = equations
+        design, parts, found, *_ = equations
         effects, (series, values, known) = lag_effects(design, parts), self.targets
         if found.root is not None:
             effects = jnp.einsum("is,lia->lsa", found.root, effects, precision="highest")
@@ -136,7 +136,11 @@ class SubtractTrends(Stage):
         seen = 1 if design.observed is None else design.observed[:, None]
         weights = seen * (found.weights if found.precisions is None else found.precisions)
         misses = values - self._means(state, len(values))[:, series]
-        return jnp.hstack([weights, known]), jnp.hstack([seen * found.scores, known * misses]), effects
+        return (
+            jnp.hstack([weights, known]),
+            jnp.hstack([seen * found.scores, known * misses]),
+            effects,
+        )
 
     def _back(self, panel: Float[Array, "time column"], fill: float = 0) -> Array:
         """Run time backwards, over whole segments."""

@@ -9,12 +9,19 @@ from datetime import timedelta
 
 _FIRST_LINE_SECONDS, _LOG_SECONDS = 2, 15
 _TELL: ContextVar[Callable[[str], None] | None] = ContextVar("tell", default=None)
+_EXPECT: ContextVar[Callable[[float], None] | None] = ContextVar("expect", default=None)
 
 
 def tell(activity: str) -> None:
     """Say on the bar that is showing, if one is, what goes on before its steps are counted."""
     if show := _TELL.get():
         show(activity)
+
+
+def expect(seconds: float) -> None:
+    """Give a bar with no total, if one is showing, an estimate of the time left."""
+    if show := _EXPECT.get():
+        show(seconds)
 
 
 @contextmanager
@@ -36,10 +43,11 @@ def progress_bar(
         progress.MofNCompleteColumn(),
         progress.TextColumn(f"{unit},"),
         progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
-        progress.TextColumn("left" if total else "so far"),
+        progress.TextColumn("left" if total else "so far{task.fields[ahead]}"),
     )
     with progress.Progress(*columns, console=console, refresh_per_second=2) as bar:
-        task = bar.add_task("Compiling", total=total)
+        task = bar.add_task("Compiling", total=total, ahead="")
+        end = None
         next_line, doing = math.inf, activity or ("Sampling" if total else "Fitting")
 
         def is_line_due() -> bool:
@@ -57,17 +65,25 @@ def progress_bar(
             if is_line_due():
                 console.print(text)
 
+        def estimate(seconds: float) -> None:
+            nonlocal end
+            end = time.monotonic() + seconds
+
         def advance(steps: int) -> None:
-            bar.update(task, advance=steps, description=doing)
+            ahead = ""
+            if end is not None:
+                ahead = f", about {timedelta(seconds=max(round(end - time.monotonic()), 1))} left"
+            bar.update(task, advance=steps, description=doing, ahead=ahead)
             state = bar.tasks[0]
             if not total and is_line_due():
-                console.print(f"{doing}: {state.completed:.0f} {unit} so far")
+                console.print(f"{doing}: {state.completed:.0f} {unit} so far{ahead}")
             elif state.time_remaining and is_line_due():
                 left = timedelta(seconds=state.time_remaining)
                 console.print(f"Sampling {state.completed:.0f}/{total} {unit}, {left} left")
 
-        token = _TELL.set(describe)
+        tokens = _TELL.set(describe), _EXPECT.set(estimate)
         try:
             yield advance
         finally:
-            _TELL.reset(token)
+            _TELL.reset(tokens[0])
+            _EXPECT.reset(tokens[1])

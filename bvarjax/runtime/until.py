@@ -13,17 +13,20 @@ import time
 from collections.abc import Callable, Sequence
 
 from bvarjax.runtime.driver import Chain, Job, advance_chains, finished, open_chains
-from bvarjax.runtime.progress import progress_bar
+from bvarjax.runtime.progress import expect, progress_bar
 from bvarjax.runtime.settings import FEWEST_DRAWS
 from bvarjax.runtime.stores.store import Kept, Store
 
-# Takes the draws so far and the sweep that made each. Returns whether they are enough.
-Judge = Callable[[Kept, Sequence[int]], bool]
+# Takes the draws so far and the sweep that made each. Returns 1 if they are enough, and otherwise
+# the share of the sweeps that they seem to need.
+Judge = Callable[[Kept, Sequence[int]], float]
 # Each stage is this much longer than the last.
 _GROWTH = 1.15
 # The chains meet this often, to look at the clock.
 _SLICE_SECONDS = 15.0
 _FIRST_SLICE = 10
+# Statistics of very few effective draws say little of how many more sweeps are needed.
+_LEAST_SHARE = 0.1
 
 
 def _lengthen(store: Store, chains: list[Chain], most: int) -> None:
@@ -66,15 +69,17 @@ def run_until(job: Job, judge: Judge) -> Kept:
         store.replan(draws=store.settings.draws + asked.more_draws)
         deadline = math.inf
     with progress_bar(None, "sweeps", asked.progress, "Sampling") as report:
-        pace = _Pace(report)
+        pace, needed = _Pace(report), 0.0
         while not stopped:
             plan, left = store.settings, deadline - time.monotonic()
             furthest, kept = max(chain.done for chain in chains), min(store.kept)
             if kept >= plan.draws:
                 try:
                     sweeps = [plan.warmup + (row + 1) * plan.thin for row in range(plan.draws)]
-                    if asked.more_draws or left <= 0 or judge(store.so_far(), sweeps):
+                    share = 1 if asked.more_draws or left <= 0 else judge(store.so_far(), sweeps)
+                    if share >= 1:
                         break
+                    needed = plan.warmup + (plan.sweeps - plan.warmup) / max(share, _LEAST_SHARE)
                 except KeyboardInterrupt:
                     return dataclasses.replace(finished(store, chains), interrupted=True)
                 _lengthen(store, chains, asked.draws)
@@ -84,5 +89,7 @@ def run_until(job: Job, judge: Judge) -> Kept:
                 store.replan(warmup=furthest)  # Leave half the time for draws.
             else:
                 warming = furthest < plan.warmup
+                if pace.sweeps_a_second:
+                    expect(min(left, (max(needed, plan.sweeps) - furthest) / pace.sweeps_a_second))
                 chains, stopped = pace.advance(chains, left - warming * asked.max_seconds / 2)
     return finished(store, chains)

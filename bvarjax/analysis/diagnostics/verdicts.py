@@ -149,8 +149,9 @@ class Monitor:
         self.known: dict[int, np.ndarray] = {}
         self.order = list(range(2 * origin.layout.series))
 
-    def __call__(self, draws: Mapping[str, Any], sweeps: Sequence[int]) -> bool:
-        """Return whether the draws, which those sweeps made, pass."""
+    def __call__(self, draws: Mapping[str, Any], sweeps: Sequence[int]) -> float:
+        """Return 1 if the draws, which those sweeps made, pass. Otherwise guess what share of the
+        sweeps that they need they have had."""
         first = sum(sweep in self.known for sweep in sweeps)
         found = identified_quantities(draws, self.covariance, self.origin, first)
         rows = np.concatenate(list(found.values()), axis=2).swapaxes(0, 1)
@@ -162,5 +163,6 @@ class Monitor:
             table = mixing_table(values[..., some], pd.Index(some))
             if failed := list(failures(table).index):
                 self.order = list(dict.fromkeys([*failed, *self.order]))
-                return False
-        return True
+                scant = table[["ess_bulk", "ess_tail"]].min(axis=None) / ESS_LIMIT
+                return min(scant, (RHAT_LIMIT - 1) / max(table.rhat.max() - 1, 0.01), 0.95)
+        return 1.0

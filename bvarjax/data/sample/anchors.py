@@ -57,7 +57,9 @@ def _analysis(errors: Values, count: int, floor: float, rng: np.random.Generator
         pulls = errors @ weighted
         factors = pulls @ covariance
         misfit = (np.log(noise) + variances / noise).sum() - (pulls * factors).sum() / periods
-        found = _Analysis((np.linalg.slogdet(covariance)[1] - misfit) * periods / 2, loadings, noise)
+        found = _Analysis(
+            (np.linalg.slogdet(covariance)[1] - misfit) * periods / 2, loadings, noise
+        )
         root = np.linalg.cholesky(covariance + factors.T @ factors / periods)
         loadings = errors.T @ (factors @ np.linalg.inv(root).T) / periods
         noise = np.maximum(variances - (loadings**2).sum(axis=1), floor)

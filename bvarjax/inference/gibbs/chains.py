@@ -34,13 +34,13 @@ class Chains(NamedTuple):
         if not self.settings.until or judge is None:
             return run_together([self])[0]
 
-        def is_enough(kept: Kept, sweeps: Sequence[int]) -> bool:
+        def share(kept: Kept, sweeps: Sequence[int]) -> float:
             draws, sparse = whole_draws(self.problem, kept)
             axes = {k: ("chain", "draw", *x) for k, x in kept.dims.items() if "time" not in x}
             found = {name: xr.Variable(x, draws[name]) for name, x in axes.items()}
             return judge({**found, "coefficients": sparse or found["coefficients"]}, sweeps)
 
-        return as_sampled(self.problem, run_until(self.job, is_enough))
+        return as_sampled(self.problem, run_until(self.job, share))
 
 
 def run_together(fits: Sequence[Chains]) -> list[Sampled]:

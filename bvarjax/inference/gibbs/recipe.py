@@ -16,7 +16,6 @@ from bvarjax.kernels.algebra.linalg import SMALL
 from bvarjax.priors.prior import IndependentPrior
 from bvarjax.regression.design import Design
 
-
 # Above so many series, a sweep spends its time where the chains are slow.
 LARGE = 40
 # The share of such a panel's sweeps that draw a stage which can wait.
@@ -29,9 +28,7 @@ def stage_moves(target: Target) -> list[Move]:
     return [Sometimes(move, _STAGE_CHANCE) if waits else move for move, waits in moves]
 
 
-def recipe(
-    target: Target, sampler: str, tuning: Any = 0, single: bool = False
-) -> tuple[Move, ...]:
+def recipe(target: Target, sampler: str, tuning: Any = 0, single: bool = False) -> tuple[Move, ...]:
     """`tuning` is how many sweeps the moves learn for, or a conjugate prior's proposal. `single`
     lets the scan take its sums in single precision."""
     prior, covariance, design = target.prior, target.covariance, target.design

@@ -69,7 +69,9 @@ class Ascent(NamedTuple):
 
 
 @compiled
-def _central(cavi: Cavi[Any], key: PRNGKeyArray, factors: CaviState[Any], like: ChainState) -> ChainState:
+def _central(
+    cavi: Cavi[Any], key: PRNGKeyArray, factors: CaviState[Any], like: ChainState
+) -> ChainState:
     """Return a state with the coefficients' means, and a draw of the covariance."""
     return like._replace(
         beta=factors.coefficients.mean + cavi.gibbs.prior_mean(),
@@ -79,7 +81,9 @@ def _central(cavi: Cavi[Any], key: PRNGKeyArray, factors: CaviState[Any], like: 
 
 
 @compiled
-def _staged(sweep: GibbsSweep, key: PRNGKeyArray, state: ChainState) -> tuple[Any, dict[str, Array]]:
+def _staged(
+    sweep: GibbsSweep, key: PRNGKeyArray, state: ChainState
+) -> tuple[Any, dict[str, Array]]:
     """Draw the stages. Return them, and the record of the whole state."""
     state = sweep.step(key, state)[0]
     return state.stages, sweep.record(state)

@@ -105,7 +105,10 @@ class Cavi(eqx.Module, Generic[Coefficients]):
 
         def update(_: None, weights: Panel, scores: Panel, inputs: Any) -> tuple[Panel, Any]:
             first, rest = cavi_own(inputs[0], weights, scores, *inputs[1:])
-            return own_fit(inputs[0], jnp.vstack([first.mean, rest.mean]) - inputs[1]), (first, rest)
+            return own_fit(inputs[0], jnp.vstack([first.mean, rest.mean]) - inputs[1]), (
+                first,
+                rest,
+            )
 
         inputs = lags, old, design.own_sds, nodes
         first, own = regressions.update_equations(None, update, inputs)[1]
@@ -132,7 +135,11 @@ class Cavi(eqx.Module, Generic[Coefficients]):
         else:
             # The scan sees the first own lags as zeros that cannot move.
             is_first = np.eye(*old.mean.shape, dtype=bool)
-            inputs = jnp.where(is_first, 0, old.mean), nodes, (_HELD * is_first).astype(old.mean.dtype)
+            inputs = (
+                jnp.where(is_first, 0, old.mean),
+                nodes,
+                (_HELD * is_first).astype(old.mean.dtype),
+            )
             regressions, new = regressions.update_equations(None, update, inputs)
             new, own = self._update_own(regressions, new, state, nodes)
         elbo = covariance.bound(self.errors(new, own)) - new.divergence.sum() + scales.bound()

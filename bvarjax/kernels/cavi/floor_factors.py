@@ -16,7 +16,7 @@ from bvarjax.kernels.arrays import Panel
 class Split(NamedTuple):
     """`precision` is the moving part's. Without a `floor`, that part is the whole noise.
 
-    Where a value is not `counted`, the moving part is unknown, and its best law is N(0, 1 / precision).
+    Where a value is not `counted`, the moving part is unknown. Its best law has that precision.
     """
 
     precision: Panel
@@ -33,7 +33,11 @@ class Split(NamedTuple):
         if self.floor is not None:
             share = self.weights / self.precision
             squares = share * (share * squares + self.floor)
-        return squares if self.counted is None else jnp.where(self.counted, squares, 1 / self.precision)
+        return (
+            squares
+            if self.counted is None
+            else jnp.where(self.counted, squares, 1 / self.precision)
+        )
 
     def bound(self, squares: Panel) -> Panel:
         """Return the expected log density of the floor's part, plus the entropy of the split."""

@@ -34,8 +34,12 @@ class OwnFactors(NamedTuple):
         added = ((first - own_fit(lags, self.slope)) ** 2 - first**2) * variance
         return sum((own_fit(lags, row) ** 2 for row in self.root), added)
 
-    def draw(self, key: Key, departures: Float[Array, "draw series"]) -> Float[Array, "draw own series"]:
-        noise = normal(key, (len(self.root), len(departures), 1, len(self.divergence)), self.root.dtype)
+    def draw(
+        self, key: Key, departures: Float[Array, "draw series"]
+    ) -> Float[Array, "draw own series"]:
+        noise = normal(
+            key, (len(self.root), len(departures), 1, len(self.divergence)), self.root.dtype
+        )
         return self.mean - self.slope * departures[:, None] + inner(noise, self.root[:, None])
 
 

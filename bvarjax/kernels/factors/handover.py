@@ -15,7 +15,7 @@ from bvarjax.kernels.algebra.fusion import log
 from bvarjax.kernels.algebra.linalg import inner, inverse_root_batch, matmul
 from bvarjax.kernels.arrays import Grid
 from bvarjax.kernels.factors.evidence import Evidence
-from bvarjax.kernels.regression.relocation import IDLE, Relocated, choose, whitened
+from bvarjax.kernels.regression.relocation import IDLE, Relocated, choose, largest, whitened
 from bvarjax.kernels.variates.random import Key, normal, split, uniform
 
 # A handover concerns at most so many equations, and one of the first's few largest variances.
@@ -48,16 +48,24 @@ def hand_over(
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:
         (evidence, grids), (members, luck, jitter, noise) = carry, inputs
-        (old, variance, _), labels, may = (x[members] for x in grids), label[members], eligible[members]
-        ranked = jnp.where(may[0], variance[0] * (1 + jitter[0]), -1).astype(jnp.float32)
-        giver = lax.top_k(ranked, min(_RANKS, count))[1][(luck[1] * min(_RANKS, count)).astype(int)]
+        (old, variance, _), labels, may = (
+            (x[members] for x in grids),
+            label[members],
+            eligible[members],
+        )
+        ranked = largest(variance[0], may[0], jitter[0], min(_RANKS, count))
+        giver = ranked[(luck[1] * len(ranked)).astype(int)]
         is_large = may & (variance * usual[members] > _LARGE)
-        gives, is_idle = is_large[:, giver], variance * highest[members] < IDLE
-        is_ready = jnp.where(gives[:, None], is_idle & (labels == labels[:, giver, None]), ~is_large)
+        gives, is_idle = is_large[:, giver], may & (variance * highest[members] < IDLE)
+        is_ready = jnp.where(
+            gives[:, None], is_idle & (labels == labels[:, giver, None]), ~is_large
+        )
 
         sds, given = (jnp.where(gives, x[:, giver], 0) for x in (jnp.sqrt(variance), old))
         couplings = evidence.couplings(members)
-        left = evidence.scores[:, members].T + inner(given[:, None, None], couplings) * columns[giver]
+        left = (
+            evidence.scores[:, members].T + inner(given[:, None, None], couplings) * columns[giver]
+        )
         gram = matmul(couplings.reshape(size * size, -1), squares).reshape(size, size, count)
         root = inverse_root_batch(whitened(gram, sds[:, None]))
         half = inner(root.swapaxes(0, 1), (sds[:, None] * matmul(left, regressors))[:, None])
@@ -78,6 +86,11 @@ def hand_over(
         return (evidence.after(rise), (jnp.where(is_heir, drawn[:, None], new), *rest)), None
 
     grids = coefficients.T, variance.T, jnp.broadcast_to(numbers, label.shape)
-    jitter, noise = uniform(keys[1], (steps, 2, count), dtype), normal(keys[2], (steps, size), dtype)
-    evidence, (new, _, origin) = lax.scan(step, (evidence, grids), (clusters, luck, jitter, noise))[0]
+    jitter, noise = (
+        uniform(keys[1], (steps, 2, count), dtype),
+        normal(keys[2], (steps, size), dtype),
+    )
+    evidence, (new, _, origin) = lax.scan(step, (evidence, grids), (clusters, luck, jitter, noise))[
+        0
+    ]
     return Relocated(new.T, origin.T), evidence

@@ -23,6 +23,7 @@ Wide = Float[Array, "series regressor"]
 Places = Int[Array, "held series"]
 # Below this variance x precision, a coefficient changes no density by more than rounding does.
 IDLE = 1e-16
+_TINY = 1e-30
 
 
 class Relocated(NamedTuple):
@@ -39,6 +40,18 @@ def _at(wide: Shaped[Array, "*row series regressor"], places: Places) -> Array:
 def whitened(gram: Float[Array, "held held series"], sds: Float[Array, "held #series"]) -> Array:
     """Return the posterior precision of coefficients in units of their prior SDs."""
     return gram * sds[:, None] * sds + jnp.eye(len(sds), dtype=sds.dtype)[..., None]
+
+
+def largest(
+    variance: Float[Array, "*batch regressor"],
+    eligible: Bool[Array, "*#batch regressor"],
+    luck: Float[Array, "*batch regressor"],
+    count: int,
+) -> Int[Array, "*batch count"]:
+    """Return the places of roughly the largest variances. Uniforms break the ties: a variance's
+    rank must not depend on its place, or the move back would have another chance."""
+    size = jnp.where(eligible, jnp.maximum(variance, _TINY) * (1 + luck), -1)
+    return lax.top_k(size.astype(jnp.float32), count)[1]
 
 
 def choose(log_odds: Float[Array, "*batch choice"], luck: Float[Array, "*batch choice"]) -> Array:
@@ -75,15 +88,12 @@ def relocate(
 ) -> Relocated:
     """Redraw the `count` coefficients with the largest variances among those that are `eligible`.
 
-    `scores` is weights x residuals. Coefficients with equal labels have the same prior, and must
-    be equally eligible.
+    `scores` is weights x residuals. Coefficients with equal labels have the same prior.
     """
     (tie_key, luck_key, noise_key), dtype = split(key, 3), coefficients.dtype
     old, variance, label, weights = coefficients.T, variance.T, label.T, weights.T
     columns, numbers = regressors.T, jnp.arange(old.shape[1], dtype=jnp.int32)
-    # Equal variances must be ranked by something that moves with them, as their places do not.
-    size = jnp.where(eligible.T, variance * (1 + uniform(tie_key, old.shape, dtype)), -1)
-    places = lax.top_k(size.astype(jnp.float32), count)[1].T
+    places = largest(variance, eligible.T, uniform(tie_key, old.shape, dtype), count).T
     variances, labels = _at(variance, places), _at(label, places)
     rows = matmul((columns[places] * weights).reshape(-1, len(regressors)), regressors)
     rows = rows.reshape(count, *old.shape)
@@ -107,7 +117,7 @@ def relocate(
         rows = jnp.concatenate([rows[1:], matmul(columns[heir] * weights, regressors)[None]])
         return (jnp.vstack([places[1:], heir]), rows, (is_free | is_giver) & ~is_heir, origin), None
 
-    start = places, rows, is_idle & ~is_held, jnp.broadcast_to(numbers, old.shape)
+    start = places, rows, is_idle & eligible.T & ~is_held, jnp.broadcast_to(numbers, old.shape)
     turns = jnp.arange(count), uniform(luck_key, rows.shape, dtype)
     places, rows, _, origin = lax.scan(hand_on, start, turns)[0]
     sds, noise = jnp.sqrt(variances), normal(noise_key, places.shape, dtype)

@@ -237,7 +237,12 @@ def collapsed_scan(
     )
     columns = arrange(regressors.T)
     scores, (new, decisions) = scan_equations(
-        partial(_visit_block, is_rounded=scores.dtype != dtype), columns, weights, scores, inputs, joinable=True
+        partial(_visit_block, is_rounded=scores.dtype != dtype),
+        columns,
+        weights,
+        scores,
+        inputs,
+        joinable=True,
     )
     place = _places(order)
     decisions = decisions.reshape(-1, series)[place // 2]

@@ -135,7 +135,11 @@ def draw_levels(
     pull = _sum("i,ia->a", scores.sum(0), pushes) - unit
     change = draw_canonical(precision, pull, normal(key, unit.shape, unit.dtype))
     scores -= weights * _sum("ia,a->i", pushes, change)
-    return scores, change[count:], walks._replace(knots=walks.knots + walks.level_sd * change[:count])
+    return (
+        scores,
+        change[count:],
+        walks._replace(knots=walks.knots + walks.level_sd * change[:count]),
+    )
 
 
 def trade(

@@ -169,7 +169,9 @@ class GlobalLocal(
         edge = (_EDGE - log_precision - groups.spread(state.log_global)) / self.power
         flips = self.flip(a) if flip is None else flip
         propose = partial(self.propose, a=a, width=width, flip=flips)
-        log_local, ratio = isolated(lambda u, old, edge: propose(u, old, edge=edge), u, state.log_local, edge)
+        log_local, ratio = isolated(
+            lambda u, old, edge: propose(u, old, edge=edge), u, state.log_local, edge
+        )
         new = self.with_locals(state, groups, log_local, -2 * log(v) if self.mixed else None)
         variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
         ratio = jnp.where(groups.shrunk, ratio, -jnp.inf)

@@ -107,13 +107,21 @@ def z_scores(prior, covariance, sampler, chains=2500, steps=20, layout=LAYOUT, m
         if sampler == "focused":  # Uneven, so that a pick that ignored it would show.
             promise = np.random.default_rng(3).random(LAYOUT.shape, np.float32) ** 4
             state = state._replace(tuning={"focused_scan": np.broadcast_to(promise, beta.shape)})
-        facts = {"counted": design.counted}
+        if "relocate" in [move.name for move in kernel.moves]:
+            stakes = np.broadcast_to(np.float32([0, 1, 5]), (count, LAYOUT.series))
+            state = state._replace(tuning={**state.tuning, "relocate": stakes})
+        facts = {"counted": design.counted, "anchored": design.anchored}
         if design.spreads is not None:
             facts["floor"] = (covariance.noise_floor * design.spreads) ** 2
         facts = {
             k: np.broadcast_to(v, (count, *v.shape)) for k, v in facts.items() if v is not None
         }
         state = state._replace(covariance=state.covariance._replace(**facts))
+        if design.anchored is not None:
+            level = np.log(0.1 * facts["floor"])
+            fixed = zip((level[:, None], level, 0, 0), state.covariance.own, strict=True)
+            own = type(state.covariance.own)(*(np.where(design.anchored, *x) for x in fixed))
+            state = state._replace(covariance=state.covariance._replace(own=own))
         return state, jax.jit(jax.vmap(simulate))(
             jax.random.split(jax.random.key(count), count), state
         )

@@ -35,12 +35,16 @@ RELATED = Layout(series=3, lags=3, related=((0, 2),))
 
 
 @pytest.mark.slow
-def test_the_recommended_sweep(monkeypatch):
+@pytest.mark.parametrize("is_large", [False, True], ids=["small", "large"])
+def test_the_recommended_sweep(monkeypatch, is_large):
     """The cluster and its block leave out a series and most regressors, as on real data."""
     monkeypatch.setattr(factor_moves, "_MEMBERS", 2)
     block = clusters.DrawClusterBlock(picked=3, related_chance=0.4)
-    monkeypatch.setattr(recipe, "DrawClusterBlock", lambda: block)
+    monkeypatch.setattr(recipe, "DrawClusterBlock", lambda **_: block)
     covariance, added = bv.FactorSV(2, noise_floor=0.6, **TAME), OWN | TERMS | FLOOR
+    if is_large:
+        monkeypatch.setattr(recipe, "LARGE", 2)
+        added |= {"anchored": np.array([False, True, False])}
     assert not failures(
         z_scores(PRIOR, covariance, "fast", layout=RELATED, counted=COUNTED, **added)
     )
@@ -103,7 +107,7 @@ def test_planted_a_volatility_that_is_given_the_floors_noise(module, covariance,
 @pytest.mark.slow
 def test_planted_own_lags_that_forget_their_old_values(monkeypatch):
     draw = equations.draw_own
-    monkeypatch.setattr(equations, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], x[5]))
+    monkeypatch.setattr(equations, "draw_own", lambda *x: draw(*x[:4], 0.8 * x[4], *x[5:]))
     found = failures(z_scores(PRIOR, KNOWN, "fast", **OWN))
     assert any(name.startswith("own lag") for name in found)
 

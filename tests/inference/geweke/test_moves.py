@@ -9,11 +9,15 @@ from bvarjax.inference.gibbs.moves import clusters
 from bvarjax.inference.gibbs.moves.clusters import DrawClusterBlock, DrawCommon, ScanCluster
 from bvarjax.inference.gibbs.moves.equations import DrawEquations, DrawOwnLags
 from bvarjax.inference.gibbs.moves.parts import DrawCovariance, DrawShrinkage
+from bvarjax.inference.gibbs.moves.relocations import HandOver, Relocate
 from bvarjax.inference.gibbs.moves.scans import FocusedScan, Scan
+from bvarjax.inference.gibbs.moves.schedule import Sometimes
 from bvarjax.kernels.factors import moves
 from bvarjax.kernels.factors.cluster_block import draw_shared
+from bvarjax.kernels.factors.handover import hand_over
 from bvarjax.kernels.factors.updates import draw_factors
-from bvarjax.kernels.regression.own_lags import draw_own
+from bvarjax.kernels.regression import relocation
+from bvarjax.kernels.regression.own_lags import own_likelihood
 from bvarjax.kernels.variates.random import split
 from bvarjax.priors.independent.global_local import GlobalLocal
 from tests.inference.geweke.harness import LIMIT, failures, z_scores
@@ -23,6 +27,8 @@ from tests.support import plant
 
 pytestmark = pytest.mark.usefixtures("x64")
 FACTORS, SPARSE = bv.FactorSV(2, **TAME), bv.DirichletLaplace(0.3)
+# Many of its variances are too small to matter, and some are large.
+GAPPY = bv.DirichletLaplace(0.04, scale=10)
 
 
 class Level(bv.Move):
@@ -76,22 +82,24 @@ CASES = [
         bv.Constant(),
         (bv.Constant.update, "+ periods", "+ periods + 2"),
     ),
-    (DrawOwnLags(), SPARSE, KNOWN, (draw_own, "(gram * old)", "(0.5 * gram * old)")),
+    (DrawOwnLags(), SPARSE, KNOWN, (own_likelihood, "(gram * old)", "(0.5 * gram * old)")),
     (DrawEquations(), SPARSE, KNOWN, (DrawEquations.step, "/ 2 + jnp.log", "/ 2 + 0.5 + jnp.log")),
     (
-        Scan(both=True),
+        Scan(both=True, single=True),
         SPARSE,
         KNOWN,
-        (Scan.step, "old, offer = inputs", "old, offer = 0.5 * inputs[0], inputs[1]"),
+        (Scan.step, "inputs = position.deviations", "inputs = 0.5 * position.deviations"),
     ),
+    (Relocate(2, 3), GAPPY, KNOWN, (relocation._log_odds, "- log(spread)) / 2", ") * 0")),
+    (Sometimes(HandOver(3, 3), 0.7), GAPPY, FACTORS, (hand_over, "inner(half, half) / 2", "0")),
     (
-        FocusedScan(),
+        FocusedScan(single=True),
         SPARSE,
         KNOWN,
         (
             FocusedScan.step,
-            "(picks.of(position.deviations)",
-            "(0.5 * picks.of(position.deviations)",
+            "= picks.of(position.deviations)",
+            "= 0.5 * picks.of(position.deviations)",
         ),
     ),
 ]
@@ -111,7 +119,8 @@ def scores_of(move, prior, covariance):
 def test_every_move_has_a_test_of_its_own():
     elsewhere = {"DrawStage", "DrawConjugate", "DrawOmega"}  # With gaps, and Kronecker errors.
     ours = {name for name, kind in concrete_classes(bv.Move).items() if is_built_in(kind)}
-    assert ours - elsewhere <= {type(case[0]).__name__ for case in CASES}
+    tested = [x for case in CASES for x in (case[0], getattr(case[0], "move", None))]
+    assert ours - elsewhere <= {type(move).__name__ for move in tested}
 
 
 @pytest.mark.slow

@@ -108,7 +108,11 @@ def floor_term(q, noise, precision, rng):
     mean = variance * precision * noise
     part = rng.normal(mean, variance**0.5)
     ratio = log_normal(part, 0, q.floor**0.5) - log_normal(part, mean, variance**0.5)
-    return noise - part, total(ratio)
+    if (counted := getattr(q, "counted", None)) is None:
+        return noise - part, total(ratio)
+    unknown = rng.normal(0, precision**-0.5, noise.shape)
+    ratio = np.where(counted, ratio, -log_normal(unknown, 0, precision**-0.5))
+    return np.where(counted, noise - part, unknown), total(ratio)
 
 
 def factor_term(q, state, errors, rng):
@@ -118,7 +122,9 @@ def factor_term(q, state, errors, rng):
         found -= law.logpdf(state.factors[:, t])
     noise = errors - state.factors @ state.loadings
     mixing = 1 if q.tails is None else q.tails.precision
-    noise, floor = floor_term(q, noise, np.asarray(q.own.precision * mixing), rng)
+    anchored = np.zeros(noise.shape[2], bool) if q.anchored is None else q.anchored
+    precision = np.where(anchored, np.exp(-state.own.mean[0]), q.own.precision)
+    noise, floor = floor_term(q, noise, np.asarray(precision * mixing), rng)
     found += floor
     if q.tails is not None:
         scale, half = np.exp(state.log_mixing), state.df[:, None] / 2
@@ -129,7 +135,9 @@ def factor_term(q, state, errors, rng):
         noise /= scale**0.5
     if len(q.root):
         found += volatility_term(q.common, state.common, state.factors, q.prior, fixed_mean=True)
-    return found + volatility_term(q.own, state.own, noise, q.prior)
+    found += total(log_normal(noise, 0, precision**-0.5)[..., anchored])
+    free = jax.tree.map(lambda x: x[..., ~anchored], (q.own, state.own, noise))
+    return found + volatility_term(*free, q.prior)
 
 
 def cholesky_term(q, state, errors, rng):
@@ -158,4 +166,11 @@ def log_ratios(model, design, factors, states):
         found = shrunk_term(factors.coefficients, factors.scales, values, rng)
     terms = {bv.FactorSV: factor_term, bv.CholeskySV: cholesky_term, bv.Constant: constant_term}
     errors = np.asarray(design.targets) - x @ states.beta
+    if (own := factors.own) is not None:
+        errors -= np.einsum("lts,dls->dts", design.own, states.own)
+        first = np.diagonal(values - factors.coefficients.mean, axis1=1, axis2=2)
+        found += total(log_normal(states.own, 0, design.own_sds))
+        for i, root in enumerate(np.moveaxis(own.root, 2, 0)):
+            gaps = states.own[..., i] - own.mean[:, i] + own.slope[:, i] * first[:, i, None]
+            found -= stats.multivariate_normal(cov=root.T @ root).logpdf(gaps)
     return found + terms[type(model.covariance)](factors.covariance, states.covariance, errors, rng)

@@ -56,7 +56,26 @@ def as_numpy(tree):
     ids=lambda x: x if isinstance(x, str) else type(x).__name__,
 )
 def test_elbo_rises_and_matches_its_monte_carlo_estimate(sampler, prior, covariance):
-    model, data = bv.VAR(2, prior, covariance, standardize=True), panel(40)
+    check_elbo(bv.VAR(2, prior, covariance, standardize=True), panel(40), sampler)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("covariance", "parts"),
+    [
+        (bv.FactorSV(1, noise_floor=0.5), {"outliers": "auto", "anchors": "gdp", "components": 1}),
+        (bv.CholeskySV(), {"followers": "gdp"}),
+    ],
+    ids=["factors", "Cholesky"],
+)
+def test_so_it_does_with_the_recommended_parts(covariance, parts):
+    data = panel(40)
+    data.iloc[20, 1] += 30 * data.iloc[:, 1].std() * ("outliers" in parts)
+    prior = bv.DirichletLaplace(0.1, own_a=0.5)
+    check_elbo(bv.VAR(1, prior, covariance, own_lags=3, **parts), data, "fast")
+
+
+def check_elbo(model, data, sampler):
     found, _ = ascent(model, data, sampler, tolerance=1e-6)
     assert found.converged
     assert np.diff(found.elbo).min() > -1e-9

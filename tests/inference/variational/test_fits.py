@@ -181,3 +181,27 @@ def test_large_draws_are_made_a_regressor_at_a_time_with_the_same_values(monkeyp
     monkeypatch.setattr(scan, "_MOST_PROBABILITIES", 0)
     chex.assert_trees_all_close(scan.draw_marginals(*arguments), whole, rtol=1e-12)
     assert set(np.unique(whole[1])) == {0, 1, 2}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvarjax.ExplosiveWarning")
+def test_the_whole_recommended_model_forecasts_as_its_chains_do():
+    """It has own lags, trends, outliers, a shadow rate, a hole and a ragged edge."""
+    names = ["GDPC1", "PAYEMS", "CPIAUCSL", "UNRATE", "FEDFUNDS", "GS10"]
+    data = bv.datasets.us_quarterly().loc["1975Q1":"2024Q4", names].copy()
+    data.iloc[-1, 0] = data.iloc[60, 1] = np.nan
+    model = bv.recommended(data, method="variational")
+    assert model == bv.recommended(data)
+    rough, exact = (
+        model.fit(data, progress=False, **options)
+        for options in ({"method": "variational"}, {"until": "converged"})
+    )
+    assert rough.converged
+    assert len(np.unique(rough.posterior["imputed"][..., -1])) > 100
+    ours, theirs = (
+        x.forecast(8, warn=False).draws.quantile([0.16, 0.5, 0.84], ("chain", "draw")).values
+        for x in (rough, exact)
+    )
+    sds = (theirs[2] - theirs[0]) / 2
+    assert np.median(abs(ours[1] - theirs[1]) / sds, axis=1).max() < 0.15
+    assert 0.8 < np.median((ours[2] - ours[0]) / 2 / sds) < 1.2

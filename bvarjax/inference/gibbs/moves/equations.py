@@ -76,7 +76,11 @@ class DrawOwnLags(Move):
         lags = jnp.concatenate([design.regressors[None, :, : own.shape[1]], design.own])
         rows = np.array(design.component_rows[: max(SMALL - len(lags), 0)], int)
         shared, log_variance = design.regressors.T[rows], position.prior.log_variance
-        sds = jnp.exp(jnp.diagonal(log_variance) / 2), design.own_sds, jnp.exp(log_variance[rows] / 2)
+        sds = (
+            jnp.exp(jnp.diagonal(log_variance) / 2),
+            design.own_sds,
+            jnp.exp(log_variance[rows] / 2),
+        )
 
         def fit(lags: Lags, parts: Parts) -> Panel:
             return own_fit(lags, parts[: len(lags)]) + matmul(shared.T, parts[len(lags) :])

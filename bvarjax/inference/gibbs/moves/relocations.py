@@ -82,7 +82,9 @@ class Relocate(TunedMove):
             found = (squares * matmul((design.regressors**2).T, weights)).sum(axis=0)
             return stakes + _LEARNING_RATE * (found.astype(stakes.dtype) - stakes)
 
-        return lax.cond((number < self.sweeps) & (number % _LOOK_EVERY == 0), learnt, lambda: stakes)
+        return lax.cond(
+            (number < self.sweeps) & (number % _LOOK_EVERY == 0), learnt, lambda: stakes
+        )
 
     def step(self, key: Key, position: Position) -> tuple[Position, Accepted]:
         keys, design, stakes = split(key, 3), position.design, position.tuning[self.name]
@@ -120,7 +122,9 @@ class HandOver(Move):
         columns = lax.top_k(tightness.astype(jnp.float32), min(self.equations, len(tightness)))[1]
         eligible = jnp.asarray(_selected(design.layout))[:, columns]
 
-        def widely(weights: Array, scores: Array, latent: Any, regressors: Array, *grids: Array) -> Any:
+        def widely(
+            weights: Array, scores: Array, latent: Any, regressors: Array, *grids: Array
+        ) -> Any:
             evidence = Evidence.of(weights, scores, latent, columns)
             new, evidence = hand_over(keys[0], regressors, evidence, *grids, eligible, self.steps)
             return new, latent.factors + evidence.factors_gain
