@@ -153,7 +153,7 @@ def run(
         int | None, _option("Kept draws per chain. Without it, the run goes on until it converges.")
     ] = None,
     max_seconds: MaxSeconds = None,
-    warmup: Annotated[int | None, _option("Sweeps to discard first (default 1000).")] = None,
+    warmup: Annotated[int | None, _option("Sweeps to discard (1000, or 400 if large).")] = None,
     chains: Annotated[int | None, _option("Chains (default 2).")] = None,
     thin: Annotated[int | None, _option("Sweeps between kept draws (default 1).")] = None,
     seed: Annotated[int | None, _option("The random seed (default 0).")] = None,

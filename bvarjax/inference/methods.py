@@ -110,7 +110,8 @@ class Gibbs(Method):
         draws: The kept draws per chain, by default 2,000. With `until`, it is the most that a
             chain holds, by default 1,000.
         chains: The number of chains, by default 2.
-        warmup: The sweeps that each chain discards first, by default 1,000.
+        warmup: The sweeps that each chain discards first, by default 1,000. With `until` and over
+            40 series it is 400.
         thin: The sweeps from one kept draw to the next, by default 1.
         until: "converged" goes on until every R-hat is at most 1.05 and every effective sample
             size is at least 100. It adds warm-up and thinning as it needs them.
@@ -121,8 +122,8 @@ class Gibbs(Method):
             posterior. By default the prior and the number of regressors decide.
         init: "variational", or a `Variational`, starts each chain at a draw from such a fit.
         starts: Under `FactorSV`, each chain makes so many short random starts, and goes on from the
-            one that fits best. The default is 1, which is no search. With `until` and a noise floor
-            it is 3, for 41 to 400 series of up to 400 periods.
+            one that fits best. The default is 1, which is no search. With `until`, a noise floor
+            and no anchors it is 3, for 41 to 400 series of up to 400 periods.
         chain_method: "threads" runs one chain per core, "sequential" one at a time, and
             "vectorised" all as a batch. "sharded" shares batches among the devices, and among the
             processes of a `jax.distributed` run. By default a CPU uses threads, and anything else

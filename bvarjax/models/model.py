@@ -56,7 +56,7 @@ class Model(Specification):
         Args:
             data: A DataFrame or a 2-D array, with one row per period.
             draws: The kept draws per chain. The default depends on the method.
-            warmup: The sweeps that each Markov chain discards first.
+            warmup: The sweeps that each Markov chain discards first. See `Gibbs` for the default.
             chains: The number of chains.
             thin: The sweeps from one kept draw to the next.
             seed: The same seed gives the same draws.

@@ -101,8 +101,9 @@ class TreatedLags(Regression):
         shifts = treatment.shifts / units.scale
         centred = np.nan_to_num(ordinary + shifts - (means - offsets))
         centred[:, followers] = 0
-        is_slow = treatment.knots is not None and _are_slow(treatment.ordinary, treatment.knots)
-        weights = principal_weights(np.where(is_slow, 0, centred), components)
+        if treatment.knots is not None:
+            centred[:, _are_slow(treatment.ordinary, treatment.knots)] = 0
+        weights = principal_weights(centred, components)
         centre = layout.intercept * (means - offsets) @ weights
         loadings = (centred @ weights).T @ centred / len(centred)
         arrays = (1.0 * differenced, mean_change, weights, centre, loadings)

@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import re
+import warnings
 
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ import bvarjax as bv
 from bvarjax.analysis.diagnostics.verdicts import Monitor
 from bvarjax.cli.commands import app
 from bvarjax.core.folder import Folder
+from bvarjax.runtime import until
 from tests.support import panel, quick_fit
 
 MODEL = bv.VAR(2, bv.DirichletLaplace(0.5), bv.FactorSV(1))
@@ -102,3 +105,17 @@ def test_refusals(options, message):
 def test_exact_draws_need_no_waiting():
     fit = bv.VAR(1, bv.NaturalConjugate()).fit(DATA, until="converged", progress=False)
     assert fit.converged and fit.settings.draws == 2000
+
+
+def test_the_time_left_follows_from_the_share_that_the_judge_reports(monkeypatch, capsys):
+    shares, told, expect = iter([0.2, 1.0]), [], until.expect
+    monkeypatch.setattr(Monitor, "__call__", lambda *_: next(shares))
+    monkeypatch.setattr(until, "expect", lambda x: (told.append(x), expect(x)))
+    monkeypatch.setattr(
+        until._Pace, "sweeps_a_second", property(lambda _: 10, lambda *_: None), raising=False
+    )
+    with warnings.catch_warnings(action="ignore"):
+        bv.VAR(1).fit(panel(), warmup=20, until="converged", max_seconds=10_000)
+    first = round(10 * told[0]) - 20  # The draws of the first stage.
+    assert max(told) == pytest.approx(4 * first / 10)
+    assert re.search(r"so far, about \d+:\d\d:\d\d left", capsys.readouterr().err)

@@ -134,7 +134,7 @@ class Cavi(eqx.Module, Generic[Coefficients]):
             new = regressions.update_equations(None, update, (old.mean, nodes))[1]
         else:
             # The scan sees the first own lags as zeros that cannot move.
-            is_first = np.eye(*old.mean.shape, dtype=bool)
+            is_first = np.eye(*self.gibbs.design.layout.shape, dtype=bool)
             inputs = (
                 jnp.where(is_first, 0, old.mean),
                 nodes,

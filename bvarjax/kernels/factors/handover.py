@@ -26,13 +26,13 @@ _LARGE = 0.1
 
 def hand_over(
     key: Key,
+    steps: int,
     regressors: Float[Array, "time regressor"],
     evidence: Evidence,
     coefficients: Grid,
     variance: Grid,
     label: Int[Array, "regressor series"],
     eligible: Bool[Array, "regressor series"],
-    steps: int,
 ) -> tuple[Relocated, Evidence]:
     """Make so many handovers among the equations of the `evidence`. See `relocate`."""
     (count, series), dtype, keys = coefficients.shape, coefficients.dtype, split(key, 3)

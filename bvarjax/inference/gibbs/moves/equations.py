@@ -93,7 +93,7 @@ class DrawOwnLags(Move):
         old = jnp.vstack([jnp.diagonal(grid), own, grid[rows]])
         inputs = lags, old, jnp.vstack(sds)
         regressions, new = position.regressions.update_equations(key, update, inputs)
-        grid = jnp.where(np.eye(*grid.shape, dtype=bool), new[0], grid)
+        grid = jnp.where(np.eye(*design.layout.shape, dtype=bool), new[0], grid)
         moved = position.moved(
             deviations=grid.at[rows].set(new[len(lags) :]),
             own=new[1 : len(lags)],

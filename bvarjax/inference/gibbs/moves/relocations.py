@@ -123,14 +123,16 @@ class HandOver(Move):
         eligible = jnp.asarray(_selected(design.layout))[:, columns]
 
         def widely(
-            weights: Array, scores: Array, latent: Any, regressors: Array, *grids: Array
+            weights: Array, scores: Array, latent: Any, regressors: Array, *grids: Any
         ) -> Any:
             evidence = Evidence.of(weights, scores, latent, columns)
-            new, evidence = hand_over(keys[0], regressors, evidence, *grids, eligible, self.steps)
+            new, evidence = hand_over(keys[0], self.steps, regressors, evidence, *grids)
             return new, latent.factors + evidence.factors_gain
 
         def find(*grids: Array) -> tuple[Relocated, Any]:
-            new, factors = in_widest(widely, weights, scores, latent, design.regressors, *grids)
+            new, factors = in_widest(
+                widely, weights, scores, latent, design.regressors, *grids, eligible
+            )
             return new, replaced(factors)
 
         return _relocated(keys[1], position, columns, find)
