@@ -76,6 +76,10 @@ def _completed(table: Table, recommend: Callable[..., VAR]) -> Table:
         unsuited += ["covariance", *{"late_starts"} - table.keys()]
     if "own_mean" in _as_table(table.get("prior", {})) and "differences" not in table:
         unsuited.append("differences")  # The user has said how to treat levels.
+    if "indirect" not in table and "foreign" not in prior.takes:
+        unsuited.append("indirect")
+    if "anchors" not in table and ("covariance" in unsuited or "covariance" in table):
+        unsuited.append("anchors")  # They were chosen for that many factors, and that floor.
     if is_settled:
         found["modelled"] = table.get("modelled")
     if (table.get("foreign") or table.get("zeros")) and "components" not in table:

@@ -16,7 +16,7 @@ from bvarjax.inference.gibbs.recipe import LARGE
 from bvarjax.inference.methods import Method
 from bvarjax.inference.pairs import engine_of
 from bvarjax.inference.problem import Problem
-from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.settings import SHORT_WARMUP, Settings
 
 
 class _Default(int):
@@ -29,8 +29,6 @@ COUNTS: dict[str, Any] = {"draws": None, "warmup": WARMUP, "chains": 2, "thin": 
 OPEN = ("draws", "max_seconds", "rounding", "padding", "starts")
 # The paths that a large model's chain keeps by default, in a run until convergence.
 _FEW_PATHS = 100
-# A large model's warm-up in such a run, which goes on to discard more if it needs to.
-_SHORT_WARMUP = 400
 # The starts of each chain in such a run. Smaller panels have few clusters to compete for factors,
 # and in larger or longer ones the starts would take too much of the time.
 _STARTS, _SEARCHED_SERIES, _SEARCHED_PERIODS = 3, range(41, 401), 400
@@ -94,7 +92,7 @@ def suited(
     if "rounding" in unset:
         settings = replace(settings, rounding=problem.is_worth_rounding)
     if "warmup" in unset and settings.until and problem.layout.series > LARGE:
-        settings = replace(settings, warmup=_SHORT_WARMUP)
+        settings = replace(settings, warmup=SHORT_WARMUP)
     if method.is_chain and settings.sampler == "auto":
         settings = replace(settings, sampler=engine.usual_sampler(problem))
     if "draws" in unset:

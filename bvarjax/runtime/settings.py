@@ -13,6 +13,8 @@ DEFAULT_PATHS = 250
 # A run until convergence holds this many draws at most by default, and at least the second number.
 UNTIL_DRAWS = 1000
 FEWEST_DRAWS = 20
+# A large model's warm-up in such a run, which goes on to discard more if it needs to.
+SHORT_WARMUP = 400
 _COOLING, _TUNING = 300, 600
 _MOST_SWEEPS = 2**31 - 1
 _CHAIN_METHODS = ("auto", "threads", "sequential", "vectorised", "sharded")

@@ -19,7 +19,7 @@ from bvarjax.core.folder import Folder, held
 from bvarjax.core.spec import Spec, from_dict
 from bvarjax.data.sample.sample import Sample
 from bvarjax.runtime.machine import hosts
-from bvarjax.runtime.settings import Settings
+from bvarjax.runtime.settings import SHORT_WARMUP, Settings
 from bvarjax.runtime.stores.disk import SPARSE, STAGE, checkpoint_names
 from bvarjax.storage.fit_file import read_fit, write_fit
 
@@ -72,6 +72,8 @@ def _same_run(folder: Path, model: Spec, sample: Sample, settings: Settings) -> 
     found_model, found_sample, found = read_run(folder)
     if (found.sampler, settings.sampler) == ("auto", "focused"):  # It began with the full scan.
         settings = dataclasses.replace(settings, sampler=found.sampler)
+    if settings.until and (found.warmup, settings.warmup) == (1000, SHORT_WARMUP):
+        settings = dataclasses.replace(settings, warmup=found.warmup)  # A format 2 run's default.
     differences = [
         f"{name}={getattr(found, name)!r}"
         for name in _DECISIVE

@@ -7,12 +7,16 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
+from bvarjax.analysis.diagnostics.verdicts import Monitor
+from bvarjax.cli.model_section import build_model
 from bvarjax.data.sample.anchors import find_anchors
 from bvarjax.data.sample.repeats import near_copies, stand_ins_for_time
+from bvarjax.inference.gibbs.move_sweep import MoveSweep
 from bvarjax.kernels import Offer, collapsed_scan
 from bvarjax.kernels.regression.own_lags import own_likelihood
 from bvarjax.kernels.regression.relocation import relocate
 from bvarjax.models.plan import FitPlan
+from bvarjax.runtime.stores.disk import checkpoint_names
 from tests.support import panel
 
 
@@ -145,3 +149,36 @@ def test_own_lags_and_shared_regressors_have_their_joint_likelihood():
     gram, shift = own_likelihood(*map(jnp.asarray, (lags, weights, scores, old, shared)))
     np.testing.assert_allclose(gram, np.einsum("ptn,tn,qtn->pqn", x, weights, x))
     np.testing.assert_allclose(shift, np.einsum("ptn,tn->pn", x, weights * y))
+
+
+@pytest.mark.parametrize(
+    ("table", "kept"),
+    [
+        ({"lags": 2}, {"anchors", "indirect"}),
+        ({"covariance": {"factors": 1}}, {"indirect"}),
+        ({"covariance": "CholeskySV"}, {"indirect"}),
+        ({"prior": "NaturalConjugate"}, set()),
+    ],
+)
+def test_a_config_inherits_only_the_choices_that_suit_its_own(table, kept):
+    usual = bv.VAR(1, covariance=bv.FactorSV(2, noise_floor=0.3), anchors="a", indirect="b")
+    model = build_model(table, lambda **_: usual)
+    assert {name for name in ("anchors", "indirect") if getattr(model, name)} == kept
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+def test_a_large_run_that_began_without_relocations_and_with_a_long_warmup_goes_on(
+    tmp_path, monkeypatch
+):
+    data, model = pd.DataFrame(clusters([1] * 41, periods=30)[0]), bv.VAR(1, own_lags=2)
+    options = {"until": "converged", "chains": 1, "folder": tmp_path / "run", "progress": False}
+    monkeypatch.setattr(MoveSweep, "step", lambda sweep, key, state: (state, {}))
+    monkeypatch.setattr(Monitor, "__call__", lambda *_: 1.0)
+    before = model.fit(data, 20, 1000, **options)
+    path = options["folder"] / checkpoint_names(0)[0]
+    stored = dict(np.load(path))
+    del stored[".tuning['relocate']"]
+    np.savez(path, **stored)
+    assert model.fit(data, 20, resume=True, **options).settings.warmup == before.settings.warmup
+    assert bv.extend(options["folder"], 2, progress=False).settings.draws == 22
