@@ -20,5 +20,5 @@ def test_the_moves_of_a_sweep_can_be_called_one_by_one(monkeypatch, x64):
 
     monkeypatch.setattr(sweep, "compile_call", lambda *call: (eqx.filter_eval_shape(*call), 0))
     monkeypatch.setattr(sweep, "median_ms", lambda calls, rounds: pd.Series(1.0, list(calls)))
-    times = sweep.move_ms(panel().assign(other=lambda x: x.gdp**2), sweep.MODEL)
+    times = sweep.move_ms(*sweep.started(panel().assign(other=lambda x: x.gdp**2)))
     assert list(times.index) == ["draw_covariance", "scan_cluster", "scan", "draw_shrinkage"]

@@ -210,7 +210,7 @@ def test_a_rates_floor_is_found():
         ({}, bv.declare(LEVELS, "diff"), {}, "came as changes"),
         ({}, bv.transform(LEVELS, "diff2"), {}, "cannot hold the level"),
         ({"prior": bv.NaturalConjugate()}, DATA, {}, "modelled={'FEDFUNDS': 'level'}"),
-        ({}, DATA, {"method": "variational"}, "reaches its bound"),
+        ({}, DATA, {"method": "exact"}, "reaches its bound"),
     ],
 )
 def test_what_cannot_be_is_refused(changes, data, options, message):

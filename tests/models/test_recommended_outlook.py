@@ -66,8 +66,8 @@ def test_each_choice_can_be_overruled():
     assert model.modelled == MODELLED | {"UNRATE": "diff"}
     assert model.bounds == {"FEDFUNDS": (0.25, None)}
     assert "PAYEMS" in model.means.trends["inflation"]
-    for plain in (bv.recommended(DATA, trends=False), bv.recommended(DATA, method="variational")):
-        assert not plain.means and not plain.bounds and "FEDFUNDS" not in plain.modelled
+    plain = bv.recommended(DATA, trends=False)
+    assert not plain.means and not plain.bounds and "FEDFUNDS" not in plain.modelled
 
 
 def test_targets_and_surveys_are_in_published_units():
@@ -89,7 +89,6 @@ def test_targets_and_surveys_are_in_published_units():
         ({"long_run": {"UNRATE": (-1, 2)}}, "values that the series can take"),
         ({"long_run": {"GS10": (1, 2)}, "modelled": {"GS10": "diff"}}, "no level to return to"),
         ({"long_run": {"GS10": (1, 2)}, "trends": False}, "guides the trends"),
-        ({"long_run": {"GS10": (1, 2)}, "method": "variational"}, "need Markov chains"),
         ({"bounds": [0, 1]}, "two ends by series"),
     ],
 )

@@ -91,7 +91,9 @@ class FactorLaw:
     def statistics(self, state):
         found = {"level": state.own.mean}
         if self.spec.series_volatility:
-            found |= volatility_statistics(state.own)
+            # An anchor has no innovations to standardise.
+            sd = state.own.sd + (0 if state.anchored is None else state.anchored)
+            found |= volatility_statistics(state.own._replace(sd=sd))
         if state.df is not None:
             found |= {"df": state.df, "mixing": state.log_mixing[:2]}
             found["mixing given df"] = (state.log_mixing**2).mean(0) * state.df

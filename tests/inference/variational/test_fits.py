@@ -158,7 +158,7 @@ def test_means_are_near_the_reference_posteriors(name, prior, covariance):
 
 def test_a_falling_elbo_has_not_converged(monkeypatch):
     values = iter(range(0, -100, -1))
-    monkeypatch.setattr(variational, "_step", lambda kernel, factors: (factors, (next(values),)))
+    monkeypatch.setattr(variational, "_step", lambda _, factors, __: (factors, (next(values),)))
     problem = MODEL.problem(MODEL.sample(panel()))
     with jax.enable_x64(True):
         cavi = engine_of(problem).cavi(problem, "auto", "float64")
