@@ -32,7 +32,8 @@ def test_the_anchors_stand_for_the_clusters_that_gain_most_from_a_factor():
     assert list(owners[find_anchors(values, 2, 0.3, 2, 1)]) == [1, 3]
 
 
-def test_factors_that_have_no_rivals_get_no_anchors():
+def test_a_factor_that_has_no_rivals_gets_an_anchor_only_at_the_floor():
+    assert len(find_anchors(clusters([30])[0], 1, 0.3, 2, 1)) == 1
     assert find_anchors(clusters([30], 0.4)[0], 1, 0.3, 2, 1) == []
 
 

@@ -15,11 +15,12 @@ from bvarjax.data.sample.outliers import robust_sds
 
 # The factor analysis has as many modes, so it takes the best of several starts.
 _STARTS, _ITERATIONS = 24, 80
-# Anchors are needed if this share of the starts end so far below the best log likelihood.
+# The factors have rival uses if this share of the starts end so far below the best log likelihood.
 _RIVALS, _APART = 0.2, 10
 # A series takes part if it has this share of the periods, and a period if it has that of them.
 _COMPLETE = 0.9
-# An anchor's noise is at most this multiple of the floor, and this share of its variance.
+# An anchor's noise is then at most this multiple of the floor, and is otherwise at the floor. It is
+# at most this share of the anchor's variance.
 _NEAR_FLOOR, _LEFT_OVER = 4.0, 0.5
 
 
@@ -69,19 +70,16 @@ def _analysis(errors: Values, count: int, floor: float, rng: np.random.Generator
 def find_anchors(
     values: Values, count: int, noise_floor: float, lags: int, components: int
 ) -> list[int]:
-    """Return the places of up to `count` series, or none if the factors have no rival uses.
-
-    `values` are NaN where they are not ordinary.
-    """
+    """Return the places of up to `count` series. `values` are NaN where they are not ordinary."""
     places = np.flatnonzero((~np.isnan(values)).mean(axis=0) >= _COMPLETE)
     if len(places) <= count or len(errors := _errors(values[:, places], lags, components)) <= count:
         return []
     floor, rng = noise_floor**2, np.random.default_rng(0)
     tries = [_analysis(errors, count, floor, rng) for _ in range(_STARTS)]
     highest, loadings, noise = max(tries, key=lambda found: found.log_likelihood)
-    if np.mean([highest - x.log_likelihood > _APART for x in tries]) < _RIVALS:
-        return []
-    rest, chosen = loadings * (noise <= _NEAR_FLOOR * floor)[:, None], []
+    has_rivals = np.mean([highest - x.log_likelihood > _APART for x in tries]) >= _RIVALS
+    is_near = noise <= floor * (_NEAR_FLOOR if has_rivals else 1)
+    rest, chosen = loadings * is_near[:, None], []
     for _ in range(count):  # Each has the most that the earlier ones leave.
         shares = (rest**2).sum(axis=1) / noise
         best = int(shares.argmax())
