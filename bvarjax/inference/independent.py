@@ -63,8 +63,9 @@ class IndependentEngine(Engine):
 
     def _target(self, problem: Problem, cooling: int = 0) -> GibbsSweep:
         # A chain that starts from an earlier origin's state has settled already.
-        # And a high floor would loosen the anchors.
-        cooling = 0 if problem.earlier or problem.anchors else cooling
+        # And if every factor has an anchor, there is nothing to settle.
+        is_anchored = 0 < len(problem.anchors) == self.covariance.factor_count
+        cooling = 0 if problem.earlier or is_anchored else cooling
         sweeps = None if problem.spreads is None else jnp.asarray(cooling)
         parts = self.prior.as_arrays(), self.covariance.as_arrays(), problem.design()
         return GibbsSweep(*parts, sweeps, observation=problem.observation)

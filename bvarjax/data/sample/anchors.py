@@ -19,8 +19,7 @@ _STARTS, _ITERATIONS = 24, 80
 _RIVALS, _APART = 0.2, 10
 # A series takes part if it has this share of the periods, and a period if it has that of them.
 _COMPLETE = 0.9
-# An anchor's noise is then at most this multiple of the floor, and is otherwise at the floor. It is
-# at most this share of the anchor's variance.
+# An anchor's noise is at most this multiple of the floor, and this share of its variance.
 _NEAR_FLOOR, _LEFT_OVER = 4.0, 0.5
 
 
@@ -78,8 +77,9 @@ def find_anchors(
     tries = [_analysis(errors, count, floor, rng) for _ in range(_STARTS)]
     highest, loadings, noise = max(tries, key=lambda found: found.log_likelihood)
     has_rivals = np.mean([highest - x.log_likelihood > _APART for x in tries]) >= _RIVALS
-    is_near = noise <= floor * (_NEAR_FLOOR if has_rivals else 1)
-    rest, chosen = loadings * is_near[:, None], []
+    if not (has_rivals or (noise <= floor).any()):
+        return []
+    rest, chosen = loadings * (noise <= _NEAR_FLOOR * floor)[:, None], []
     for _ in range(count):  # Each has the most that the earlier ones leave.
         shares = (rest**2).sum(axis=1) / noise
         best = int(shares.argmax())

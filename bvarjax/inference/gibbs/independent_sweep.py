@@ -86,6 +86,8 @@ class GibbsSweep(MoveSweep):
         return ChainState(beta, self.prior.init(prior_key, design), self._informed(covariance), own)
 
     def _informed(self, covariance: Any, heat: Scalar | float = 1.0) -> Any:
+        if self.design.anchored is not None:  # A high floor would loosen them.
+            heat = jnp.where(self.design.anchored, 1, heat)
         spreads = None if self.design.spreads is None else self.design.spreads * heat
         facts = Facts(spreads, self.design.counted, self.design.anchored)
         return self.covariance.informed(covariance, facts)
