@@ -38,6 +38,8 @@ _LARGE = 40
 _CROWDED, _PERIODS_PER_FACTOR = 150, 28
 # A large panel's anchors and indirect series are chosen anew after so many years.
 _SETTLED_YEARS = 8
+# A longer sample tells near copies apart, and its chains mix worse without their lags.
+_SHORT = 400
 # In a large panel, `a` is this over the number of series.
 _LAGS_THAT_MATTER = 2.5
 # The trend carries the slow part of inflation. Long own lags would carry it again, and for years.
@@ -148,7 +150,8 @@ def recommended(
         related = [name for group in options["related"] for name in group]
         odd = _stand_ins(settled, means, a_year)
         leaders = settled.drop(columns=[*followers, *odd], errors="ignore")
-        indirect = {*odd, *near_copies(leaders, [*most_quoted(found), *related])}
+        copies = near_copies(leaders, [*most_quoted(found), *related]) if periods <= _SHORT else []
+        indirect = {*odd, *copies}
         options["indirect"] = [x for x in sample if x in indirect - {*followers, *related}]
         told = covariance.factor_count, floor, own_lags, options["components"]
         places = find_anchors(np.where(sample.columns.isin(rules), np.nan, settled), *told)

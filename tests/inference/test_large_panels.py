@@ -183,3 +183,8 @@ def test_a_large_run_that_began_without_relocations_and_with_a_long_warmup_goes_
     np.savez(path, **stored)
     assert model.fit(data, 20, resume=True, **options).settings.warmup == before.settings.warmup
     assert bv.extend(options["folder"], 2, progress=False).settings.draws == 22
+
+
+def test_a_long_sample_keeps_the_lags_of_its_near_copies():
+    data = bv.datasets.us_monthly()
+    assert len(bv.recommended(data).indirect) < 5 < len(bv.recommended(data.iloc[-300:]).indirect)
