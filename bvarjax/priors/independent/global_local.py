@@ -7,7 +7,6 @@ scales' concentration `a` belong to its group. The mixing variable is Exp(rate 1
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -168,10 +167,11 @@ class GlobalLocal(
         a, width = groups.spread(state.a), _SLAB_WIDTH / self.power
         edge = (_EDGE - log_precision - groups.spread(state.log_global)) / self.power
         flips = self.flip(a) if flip is None else flip
-        propose = partial(self.propose, a=a, width=width, flip=flips)
-        log_local, ratio = isolated(
-            lambda u, old, edge: propose(u, old, edge=edge), u, state.log_local, edge
-        )
+
+        def propose(u: Grid, old: Grid, edge: Grid) -> tuple[Grid, Grid]:
+            return self.propose(u, old, a, edge, width, flips)
+
+        log_local, ratio = isolated(propose, u, state.log_local, edge)
         new = self.with_locals(state, groups, log_local, -2 * log(v) if self.mixed else None)
         variances = jnp.exp(state.log_variance), jnp.exp(new.log_variance)
         ratio = jnp.where(groups.shrunk, ratio, -jnp.inf)
