@@ -8,6 +8,8 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.analysis.diagnostics.verdicts import Monitor
+from bvarjax.cli.config import SECTIONS, Config
+from bvarjax.cli.job import _planned
 from bvarjax.cli.model_section import build_model
 from bvarjax.data.sample.anchors import find_anchors
 from bvarjax.data.sample.repeats import near_copies, stand_ins_for_time
@@ -188,3 +190,10 @@ def test_a_large_run_that_began_without_relocations_and_with_a_long_warmup_goes_
 def test_a_long_sample_keeps_the_lags_of_its_near_copies():
     data = bv.datasets.us_monthly()
     assert len(bv.recommended(data).indirect) < 5 < len(bv.recommended(data.iloc[-300:]).indirect)
+
+
+def test_a_variational_config_with_another_covariance_keeps_its_outliers(tmp_path):
+    sections = {name: {} for name in SECTIONS}
+    config = Config({}, {"covariance": "CholeskySV"}, {"method": "variational"}, {}, {}, sections)
+    data = bv.datasets.us_quarterly()[["GDPC1", "CPIAUCSL", "GS10"]]
+    assert _planned(config, data, tmp_path)[0].model.outliers == "keep"
